@@ -1,0 +1,30 @@
+"""De-biased estimators.
+
+An estimator is built from the design, which is when it does the work that no response changes.
+It has one entry in ``ESTIMATORS``.
+"""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from ..covariance import BlockCovariance
+from ..design import Design
+from ..estimates import Estimates
+from ..linalg import Floats, Indices
+from ..settings import EstimatorName, Settings
+from .ridge import Ridge
+
+
+class Estimator(Protocol):
+    """Estimates coefficients of the standardised columns."""
+
+    def estimate(self, y: Floats, support: Indices, covariance: BlockCovariance) -> Estimates:
+        """Return estimates whose errors are Fᵀe, for the N standard normals e = V^(−1/2)(y − Xβ).
+
+        Sharing e is what gives the estimates their covariance with the refitted intercept.
+        """
+
+
+ESTIMATORS: dict[EstimatorName, Callable[[Design, Indices, Settings], Estimator]] = {
+    "ridge": Ridge,
+}

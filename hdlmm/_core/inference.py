@@ -1,0 +1,94 @@
+"""P-values, intervals and joint tests that allow for the remaining bias."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr, ndtri
+
+from .estimates import Estimates
+from .linalg import Floats, blocks
+
+
+def two_sided_pvalues(values: Floats, bse: Floats, allowance: Floats) -> Floats:
+    """2·Φ̄((|estimate| − a)₊ / se)."""
+    return 2 * ndtr(-np.maximum(np.abs(values) - allowance, 0) / bse)
+
+
+def confidence_limits(values: Floats, bse: Floats, allowance: Floats, alpha: float) -> Floats:
+    """Return estimate ± (z·se + a) as two columns."""
+    half_width = -ndtri(alpha / 2) * bse + allowance
+    return np.column_stack([values - half_width, values + half_width])
+
+
+def contrasts(estimates: Estimates, matrix: sparse.csr_array, null: Floats) -> Estimates:
+    """Estimate Rβ − r. A row c has the factor Fc and the allowance Σ|c_j|·a_j."""
+    used = np.unique(matrix.indices)
+    matrix, estimates = matrix[:, used], estimates.take(used)
+    return Estimates(
+        columns=np.arange(len(null)),
+        values=matrix @ estimates.values - null,
+        factor=(matrix @ estimates.factor.T).T,
+        allowance=abs(matrix) @ estimates.allowance,
+    )
+
+
+def maximum_test(estimates: Estimates, n_draws: int, seed: int) -> tuple[float, float]:
+    """Test that all are zero; return T = max |estimate| / se and its p-value.
+
+    The p-value is the smaller of the share of draws of max(|W_j| + a_j) / se_j that reach T, and
+    the union bound. The bound is exact for one estimate, and resolves the far tail.
+    """
+    statistic = float(np.max(np.abs(estimates.values) / estimates.bse))
+    shift = estimates.allowance / estimates.bse
+    pvalue = min(float(np.sum(2 * ndtr(-np.maximum(statistic - shift, 0)))), 1.0)
+    if len(shift) > 1 and pvalue > 1 / (1 + n_draws):
+        exceedances = np.sum(null_maxima(estimates, shift, n_draws, seed) >= statistic)
+        pvalue = min(pvalue, (1 + int(exceedances)) / (1 + n_draws))
+    return statistic, max(pvalue, float(np.finfo(float).tiny))
+
+
+def null_maxima(estimates: Estimates, shift: Floats | None, n_draws: int, seed: int) -> Floats:
+    """Draw max_j (|W_j| / se_j + shift_j), where W ~ N(0, FᵀF)."""
+    rng = np.random.default_rng(seed)
+    root = _canonical_root(estimates.factor / estimates.bse).astype(np.float32)
+    maxima = np.zeros(n_draws)
+    for draws in blocks(n_draws, 1000):
+        normals = rng.standard_normal((draws.stop - draws.start, len(root)), dtype=np.float32)
+        for columns, tile in _absolute_tiles(normals, root):
+            if shift is not None:
+                tile += shift[columns].astype(np.float32)
+            maxima[draws] = np.maximum(maxima[draws], tile.max(axis=1))
+    return maxima
+
+
+def _absolute_tiles(normals: np.ndarray, root: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    for columns in blocks(root.shape[1], 1024):
+        tile = normals @ root[:, columns]
+        yield columns, np.abs(tile, out=tile)
+
+
+def _canonical_root(factor: Floats) -> Floats:
+    """Rotate F to a form that depends on FᵀF alone, with no more rows than columns.
+
+    Seeded draws then do not change with the order of the data's rows. The rotation is the polar
+    factor of F, or of a fixed sketch of F if it is wide.
+    """
+    n_rows, n_columns = factor.shape
+    sketch = factor
+    if n_columns > n_rows:
+        rng = np.random.default_rng(0)
+        weights = rng.standard_normal(n_columns)
+        sketch = factor @ sparse.csr_array(
+            (weights, (np.arange(n_columns), rng.permutation(n_columns) % n_rows))
+        )
+    left, _, right = np.linalg.svd(sketch, full_matrices=False)
+    return (left @ right).T @ factor
+
+
+def holm(pvalues: Floats) -> Floats:
+    """Holm's step-down adjustment."""
+    order = np.argsort(pvalues)
+    adjusted = np.empty_like(pvalues)
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1)

@@ -1,0 +1,106 @@
+"""Dense linear algebra in which the rank matters."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+#: A column is collinear with others if they leave less than this share of its norm, as in R's lm.
+RANK_TOLERANCE = 1e-7
+
+# A Gram matrix squares the condition number, so its small eigenvalues are trusted only this far.
+_GRAM_TOLERANCE = 1e-8
+
+
+def blocks(total: int, size: int) -> Iterator[slice]:
+    """Cut ``range(total)`` into consecutive slices of at most ``size``."""
+    size = max(size, 1)
+    return (slice(start, min(start + size, total)) for start in range(0, total, size))
+
+
+def column_blocks(x: Floats) -> Iterator[slice]:
+    """Cut the columns of ``x`` into slices whose temporary copies stay small."""
+    return blocks(x.shape[1], max(2**20 // max(len(x), 1), 32))
+
+
+def squared_norms(x: Floats) -> Floats:
+    """Return ‖x_j‖² for each column, without a temporary of the size of ``x``."""
+    return np.einsum("ij,ij->j", x, x)
+
+
+def orthonormal_basis(x: Floats, norm: float) -> Floats:
+    """Span ``x``, ignoring directions that are negligible for columns of norm ``norm``."""
+    left, values, _ = np.linalg.svd(x, full_matrices=False)
+    return left[:, values > RANK_TOLERANCE * norm]
+
+
+def project_out(basis: Floats, x: Floats) -> Floats:
+    """Return the residual of ``x`` on an orthonormal ``basis``."""
+    return x - basis @ (basis.T @ x)
+
+
+def triangular_factor(x: Floats) -> Floats:
+    """Return the R of X = QR: the same inner products in no more rows than columns."""
+    return np.asarray(np.linalg.qr(x, mode="r"))
+
+
+def independent_columns(x: Floats) -> Mask:
+    """Mark the columns that are not linear combinations of earlier ones."""
+    n_rows, n_columns = x.shape
+    if n_columns <= n_rows:
+        gram = x.T @ x
+        try:
+            pivots = np.diag(np.linalg.cholesky(gram)) ** 2
+            if np.all(pivots > _GRAM_TOLERANCE * np.diag(gram)):
+                return np.ones(n_columns, dtype=bool)
+        except np.linalg.LinAlgError:
+            pass
+        x = triangular_factor(x)
+
+    independent = np.zeros(n_columns, dtype=bool)
+    basis = np.empty((len(x), len(x)), order="F")
+    rank = 0
+    for j, column in enumerate(x.T):
+        # The second projection removes the rounding error of the first.
+        residual = project_out(basis[:, :rank], project_out(basis[:, :rank], column))
+        norm = np.linalg.norm(residual)
+        if norm > RANK_TOLERANCE * np.linalg.norm(column):
+            basis[:, rank] = residual / norm
+            independent[j] = True
+            rank += 1
+    return independent
+
+
+@dataclass(frozen=True)
+class ThinSVD:
+    """X = left · diag(values) · right, with only the r non-zero singular values."""
+
+    left: Floats  # (N, r)
+    values: Floats  # (r,)
+    right: Floats  # (r, p)
+
+
+def thin_svd(x: Floats, max_rank: int) -> ThinSVD:
+    """Decompose ``x``, whose rank is known to be at most ``max_rank``.
+
+    The smaller Gram matrix is several times faster, and serves when ``x`` is well conditioned.
+    """
+    wide = x.shape[1] > x.shape[0]
+    rank = min(max_rank, *x.shape)
+    eigenvalues, vectors = np.linalg.eigh(x @ x.T if wide else x.T @ x)
+    if eigenvalues[-rank] > _GRAM_TOLERANCE * eigenvalues[-1]:
+        values, vectors = np.sqrt(eigenvalues[-rank:]), vectors[:, -rank:]
+        if wide:
+            return ThinSVD(vectors, values, (vectors / values).T @ x)
+        return ThinSVD(x @ (vectors / values), values, vectors.T)
+
+    left, values, right = np.linalg.svd(x, full_matrices=False)
+    typical_norm = np.linalg.norm(values) / np.sqrt(x.shape[1])
+    # Below the collinearity tolerance, so that a column accepted as independent keeps its place.
+    rank = min(rank, int(np.sum(values > 1e-2 * RANK_TOLERANCE * typical_norm)))
+    return ThinSVD(left[:, :rank], values[:rank], right[:rank])

@@ -1,0 +1,42 @@
+"""The design as the lasso sees it."""
+
+import numpy as np
+
+from .covariance import BlockCovariance
+from .design import Design
+from .linalg import Floats, Indices, project_out, squared_norms
+
+
+class WhitenedDesign:
+    """X̃: whitened columns, less their projection on the unpenalised ones, scaled to ‖x̃_j‖² = N.
+
+    Screening needs few of its columns, so they are computed on request. The unpenalised columns
+    themselves are zero. The intercept is always among them.
+    """
+
+    def __init__(self, design: Design, covariance: BlockCovariance, unpenalised: Indices) -> None:
+        self._x = design.x
+        self._covariance = covariance
+        self.basis = np.linalg.qr(covariance.whiten(design.submodel(unpenalised)))[0]
+
+        n_rows = len(design.x)
+        norms = n_rows - covariance.whitening_loss(design.x)
+        norms -= squared_norms(covariance.whiten(self.basis).T @ design.x)
+        norms[unpenalised] = np.inf
+        cancelled = np.flatnonzero(norms < 1e-6 * n_rows)
+        if len(cancelled):
+            norms[cancelled] = squared_norms(self.transform(design.x[:, cancelled]))
+        #: What each projected column is multiplied by.
+        self.rescaling: Floats = np.sqrt(n_rows / norms)
+
+    def transform(self, y: Floats) -> Floats:
+        """Whiten ``y`` and project out the unpenalised columns."""
+        return project_out(self.basis, self._covariance.whiten(y))
+
+    def columns(self, index: Indices | slice) -> Floats:
+        """Return these columns of X̃."""
+        return self.transform(self._x[:, index]) * self.rescaling[index]
+
+    def correlate(self, residual: Floats) -> Floats:
+        """Return X̃ᵀr / N, for an r that is orthogonal to the unpenalised columns."""
+        return self._covariance.whiten(residual) @ self._x * (self.rescaling / len(residual))
