@@ -1,0 +1,74 @@
+"""Encode new rows the way a formula encoded the data."""
+
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.linalg import Floats, Indices
+from .._core.settings import Structure
+from .._inputs.columns import is_blank, numeric_matrix, require_numbers
+from .._messages import quoted, suggestion
+from .coding import Coding, apply_coding, select_rows
+from .factors import caller_namespace
+
+_REMEDY = "It held numbers when the model was built."
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """All that a formula learnt from the data, and none of its rows."""
+
+    formula: str
+    plain: list[str]  # numeric columns that are taken as they are
+    plain_positions: Indices
+    fixed: Coding  # the other fixed effects
+    fixed_positions: Indices
+    random: Coding
+    components: list[list[Coding]]  # by component, then by group, as in MixedLM
+    numeric: list[str]  # the codings' variables that hold numbers
+    group_column: str | None
+    structure: Structure | None  # what lme4 syntax asked of Ψ
+    scope: dict[str, Any]
+
+    def exog(self, frame: pd.DataFrame) -> Floats:
+        """Return the fixed-effects matrix, with NaN where a value is missing."""
+        require_columns(frame, self.plain)
+        exog = np.empty((len(frame), len(self.plain_positions) + len(self.fixed_positions)))
+        exog[:, self.plain_positions] = numeric_matrix(frame[self.plain], self.plain, _REMEDY)
+        exog[:, self.fixed_positions] = self.coded(self.fixed, frame)
+        return exog
+
+    def coded(self, coding: Coding, frame: pd.DataFrame, *, zero_unseen: bool = False) -> Floats:
+        """Apply one of the codings, with NaN in the rows that lack one of its variables."""
+        require_columns(frame, coding.variables)
+        data = {name: frame[name] for name in coding.variables}
+        complete = np.ones(len(frame), dtype=bool)
+        for name, column in data.items():
+            if name in self.numeric and column.dtype.kind not in "fiu":
+                data[name] = pd.Series(require_numbers(column, name, _REMEDY))
+            complete &= ~is_blank(data[name])
+        matrix = np.full((len(frame), len(coding.columns)), np.nan)
+        if complete.any():
+            scope: Mapping[str, Any] = ChainMap(self.scope, dict(caller_namespace()))
+            matrix[complete] = apply_coding(
+                coding,
+                select_rows(data, complete),
+                scope,
+                int(complete.sum()),
+                zero_unseen=zero_unseen,
+            )
+        return matrix
+
+
+def require_columns(frame: pd.DataFrame, names: Sequence[str]) -> None:
+    """Refuse a frame that lacks any of these columns."""
+    present = set(frame.columns)
+    if absent := [name for name in names if name not in present]:
+        raise ValueError(
+            f"The data has no column {quoted(absent)}."
+            f"{suggestion(absent[0], present - set(names))} Add it, or correct the name."
+        )

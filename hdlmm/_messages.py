@@ -1,0 +1,46 @@
+"""Building blocks of errors and warnings."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable, Sequence
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the caller's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "hdlmm":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def count(number: int, noun: str) -> str:
+    """Write "1 row" or "2 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def listing(items: Sequence[str], most: int = 5) -> str:
+    """Join the first few items, and count the rest."""
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def quoted(names: Iterable[object], most: int = 5) -> str:
+    """List the first few names in quotes."""
+    return listing([repr(str(name)) for name in names], most)
+
+
+def suggestion(name: object, choices: Iterable[str]) -> str:
+    """Return " Did you mean …?" for the nearest choice, or nothing if none is near."""
+    folded = {choice.casefold(): choice for choice in choices}
+    nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
+
+
+def check_choice(option: str, value: object, choices: Sequence[str]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"{option}={value!r} is not known.{suggestion(value, choices)} "
+            f"Choose from {quoted(choices, most=len(choices))}."
+        )

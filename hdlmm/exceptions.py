@@ -1,0 +1,41 @@
+"""The warnings that hdlmm gives. Errors are plain ``ValueError`` or ``TypeError``."""
+
+from statsmodels.tools import sm_exceptions
+
+__all__ = [
+    "AliasWarning",
+    "BoundaryWarning",
+    "ConvergenceWarning",
+    "HDLMMWarning",
+    "InputWarning",
+    "MissingDataWarning",
+    "UntestedColumnsWarning",
+]
+
+
+class HDLMMWarning(UserWarning):
+    """The base of every warning here."""
+
+
+class AliasWarning(HDLMMWarning):
+    """Columns that cannot be estimated were set aside, and report NaN."""
+
+
+class BoundaryWarning(HDLMMWarning):
+    """A variance component was estimated as zero."""
+
+
+class ConvergenceWarning(HDLMMWarning, sm_exceptions.ConvergenceWarning):
+    """Screening did not settle, or MixedLM's optimisers did not converge."""
+
+
+class InputWarning(HDLMMWarning):
+    """The data or the formula may not mean what was intended."""
+
+
+class MissingDataWarning(HDLMMWarning):
+    """Rows or empty columns were left out because of missing values."""
+
+
+class UntestedColumnsWarning(HDLMMWarning):
+    """A set names columns that its test had to leave out."""
