@@ -1,0 +1,228 @@
+"""The model: it takes the data, and ``fit`` takes the choices."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import Model
+
+from ._core.design import standardise
+from ._core.linalg import Floats
+from ._core.pipeline import Pipeline
+from ._core.settings import EstimatorName, ScreeningRule, Structure, VarianceMethod
+from ._formula.build import study_from_formula
+from ._inputs.arrays import study_from_arrays
+from ._labels import ColumnSpec
+from ._messages import check_choice, warn
+from ._options import make_settings, refuse_unknown
+from ._report.notices import fit_notices
+from ._results import HDMixedLMResults
+from ._study import Observations, Study
+
+_MISSING = ("raise", "drop", "none")
+
+
+class HDMixedLM(Model):
+    """A linear mixed model that may have more fixed effects than rows.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response, of length N.
+    exog : array_like
+        The N × p fixed effects: an array, a pandas or Polars frame, or a SciPy sparse matrix.
+        There is an intercept only if it has a constant column.
+    groups : array_like, optional
+        The group of each row. Without it the rows are independent.
+    exog_re : array_like, optional
+        The N × q random effects. The default is a random intercept, unless there is ``exog_vc``.
+    exog_vc : VCSpec or dict, optional
+        Variance components nested in the groups, as MixedLM takes them.
+    keep : list of str, optional
+        Columns that the lasso never penalises and the selected model always holds.
+    missing : {"raise", "drop"}
+        What to do about rows with a missing value. MixedLM's ``"none"`` means ``"raise"``.
+
+    Attributes
+    ----------
+    n_groups : int
+        The number of groups, M. For independent rows it is N.
+    group_labels : list
+        The groups, in sorted order.
+    exog_names : list of str
+        The columns of the fixed effects.
+
+    Notes
+    -----
+    pandas inputs are aligned by index, and all others by position.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any = None,
+        exog_re: Any = None,
+        exog_vc: Any = None,
+        *,
+        keep: ColumnSpec | None = None,
+        missing: str = "raise",
+        **unknown: Any,
+    ) -> None:
+        refuse_unknown("HDMixedLM", unknown, inspect.signature(HDMixedLM).parameters)
+        check_choice("missing", missing, _MISSING)
+        self._initialise(study_from_arrays(endog, exog, groups, exog_re, exog_vc, keep, missing))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        re_formula: str | None = None,
+        vc_formula: Mapping[str, str] | None = None,
+        subset: Any = None,
+        *,
+        groups: Any = None,
+        keep: ColumnSpec | None = None,
+        missing: str = "drop",
+        **unknown: Any,
+    ) -> "HDMixedLM":
+        """Create a model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ . - id"``. It is Python code, as in patsy, so it must be trusted.
+        data : DataFrame or dict
+            A pandas or Polars frame. It is not changed.
+        re_formula : str, optional
+            The random effects, such as ``"~ time"``. The default is a random intercept, unless
+            there is ``vc_formula``.
+        vc_formula : dict of str, optional
+            Variance components nested in the groups, such as ``{"plot": "0 + C(plot)"}``.
+        subset : array_like, optional
+            The rows to use, as a boolean mask or as index labels.
+        groups : str or array_like, optional
+            A column's name, or the group of each row. Without it the rows are independent.
+        keep : list of str, optional
+            Columns or terms that the lasso never penalises and the selected model always holds.
+        missing : {"drop", "raise"}
+            What to do about rows with a missing value.
+        """
+        refuse_unknown("from_formula", unknown, inspect.signature(cls.from_formula).parameters)
+        check_choice("missing", missing, _MISSING)
+        return cls._from_study(
+            study_from_formula(formula, data, re_formula, vc_formula, subset, groups, keep, missing)
+        )
+
+    @classmethod
+    def _from_study(cls, study: Study) -> "HDMixedLM":
+        model = cls.__new__(cls)
+        model._initialise(study)
+        return model
+
+    def _initialise(self, study: Study) -> None:
+        labels, data = study.labels, study.observations
+        # hasconst=False spares statsmodels a slow search for the constant, which is known here.
+        if data is None:
+            super().__init__(np.empty(0), np.empty((0, 0)), hasconst=False)
+            self.endog = self.exog = self.data.endog = self.data.exog = None
+        else:
+            super().__init__(data.endog, data.exog, hasconst=False)
+        self._study = study
+        self.data.ynames = labels.response
+        self.data.xnames = self.data.param_names = list(labels.columns)
+        self.k_constant = self.data.k_constant = int(study.intercept is not None)
+        self.data.const_idx = study.intercept
+        self.formula = None if study.encoder is None else study.encoder.formula
+        self.nobs = study.nobs
+        self.k_fe, self.k_re = len(labels.columns), len(labels.re_names)
+        self.k_vc = len(labels.vc_names)
+        self.group_labels = list(labels.group_labels or range(study.nobs))
+        self.n_groups = len(self.group_labels)
+        self.exog_re = None if data is None else data.exog_re
+        self.groups = None
+        if data is not None and labels.group_labels is not None:
+            self.groups = np.fromiter(labels.group_labels, dtype=object)[data.groups]
+
+    def fit(
+        self,
+        *,
+        estimator: EstimatorName = "ridge",
+        vc_method: VarianceMethod | None = None,
+        re_cov: Structure | None = None,
+        screening: ScreeningRule = "iterated",
+        alpha_lasso: float | None = None,
+        alpha_ridge: float | None = None,
+        eta: float = 0.005,
+        bias_bound: float | None = None,
+        reml: bool | None = None,
+        method: str | Sequence[str] | None = None,
+        maxiter: int | None = None,
+        disp: bool = False,
+        **unknown: Any,
+    ) -> HDMixedLMResults:
+        """Screen the columns, estimate the variances, and de-bias the fixed effects.
+
+        Parameters
+        ----------
+        estimator : {"ridge"}
+            The de-biased estimator.
+        vc_method : {"henderson", "reml", "ml"}, optional
+            How the variances are estimated. The default is Henderson's Method III.
+        re_cov : {"isotropic", "diagonal", "unstructured"}, optional
+            The covariance Ψ of the random effects. The default is diagonal under Henderson's
+            method and unstructured otherwise.
+        screening : {"iterated", "onestep"}
+            Whether to alternate between whitening and the lasso, or to use the paper's rule.
+        alpha_lasso, alpha_ridge : float, optional
+            The paper's λ_L and λ, on standardised columns. By default the data chooses them.
+        eta : float
+            The exponent η in the bias bound of ``"ridge"``.
+        bias_bound : float, optional
+            Replaces the bound B behind the bias allowances, in the response's units.
+        reml : bool, optional
+            MixedLM's spelling of ``vc_method="reml"`` (True) or ``"ml"`` (False).
+        method, maxiter, disp : optional
+            MixedLM's optimiser options, which apply under REML and ML. ``method`` is tried
+            beside MixedLM's default and Powell's method, and the best likelihood wins.
+
+        Returns
+        -------
+        HDMixedLMResults
+        """
+        refuse_unknown("fit", unknown, inspect.signature(self.fit).parameters)
+        study, data = self._study, self._observations()
+        settings = make_settings(
+            implied_structure=None if study.encoder is None else study.encoder.structure,
+            estimator=estimator,
+            vc_method=vc_method,
+            reml=reml,
+            re_cov=re_cov,
+            screening=screening,
+            alpha_lasso=alpha_lasso,
+            alpha_ridge=alpha_ridge,
+            eta=eta,
+            bias_bound=bias_bound,
+            method=method,
+            maxiter=maxiter,
+            disp=disp,
+        )
+        design = standardise(data.exog, study.intercept, study.keep)
+        fit = Pipeline(design, data.random_design(), settings, None).fit(data.endog)
+        for category, message in fit_notices(fit, study.labels):
+            warn(message, category)
+        return HDMixedLMResults(self, fit)
+
+    def predict(self, params: Any, exog: Any = None) -> Floats:
+        """Return ``exog @ params``. Results have the ``predict`` that understands formulas."""
+        exog = self._observations().exog if exog is None else exog
+        return np.asarray(exog, dtype=float) @ np.asarray(params, dtype=float)
+
+    def _observations(self) -> Observations:
+        if self._study.observations is None:
+            raise ValueError(
+                "This needs the model's data, which remove_data has freed. Build the model again."
+            )
+        return self._study.observations

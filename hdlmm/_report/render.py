@@ -1,0 +1,67 @@
+"""A statsmodels summary in which names stay text."""
+
+import html
+
+import pandas as pd
+from statsmodels.iolib import summary2
+
+_LATEX = str.maketrans(
+    {
+        **{character: "\\" + character for character in "&%$#_{}"},
+        **{character: "{" + character + "}" for character in "[]*"},  # \\ would take these
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "\n": " ",
+    }
+)
+
+
+class Summary(summary2.Summary):
+    """``tables`` holds plain text, which is escaped only as it is rendered."""
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def as_html(self) -> str:
+        """Render as HTML."""
+        parts = [f"<p><strong>{html.escape(self.title or '')}</strong></p>"]
+        for table, settings in zip(self.tables, self.settings, strict=True):
+            rows = []
+            for i, row in enumerate(_cells(table, settings)):
+                tag = "th" if i == 0 and settings["header"] else "td"
+                rows.append("".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row))
+            body = "\n".join(f"<tr>{row}</tr>" for row in rows)
+            parts.append(f'<table class="simpletable">\n{body}\n</table>')
+        parts.append(f"<p>{'<br/>'.join(map(html.escape, self.extra_txt))}</p>")
+        # These classes stop a notebook from typesetting whatever stands between two dollar signs.
+        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+    def as_latex(self, label: str = "") -> str:
+        """Render as a LaTeX table that needs no package."""
+        lines = [r"\begin{table}", rf"\caption{{{_latex(self.title or '')}}}"]
+        lines += [rf"\label{{{label}}}"] if label else []
+        lines.append(r"\footnotesize")
+        for table, settings in zip(self.tables, self.settings, strict=True):
+            cells = _cells(table, settings)
+            rows = [" & ".join(map(_latex, row)) + r" \\" for row in cells]
+            if settings["header"]:
+                rows.insert(1, r"\hline")
+            layout = "l" + settings["align"] * (len(cells[0]) - 1)
+            lines += [r"\begin{center}", rf"\begin{{tabular}}{{{layout}}}", r"\hline", *rows]
+            lines += [r"\hline", r"\end{tabular}", r"\end{center}"]
+        return "\n".join([*lines, *map(_latex, self.extra_txt), r"\end{table}"])
+
+
+def _latex(text: str) -> str:
+    return text.translate(_LATEX)
+
+
+def _cells(table: pd.DataFrame, settings: dict[str, bool]) -> list[list[str]]:
+    rows = [list(map(str, row)) for row in table.itertuples(index=settings["index"], name=None)]
+    if settings["header"]:
+        rows.insert(0, [""] * settings["index"] + list(map(str, table.columns)))
+    return rows

@@ -1,0 +1,137 @@
+"""Choose and word what the summary shows."""
+
+import numpy as np
+import pandas as pd
+
+from .._core.linalg import Indices
+from .._core.pipeline import Fit
+from .._labels import Labels
+from .._messages import count, quoted
+from .._options import check_count
+from .._study import Study
+from .._testing import Tester
+from .notices import UNCONVERGED, UNSETTLED, zero_variances
+from .render import Summary
+
+_METHODS = {"henderson": "Henderson III", "reml": "REML", "ml": "ML"}
+_MOST_KEPT = 15
+
+
+def leading_columns(study: Study, tester: Tester, top: int | None) -> Indices:
+    """Return the intercept, the kept columns, and the ``top`` most significant of the rest.
+
+    A model that is short enough is shown whole, in its own order.
+    """
+    everything = np.arange(len(study.labels.columns))
+    if top is None:
+        return everything
+    check_count("top", top, low=0)
+    ranked, kept = tester.ranked(), study.keep
+    if len(kept) > _MOST_KEPT:
+        kept = np.sort(ranked[np.isin(ranked, kept)][:_MOST_KEPT])
+    first = list(dict.fromkeys([*([] if study.intercept is None else [study.intercept]), *kept]))
+    if len(first) + top >= len(everything):
+        return everything
+    return np.array([*first, *ranked[~np.isin(ranked, first)][:top]], dtype=np.intp)
+
+
+def summarise(
+    study: Study,
+    fit: Fit,
+    tester: Tester,
+    table: pd.DataFrame,
+    yname: str | None,
+    title: str | None,
+    alpha: float,
+    top: int | None,
+) -> Summary:
+    """Assemble the summary; ``table`` is the result's ``summary_frame``."""
+    shown = leading_columns(study, tester, top)
+    summary = Summary()
+    summary.add_title(title or "High-Dimensional Mixed Linear Model Results")
+    summary.add_dict(_header(study, fit, yname))
+    summary.add_df(_coefficients(table.iloc[shown], alpha))
+    summary.add_df(_variances(fit, study.labels))
+    for note in _notes(study, fit, len(tester.family), table, shown):
+        summary.add_text(note)
+    return summary
+
+
+def _header(study: Study, fit: Fit, yname: str | None) -> dict[str, str]:
+    labels, settings = study.labels, fit.settings
+    groups = labels.group_labels
+    structure = f", {settings.re_cov}" if len(labels.re_names) > 1 else ""
+    return {
+        "Dependent Variable:": yname or labels.response,
+        "No. Observations:": str(study.nobs),
+        "No. Groups:": "none" if groups is None else str(len(groups)),
+        "No. Columns:": str(len(labels.columns) - (study.intercept is not None)),
+        "No. Selected:": str(len(fit.selected)),
+        "Model:": "HDMixedLM",
+        "Estimator:": f"de-biased {settings.estimator}",
+        "Screening:": settings.screening,
+        "Variances:": _METHODS[settings.vc_method] + structure,
+        "Converged:": "Yes" if fit.settled and fit.variances.converged else "No",
+    }
+
+
+def _number(value: float) -> str:
+    """Give three decimals, or three digits where those would hide the value."""
+    if np.isnan(value):
+        return ""
+    return f"{value:.3f}" if value == 0 or 0.01 <= abs(value) < 1e6 else f"{value:.2e}"
+
+
+def _pvalue(value: float) -> str:
+    if value < 1e-300:
+        return "<1e-300"
+    return f"{value:.3f}" if value >= 0.001 else _number(value)
+
+
+def _coefficients(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    columns = {
+        "Coef.": map(_number, table["coef"]),
+        "Std.Err.": map(_number, table["std_err"]),
+        "z": ("" if np.isnan(z) else f"{z:.3f}" for z in table["z"]),
+        "P>|z|": map(_pvalue, table["pvalue"]),
+        f"[{alpha / 2:g}": map(_number, table["ci_lower"]),
+        f"{1 - alpha / 2:g}]": map(_number, table["ci_upper"]),
+        "Holm P": map(_pvalue, table["pvalue_holm"]),
+    }
+    return pd.DataFrame({name: list(cells) for name, cells in columns.items()}, index=table.index)
+
+
+def _variances(fit: Fit, labels: Labels) -> pd.DataFrame:
+    variances, names, rows = fit.variances, labels.re_names, []
+    for i, name in enumerate(names):
+        if fit.settings.re_cov == "unstructured":
+            rows += [(f"{names[j]} x {name} Cov", variances.cov_re[i, j]) for j in range(i)]
+        rows.append((f"{name} Var", variances.cov_re[i, i]))
+    rows += [(f"{n} Var", v) for n, v in zip(labels.vc_names, variances.vcomp, strict=True)]
+    rows.append(("Residual Var", variances.scale))
+    return pd.DataFrame(
+        {"Variance component": [_number(value) for _, value in rows]}, [name for name, _ in rows]
+    )
+
+
+def _notes(study: Study, fit: Fit, n_tested: int, table: pd.DataFrame, shown: Indices) -> list[str]:
+    notes = [
+        "P-values and intervals include the bias allowance, so z alone does not give them.",
+        f"Holm P is adjusted for {count(n_tested, 'test')} by Holm's method.",
+    ]
+    if study.intercept is not None:
+        notes.append(
+            "The intercept is from the GLS refit of the selected columns: it is not de-biased, "
+            "and is outside the adjustment."
+        )
+    if hidden := len(table) - len(shown):
+        notes.append(f"{count(hidden, 'row')} hidden: see summary(top=None) or summary_frame().")
+    if fit.aliases:
+        notes.append(f"{count(len(fit.aliases), 'column')} not estimable: see result.aliased.")
+    if names := zero_variances(fit, study.labels):
+        notes.append(f"The variance of {quoted(names)} is estimated as zero.")
+    if not fit.settled:
+        notes.append(UNSETTLED)
+    if not fit.variances.converged:
+        notes.append(UNCONVERGED)
+    return notes

@@ -1,0 +1,354 @@
+"""The results of a fit, labelled."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Results
+
+from ._core.inference import confidence_limits
+from ._core.linalg import Floats
+from ._core.pipeline import Fit
+from ._labels import ColumnSpec
+from ._options import check_draws, check_level
+from ._prediction import predict_new, predict_observed
+from ._report.render import Summary
+from ._report.summary import summarise
+from ._test_results import ContrastTests, JointTest, TermTests
+from ._testing import Tester
+
+if TYPE_CHECKING:
+    from ._model import HDMixedLM
+
+#: ``cov_params`` refuses a block with more columns than this.
+MAX_COVARIANCE_COLUMNS = 2_000
+
+
+class HDMixedLMResults(Results):
+    """De-biased estimates and their tests, as ``HDMixedLM.fit`` returns them.
+
+    Every p-value and interval includes the bias allowance. A column that cannot be estimated,
+    or that was not among the targets, reports NaN.
+
+    Attributes
+    ----------
+    params : Series
+        The de-biased fixed effects, in the data's units. The intercept alone is not de-biased:
+        it comes from the refit of the selected model.
+    nobs : int
+        The number of rows used.
+    df_model, df_resid : int
+        The selected columns, and the rows beyond them and the intercept. No test uses these.
+    scale : float
+        The residual variance σ².
+    converged : bool
+        Whether screening settled and, under REML or ML, an optimiser converged.
+    """
+
+    use_t = False
+
+    def __init__(self, model: "HDMixedLM", fit: Fit) -> None:
+        study = model._study
+        self._fit, self._labels = fit, study.labels
+        self._tester = Tester(fit.estimates, study.labels, study.intercept)
+        super().__init__(model, self._series(self._tester.spread(fit.estimates.values)))
+        self.nobs = study.nobs
+        self.df_model = len(fit.selected)
+        self.df_resid = study.nobs - self.df_model - model.k_constant
+        self.scale = fit.variances.scale
+        self.converged = fit.settled and fit.variances.converged
+
+    def _series(self, values: Floats) -> pd.Series:
+        return pd.Series(values, index=self._labels.index.copy(), copy=True)
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """The same as ``params``."""
+        return self.params
+
+    @cached_property
+    def bse(self) -> pd.Series:
+        """Standard errors."""
+        return self._series(self._tester.spread(self._fit.estimates.bse))
+
+    @property
+    def bse_fe(self) -> pd.Series:
+        """The same as ``bse``."""
+        return self.bse
+
+    @cached_property
+    def tvalues(self) -> pd.Series:
+        """``params / bse``. A p-value computed from these alone would omit the allowance."""
+        return self.params / self.bse
+
+    @cached_property
+    def bias_allowance(self) -> pd.Series:
+        """The bound on each estimate's remaining bias, in the units of ``params``."""
+        return self._series(self._tester.spread(self._fit.estimates.allowance))
+
+    @cached_property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, not adjusted for multiple testing."""
+        return self._series(self._tester.pvalues())
+
+    @cached_property
+    def selected(self) -> list[str]:
+        """The columns that screening selected or that were kept, without the intercept."""
+        return self._labels.names(self._fit.selected)
+
+    @cached_property
+    def refit_params(self) -> pd.Series:
+        """Generalised least squares on the selected columns, and zero elsewhere."""
+        return self._series(self._fit.refit_coef)
+
+    @cached_property
+    def aliased(self) -> dict[str, str | tuple[str, ...]]:
+        """Each column that cannot be estimated, with its twin.
+
+        A constant column's twin is the intercept. A combination of several columns has a tuple.
+        """
+        twins = {j: self._labels.names(others) for j, others in self._fit.aliases.items()}
+        return {
+            self._labels.columns[j]: t[0] if len(t) == 1 else tuple(t) for j, t in twins.items()
+        }
+
+    @cached_property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance Ψ of the random effects."""
+        names = self._labels.re_names
+        return pd.DataFrame(self._fit.variances.cov_re, index=names, columns=names, copy=True)
+
+    @cached_property
+    def vcomp(self) -> Floats:
+        """The variances of ``vc_formula``, in sorted order of their names, or of ``exog_vc``."""
+        return self._fit.variances.vcomp.copy()
+
+    @cached_property
+    def random_effects(self) -> dict[Hashable, pd.Series]:
+        """The predicted random effects (BLUPs) of each group."""
+        labels, effects = self._labels, {}
+        widths = [max(map(len, by_group)) for by_group in labels.vc_columns]
+        starts = np.cumsum([len(labels.re_names), *widths])
+        for m, label in enumerate(labels.group_labels or []):
+            names, columns = list(labels.re_names), list(range(len(labels.re_names)))
+            for name, by_group, start in zip(
+                labels.vc_names, labels.vc_columns, starts, strict=False
+            ):
+                names += [f"{name}[{column}]" for column in by_group[m]]
+                columns += range(start, start + len(by_group[m]))
+            effects[label] = pd.Series(self._fit.blups[m, columns], index=names)
+        return effects
+
+    @property
+    def fittedvalues(self) -> pd.Series | None:
+        """The selected model's fit, with the random effects. None after ``remove_data``."""
+        data = self.model._study.observations
+        return None if data is None else predict_observed(data, self._fit, random_effects=True)
+
+    @property
+    def resid(self) -> pd.Series | None:
+        """The response less ``fittedvalues``. None after ``remove_data``."""
+        fitted = self.fittedvalues
+        return None if fitted is None else self.model.endog - fitted
+
+    def conf_int(self, alpha: float = 0.05, cols: ColumnSpec | None = None) -> pd.DataFrame:
+        """Return intervals at level 1 − ``alpha``, for ``cols`` or for every column.
+
+        An interval excludes zero exactly when the p-value is below ``alpha``.
+        """
+        check_level(alpha)
+        estimates = self._fit.estimates
+        limits = confidence_limits(estimates.values, estimates.bse, estimates.allowance, alpha)
+        table = pd.DataFrame({i: self._series(self._tester.spread(limits[:, i])) for i in (0, 1)})
+        return table if cols is None else table.iloc[self._labels.require(cols, "cols")]
+
+    def adjust_pvalues(
+        self, method: str = "holm", n_draws: int = 10000, seed: int = 0
+    ) -> pd.Series:
+        """Adjust the p-values for multiple testing.
+
+        The family is every estimated column. The intercept is outside it, and reports NaN.
+
+        Parameters
+        ----------
+        method : str
+            Any method of statsmodels' ``multipletests``.
+        n_draws, seed : int
+            For a method that simulates.
+        """
+        check_draws(n_draws, seed)
+        return self._series(self._tester.adjusted(method, n_draws, seed))
+
+    def t_test(self, r_matrix: Any) -> ContrastTests:
+        """Test each row of a linear hypothesis.
+
+        Parameters
+        ----------
+        r_matrix : str, list of str, dict, array_like or tuple
+            Equations such as ``"a = 0, b - c = 1"``, a dict of null values, a matrix R or a
+            tuple (R, r).
+        """
+        return self._tester.each_row(r_matrix)
+
+    def f_test(self, r_matrix: Any, *, n_draws: int = 10000, seed: int = 0) -> JointTest:
+        """Test all rows of a hypothesis, given as in ``t_test``, by the maximum statistic.
+
+        The statistic is not an F. ``n_draws`` and ``seed`` govern its simulated p-value.
+        """
+        check_draws(n_draws, seed)
+        return self._tester.all_rows(r_matrix, n_draws, seed)
+
+    def wald_test(
+        self, r_matrix: Any, *, scalar: bool = True, n_draws: int = 10000, seed: int = 0
+    ) -> JointTest:
+        """The same as ``f_test``. The result is scalar, whatever statsmodels' ``scalar`` says."""
+        return self.f_test(r_matrix, n_draws=n_draws, seed=seed)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+        *,
+        n_draws: int = 10000,
+        seed: int = 0,
+    ) -> TermTests:
+        """Test each term of the formula by the maximum statistic.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms that have one column.
+        extra_constraints : list of (str, hypothesis), optional
+            Further named hypotheses.
+        combine_terms : list of str, optional
+            For each string, test together all terms whose names contain it.
+        scalar : bool
+            Accepted from statsmodels code. The table always holds scalars.
+        n_draws, seed : int
+            For the simulated p-values.
+        """
+        check_draws(n_draws, seed)
+        return self._tester.terms(
+            skip_single, extra_constraints or [], combine_terms or [], n_draws, seed
+        )
+
+    def group_test(
+        self,
+        columns: ColumnSpec | Mapping[Hashable, ColumnSpec],
+        n_draws: int = 10000,
+        seed: int = 0,
+    ) -> JointTest | pd.DataFrame:
+        """Test that every coefficient in a set is zero, by the maximum statistic.
+
+        Parameters
+        ----------
+        columns : str, list or dict
+            Column names or formula terms, or a dict of named sets of them.
+        n_draws, seed : int
+            For the simulated p-value.
+
+        Returns
+        -------
+        JointTest or DataFrame
+            A dict gives one row a set: ``statistic``, ``pvalue``, ``n_tested``, the names that
+            are ``absent`` from the model, and those that are in it but ``untested``. These
+            p-values are not adjusted for the number of sets.
+        """
+        check_draws(n_draws, seed)
+        if isinstance(columns, Mapping):
+            return self._tester.named_sets(columns, n_draws, seed)
+        return self._tester.one_set(columns, n_draws, seed)
+
+    def cov_params(self, *, column: ColumnSpec | None = None) -> pd.DataFrame:
+        """Return the covariance of ``params``, or the block for ``column``.
+
+        More than 2,000 columns are refused. A Wald test built on it would omit the allowance.
+        """
+        columns = (
+            np.arange(len(self.params))
+            if column is None
+            else self._labels.require(column, "column")
+        )
+        if len(columns) > MAX_COVARIANCE_COLUMNS:
+            raise ValueError(
+                f"A covariance matrix of {len(columns):,} columns is over the limit of "
+                f"{MAX_COVARIANCE_COLUMNS:,}. Ask for a block with cov_params(column=[...])."
+            )
+        estimates = self._tester.take(self._tester.tested(columns))
+        tested, names = self._labels.names(estimates.columns), self._labels.names(columns)
+        block = pd.DataFrame(estimates.factor.T @ estimates.factor, index=tested, columns=tested)
+        return block.reindex(index=names, columns=names)
+
+    def predict(
+        self,
+        new: Any = None,
+        random_effects: bool = False,
+        *,
+        exog: Any = None,
+        groups: Any = None,
+        exog_re: Any = None,
+    ) -> pd.Series:
+        """Predict from ``refit_params``; the dense ``params`` are for inference and predict badly.
+
+        Parameters
+        ----------
+        new : DataFrame or array_like, optional
+            Rows in the form that the model was built from. The default is the fitted rows.
+        random_effects : bool
+            Add each row's predicted random effects, which are zero for a new group.
+        exog : optional
+            statsmodels' name for ``new``.
+        groups, exog_re : array_like, optional
+            The new rows' groups and random-effect columns, where a formula cannot find them.
+        """
+        if new is not None and exog is not None:
+            raise TypeError("new and exog are the same argument. Pass only one.")
+        new = exog if new is None else new
+        if new is None:
+            return predict_observed(self.model._observations(), self._fit, random_effects)
+        return predict_new(self.model._study, self._fit, new, random_effects, groups, exog_re)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the numbers for every column, with intervals at level 1 − ``alpha``."""
+        limits = self.conf_int(alpha)
+        table = {
+            "coef": self.params,
+            "std_err": self.bse,
+            "z": self.tvalues,
+            "bias_allowance": self.bias_allowance,
+            "pvalue": self.pvalues,
+            "pvalue_holm": self.adjust_pvalues("holm"),
+            "ci_lower": limits[0],
+            "ci_upper": limits[1],
+            "selected": np.isin(np.arange(len(limits)), self._fit.selected),
+        }
+        return pd.DataFrame(table)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        *,
+        title: str | None = None,
+        alpha: float = 0.05,
+        top: int | None = 10,
+    ) -> Summary:
+        """Summarise the fit on one screen, as text, HTML or LaTeX.
+
+        Parameters
+        ----------
+        yname, title : str, optional
+            Replace the response's name and the title.
+        alpha : float
+            Intervals have level 1 − ``alpha``.
+        top : int or None
+            How many of the most significant columns follow the intercept and the kept ones.
+            None shows every column.
+        """
+        table = self.summary_frame(alpha)
+        return summarise(
+            self.model._study, self._fit, self._tester, table, yname, title, alpha, top
+        )

@@ -1,0 +1,168 @@
+"""Answer hypotheses about named columns."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.multitest import multipletests, multitest_alias
+
+from ._core.estimates import Estimates
+from ._core.inference import contrasts, holm, maximum_test, two_sided_pvalues
+from ._core.linalg import Floats, Indices
+from ._hypotheses import Hypothesis, read_hypothesis
+from ._labels import ColumnSpec, Labels
+from ._messages import check_choice, count, quoted, warn
+from ._test_results import ContrastTests, JointTest, TermTests
+from .exceptions import UntestedColumnsWarning
+
+_WHY_UNTESTED = "they are listed in result.aliased, or were not among the targets"
+
+
+class Tester:
+    """The estimates of a fit, addressed by position in the model's columns."""
+
+    def __init__(self, estimates: Estimates, labels: Labels, intercept: int | None) -> None:
+        self.estimates, self.labels = estimates, labels
+        self._slot = np.full(len(labels.columns), -1)
+        self._slot[estimates.columns] = np.arange(len(estimates.columns))
+        #: The columns that multiple testing counts: those estimated, without the intercept.
+        self.family: Indices = estimates.columns[estimates.columns != intercept]
+
+    def spread(self, values: Floats) -> Floats:
+        """Give each of the model's columns its value, or NaN if it has no estimate."""
+        return np.append(values, np.nan)[self._slot]
+
+    def tested(self, columns: Indices) -> Indices:
+        """Return those of ``columns`` that have an estimate."""
+        return columns[self._slot[columns] >= 0]
+
+    def take(self, columns: Indices) -> Estimates:
+        """Return the estimates of ``columns``, refusing any that has none."""
+        return self.estimates.take(self._slots(columns))
+
+    def pvalues(self) -> Floats:
+        """Return every column's p-value."""
+        estimates = self.estimates
+        return self.spread(two_sided_pvalues(estimates.values, estimates.bse, estimates.allowance))
+
+    def ranked(self) -> Indices:
+        """Order the family by significance, even where p-values round to 0 or reach 1."""
+        estimates = self.estimates
+        evidence = self.spread((np.abs(estimates.values) - estimates.allowance) / estimates.bse)
+        return self.family[np.argsort(-evidence[self.family], kind="stable")]
+
+    def adjusted(self, method: str, n_draws: int, seed: int) -> Floats:
+        """Adjust the family's p-values; the other columns get NaN."""
+        method = method.lower() if isinstance(method, str) else method
+        check_choice("method", method, list(multitest_alias))
+        raw = self.pvalues()[self.family]
+        adjusted = np.full(len(self._slot), np.nan)
+        if method == "holm":  # Every summary needs it, and multipletests stops to collect garbage.
+            adjusted[self.family] = holm(raw)
+        else:
+            with np.errstate(divide="ignore"):  # Šidák's methods take log(1 − p) at p = 1.
+                adjusted[self.family] = multipletests(raw, method=method)[1]
+        return adjusted
+
+    def each_row(self, spec: Any) -> ContrastTests:
+        """Test the rows of a hypothesis one by one."""
+        hypothesis = read_hypothesis(spec, self.labels)
+        rows = self._contrasts(hypothesis)
+        null = hypothesis.describe(self.labels)
+        return ContrastTests(
+            rows.values + hypothesis.null, rows.bse, rows.allowance, hypothesis.null, null
+        )
+
+    def all_rows(self, spec: Any, n_draws: int, seed: int) -> JointTest:
+        """Test the rows of a hypothesis together."""
+        hypothesis = read_hypothesis(spec, self.labels)
+        statistic, pvalue = maximum_test(self._contrasts(hypothesis), n_draws, seed)
+        return JointTest(statistic, pvalue, hypothesis.describe(self.labels))
+
+    def one_set(self, spec: ColumnSpec, n_draws: int, seed: int) -> JointTest:
+        """Test that every column of a set is zero."""
+        columns = np.sort(self.labels.require(spec, "The set"))
+        if len(columns) == 0:
+            raise ValueError("The set is empty. Name at least one column.")
+        tested = self.tested(columns)
+        estimates = self.take(tested if len(tested) else columns)
+        if len(tested) < len(columns):
+            left_out = self.labels.names(np.setdiff1d(columns, tested))
+            warn(
+                f"The test leaves out {quoted(left_out)}: {_WHY_UNTESTED}.", UntestedColumnsWarning
+            )
+        null = [f"{name} = 0" for name in self.labels.names(tested)]
+        return JointTest(*maximum_test(estimates, n_draws, seed), null)
+
+    def _contrasts(self, hypothesis: Hypothesis) -> Estimates:
+        self._slots(np.unique(hypothesis.matrix.indices))
+        return contrasts(
+            self.estimates, hypothesis.matrix[:, self.estimates.columns], hypothesis.null
+        )
+
+    def _slots(self, columns: Indices) -> Indices:
+        slots = self._slot[columns]
+        if (slots < 0).any():
+            raise ValueError(
+                f"There is no estimate for {quoted(self.labels.names(columns[slots < 0]))}: "
+                f"{_WHY_UNTESTED}. Leave them out, or fit again with them."
+            )
+        return slots
+
+    def named_sets(
+        self, sets: Mapping[Hashable, ColumnSpec], n_draws: int, seed: int
+    ) -> pd.DataFrame:
+        """Test each set, and report the names that it had to do without."""
+        rows, short = [], {}
+        for key, spec in sets.items():
+            columns, absent = self.labels.find(spec)
+            tested = np.sort(self.tested(columns))
+            untested = self.labels.names(np.setdiff1d(columns, tested))
+            rows.append([*self._maximum(tested, n_draws, seed), len(tested), absent, untested])
+            if absent or untested or len(tested) == 0:
+                short[key] = absent + untested
+        table = pd.DataFrame(
+            rows, list(sets), ["statistic", "pvalue", "n_tested", "absent", "untested"]
+        )
+        if short:
+            lacking = dict.fromkeys(name for names in short.values() for name in names)
+            warn(
+                f"{count(len(short), 'set')} ({quoted(short)}) could not be tested in full, for "
+                f"want of {quoted(lacking) or 'any column'}. The table's 'absent' and 'untested' "
+                "columns list the names to check; a set with none left has a NaN p-value.",
+                UntestedColumnsWarning,
+            )
+        return table
+
+    def terms(
+        self,
+        skip_single: bool,
+        extra_constraints: Sequence[tuple[str, Any]],
+        combine_terms: Sequence[str],
+        n_draws: int,
+        seed: int,
+    ) -> TermTests:
+        """Test each term, as statsmodels' ``wald_test_terms`` does."""
+        owner = {j: term for term, columns in self.labels.terms.items() for j in columns}
+        terms: dict[str, list[int]] = {}
+        for j, name in enumerate(self.labels.columns):
+            terms.setdefault(owner.get(j, name), []).append(j)
+        sets = [(name, js) for name, js in terms.items() if len(js) > 1 or not skip_single]
+        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms:
+            sets.append((part, [j for name, js in terms.items() if part in name for j in js]))
+            if not sets[-1][1]:
+                raise ValueError(f"No term's name contains {part!r}. Correct combine_terms.")
+
+        names, rows = [name for name, _ in sets], []
+        for _, columns in sets:
+            tested = self.tested(np.array(columns, dtype=np.intp))
+            rows.append([*self._maximum(tested, n_draws, seed), len(tested)])
+        for name, spec in extra_constraints:
+            test = self.all_rows(spec, n_draws, seed)
+            names.append(name)
+            rows.append([test.statistic, test.pvalue, test.df_num])
+        return TermTests(pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"]))
+
+    def _maximum(self, columns: Indices, n_draws: int, seed: int) -> tuple[float, float]:
+        return maximum_test(self.take(columns), n_draws, seed) if len(columns) else (np.nan, np.nan)
