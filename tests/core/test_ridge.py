@@ -1,0 +1,62 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from hdlmm._core.linalg import thin_svd
+from hdlmm._core.maxima import largest_off_diagonal
+
+from .. import dense
+from ..studies import arrays
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize(("p", "q", "penalty"), [(150, 1, 0.01), (150, 2, None), (12, 2, None)])
+def test_ridge_matches_the_dense_equations(p, q, penalty, intercept):
+    study = arrays(p=p, q=q)
+    result = study.model(intercept, keep=["x9"]).fit(alpha_ridge=penalty)
+    x, spread = dense.standardise(study.x, intercept)
+    n = len(x)
+    eigenvalues = np.linalg.eigvalsh(x.T @ x / n)
+    penalty = penalty or eigenvalues[eigenvalues > 1e-9].min() / 1e6
+    v = dense.covariance(study.groups, study.z, result.scale, result.cov_re.to_numpy())
+    support = result.params.index.get_indexer(result.selected)
+    estimate, cov, leakage = dense.ridge(
+        x, study.y - intercept * study.y.mean(), v, support, penalty
+    )
+    bound = np.sqrt(np.linalg.eigvalsh(v)[-1] * np.log(p) / n) * (20 / (q * np.log(p))) ** 0.005
+
+    table = result.summary_frame().iloc[:p]
+    assert_allclose(table.coef * spread, estimate, atol=1e-6)
+    assert_allclose(result.cov_params().iloc[:p, :p] * np.outer(spread, spread), cov, atol=1e-7)
+    assert_allclose(table.bias_allowance * spread, bound * leakage, atol=1e-10)
+    expected = dense.pvalues(estimate, np.sqrt(np.diag(cov)), bound * leakage)
+    assert_allclose(table.pvalue, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("n_rows", "rtol"), [(5, 1e-12), (60, 1e-5)], ids=["float64", "float32"])
+def test_tiled_maxima_match_the_whole_product(n_rows, rtol, rng):
+    right = rng.standard_normal((n_rows, 2500))
+    for own in (np.arange(2500), np.sort(rng.choice(2500, 1500, replace=False))):
+        left = right if len(own) == 2500 else right[:, own] + rng.standard_normal((n_rows, 1500))
+        product = np.abs(left.T @ right)
+        product[np.arange(len(own)), own] = 0
+        assert_allclose(largest_off_diagonal(left, right, own), product.max(axis=1), rtol=rtol)
+
+
+@pytest.mark.parametrize("shape", [(30, 80), (80, 30)])
+def test_the_svd_finds_the_true_rank_of_an_ill_conditioned_matrix(shape, rng):
+    left, right = (np.linalg.qr(rng.standard_normal((size, 20)))[0] for size in shape)
+    values = np.logspace(0, -6, 20)
+    assert_allclose(thin_svd(left * values @ right.T, shape[0]).values, values, rtol=1e-8)
+
+
+@pytest.mark.parametrize(("n_groups", "p"), [(20, 12_000), (4_000, 20)], ids=["wide", "tall"])
+def test_no_square_matrix_larger_than_the_data_is_formed(n_groups, p):
+    model = arrays(p=p, n_groups=n_groups).model()
+    tracemalloc.start()
+    model.fit().summary()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 15 * model.exog.nbytes < max(model.exog.shape) ** 2 * 8 / 5

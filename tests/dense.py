@@ -1,0 +1,75 @@
+"""The method's equations with dense matrices, sharing no code with the package."""
+
+import numpy as np
+from scipy import stats
+from sklearn.linear_model import Lasso
+
+
+def standardise(x, centre):
+    x = x - x.mean(axis=0) * centre
+    spread = np.sqrt((x**2).mean(axis=0))
+    return x / spread, spread
+
+
+def blocked(groups, z):
+    """The N × Mq matrix Z."""
+    return np.hstack([z * (groups == label)[:, None] for label in np.unique(groups)])
+
+
+def covariance(groups, z, scale, psi):
+    return scale * np.eye(len(z)) + (z @ psi @ z.T) * (groups[:, None] == groups)
+
+
+def matrix_power(v, exponent):
+    values, vectors = np.linalg.eigh(v)
+    return vectors * values**exponent @ vectors.T
+
+
+def projector(x):
+    return x @ np.linalg.pinv(x, rcond=1e-10)
+
+
+def lasso(x, y, penalty):
+    return Lasso(penalty, fit_intercept=False, tol=1e-13, max_iter=100_000).fit(x, y).coef_
+
+
+def scaled_lasso_sigma(x, y):
+    n, p = x.shape
+    sigma = np.sqrt(np.mean(y**2))
+    for _ in range(100):
+        sigma = np.sqrt(np.mean((y - x @ lasso(x, y, sigma * np.sqrt(2 * np.log(p) / n))) ** 2))
+    return sigma
+
+
+def henderson(x, z, y, others=None):
+    """σ² and τ² from section 3.2 of the paper; ``others`` are random effects to adjust for."""
+    x = x if others is None else np.hstack([x, others])
+    n, rank = len(y), np.linalg.matrix_rank
+    both = np.hstack([x, z])
+    scale = y @ (np.eye(n) - projector(both)) @ y / (n - rank(both))
+    reduction = y @ (projector(both) - projector(x)) @ y - scale * (rank(both) - rank(x))
+    return scale, reduction / np.trace(z.T @ (np.eye(n) - projector(x)) @ z)
+
+
+def ridge(x, y, v, support, penalty):
+    """Estimates, their covariance and max |P_jk| / P_jj, from section 3.1 of the paper."""
+    n, p = x.shape
+    # (XᵀX + NλI)⁻¹Xᵀ, as augmented least squares because λ can be tiny.
+    hat = np.linalg.pinv(np.vstack([x, np.sqrt(n * penalty) * np.eye(p)]))[:, :n]
+    projection = projector(x.T)
+    diagonal = np.diag(projection)
+    off_diagonal = projection - np.diag(diagonal)
+    initial = np.zeros(p)
+    initial[support] = np.linalg.lstsq(x[:, support], y, rcond=None)[0]
+    estimate = (hat @ y - off_diagonal @ initial) / diagonal
+    cov = hat @ v @ hat.T / np.outer(diagonal, diagonal)
+    return estimate, cov, np.abs(off_diagonal).max(axis=1) / diagonal
+
+
+def gls(x, y, v):
+    cov = np.linalg.inv(x.T @ np.linalg.solve(v, x))
+    return cov @ x.T @ np.linalg.solve(v, y), cov
+
+
+def pvalues(estimate, bse, allowance):
+    return 2 * stats.norm.sf(np.maximum(np.abs(estimate) - allowance, 0) / bse)

@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from statsmodels.iolib import summary2
+
+from hdlmm import hdmixedlm
+
+from ..studies import arrays
+
+
+@pytest.fixture(scope="module")
+def wide():
+    return arrays(p=500, q=2).model(keep=["x77"]).fit()
+
+
+def test_the_summary_fits_on_a_screen_and_says_what_it_hides(wide):
+    summary = wide.summary()
+    lines = str(summary).splitlines()
+    assert isinstance(summary, summary2.Summary)
+    assert len(lines) <= 40
+    assert max(map(len, lines)) <= 80
+    most = wide.pvalues.drop(["const", "x77"]).nsmallest(10).index
+    assert list(summary.tables[1].index) == ["const", "x77", *most]
+    text = " ".join(" ".join(lines).split())
+    for phrase in [
+        "489 rows hidden",
+        "top=None",
+        "bias allowance",
+        "Holm",
+        "Henderson III, diagonal",
+    ]:
+        assert phrase in text
+    assert len(wide.summary(top=None).tables[1]) == 501
+
+
+def test_the_printed_numbers_are_the_results(wide):
+    table = wide.summary(alpha=0.1).tables[1].replace("", "nan").astype(float)
+    assert list(table.columns) == ["Coef.", "Std.Err.", "z", "P>|z|", "[0.05", "0.95]", "Holm P"]
+    limits = wide.conf_int(0.1)
+    expected = [wide.params, wide.bse, wide.tvalues, wide.pvalues, limits[0], limits[1]]
+    for column, values in zip(table, [*expected, wide.adjust_pvalues()], strict=True):
+        assert_allclose(table[column], values[table.index], atol=5e-4)
+    variances = wide.summary().tables[2].astype(float).iloc[:, 0]
+    assert_allclose(variances, [*np.diag(wide.cov_re), wide.scale], atol=5e-4)
+
+
+def test_tiny_values_are_not_printed_as_zero(frame):
+    result = hdmixedlm("y ~ x1", frame.assign(x1=frame.x1 * 1e9), groups="g").fit()
+    row = result.summary().tables[1].loc["x1"].astype(float)
+    assert_allclose(row[["Coef.", "P>|z|"]], [result.params.x1, result.pvalues.x1], rtol=5e-3)
+
+
+@pytest.fixture
+def awkward(frame):
+    data = frame.rename(columns={"x1": "<b>a&b</b>", "x2": r"50%_\x{$}", "g": "<i>g#", "y": "<u>"})
+    return hdmixedlm("`<u>` ~ . - diet", data, groups="<i>g#").fit().summary()
+
+
+def test_names_are_escaped_in_html(awkward):
+    html = awkward._repr_html_()
+    assert "&lt;b&gt;a&amp;b&lt;/b&gt;" in html
+    assert not any(tag in html for tag in ("<b>", "<i>", "<u>"))
+
+
+def test_names_are_escaped_in_latex(awkward):
+    latex = awkward.as_latex()
+    assert r"50\%\_\textbackslash{}x\{\$\}" in latex
+    assert r"\textless{}i\textgreater{}g\# Var" in latex
+    assert r"50%_\x{$}" in awkward.as_text()

@@ -1,0 +1,68 @@
+"""Data for the tests: simulated here, or read from the shared folder where it exists."""
+
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hdlmm import HDMixedLM
+
+SHARED = Path(os.environ.get("HDLMM_SHARED", Path(__file__).parents[2] / "shared"))
+
+
+def read_shared(name):
+    path = SHARED / name
+    if not path.exists():
+        pytest.skip(f"{name} is not in ../shared or in the folder that HDLMM_SHARED names")
+    return json.loads(path.read_text()) if path.suffix == ".json" else pd.read_csv(path)
+
+
+@dataclass
+class Arrays:
+    """Unequal, interleaved groups, one of a single row; x has no constant column."""
+
+    y: np.ndarray
+    x: np.ndarray
+    groups: np.ndarray
+    z: np.ndarray
+
+    def model(self, intercept=True, **options):
+        exog = np.column_stack([self.x, np.ones(len(self.y))]) if intercept else self.x
+        return HDMixedLM(self.y, exog, self.groups, self.z, **options)
+
+
+def arrays(seed=0, p=120, q=1, n_groups=20):
+    rng = np.random.default_rng(seed)
+    groups = rng.permutation(np.repeat(np.arange(n_groups), [1, *rng.integers(3, 8, n_groups - 1)]))
+    n = len(groups)
+    x = rng.standard_normal((n, p))
+    z = np.column_stack([np.ones(n), rng.normal(0.5, 1, (n, q - 1))])
+    effects = rng.standard_normal((n_groups, q))
+    y = 3 + x[:, :3] @ [1.5, -1.5, 1][:p] + (z * effects[groups]).sum(1) + rng.normal(0, 0.5, n)
+    return Arrays(y, (x + rng.normal(0, 2, p)) * rng.uniform(0.2, 5, p), groups, z)
+
+
+def grouped_frame(seed=0, p=8):
+    """20 groups of 6, with a random intercept and slope, and signals in x1, x2, t and diet."""
+    rng = np.random.default_rng(seed)
+    group = np.repeat(np.arange(20), 6)
+    data = pd.DataFrame(rng.standard_normal((120, p)), columns=[f"x{j + 1}" for j in range(p)])
+    data["t"] = np.tile(np.arange(6.0), 20)
+    data["diet"] = rng.choice(["fat", "lean", "mixed"], 120)
+    data["g"] = [f"s{m:02}" for m in group]
+    effects = rng.normal(0, 1.5, 20)[group] + rng.normal(0, 0.4, 20)[group] * data.t
+    signal = 2 + 1.5 * data.x1 - data.x2 + 0.5 * data.t + (data.diet == "lean")
+    data["y"] = signal + effects + rng.normal(0, 0.5, 120)
+    return data
+
+
+def nested_frame(seed=0):
+    """The same, with two plots of three rows in each group."""
+    data = grouped_frame(seed)
+    plot = np.arange(120) // 3
+    data["y"] += np.random.default_rng(seed + 1).normal(0, 1.5, 40)[plot]
+    return data.assign(plot=plot)

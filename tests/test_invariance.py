@@ -1,0 +1,80 @@
+"""Results do not depend on row order, group labels or units."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from .studies import arrays
+
+pytestmark = pytest.mark.filterwarnings("ignore::hdlmm.exceptions.BoundaryWarning")
+
+seeds = st.integers(0, 10_000)
+units = st.floats(-8, 8).map(lambda exponent: 10**exponent)
+options = st.fixed_dictionaries({"screening": st.sampled_from(["iterated", "onestep"])})
+widths = st.sampled_from([10, 150])
+
+
+def assert_same(result, expected, scaling=1.0, rtol=1e-6):
+    """Compare all but the intercept, which comes last and moves with a shift."""
+    assert result.selected == expected.selected
+    for name in ("bse", "bias_allowance"):
+        ours = getattr(result, name).iloc[:-1]
+        assert_allclose(ours, getattr(expected, name).iloc[:-1] * np.abs(scaling), rtol=rtol)
+    assert_allclose(
+        result.tvalues.iloc[:-1], expected.tvalues.iloc[:-1] * np.sign(scaling), atol=10 * rtol
+    )
+
+
+@given(seeds, widths, options)
+def test_row_order_and_group_labels_do_not_matter(seed, p, options):
+    study, rng = arrays(seed, p, q=2), np.random.default_rng(seed)
+    order = rng.permutation(len(study.y))
+    labels = np.array([f"subject {m}" for m in rng.permutation(20)])[study.groups]
+    moved = replace(
+        study, y=study.y[order], x=study.x[order], groups=labels[order], z=study.z[order]
+    )
+    result, expected = moved.model().fit(**options), study.model().fit(**options)
+    assert_same(result, expected)
+    assert_allclose(result.fittedvalues, expected.fittedvalues.iloc[order], atol=1e-8)
+    for nulls in (range(3, 8), range(3, p)):
+        assert result.group_test(nulls, n_draws=500).pvalue == pytest.approx(
+            expected.group_test(nulls, n_draws=500).pvalue, rel=1e-4
+        )
+
+
+@given(seeds, widths, units, options)
+def test_units_of_the_response_do_not_matter(seed, p, unit, options):
+    study = arrays(seed, p)
+    result = replace(study, y=(study.y + 100) * unit).model().fit(**options)
+    expected = study.model().fit(**options)
+    assert_same(result, expected, unit)
+    assert_allclose(result.cov_re, expected.cov_re * unit**2, rtol=1e-6)
+
+
+@given(seeds, widths, options)
+def test_units_of_the_columns_do_not_matter(seed, p, options):
+    study, rng = arrays(seed, p), np.random.default_rng(seed)
+    unit = rng.choice([-1, 1], p) * 10 ** rng.uniform(-8, 8, p)
+    result = (
+        replace(study, x=(study.x + rng.normal(0, 100, p)) * unit).model(keep=[4]).fit(**options)
+    )
+    assert_same(result, study.model(keep=[4]).fit(**options), 1 / unit)
+
+
+@given(seeds, units, units, options)
+def test_units_of_z_do_not_matter_when_psi_is_diagonal(seed, first, second, options):
+    study = arrays(seed, q=2)
+    result = replace(study, z=study.z * [first, second]).model().fit(**options)
+    assert_same(result, study.model().fit(**options))
+
+
+@settings(max_examples=3)
+@given(seeds, units)
+def test_units_and_origin_of_z_do_not_matter_when_psi_is_unstructured(seed, unit):
+    study = arrays(seed, q=2)
+    result = replace(study, z=(study.z + [0, 2000]) * [1, unit]).model().fit(reml=True)  # noqa: RUF005
+    assert_same(result, study.model().fit(reml=True), rtol=1e-4)
