@@ -93,7 +93,8 @@ class HDMixedLM(Model):
         Parameters
         ----------
         formula : str
-            Such as ``"y ~ . - id"``. It is Python code, as in patsy, so it must be trusted.
+            Such as ``"y ~ . - id"`` or ``"y ~ . + (1 + t | g)"``. It is Python code, as in patsy,
+            so it must be trusted.
         data : DataFrame or dict
             A pandas or Polars frame. It is not changed.
         re_formula : str, optional
@@ -170,7 +171,8 @@ class HDMixedLM(Model):
         estimator : {"ridge"}
             The de-biased estimator.
         vc_method : {"henderson", "reml", "ml"}, optional
-            How the variances are estimated. The default is Henderson's Method III.
+            How the variances are estimated. The default is Henderson's Method III, or REML if
+            the formula has correlated random effects such as ``(1 + t | g)``.
         re_cov : {"isotropic", "diagonal", "unstructured"}, optional
             The covariance Ψ of the random effects. The default is diagonal under Henderson's
             method and unstructured otherwise.

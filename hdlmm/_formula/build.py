@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._core.linalg import Floats, Indices, Mask
 from .._core.random_design import rows_by_group
+from .._core.settings import Structure
 from .._inputs.checks import checked_study, require_groups
 from .._inputs.columns import is_blank, is_number_dtype, require_numbers
 from .._inputs.frames import distinct_names, own_index, to_frame
@@ -135,7 +136,7 @@ def study_from_formula(
         components=[codings for codings, _ in components],
         numeric=[v for coding in codings for v in coding.variables if v in variables.numeric],
         group_column=group_column or _series_name(groups, columns),
-        structure=formulas.structure,
+        structure=_structure(formulas, random_coding),
         scope=factors.scope,
     )
     exog_vc = [stacked for _, stacked in components]
@@ -151,10 +152,24 @@ def _group_column(groups: Any, formulas: Formulas, frame: pd.DataFrame) -> str |
             groups = groups[0]
         elif groups and all(isinstance(name, str) and name in frame for name in groups):
             raise ValueError(f"groups names {quoted(groups)}. {SEVERAL_FACTORS}")
+    named = formulas.group_column
+    if named and groups is not None and not (isinstance(groups, str) and groups == named):
+        raise ValueError(f"The formula already groups by {named!r}. Leave out groups.")
     if isinstance(groups, str):
         require_columns(frame, [groups])
         return groups
-    return None
+    return named
+
+
+def _structure(formulas: Formulas, coding: Coding) -> Structure | None:
+    """Return the Ψ that lme4 syntax asks for, now that the columns are known."""
+    categorical = any(coded.categories is not None for coded in coding.factors)
+    if formulas.structure == "diagonal" and (categorical or max(coding.term_widths) > 1):
+        raise ValueError(
+            "lme4 correlates the columns of one term even under ||, which cannot be fitted here. "
+            "Use one (… | g), or re_formula with fit(re_cov='diagonal')."
+        )
+    return formulas.structure if len(coding.columns) > 1 else None
 
 
 def _series_name(groups: pd.Series | None, columns: Collection[str]) -> str | None:

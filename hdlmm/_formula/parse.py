@@ -1,12 +1,14 @@
 """Read a model's formulas into terms, before any value is looked at."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._core.settings import Structure
+from .._inputs.groups import SEVERAL_FACTORS
 from .._messages import quoted, warn
 from ..exceptions import InputWarning
 from .algebra import Term, Terms, expand
+from .bars import Bar, split_bars
 from .factors import Factors
 from .tokens import refuse_ambiguous_names, tokenize
 
@@ -21,8 +23,8 @@ class Formulas:
     fixed: list[str]  # still tokens, because "." depends on the groups
     random: list[Term] | None
     components: dict[str, list[Term]]
-    group_column: str | None  # as lme4 syntax names it
-    structure: Structure | None
+    group_column: str | None = None  # as lme4 syntax names it
+    structure: Structure | None = None  # as lme4 syntax asks
 
 
 def parse_formulas(
@@ -54,7 +56,40 @@ def parse_formulas(
         str(name): one_sided(text, "vc_formula")
         for name, text in sorted((vc_formula or {}).items())
     }
-    return Formulas(factors.key_of(left[0]), right, random, components, None, None)
+    fixed, bars = split_bars(right)
+    formulas = Formulas(factors.key_of(left[0]), fixed, random, components)
+    if bars and random is not None:
+        raise ValueError("The formula has its own random effects. Drop them, or drop re_formula.")
+    return _with_bars(formulas, bars, factors) if bars else formulas
+
+
+def _with_bars(formulas: Formulas, bars: Sequence[Bar], factors: Factors) -> Formulas:
+    groups = {factors[factors.key_of(bar.group)] for bar in bars}
+    if len(groups) > 1:
+        raise ValueError(
+            f"The formula groups by {quoted(b.group for b in bars)}. {SEVERAL_FACTORS}"
+        )
+    group = groups.pop()
+    if len(group.variables) != 1 or not (group.column or group.is_categorical_call):
+        raise ValueError(f"The grouping factor {group.label} must be a column. Add it to the data.")
+
+    blocks = [random_terms(bar.effects, factors) for bar in bars]
+    terms = [term for block in blocks for term in block]
+    correlated = [
+        bar.correlated and len(block) > 1 for bar, block in zip(bars, blocks, strict=True)
+    ]
+    if len(bars) > 1 and (any(correlated) or len(set(terms)) < len(terms)):
+        raise ValueError(
+            "Random effects must be all correlated, as in (1 + a + b | g), or all uncorrelated, as "
+            "in (1 + a + b || g), with each named once. Note that (a | g) includes an intercept."
+        )
+    joint = len(bars) == 1 and bars[0].correlated
+    return replace(
+        formulas,
+        random=terms,
+        group_column=group.variables[0],
+        structure="unstructured" if joint else "diagonal",
+    )
 
 
 def random_terms(tokens: Sequence[str], factors: Factors) -> list[Term]:

@@ -124,6 +124,9 @@ def _notes(study: Study, fit: Fit, n_tested: int, table: pd.DataFrame, shown: In
             "The intercept is from the GLS refit of the selected columns: it is not de-biased, "
             "and is outside the adjustment."
         )
+    if study.encoder and study.encoder.structure == fit.settings.re_cov == "unstructured":
+        method = _METHODS[fit.settings.vc_method]
+        notes.append(f"The formula's random effects are correlated, so {method} is used.")
     if hidden := len(table) - len(shown):
         notes.append(f"{count(hidden, 'row')} hidden: see summary(top=None) or summary_frame().")
     if fit.aliases:
