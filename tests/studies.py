@@ -66,3 +66,8 @@ def nested_frame(seed=0):
     plot = np.arange(120) // 3
     data["y"] += np.random.default_rng(seed + 1).normal(0, 1.5, 40)[plot]
     return data.assign(plot=plot)
+
+
+def assert_same_model(model, expected):
+    for name in ("endog", "exog", "exog_re", "groups"):
+        np.testing.assert_array_equal(getattr(model, name), getattr(expected, name))
