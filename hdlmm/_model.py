@@ -18,6 +18,7 @@ from ._messages import check_choice, warn
 from ._options import make_settings, refuse_unknown
 from ._report.notices import fit_notices
 from ._results import HDMixedLMResults
+from ._storage import from_state, to_state
 from ._study import Observations, Study
 
 _MISSING = ("raise", "drop", "none")
@@ -57,6 +58,8 @@ class HDMixedLM(Model):
     -----
     pandas inputs are aligned by index, and all others by position.
     """
+
+    __module__ = "hdlmm"  # Pickles name the public class, wherever this file moves.
 
     def __init__(
         self,
@@ -221,6 +224,12 @@ class HDMixedLM(Model):
         """Return ``exog @ params``. Results have the ``predict`` that understands formulas."""
         exog = self._observations().exog if exog is None else exog
         return np.asarray(exog, dtype=float) @ np.asarray(params, dtype=float)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return to_state(study=self._study)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._initialise(from_state(state)["study"])
 
     def _observations(self) -> Observations:
         if self._study.observations is None:

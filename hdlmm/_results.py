@@ -1,6 +1,7 @@
 """The results of a fit, labelled."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +12,13 @@ from statsmodels.base.model import Results
 from ._core.inference import confidence_limits
 from ._core.linalg import Floats
 from ._core.pipeline import Fit
+from ._files import File, read_pickle, write_pickle
 from ._labels import ColumnSpec
 from ._options import check_draws, check_level
 from ._prediction import predict_new, predict_observed
 from ._report.render import Summary
 from ._report.summary import summarise
+from ._storage import from_state, to_state
 from ._test_results import ContrastTests, JointTest, TermTests
 from ._testing import Tester
 
@@ -47,6 +50,8 @@ class HDMixedLMResults(Results):
         Whether screening settled and, under REML or ML, an optimiser converged.
     """
 
+    __module__ = "hdlmm"  # Pickles name the public class, wherever this file moves.
+    model: "HDMixedLM"
     use_t = False
 
     def __init__(self, model: "HDMixedLM", fit: Fit) -> None:
@@ -352,3 +357,39 @@ class HDMixedLMResults(Results):
         return summarise(
             self.model._study, self._fit, self._tester, table, yname, title, alpha, top
         )
+
+    def remove_data(self) -> None:
+        """Free the rows. Tests, summaries and predictions for new rows still work.
+
+        The model that was fitted is not changed; ``result.model`` becomes a copy without data.
+        """
+        self.model = self.model._from_study(replace(self.model._study, observations=None))
+
+    def save(self, fname: File, remove_data: bool = False) -> None:
+        """Pickle the result to a path or an open file. A failure leaves an existing path whole.
+
+        With ``remove_data`` the file omits the rows, and this result keeps them.
+        """
+        saved = type(self)(self.model, self._fit)
+        if remove_data:
+            saved.remove_data()
+        write_pickle(saved, fname)
+
+    @classmethod
+    def load(cls, fname: File) -> "HDMixedLMResults":
+        """Load a saved result. It is a pickle, so load only files that you trust."""
+        result = read_pickle(fname)
+        if not isinstance(result, cls):
+            raise TypeError(
+                f"{fname} holds a {type(result).__name__}, not a result of hdlmm. Check the name."
+            )
+        return result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return to_state(study=self.model._study, fit=self._fit)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from ._model import HDMixedLM  # That module imports this one.
+
+        parts = from_state(state)
+        HDMixedLMResults.__init__(self, HDMixedLM._from_study(parts["study"]), parts["fit"])
