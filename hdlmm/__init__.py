@@ -1,12 +1,12 @@
 """P-values, intervals and group tests for high-dimensional linear mixed models."""
 
-from . import datasets, exceptions
+from . import datasets, exceptions, plots
 from ._model import HDMixedLM
 from ._results import HDMixedLMResults
 
 __version__ = "0.1.0"
 
-__all__ = ["HDMixedLM", "HDMixedLMResults", "datasets", "exceptions", "hdmixedlm"]
+__all__ = ["HDMixedLM", "HDMixedLMResults", "datasets", "exceptions", "hdmixedlm", "plots"]
 
 #: ``HDMixedLM.from_formula``, in the manner of ``statsmodels.formula.api``.
 hdmixedlm = HDMixedLM.from_formula

@@ -16,8 +16,10 @@ from ._files import File, read_pickle, write_pickle
 from ._labels import ColumnSpec
 from ._options import check_draws, check_level
 from ._prediction import predict_new, predict_observed
+from ._report.diagnostics import Diagnostics, diagnose
+from ._report.excerpt import Excerpt, register_with_stargazer
 from ._report.render import Summary
-from ._report.summary import summarise
+from ._report.summary import leading_columns, summarise
 from ._storage import from_state, to_state
 from ._test_results import ContrastTests, JointTest, TermTests
 from ._testing import Tester
@@ -358,6 +360,26 @@ class HDMixedLMResults(Results):
             self.model._study, self._fit, self._tester, table, yname, title, alpha, top
         )
 
+    def excerpt(self, columns: ColumnSpec | None = None, *, top: int = 10) -> Excerpt:
+        """Return a few rows, to pass to ``summary_col``, stargazer or maketables.
+
+        Parameters
+        ----------
+        columns : list of str, optional
+            Column names or formula terms. The default is the rows of ``summary(top=top)``.
+        top : int
+            How many of the most significant columns to show, if ``columns`` is not given.
+        """
+        if columns is None:
+            positions = leading_columns(self.model._study, self._tester, top)
+        else:
+            positions = self._labels.require(columns, "columns")
+        return Excerpt(self, self._labels.names(positions))
+
+    def diagnostics(self) -> Diagnostics:
+        """Check the method's conditions, and say in plain words when to distrust this fit."""
+        return diagnose(self.model._study, self._fit, self._tester)
+
     def remove_data(self) -> None:
         """Free the rows. Tests, summaries and predictions for new rows still work.
 
@@ -393,3 +415,6 @@ class HDMixedLMResults(Results):
 
         parts = from_state(state)
         HDMixedLMResults.__init__(self, HDMixedLM._from_study(parts["study"]), parts["fit"])
+
+
+register_with_stargazer(HDMixedLMResults, Excerpt)

@@ -1,0 +1,117 @@
+"""Checks of the method's conditions, in plain words."""
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._core.pipeline import Fit
+from .._messages import count, quoted
+from .._study import Study
+from .._testing import Tester
+from .notices import UNCONVERGED, UNSETTLED, boundary_message, zero_variances
+
+_FEW_GROUPS = 20
+_CONFOUNDED = 0.5
+
+_Check = tuple[float, bool, str]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnostics:
+    """Reasons to distrust a fit. Print it to read them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        One row a check, with its ``value``, whether it is a ``concern``, and a ``message``.
+    dominated : list of str
+        The columns whose bias allowance exceeds their standard error.
+    """
+
+    table: pd.DataFrame
+    dominated: list[str]
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            textwrap.fill(
+                f"{'CHECK' if row.concern else 'ok':5} {row.Index}: {row.message}",
+                width=79,
+                subsequent_indent=" " * 6,
+            )
+            for row in self.table.itertuples()
+        )
+
+
+def diagnose(study: Study, fit: Fit, tester: Tester) -> Diagnostics:
+    """Run every check. None needs the data."""
+    ratio = tester.spread(fit.estimates.allowance / fit.estimates.bse)
+    dominated = study.labels.names(np.flatnonzero(ratio > 1))
+    zero = zero_variances(fit, study.labels)
+    checks: dict[str, _Check] = {
+        "sparsity": _sparsity(study, fit),
+        "groups": _groups(study),
+        "zero variance": (
+            len(zero),
+            bool(zero),
+            boundary_message(zero) if zero else "No variance is estimated as zero.",
+        ),
+        "confounding": _confounding(fit),
+        "convergence": _convergence(fit),
+        "allowance": _allowance(dominated, len(tester.family)),
+    }
+    table = pd.DataFrame(list(checks.values()), list(checks), ["value", "concern", "message"])
+    return Diagnostics(table, dominated)
+
+
+def _sparsity(study: Study, fit: Fit) -> _Check:
+    n_groups, q = fit.blups.shape
+    p = len(study.labels.columns) - len(fit.aliases) - (study.intercept is not None)
+    d = len(np.setdiff1d(fit.selected, study.keep))
+    value = float(d**2 * max(q, 1) * np.log(p) / n_groups)
+    message = f"d^2 q log(p) / M is {value:.2g}, with d = {d} columns chosen by screening."
+    if value > 1:
+        message += (
+            " The theory needs it to be small, so here the p-values rest on simulation alone. "
+            "They fail if many columns have effects too small for screening to find."
+        )
+    return value, value > 1, message
+
+
+def _groups(study: Study) -> _Check:
+    groups = study.labels.group_labels
+    number, noun = (study.nobs, "independent row") if groups is None else (len(groups), "group")
+    message = f"There are {count(number, noun)}."
+    if number < _FEW_GROUPS:
+        message += (
+            f" With fewer than {_FEW_GROUPS} the variances are imprecise, and the tests treat them "
+            "as known. Distrust borderline p-values of columns that vary between groups."
+        )
+    return number, number < _FEW_GROUPS, message
+
+
+def _confounding(fit: Fit) -> _Check:
+    message = f"The selected columns can reproduce {fit.confounding:.0%} of a random effect."
+    if fit.confounding > _CONFOUNDED:
+        message += (
+            " They are confounded with it, so its variance may be too small and those columns may "
+            "stand in for differences between groups. Distrust their p-values."
+        )
+    return fit.confounding, fit.confounding > _CONFOUNDED, message
+
+
+def _convergence(fit: Fit) -> _Check:
+    faults = [UNSETTLED] * (not fit.settled) + [UNCONVERGED] * (not fit.variances.converged)
+    return len(faults), bool(faults), " ".join(faults) or "Screening settled."
+
+
+def _allowance(dominated: list[str], n_tested: int) -> _Check:
+    if not dominated:
+        return 0, False, "No column's bias allowance outweighs its standard error."
+    message = (
+        f"The bias allowance outweighs the standard error for {len(dominated):,} of "
+        f"{count(n_tested, 'column')}: {quoted(dominated)}. They resemble other columns, so their "
+        "p-values depend heavily on the bias bound. Test them with their neighbours, as a group."
+    )
+    return len(dominated), True, message

@@ -1,0 +1,61 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from hdlmm import HDMixedLM
+from hdlmm._core import screening
+from hdlmm.exceptions import BoundaryWarning, ConvergenceWarning
+
+from ..studies import arrays
+
+
+def concerns(result):
+    table = result.diagnostics().table
+    return set(table.index[table.concern])
+
+
+def test_a_large_sound_study_raises_no_concern():
+    result = arrays(p=20, n_groups=200).model().fit()
+    assert concerns(result) == set()
+    expected = len(result.selected) ** 2 * np.log(20) / 200
+    assert result.diagnostics().table.value["sparsity"] == pytest.approx(expected)
+
+
+def test_few_groups_and_a_dense_model_are_reported_in_words():
+    result = arrays(n_groups=10).model().fit()
+    assert {"groups", "sparsity"} <= concerns(result)
+    assert "CHECK groups: There are 10 groups" in str(result.diagnostics())
+
+
+def test_a_zero_variance_is_reported():
+    study = arrays(p=3)
+    y = study.y - (np.bincount(study.groups, study.y) / np.bincount(study.groups))[study.groups]
+    with pytest.warns(BoundaryWarning):
+        result = replace(study, y=y).model().fit(alpha_lasso=1e3)
+    assert "zero variance" in concerns(result)
+
+
+def test_group_level_columns_are_reported_as_confounded(rng):
+    groups = np.repeat(np.arange(21), 4)
+    exog = np.column_stack([np.ones(84), rng.standard_normal((21, 15))[groups]])
+    y = 5 * rng.standard_normal(21)[groups] + rng.standard_normal(84)
+    result = HDMixedLM(y, exog, groups, keep=range(16)).fit()
+    assert result.diagnostics().table.value["confounding"] == pytest.approx(15 / 20)
+    assert concerns(result) == {"confounding"}
+
+
+def test_unsettled_screening_is_reported(monkeypatch):
+    monkeypatch.setattr(screening, "MAX_ROUNDS", 1)
+    with pytest.warns(ConvergenceWarning):
+        assert "convergence" in concerns(arrays().model().fit())
+
+
+def test_columns_dominated_by_their_allowance_are_named():
+    study = arrays(p=300)
+    study.x[:, 9] = study.x[:, 8] + 0.01 * study.x[:, 9]
+    result = study.model().fit()
+    result.remove_data()
+    dominated = result.diagnostics().dominated
+    assert dominated == list(result.params.index[result.bias_allowance > result.bse])
+    assert {"x9", "x10"} <= set(dominated)
