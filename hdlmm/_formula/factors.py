@@ -13,7 +13,7 @@ import numpy as np
 import patsy
 import patsy.builtins
 
-from .._messages import suggestion
+from .._messages import quoted, suggestion
 from .tokens import QUOTED
 
 #: Available unless the caller defines them, so that R's spellings work.
@@ -146,7 +146,8 @@ class Factors:
         return name
 
     def _unknown(self, name: str) -> ValueError:
+        hint = suggestion(name, self._columns) or f" The columns are {quoted(self._columns)}."
         return ValueError(
             f"The formula names {name!r}, which is neither a column of the data nor a valid "
-            f"expression.{suggestion(name, self._columns)} Put unusual names in backticks."
+            f"expression.{hint} Put unusual names in backticks."
         )

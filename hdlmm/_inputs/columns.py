@@ -1,6 +1,7 @@
 """Decide whether a column holds numbers or categories, as real files deliver them."""
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -113,14 +114,15 @@ def warn_converted(names: Sequence[str]) -> None:
 
 
 def warn_similar_labels(labels: Iterable[Any], name: str, noun: str) -> None:
-    """Report distinct labels that differ only in case, surrounding spaces or type."""
+    """Report distinct labels that differ only in case, stray characters, encoding or type."""
     spellings = defaultdict(list)
     for label in labels:
-        spellings[str(label).strip().casefold()].append(repr(label))
+        plain = unicodedata.normalize("NFKC", str(label)).casefold()
+        spellings[plain.strip().rstrip(".\0")].append(ascii(label))
     clashes = [" and ".join(found) for found in spellings.values() if len(found) > 1]
     if clashes:
         warn(
-            f"Labels in {name!r} differ only in case, spaces or type, and count as separate "
+            f"Labels in {name!r} differ only in case, spaces or encoding, and count as separate "
             f"{noun}: {listing(clashes, 3)}. If they are the same, clean them with "
             ".astype(str).str.strip().str.lower().",
             InputWarning,

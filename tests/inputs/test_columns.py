@@ -78,8 +78,12 @@ def test_an_identifier_caught_by_the_dot_is_reported(frame, name, values):
 
 
 @pytest.mark.parametrize("name", ["g", "diet"])
-def test_labels_that_differ_in_case_or_spaces_are_reported(frame, name):
-    frame.loc[0, name] = frame.loc[0, name].upper() + " "
+@pytest.mark.parametrize(
+    "respell", [str.upper, " {} ".format, "{}.".format, lambda s: s[:-1] + "e\u0301"]
+)
+def test_labels_that_differ_in_case_spaces_or_encoding_are_reported(frame, name, respell):
+    frame[name] += "é"
+    frame.loc[0, name] = respell(frame.loc[0, name])
     with pytest.warns(InputWarning, match=f"Labels in '{name}' differ only in case"):
         dot(frame)
 
