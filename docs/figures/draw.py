@@ -1,0 +1,25 @@
+"""Redraw the pictures of the plots page: python docs/figures/draw.py RIBOFLAVIN71_CSV."""
+
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+
+from hdlmm import hdmixedlm, plots
+
+
+def main(path: str) -> None:
+    folder, data = Path(__file__).parent, pd.read_csv(path)
+    result = hdmixedlm("q_RIBFLV ~ . - sample - time", data, groups="group").fit()
+    plots.forest(result, top=10).figure.savefig(folder / "forest.png")
+    plots.manhattan(result).figure.savefig(folder / "manhattan.png")
+    figure, axes = plt.subplots(2, 2, figsize=(8, 6.5), layout="constrained")
+    checks = [plots.pvalue_qq, plots.residuals, plots.residual_qq, plots.random_effects]
+    for draw, ax in zip(checks, axes.flat, strict=True):
+        draw(result, ax=ax)
+    figure.savefig(folder / "checks.png")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])
