@@ -15,7 +15,7 @@ from ._formula.build import study_from_formula
 from ._inputs.arrays import study_from_arrays
 from ._labels import ColumnSpec
 from ._messages import check_choice, warn
-from ._options import make_settings, refuse_unknown
+from ._options import make_runner, make_settings, refuse_unknown
 from ._report.notices import fit_notices
 from ._results import HDMixedLMResults
 from ._storage import from_state, to_state
@@ -161,6 +161,9 @@ class HDMixedLM(Model):
         alpha_ridge: float | None = None,
         eta: float = 0.005,
         bias_bound: float | None = None,
+        targets: ColumnSpec | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
         reml: bool | None = None,
         method: str | Sequence[str] | None = None,
         maxiter: int | None = None,
@@ -171,8 +174,9 @@ class HDMixedLM(Model):
 
         Parameters
         ----------
-        estimator : {"ridge"}
-            The de-biased estimator.
+        estimator : {"ridge", "gls", "lasso"}
+            ``"ridge"`` is the paper's. The other two whiten the data first, and have far more
+            power but no published theorem.
         vc_method : {"henderson", "reml", "ml"}, optional
             How the variances are estimated. The default is Henderson's Method III, or REML if
             the formula has correlated random effects such as ``(1 + t | g)``.
@@ -183,10 +187,19 @@ class HDMixedLM(Model):
             Whether to alternate between whitening and the lasso, or to use the paper's rule.
         alpha_lasso, alpha_ridge : float, optional
             The paper's λ_L and λ, on standardised columns. By default the data chooses them.
+            ``alpha_ridge`` applies only to ``"ridge"``.
         eta : float
             The exponent η in the bias bound of ``"ridge"``.
         bias_bound : float, optional
             Replaces the bound B behind the bias allowances, in the response's units.
+            ``"lasso"`` has no allowance.
+        targets : list of str, optional
+            The columns or terms to infer on, chosen without looking at the response. The others
+            stay in the model and report NaN.
+        n_jobs : int, optional
+            The number of joblib workers, as in scikit-learn. Results do not depend on it.
+        progress : bool, optional
+            Whether to show progress bars. By default slow steps do, in terminals and notebooks.
         reml : bool, optional
             MixedLM's spelling of ``vc_method="reml"`` (True) or ``"ml"`` (False).
         method, maxiter, disp : optional
@@ -214,8 +227,10 @@ class HDMixedLM(Model):
             maxiter=maxiter,
             disp=disp,
         )
+        positions = None if targets is None else study.labels.require(targets, "targets")
+        runner = make_runner(n_jobs, progress)
         design = standardise(data.exog, study.intercept, study.keep)
-        fit = Pipeline(design, data.random_design(), settings, None).fit(data.endog)
+        fit = Pipeline(design, data.random_design(), settings, positions, runner).fit(data.endog)
         for category, message in fit_notices(fit, study.labels):
             warn(message, category)
         return HDMixedLMResults(self, fit)

@@ -5,8 +5,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, get_args
 
+from ._core.parallel import Runner
 from ._core.settings import EstimatorName, ScreeningRule, Settings, Structure, VarianceMethod
 from ._messages import check_choice, suggestion
+from ._progress import progress_display
 
 _OPTIMISERS = ("bfgs", "lbfgs", "cg", "powell", "nm", "basinhopping", "minimize")
 
@@ -42,6 +44,15 @@ def refuse_unknown(function: str, unknown: Mapping[str, Any], known: Iterable[st
         raise TypeError(f"{function} has no option {name!r}.{suggestion(name, known)}")
 
 
+def make_runner(n_jobs: int | None, progress: bool | None) -> Runner:
+    """Check the options that decide how a fit runs, and not what it finds."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be a number of workers, or -1 for all, not {n_jobs!r}.")
+    if progress not in (None, True, False):
+        raise ValueError(f"progress must be True, False or None, not {progress!r}.")
+    return Runner(n_jobs, progress_display(progress))
+
+
 def make_settings(
     *,
     implied_structure: Structure | None,
@@ -65,6 +76,10 @@ def make_settings(
     for name, value in penalties.items():
         if value is not None:
             check_number(name, value, low=0)
+    if alpha_ridge is not None and estimator != "ridge":
+        raise ValueError(f"alpha_ridge has no effect on estimator={estimator!r}. Leave it out.")
+    if bias_bound is not None and estimator == "lasso":
+        raise ValueError("estimator='lasso' has no bias allowance. Leave out bias_bound.")
     check_number("eta", eta, low=0, high=0.5)
     if maxiter is not None:
         check_count("maxiter", maxiter)

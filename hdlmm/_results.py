@@ -13,6 +13,7 @@ from ._core.inference import confidence_limits
 from ._core.linalg import Floats
 from ._core.pipeline import Fit
 from ._files import File, read_pickle, write_pickle
+from ._hierarchy import HierarchicalTest, cluster_columns, read_tree, run_hierarchy
 from ._labels import ColumnSpec
 from ._options import check_draws, check_level
 from ._prediction import predict_new, predict_observed
@@ -181,9 +182,10 @@ class HDMixedLMResults(Results):
         Parameters
         ----------
         method : str
-            Any method of statsmodels' ``multipletests``.
+            ``"westfall-young"``, which gains from correlation between the estimates, or any
+            method of statsmodels' ``multipletests``.
         n_draws, seed : int
-            For a method that simulates.
+            For Westfall–Young.
         """
         check_draws(n_draws, seed)
         return self._series(self._tester.adjusted(method, n_draws, seed))
@@ -269,6 +271,32 @@ class HDMixedLMResults(Results):
         if isinstance(columns, Mapping):
             return self._tester.named_sets(columns, n_draws, seed)
         return self._tester.one_set(columns, n_draws, seed)
+
+    def hierarchical_test(
+        self, alpha: float = 0.05, *, tree: Any = None, n_draws: int = 10000, seed: int = 0
+    ) -> HierarchicalTest:
+        """Find the smallest significant clusters of columns, at family-wise level ``alpha``.
+
+        Parameters
+        ----------
+        alpha : float
+            The chance that any reported cluster has no effect in it.
+        tree : nested lists or dicts of names, or ndarray, optional
+            Your own clusters, chosen without looking at the response: for instance
+            ``{"chr1": [["a", "b"], ["c"]], "chr2": ["d", "e"]}``, or a SciPy linkage matrix of
+            the columns other than the intercept. The default is average linkage on
+            1 − abs(correlation), which needs the data and takes up to 20,000 tested columns.
+        n_draws, seed : int
+            For the clusters' simulated p-values.
+        """
+        check_level(alpha)
+        check_draws(n_draws, seed)
+        names: dict[int, str] = {}
+        if tree is None:
+            tree = cluster_columns(self._tester, self.model._observations().exog)
+        else:
+            tree, names = read_tree(self._tester, tree)
+        return run_hierarchy(self._tester, tree, names, alpha, n_draws, seed)
 
     def cov_params(self, *, column: ColumnSpec | None = None) -> pd.DataFrame:
         """Return the covariance of ``params``, or the block for ``column``.

@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
 from ._core.estimates import Estimates
-from ._core.inference import contrasts, holm, maximum_test, two_sided_pvalues
+from ._core.inference import contrasts, holm, maximum_test, two_sided_pvalues, westfall_young
 from ._core.linalg import Floats, Indices
 from ._hypotheses import Hypothesis, read_hypothesis
 from ._labels import ColumnSpec, Labels
@@ -23,23 +23,24 @@ class Tester:
     """The estimates of a fit, addressed by position in the model's columns."""
 
     def __init__(self, estimates: Estimates, labels: Labels, intercept: int | None) -> None:
-        self.estimates, self.labels = estimates, labels
-        self._slot = np.full(len(labels.columns), -1)
-        self._slot[estimates.columns] = np.arange(len(estimates.columns))
+        self.estimates, self.labels, self.intercept = estimates, labels, intercept
+        #: Each column's place among the estimates, or −1.
+        self.slots = np.full(len(labels.columns), -1)
+        self.slots[estimates.columns] = np.arange(len(estimates.columns))
         #: The columns that multiple testing counts: those estimated, without the intercept.
         self.family: Indices = estimates.columns[estimates.columns != intercept]
 
     def spread(self, values: Floats) -> Floats:
         """Give each of the model's columns its value, or NaN if it has no estimate."""
-        return np.append(values, np.nan)[self._slot]
+        return np.append(values, np.nan)[self.slots]
 
     def tested(self, columns: Indices) -> Indices:
         """Return those of ``columns`` that have an estimate."""
-        return columns[self._slot[columns] >= 0]
+        return columns[self.slots[columns] >= 0]
 
     def take(self, columns: Indices) -> Estimates:
         """Return the estimates of ``columns``, refusing any that has none."""
-        return self.estimates.take(self._slots(columns))
+        return self.estimates.take(self._required_slots(columns))
 
     def pvalues(self) -> Floats:
         """Return every column's p-value."""
@@ -55,10 +56,14 @@ class Tester:
     def adjusted(self, method: str, n_draws: int, seed: int) -> Floats:
         """Adjust the family's p-values; the other columns get NaN."""
         method = method.lower() if isinstance(method, str) else method
-        check_choice("method", method, list(multitest_alias))
+        check_choice("method", method, ["westfall-young", *multitest_alias])
         raw = self.pvalues()[self.family]
-        adjusted = np.full(len(self._slot), np.nan)
-        if method == "holm":  # Every summary needs it, and multipletests stops to collect garbage.
+        adjusted = np.full(len(self.slots), np.nan)
+        if method == "westfall-young":
+            adjusted[self.family] = westfall_young(self.take(self.family), n_draws, seed)
+        elif (
+            method == "holm"
+        ):  # Every summary needs it, and multipletests stops to collect garbage.
             adjusted[self.family] = holm(raw)
         else:
             with np.errstate(divide="ignore"):  # Šidák's methods take log(1 − p) at p = 1.
@@ -96,13 +101,13 @@ class Tester:
         return JointTest(*maximum_test(estimates, n_draws, seed), null)
 
     def _contrasts(self, hypothesis: Hypothesis) -> Estimates:
-        self._slots(np.unique(hypothesis.matrix.indices))
+        self._required_slots(np.unique(hypothesis.matrix.indices))
         return contrasts(
             self.estimates, hypothesis.matrix[:, self.estimates.columns], hypothesis.null
         )
 
-    def _slots(self, columns: Indices) -> Indices:
-        slots = self._slot[columns]
+    def _required_slots(self, columns: Indices) -> Indices:
+        slots = self.slots[columns]
         if (slots < 0).any():
             raise ValueError(
                 f"There is no estimate for {quoted(self.labels.names(columns[slots < 0]))}: "

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ._hierarchy import HierarchicalTest
 from ._labels import ColumnSpec
-from ._messages import check_choice
+from ._messages import check_choice, count, listing
 from ._options import check_level
 from ._report.axes import GUIDE, PLAIN, STRONG, axes, literal
 from ._results import HDMixedLMResults
@@ -18,7 +19,15 @@ from ._results import HDMixedLMResults
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["forest", "manhattan", "pvalue_qq", "random_effects", "residual_qq", "residuals"]
+__all__ = [
+    "dendrogram",
+    "forest",
+    "manhattan",
+    "pvalue_qq",
+    "random_effects",
+    "residual_qq",
+    "residuals",
+]
 
 _MINUS_LOG_P = r"$-\log_{10}$ p-value"
 _MOST_LABELS = 5
@@ -119,6 +128,44 @@ def random_effects(
     ]
     values = pd.Series([value for _, value in pairs], [str(group) for group, _ in pairs])
     return _normal_qq(values, f"Predicted random effect: {effect}", ax)
+
+
+def dendrogram(test: HierarchicalTest, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the tested part of the tree from ``hierarchical_test``, with significant branches bold.
+
+    A cluster that is not significant is drawn as one branch.
+    """
+    table = test.table
+    tips = table.index[~table.index.isin(table["parent"])]
+    places = pd.Series(np.arange(len(tips), dtype=float), tips).reindex(table.index)
+    for parent, children in reversed(list(table.iloc[1:].groupby("parent"))):
+        places[parent] = places[children.index].mean()
+
+    ax = axes(ax, height=min(1.2 + 0.2 * len(tips), 12), width=7)
+    heights = table["height"]
+    for row in table.sort_values("significant").itertuples():
+        above = row.Index if row.parent < 0 else row.parent
+        color, width = (STRONG, 2) if row.significant else (PLAIN, 1)
+        end = 0 if row.Index in tips else row.height
+        here = places[row.Index]
+        ax.plot(
+            [heights[above], heights[above], end],
+            [places[above], here, here],
+            color=color,
+            lw=width,
+        )
+    found = table[table["smallest"]]
+    ax.plot(found["height"], places[found.index], "o", color=STRONG, label="smallest significant")
+
+    named = tips if len(tips) <= 55 else tips[table["smallest"][tips]]
+    labels = [
+        name or (listing(columns) if len(columns) <= 2 else count(len(columns), "column"))
+        for name, columns in zip(table["name"][named], table["columns"][named], strict=True)
+    ]
+    ax.set_yticks(places[named], [literal(label) for label in labels], size=8)
+    ax.set(xlabel="Height in the tree", ylim=(len(tips) - 0.5, -0.5))
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
 
 
 def _normal_qq(values: pd.Series, ylabel: str, ax: "Axes | None") -> "Axes":

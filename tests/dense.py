@@ -73,3 +73,24 @@ def gls(x, y, v):
 
 def pvalues(estimate, bse, allowance):
     return 2 * stats.norm.sf(np.maximum(np.abs(estimate) - allowance, 0) / bse)
+
+
+def whitened_estimator(x, y, v, sigma, keep, support, score):
+    """Estimates, their covariance and their leakage, from the definition of "gls" and "lasso".
+
+    The last column of ``x`` is the intercept. ``score`` maps x̃_j and the other columns to z_j.
+    """
+    whiten = matrix_power(v / sigma**2, -0.5)
+    x, y = whiten @ x, whiten @ y
+    n, p = x.shape[0], x.shape[1] - 1
+    sizes = np.sqrt(np.mean((x - projector(x[:, [*keep, p]]) @ x) ** 2, axis=0))
+    weights, leakage = [], []
+    for j in range(p):
+        projected = x - projector(x[:, [k for k in [*keep, p] if k != j]]) @ x
+        others = [k for k in range(p) if k != j and k not in keep]
+        z = score(projected[:, j], projected[:, others], sizes[others])
+        z = z - projector(x[:, [k for k in [*support, p] if k != j]]) @ z
+        weights.append(z / (z @ x[:, j]))
+        leakage.append(np.abs(weights[-1] @ x[:, others] / sizes[others]).max())
+    weights = np.array(weights)
+    return weights @ y, sigma**2 * weights @ weights.T, np.array(leakage) * np.sqrt(np.log(p) / n)

@@ -39,9 +39,12 @@ def test_the_default_fit_meets_its_targets_on_the_papers_m1():
     assert tau2 == pytest.approx(1, rel=0.1)
 
 
-def test_errors_are_controlled_on_a_fresh_clustered_design():
+@pytest.mark.parametrize("estimator", ["ridge", "gls"])
+def test_errors_are_controlled_on_a_fresh_clustered_design(estimator):
     study = simulate("clustered")
     x, z = study.exog.to_numpy(), study.exog_re.z1.to_numpy()
-    type_one, coverage, *_ = replicate(x, study.groups.to_numpy(), z, study.beta.to_numpy(), 100)
+    type_one, coverage, *_ = replicate(
+        x, study.groups.to_numpy(), z, study.beta.to_numpy(), 100, estimator=estimator
+    )
     assert type_one <= 0.05
     assert coverage >= 0.95

@@ -14,7 +14,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::hdlmm.exceptions.BoundaryWarnin
 
 seeds = st.integers(0, 10_000)
 units = st.floats(-8, 8).map(lambda exponent: 10**exponent)
-options = st.fixed_dictionaries({"screening": st.sampled_from(["iterated", "onestep"])})
+options = st.fixed_dictionaries(
+    {
+        "screening": st.sampled_from(["iterated", "onestep"]),
+        "estimator": st.sampled_from(["ridge", "gls", "lasso"]),
+    }
+)
 widths = st.sampled_from([10, 150])
 
 

@@ -85,12 +85,13 @@ SLEEPSTUDY = [
 
 
 @pytest.mark.parametrize(("re_formula", "re_cov", "bse", "psi", "scale", "blups"), SLEEPSTUDY)
-def test_sleepstudy_matches_lme4(re_formula, re_cov, bse, psi, scale, blups):
+@pytest.mark.parametrize("estimator", ["ridge", "gls"])
+def test_sleepstudy_matches_lme4(estimator, re_formula, re_cov, bse, psi, scale, blups):
     data = read_shared("data/sleepstudy.csv.xz")
     model = HDMixedLM.from_formula(
         "Reaction ~ Days", data, re_formula, groups="Subject", keep="Days"
     )
-    result = model.fit(reml=True, re_cov=re_cov)
+    result = model.fit(estimator=estimator, reml=True, re_cov=re_cov)
     assert_allclose(result.refit_params, [251.405105, 10.467286], rtol=1e-6)
     assert_allclose(result.params, [251.405105, 10.467286], rtol=1e-3)
     assert_allclose(result.bse, bse, rtol=1e-3)

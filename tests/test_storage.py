@@ -170,5 +170,5 @@ def test_a_frozen_file_of_each_version_opens_whole(version):
     assert_allclose(loaded.predict(expected["new"], True), expected["predicted"])
     assert_allclose(loaded.resid, expected["resid"])
     assert_allclose(loaded.vcomp, expected["vcomp"])
-    assert loaded.group_test("diet").pvalue == pytest.approx(expected["diet"], abs=0)
+    assert loaded.group_test("diet").pvalue == pytest.approx(expected["diet"], rel=1e-9, abs=0)
     assert "No. Groups:" in str(loaded.summary())

@@ -129,9 +129,9 @@ def test_an_aliased_column_is_never_tested_silently(with_twin):
 
 def test_a_term_stands_for_its_columns(result):
     expected = result.f_test("diet[T.lean] = 0, diet[T.mixed] = 0").pvalue
-    assert result.group_test("diet").pvalue == pytest.approx(expected, abs=0)
+    assert result.group_test("diet").pvalue == pytest.approx(expected, rel=1e-9, abs=0)
     table = result.wald_test_terms(combine_terms=["x"]).table
-    assert table.loc["diet"].tolist()[1:] == [pytest.approx(expected, abs=0), 2]
+    assert table.loc["diet"].tolist()[1:] == [pytest.approx(expected, rel=1e-9, abs=0), 2]
     assert table.pvalue["x4"] == pytest.approx(result.pvalues["x4"])
     assert table.df_constraint["x"] == 8
     assert list(result.wald_test_terms(skip_single=True).table.index) == ["diet"]
@@ -155,3 +155,15 @@ def test_the_whole_covariance_of_a_wide_fit_is_refused():
     with pytest.raises(ValueError, match=r"limit of 2,000.*column="):
         result.cov_params()
     assert result.cov_params(column="x9").iloc[0, 0] == pytest.approx(result.bse["x9"] ** 2)
+
+
+def test_westfall_young_matches_draws_from_the_dense_covariance(wide, rng):
+    names = wide.params.index.drop("const")
+    draws = rng.multivariate_normal(np.zeros(120), wide.cov_params(column=names), 50_000)
+    smallest = 2 * stats.norm.sf(np.abs(draws / wide.bse[names].to_numpy()).max(axis=1))
+    pvalues = wide.pvalues[names].to_numpy()
+    expected = np.minimum((smallest[:, None] <= pvalues).mean(axis=0), 120 * pvalues)
+    adjusted = wide.adjust_pvalues("westfall-young", n_draws=50_000)
+    assert_allclose(adjusted[names], expected, atol=4 * np.sqrt(0.5 / 50_000))
+    assert adjusted["x1"] == pytest.approx(120 * wide.pvalues["x1"], rel=1e-9, abs=0)
+    assert (adjusted[names] >= pvalues).all()

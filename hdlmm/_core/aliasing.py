@@ -34,11 +34,18 @@ def find_aliases(x: Floats, candidates: Indices, keep: Indices, max_rank: int) -
     spanning, dependent = leaders[independent], leaders[~independent]
     if len(leaders) < len(order) and len(spanning) < max_rank:
         dependent = np.concatenate([dependent, _inside_span(x, spanning, order[len(leaders) :])])
-    if len(dependent):
-        weights = np.abs(np.linalg.lstsq(x[:, spanning], x[:, dependent], rcond=None)[0])
-        for j, weight in zip(dependent.tolist(), weights.T, strict=True):
-            aliases[j] = tuple(spanning[weight > _TWIN_TOLERANCE * weight.max()].tolist())
-    return aliases
+    return aliases | combinations(x, spanning, dependent)
+
+
+def combinations(x: Floats, spanning: Indices, dependent: Indices) -> Aliases:
+    """Name the ``spanning`` columns that each ``dependent`` one is made of."""
+    if len(dependent) == 0:
+        return {}
+    weights = np.abs(np.linalg.lstsq(x[:, spanning], x[:, dependent], rcond=None)[0])
+    return {
+        j: tuple(spanning[weight > _TWIN_TOLERANCE * weight.max()].tolist())
+        for j, weight in zip(dependent.tolist(), weights.T, strict=True)
+    }
 
 
 def _twins(x: Floats, order: Indices) -> Aliases:

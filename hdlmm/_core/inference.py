@@ -48,6 +48,14 @@ def maximum_test(estimates: Estimates, n_draws: int, seed: int) -> tuple[float, 
     return statistic, max(pvalue, float(np.finfo(float).tiny))
 
 
+def westfall_young(estimates: Estimates, n_draws: int, seed: int) -> Floats:
+    """Compare each p-value with draws of the smallest null p-value, capped by Bonferroni."""
+    pvalues = two_sided_pvalues(estimates.values, estimates.bse, estimates.allowance)
+    smallest = np.sort(2 * ndtr(-null_maxima(estimates, None, n_draws, seed)))
+    simulated = (1 + np.searchsorted(smallest, pvalues, side="right")) / (1 + n_draws)
+    return np.clip(simulated, pvalues, len(pvalues) * pvalues)
+
+
 def null_maxima(estimates: Estimates, shift: Floats | None, n_draws: int, seed: int) -> Floats:
     """Draw max_j (|W_j| / se_j + shift_j), where W ~ N(0, FᵀF)."""
     rng = np.random.default_rng(seed)

@@ -34,8 +34,10 @@ class LassoFit:
     residual: Floats  # (N,)
 
 
-def lasso(x: Columns, y: Floats, penalty: float, start: LassoFit | None = None) -> LassoFit:
-    """Minimise ‖y − Xβ‖² / (2N) + penalty · ‖β‖₁.
+def lasso(
+    x: Columns, y: Floats, penalty: float, start: LassoFit | None = None, exclude: int | None = None
+) -> LassoFit:
+    """Minimise ‖y − Xβ‖² / (2N) + penalty · ‖β‖₁, without the column ``exclude``.
 
     Solve on a few columns, add those that break the optimality conditions, and repeat.
     """
@@ -45,6 +47,8 @@ def lasso(x: Columns, y: Floats, penalty: float, start: LassoFit | None = None) 
     while True:
         gradient = np.abs(x.correlate(fit.residual))
         gradient[working] = 0
+        if exclude is not None:
+            gradient[exclude] = 0
         entering = np.flatnonzero(gradient > penalty * (1 + _SLACK))
         if solved and len(entering) == 0:
             return fit
@@ -96,12 +100,11 @@ def _solve(x: Floats, y: Floats, penalty: float, coef: Floats) -> Floats:
             # The optimality conditions below are the test of convergence.
             warnings.simplefilter("ignore", ConvergenceWarning)
             coef = enet_path(
-                x,
+                np.asfortranarray(x),
                 y,
                 l1_ratio=1.0,
                 alphas=[penalty],
-                precompute=gram,
-                Xy=products,
+                precompute=False,
                 coef_init=coef,
                 check_input=False,
                 tol=tolerance,

@@ -3,20 +3,21 @@
 import numpy as np
 
 from .linalg import Floats, Indices, blocks
+from .parallel import Runner
 
 _TILE = 1024
 # The allowance needs about five digits. Above this many multiplications it is worth using float32.
 _SINGLE_PRECISION_ABOVE = 2e8
 
 
-def largest_off_diagonal(left: Floats, right: Floats, own: Indices) -> Floats:
+def largest_off_diagonal(left: Floats, right: Floats, own: Indices, runner: Runner) -> Floats:
     """Return max over k ≠ own[j] of |left_jᵀ right_k|, for each column j of ``left``.
 
     If ``left`` is ``right``, only one triangle of the symmetric product is computed.
     """
     largest = np.zeros(left.shape[1])
-    for strip in blocks(left.shape[1], _TILE):
-        found = _strip_maxima(left, right, own, left is right, strip)
+    shared, strips = (left, right, own, left is right), list(blocks(left.shape[1], _TILE))
+    for strip, found in runner.map(_strip_maxima, shared, strips, "Bias allowances", "threads"):
         span = slice(strip.start, strip.start + len(found))
         largest[span] = np.maximum(largest[span], found)
     return largest

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .aliasing import Aliases
+from .aliasing import Aliases, combinations
 from .covariance import BlockCovariance, Variances
 from .design import Design
 from .estimates import Estimates
@@ -18,6 +18,7 @@ from .linalg import (
     project_out,
     triangular_factor,
 )
+from .parallel import Runner
 from .random_design import RandomDesign
 from .refit import Refit, refit
 from .screening import screen
@@ -48,7 +49,12 @@ class Pipeline:
     """
 
     def __init__(
-        self, design: Design, random: RandomDesign, settings: Settings, targets: Indices | None
+        self,
+        design: Design,
+        random: RandomDesign,
+        settings: Settings,
+        targets: Indices | None,
+        runner: Runner,
     ) -> None:
         self._design, self._random, self._settings = design, random, settings
         self._rotation = _decorrelating_rotation(random, settings)
@@ -58,10 +64,10 @@ class Pipeline:
             self._targets = self._targets[np.isin(design.columns, targets)]
         if len(self._targets) == 0:
             raise ValueError(
-                "No target can be estimated: each is constant or repeats another column. "
-                "Name other columns in targets."
+                "targets names no column that can be estimated, as a constant or repeated one "
+                "cannot. Name other columns, or pass targets=None."
             )
-        self._estimator = ESTIMATORS[settings.estimator](design, self._targets, settings)
+        self._estimator = ESTIMATORS[settings.estimator](design, self._targets, settings, runner)
 
     def fit(self, endog: Floats) -> Fit:
         """Fit one response."""
@@ -88,7 +94,7 @@ class Pipeline:
             settings=settings,
             estimates=estimates,
             intercept=design.intercept,
-            aliases=design.aliases,
+            aliases=design.aliases | self._absorbed(standardised.columns, support),
             selected=design.columns[support],
             refit_coef=refit_coef,
             variances=variances,
@@ -96,6 +102,14 @@ class Pipeline:
             settled=screening.settled,
             confounding=_confounding(design, support, self._random),
         )
+
+    def _absorbed(self, estimated: Indices, support: Indices) -> Aliases:
+        """Alias the targets that an estimator omitted because Ŝ reproduces them."""
+        lost, columns = self._targets[~np.isin(self._targets, estimated)], self._design.columns
+        return {
+            int(columns[j]): tuple(columns[list(others)].tolist())
+            for j, others in combinations(self._design.x, support, lost).items()
+        }
 
 
 def _decorrelating_rotation(random: RandomDesign, settings: Settings) -> Floats:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-EstimatorName = Literal["ridge"]
+EstimatorName = Literal["ridge", "gls", "lasso"]
 VarianceMethod = Literal["henderson", "reml", "ml"]
 Structure = Literal["isotropic", "diagonal", "unstructured"]
 ScreeningRule = Literal["iterated", "onestep"]

@@ -4,7 +4,7 @@ import numpy as np
 
 from .covariance import BlockCovariance
 from .design import Design
-from .linalg import Floats, Indices, project_out, squared_norms
+from .linalg import Floats, Indices, column_blocks, project_out, squared_norms
 
 
 class WhitenedDesign:
@@ -37,6 +37,13 @@ class WhitenedDesign:
         """Return these columns of X̃."""
         return self.transform(self._x[:, index]) * self.rescaling[index]
 
+    def dense(self) -> Floats:
+        """Return all of X̃."""
+        x = np.empty_like(self._x)
+        for block in column_blocks(x):
+            x[:, block] = self.columns(block)
+        return x
+
     def correlate(self, residual: Floats) -> Floats:
-        """Return X̃ᵀr / N, for an r that is orthogonal to the unpenalised columns."""
+        """Return X̃ᵀr / N, as it was before the projection if r is not orthogonal to ``basis``."""
         return self._covariance.whiten(residual) @ self._x * (self.rescaling / len(residual))

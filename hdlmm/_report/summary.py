@@ -26,7 +26,7 @@ def leading_columns(study: Study, tester: Tester, top: int | None) -> Indices:
     if top is None:
         return everything
     check_count("top", top, low=0)
-    ranked, kept = tester.ranked(), study.keep
+    ranked, kept = tester.ranked(), tester.tested(study.keep)
     if len(kept) > _MOST_KEPT:
         kept = np.sort(ranked[np.isin(ranked, kept)][:_MOST_KEPT])
     first = list(dict.fromkeys([*([] if study.intercept is None else [study.intercept]), *kept]))
@@ -116,7 +116,9 @@ def _variances(fit: Fit, labels: Labels) -> pd.DataFrame:
 
 def _notes(study: Study, fit: Fit, n_tested: int, table: pd.DataFrame, shown: Indices) -> list[str]:
     notes = [
-        "P-values and intervals include the bias allowance, so z alone does not give them.",
+        "This estimator's bias allowance is zero: p-values and intervals follow from z."
+        if fit.settings.estimator == "lasso"
+        else "P-values and intervals include the bias allowance, so z alone does not give them.",
         f"Holm P is adjusted for {count(n_tested, 'test')} by Holm's method.",
     ]
     if study.intercept is not None:
@@ -129,6 +131,10 @@ def _notes(study: Study, fit: Fit, n_tested: int, table: pd.DataFrame, shown: In
         notes.append(f"The formula's random effects are correlated, so {method} is used.")
     if hidden := len(table) - len(shown):
         notes.append(f"{count(hidden, 'row')} hidden: see summary(top=None) or summary_frame().")
+    if n_other := int(table["coef"].isna().sum()) - len(fit.aliases):
+        notes.append(
+            f"{count(n_other, 'column')} outside the targets: in the model, but not tested."
+        )
     if fit.aliases:
         notes.append(f"{count(len(fit.aliases), 'column')} not estimable: see result.aliased.")
     if names := zero_variances(fit, study.labels):

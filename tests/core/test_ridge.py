@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from hdlmm._core.linalg import thin_svd
 from hdlmm._core.maxima import largest_off_diagonal
+from hdlmm._core.parallel import Runner
 
 from .. import dense
 from ..studies import arrays
@@ -42,7 +43,9 @@ def test_tiled_maxima_match_the_whole_product(n_rows, rtol, rng):
         left = right if len(own) == 2500 else right[:, own] + rng.standard_normal((n_rows, 1500))
         product = np.abs(left.T @ right)
         product[np.arange(len(own)), own] = 0
-        assert_allclose(largest_off_diagonal(left, right, own), product.max(axis=1), rtol=rtol)
+        assert_allclose(
+            largest_off_diagonal(left, right, own, Runner()), product.max(axis=1), rtol=rtol
+        )
 
 
 @pytest.mark.parametrize("shape", [(30, 80), (80, 30)])

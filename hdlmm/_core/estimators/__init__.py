@@ -11,7 +11,10 @@ from ..covariance import BlockCovariance
 from ..design import Design
 from ..estimates import Estimates
 from ..linalg import Floats, Indices
+from ..parallel import Runner
 from ..settings import EstimatorName, Settings
+from .desparsified import DesparsifiedLasso
+from .gls import WhitenedRidge
 from .ridge import Ridge
 
 
@@ -25,6 +28,8 @@ class Estimator(Protocol):
         """
 
 
-ESTIMATORS: dict[EstimatorName, Callable[[Design, Indices, Settings], Estimator]] = {
+ESTIMATORS: dict[EstimatorName, Callable[[Design, Indices, Settings, Runner], Estimator]] = {
     "ridge": Ridge,
+    "gls": WhitenedRidge,
+    "lasso": DesparsifiedLasso,
 }

@@ -10,6 +10,7 @@ from ..design import Design
 from ..estimates import Estimates
 from ..linalg import Floats, Indices, squared_norms, thin_svd
 from ..maxima import largest_off_diagonal
+from ..parallel import Runner
 from ..settings import Settings
 
 
@@ -25,7 +26,9 @@ def bias_bound(covariance: BlockCovariance, n_columns: int, eta: float) -> float
 class Ridge:
     """estimate_j = (ridge_j − Σ_{k≠j} P_jk β⁰_k) / P_jj, with β⁰ least squares on Ŝ."""
 
-    def __init__(self, design: Design, targets: Indices, settings: Settings) -> None:
+    def __init__(
+        self, design: Design, targets: Indices, settings: Settings, runner: Runner
+    ) -> None:
         self._design, self._targets, self._settings = design, targets, settings
         n_rows, n_columns = design.x.shape
         svd = thin_svd(design.x, design.max_rank)
@@ -41,7 +44,9 @@ class Ridge:
         if len(svd.values) == n_columns:  # P = I
             self._leakage = np.zeros(len(targets))
         else:
-            self._leakage = largest_off_diagonal(self._rows, svd.right, targets) / self._diagonal
+            self._leakage = (
+                largest_off_diagonal(self._rows, svd.right, targets, runner) / self._diagonal
+            )
 
     def estimate(self, y: Floats, support: Indices, covariance: BlockCovariance) -> Estimates:
         """Correct the ridge estimate for its projection bias."""
