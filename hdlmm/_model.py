@@ -5,17 +5,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.base.model import Model
 
-from ._core.design import standardise
 from ._core.linalg import Floats
-from ._core.pipeline import Pipeline
 from ._core.settings import EstimatorName, ScreeningRule, Structure, VarianceMethod
 from ._formula.build import study_from_formula
 from ._inputs.arrays import study_from_arrays
 from ._labels import ColumnSpec
+from ._many import fit_many
 from ._messages import check_choice, warn
-from ._options import make_runner, make_settings, refuse_unknown
+from ._options import check_level, make_runner, make_settings, refuse_unknown
+from ._plan import Plan
 from ._report.notices import fit_notices
 from ._results import HDMixedLMResults
 from ._storage import from_state, to_state
@@ -211,9 +212,8 @@ class HDMixedLM(Model):
         HDMixedLMResults
         """
         refuse_unknown("fit", unknown, inspect.signature(self.fit).parameters)
-        study, data = self._study, self._observations()
-        settings = make_settings(
-            implied_structure=None if study.encoder is None else study.encoder.structure,
+        plan = self._plan(
+            targets,
             estimator=estimator,
             vc_method=vc_method,
             reml=reml,
@@ -227,13 +227,57 @@ class HDMixedLM(Model):
             maxiter=maxiter,
             disp=disp,
         )
-        positions = None if targets is None else study.labels.require(targets, "targets")
-        runner = make_runner(n_jobs, progress)
-        design = standardise(data.exog, study.intercept, study.keep)
-        fit = Pipeline(design, data.random_design(), settings, positions, runner).fit(data.endog)
-        for category, message in fit_notices(fit, study.labels):
+        data, runner = self._observations(), make_runner(n_jobs, progress)
+        fit = plan.pipeline(data.exog, data.random_design(), runner).fit(data.endog, runner)
+        for category, message in fit_notices(fit, self._study.labels):
             warn(message, category)
         return HDMixedLMResults(self, fit)
+
+    def fit_many(self, responses: Any, *, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
+        """Fit each of many responses in place of the model's own, on the model's rows.
+
+        Parameters
+        ----------
+        responses : DataFrame, dict or array_like
+            One column for each response, with the rows of the data that built the model. A
+            response with missing values is treated as the model's ``missing`` says.
+        alpha : float
+            Intervals have level 1 − ``alpha``.
+        **options
+            Any option of ``fit``. ``n_jobs`` spreads the responses over workers.
+
+        Returns
+        -------
+        DataFrame
+            One row for each ``response`` and ``term``, with the columns of ``summary_frame``,
+            ``converged`` and ``error``. With ``targets``, only they and the intercept have rows.
+            A response that fails has one row, with the reason in ``error``. ``pvalue_holm`` is
+            adjusted within each response, and not across them.
+        """
+        check_level(alpha)
+        parameters = inspect.signature(HDMixedLM.fit).parameters.values()
+        defaults = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+        refuse_unknown("fit_many", [name for name in options if name not in defaults], defaults)
+        options = defaults | options
+        runner = make_runner(options.pop("n_jobs"), options.pop("progress"))
+        return fit_many(
+            self._study,
+            self._observations(),
+            self._plan(**options),
+            runner,
+            responses,
+            tabulate=lambda fit: HDMixedLMResults(self, fit).summary_frame(alpha),
+        )
+
+    def _plan(self, targets: ColumnSpec | None, **options: Any) -> Plan:
+        study = self._study
+        implied = None if study.encoder is None else study.encoder.structure
+        return Plan(
+            settings=make_settings(implied_structure=implied, **options),
+            intercept=study.intercept,
+            keep=study.keep,
+            targets=None if targets is None else study.labels.require(targets, "targets"),
+        )
 
     def predict(self, params: Any, exog: Any = None) -> Floats:
         """Return ``exog @ params``. Results have the ``predict`` that understands formulas."""

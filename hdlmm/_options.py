@@ -1,7 +1,7 @@
 """Check the options of ``fit`` and of the tests."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, get_args
 
@@ -38,7 +38,7 @@ def check_draws(n_draws: Any, seed: Any) -> None:
     check_count("seed", seed, low=0)
 
 
-def refuse_unknown(function: str, unknown: Mapping[str, Any], known: Iterable[str]) -> None:
+def refuse_unknown(function: str, unknown: Iterable[str], known: Iterable[str]) -> None:
     """Refuse a misspelt keyword, with the nearest right one."""
     for name in unknown:
         raise TypeError(f"{function} has no option {name!r}.{suggestion(name, known)}")

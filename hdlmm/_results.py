@@ -66,7 +66,7 @@ class HDMixedLMResults(Results):
         self.df_model = len(fit.selected)
         self.df_resid = study.nobs - self.df_model - model.k_constant
         self.scale = fit.variances.scale
-        self.converged = fit.settled and fit.variances.converged
+        self.converged = fit.converged
 
     def _series(self, values: Floats) -> pd.Series:
         return pd.Series(values, index=self._labels.index.copy(), copy=True)

@@ -1,4 +1,4 @@
-"""The warnings that hdlmm gives. Errors are plain ``ValueError`` or ``TypeError``."""
+"""The warnings that hdlmm gives. Errors are built-in ones, mostly ``ValueError``."""
 
 from statsmodels.tools import sm_exceptions
 
@@ -6,6 +6,7 @@ __all__ = [
     "AliasWarning",
     "BoundaryWarning",
     "ConvergenceWarning",
+    "FailedResponseWarning",
     "HDLMMWarning",
     "InputWarning",
     "MissingDataWarning",
@@ -27,6 +28,10 @@ class BoundaryWarning(HDLMMWarning):
 
 class ConvergenceWarning(HDLMMWarning, sm_exceptions.ConvergenceWarning):
     """Screening did not settle, or MixedLM's optimisers did not converge."""
+
+
+class FailedResponseWarning(HDLMMWarning):
+    """``fit_many`` could not fit some responses, and fitted the rest."""
 
 
 class InputWarning(HDLMMWarning):

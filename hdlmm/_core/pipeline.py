@@ -41,6 +41,11 @@ class Fit:
     settled: bool  # whether screening did
     confounding: float  # the largest share of a random effect that the selected columns explain
 
+    @property
+    def converged(self) -> bool:
+        """Whether screening settled and the variances converged."""
+        return self.settled and self.variances.converged
+
 
 class Pipeline:
     """Fits responses on one design, sharing the work that depends only on that design.
@@ -69,7 +74,7 @@ class Pipeline:
             )
         self._estimator = ESTIMATORS[settings.estimator](design, self._targets, settings, runner)
 
-    def fit(self, endog: Floats) -> Fit:
+    def fit(self, endog: Floats, runner: Runner) -> Fit:
         """Fit one response."""
         design, settings = self._design, self._settings
         centre = 0.0 if design.intercept is None else float(endog.mean())
@@ -82,7 +87,7 @@ class Pipeline:
         variances = replace(variances, cov_re=self._rotation @ variances.cov_re @ self._rotation.T)
         covariance = BlockCovariance(self._random, variances)
 
-        standardised = self._estimator.estimate(y, support, covariance)
+        standardised = self._estimator.estimate(y, support, covariance, runner)
         selected = refit(design, y, support, covariance)
         estimates = _in_data_units(design, standardised, selected, centre)
         n_columns = len(design.columns) + len(design.aliases) + (design.intercept is not None)

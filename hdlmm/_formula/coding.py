@@ -13,6 +13,7 @@ import pandas as pd
 import patsy
 
 from .._core.linalg import Floats, Mask
+from .._memory import require_memory
 from .._messages import quoted
 from .factors import DEFAULTS, Factor
 
@@ -203,3 +204,9 @@ def _refuse_too_many_columns(terms: Sequence[Sequence[Factor]], data: Mapping[st
             f"limit of {MAX_CODED_COLUMNS:,}; the widest term is {widest}. Merge categories, or "
             "convert boolean columns with .astype(float)."
         )
+    n_rows = max(map(len, data.values()), default=0)
+    require_memory(
+        3 * 8.0 * n_rows * sum(widths),
+        f"Coding {sum(widths):,.0f} columns of categories and interactions",
+        "Use fewer interactions or categories.",
+    )

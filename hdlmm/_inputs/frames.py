@@ -1,5 +1,6 @@
 """Accept pandas, Polars, SciPy and NumPy containers alike."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._memory import require_memory
 from .._messages import quoted
 
 
@@ -22,7 +24,11 @@ def to_pandas_or_numpy(values: Any) -> Any:
             return pd.DataFrame({c.name: _from_polars(c) for c in values.get_columns()})
         return _from_polars(values)
     if sparse.issparse(values):
-        return values.toarray()
+        what = f"A dense copy of the {values.shape[0]:,} × {values.shape[-1]:,} sparse matrix"
+        require_memory(
+            8.0 * math.prod(values.shape), what, "Leave out rare or uninformative columns."
+        )
+        return values.astype(float).toarray()
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, values.astype(object))
     if hasattr(values, "design_info"):  # A matrix from patsy carries its column names.

@@ -98,7 +98,7 @@ def complete_rows(response: Gaps, others: Sequence[Gaps], missing: str) -> Mask:
         return complete
 
     # Wholly blank rows, as spreadsheets leave them, say nothing about any one column.
-    blank = np.all([mask.all(axis=1) for _, mask in gaps], axis=0)
+    blank = np.all([mask.all(axis=1) for _, mask in gaps], axis=0) & bool(others)
     counts: dict[str, int] = {}
     for names, mask in gaps:
         totals = mask[~blank].sum(axis=0)

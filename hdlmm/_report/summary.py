@@ -71,7 +71,7 @@ def _header(study: Study, fit: Fit, yname: str | None) -> dict[str, str]:
         "Estimator:": f"de-biased {settings.estimator}",
         "Screening:": settings.screening,
         "Variances:": _METHODS[settings.vc_method] + structure,
-        "Converged:": "Yes" if fit.settled and fit.variances.converged else "No",
+        "Converged:": "Yes" if fit.converged else "No",
     }
 
 

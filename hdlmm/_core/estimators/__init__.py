@@ -21,7 +21,9 @@ from .ridge import Ridge
 class Estimator(Protocol):
     """Estimates coefficients of the standardised columns."""
 
-    def estimate(self, y: Floats, support: Indices, covariance: BlockCovariance) -> Estimates:
+    def estimate(
+        self, y: Floats, support: Indices, covariance: BlockCovariance, runner: Runner
+    ) -> Estimates:
         """Return estimates whose errors are Fᵀe, for the N standard normals e = V^(−1/2)(y − Xβ).
 
         Sharing e is what gives the estimates their covariance with the refitted intercept.

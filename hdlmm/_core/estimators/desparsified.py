@@ -5,30 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..covariance import BlockCovariance
-from ..design import Design
 from ..estimates import Estimates
 from ..lasso import lasso
 from ..linalg import Floats, Indices, blocks, triangular_factor
 from ..parallel import Runner
-from ..settings import Settings
 from ..whitened import WhitenedDesign
-from .projection import estimates_from_scores
+from .projection import WhitenedEstimator, estimates_from_scores
 
 #: The scores' penalty, as a multiple of √(log p / N).
 PENALTY_FACTOR = 1.0
 _COLUMNS_PER_TASK = 32
 
 
-@dataclass(frozen=True)
-class DesparsifiedLasso:
+class DesparsifiedLasso(WhitenedEstimator):
     """z_j is the residual of a lasso of x̃_j on the other columns."""
 
-    design: Design
-    targets: Indices
-    settings: Settings
-    runner: Runner
-
-    def estimate(self, y: Floats, support: Indices, covariance: BlockCovariance) -> Estimates:
+    def estimate(
+        self, y: Floats, support: Indices, covariance: BlockCovariance, runner: Runner
+    ) -> Estimates:
         """Project on the lasso scores."""
         design, targets = self.design, self.targets
         n_rows, n_columns = design.x.shape
@@ -47,9 +41,7 @@ class DesparsifiedLasso:
         places = np.flatnonzero(~is_kept)
         tasks = [targets[places[block]] for block in blocks(len(places), _COLUMNS_PER_TASK)]
         shared = (np.ascontiguousarray(rows.T), penalty)
-        for task, fits in self.runner.map(
-            _regress, shared, tasks, "Lasso regressions", "processes"
-        ):
+        for task, fits in runner.map(_regress, shared, tasks, "Lasso regressions", "processes"):
             for j, (neighbours, coef) in zip(task, fits, strict=True):
                 scores[:, np.searchsorted(targets, j)] = x[:, j] - x[:, neighbours] @ coef
         return estimates_from_scores(scores, targets, design, y, support, covariance)

@@ -1,33 +1,27 @@
 """Ridge de-biasing after whitening, so that the random effects stop counting as noise."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ..covariance import BlockCovariance
-from ..design import Design
 from ..estimates import Estimates
 from ..linalg import Floats, Indices, column_blocks
 from ..maxima import largest_off_diagonal
 from ..parallel import Runner
-from ..settings import Settings
 from ..whitened import WhitenedDesign
-from .projection import estimates_from_scores, unique_directions
+from .projection import WhitenedEstimator, estimates_from_scores, unique_directions
 
 #: The scores' ridge penalty, for each column. Less gives less bias and wider intervals.
 RIDGE_PER_COLUMN = 0.3
 
 
-@dataclass(frozen=True)
-class WhitenedRidge:
+class WhitenedRidge(WhitenedEstimator):
     """z_j = (X̃X̃ᵀ + 0.3·p·I)⁻¹ x̃_j, and a_j = σ √(log p / N) · max_{k≠j} |z_jᵀx̃_k| / |z_jᵀx̃_j|."""
 
-    design: Design
-    targets: Indices
-    settings: Settings
-    runner: Runner
-
-    def estimate(self, y: Floats, support: Indices, covariance: BlockCovariance) -> Estimates:
+    def estimate(
+        self, y: Floats, support: Indices, covariance: BlockCovariance, runner: Runner
+    ) -> Estimates:
         """Project on the ridge scores, and bound what the unselected columns can leak."""
         design = self.design
         n_rows, n_columns = design.x.shape
@@ -36,7 +30,7 @@ class WhitenedRidge:
         scores = self._scores(x, whitened, covariance)
         estimates = estimates_from_scores(scores, self.targets, design, y, support, covariance)
 
-        leakage = largest_off_diagonal(estimates.factor, x, estimates.columns, self.runner)
+        leakage = largest_off_diagonal(estimates.factor, x, estimates.columns, runner)
         # X̃ lacks a kept column's direction, which that column's own score does not.
         for j in np.flatnonzero(np.isin(estimates.columns, design.keep)):
             leakage[j] = n_rows * np.abs(whitened.correlate(estimates.factor[:, j])).max()

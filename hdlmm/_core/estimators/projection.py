@@ -11,6 +11,17 @@ from ..covariance import BlockCovariance
 from ..design import Design
 from ..estimates import Estimates
 from ..linalg import RANK_TOLERANCE, Floats, Indices, column_blocks, squared_norms
+from ..parallel import Runner
+from ..settings import Settings
+
+
+class WhitenedEstimator:
+    """Whitening depends on the response's variances, so no work can be done ahead of it."""
+
+    def __init__(
+        self, design: Design, targets: Indices, settings: Settings, runner: Runner
+    ) -> None:
+        self.design, self.targets, self.settings = design, targets, settings
 
 
 def unique_directions(columns: Floats) -> tuple[Floats, Floats]:

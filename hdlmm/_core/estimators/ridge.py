@@ -48,7 +48,9 @@ class Ridge:
                 largest_off_diagonal(self._rows, svd.right, targets, runner) / self._diagonal
             )
 
-    def estimate(self, y: Floats, support: Indices, covariance: BlockCovariance) -> Estimates:
+    def estimate(
+        self, y: Floats, support: Indices, covariance: BlockCovariance, runner: Runner
+    ) -> Estimates:
         """Correct the ridge estimate for its projection bias."""
         x = self._design.x
         initial = np.zeros(x.shape[1])

@@ -1,0 +1,74 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from hdlmm import hdmixedlm
+from hdlmm._core.estimators import ridge
+from hdlmm.exceptions import FailedResponseWarning, MissingDataWarning
+
+from .studies import arrays
+
+
+def rows_of(table, response):
+    rows = table[table.response == response].set_index("term").rename_axis(None)
+    return rows.drop(columns=["response", "converged", "error"])
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"estimator": "gls", "reml": True}, {"estimator": "lasso", "targets": [0, 9]}]
+)
+def test_the_table_equals_separate_fits(options, rng):
+    study = arrays()
+    responses = study.y[:, None] + rng.standard_normal((len(study.y), 2))
+    table = study.model(keep=[9]).fit_many(responses, alpha=0.1, **options)
+    for name, y in zip(["y1", "y2"], responses.T, strict=True):
+        expected = replace(study, y=y).model(keep=[9]).fit(**options).summary_frame(0.1)
+        pd.testing.assert_frame_equal(
+            rows_of(table, name), expected.dropna(subset="coef"), rtol=1e-9
+        )
+    assert table.converged.all()
+
+
+def test_the_design_is_decomposed_once(monkeypatch, rng):
+    calls, thin_svd = [], ridge.thin_svd
+    monkeypatch.setattr(ridge, "thin_svd", lambda *args: calls.append(1) or thin_svd(*args))
+    study = arrays()
+    study.model().fit_many(study.y[:, None] + rng.standard_normal((len(study.y), 5)))
+    assert len(calls) == 1
+
+
+def test_responses_are_aligned_and_each_loses_only_its_own_rows(frame):
+    responses = pd.DataFrame({"whole": 2 * frame.y, "gappy": frame.y.where(frame.index > 15)})
+    model = hdmixedlm("y ~ .", frame, groups="g", subset=frame.t > 0)
+    with pytest.warns(MissingDataWarning, match="'gappy'"):
+        table = model.fit_many(responses[::-1])
+    for name, column in responses.items():
+        data = frame.assign(y=column)[frame.t > 0].dropna()
+        expected = hdmixedlm("y ~ .", data, groups="g").fit().summary_frame()
+        pd.testing.assert_frame_equal(rows_of(table, name), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_a_failed_response_is_reported_and_loses_no_other(frame, n_jobs):
+    responses = {"flat": np.ones(120), "leak": 2 * frame.x1, "good": frame.y, "text": frame.diet}
+    model = hdmixedlm("y ~ .", frame, groups="g")
+    with pytest.warns(FailedResponseWarning, match="3 responses"):
+        table = model.fit_many(responses, n_jobs=n_jobs)
+    errors = table.groupby("response", sort=False).error.first()
+    assert list(errors.index) == list(responses)
+    for error, reason in zip(errors, ["constant", "variance is zero", "", "numeric"], strict=True):
+        assert reason in error
+    assert (table.pvalue.isna() == (table.error != "")).all()
+    pd.testing.assert_frame_equal(rows_of(table, "good"), model.fit().summary_frame(), rtol=1e-9)
+
+
+def test_mistakes_that_concern_every_response_are_errors(frame):
+    model = hdmixedlm("y ~ .", frame, groups="g")
+    with pytest.raises(ValueError, match="'x1' are also covariates"):
+        model.fit_many(frame[["y", "x1"]])
+    with pytest.raises(ValueError, match="responses has 2 rows"):
+        model.fit_many(np.ones((2, 120)))
+    with pytest.raises(TypeError, match="Did you mean 'estimator'"):
+        model.fit_many(frame[["y"]], estimater="gls")
