@@ -30,7 +30,7 @@ def find_aliases(x: Floats, candidates: Indices, keep: Indices, max_rank: int) -
     leaders = order if len(order) <= max_rank else order[np.isin(order, keep)]
     if len(leaders) == 0:
         return aliases
-    independent = independent_columns(x[:, leaders])
+    independent = independent_columns(x.take(leaders, axis=1))
     spanning, dependent = leaders[independent], leaders[~independent]
     if len(leaders) < len(order) and len(spanning) < max_rank:
         dependent = np.concatenate([dependent, _inside_span(x, spanning, order[len(leaders) :])])

@@ -1,6 +1,7 @@
 """Dense linear algebra in which the rank matters."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,7 +46,16 @@ def project_out(basis: Floats, x: Floats) -> Floats:
 
 
 def triangular_factor(x: Floats) -> Floats:
-    """Return the R of X = QR: the same inner products in no more rows than columns."""
+    """Return the R of X = QR: the same inner products in no more rows than columns.
+
+    Cholesky is several times faster than QR, and serves when ``x`` is well conditioned.
+    """
+    if x.shape[0] >= x.shape[1]:
+        gram = x.T @ x
+        with suppress(np.linalg.LinAlgError):
+            lower = np.linalg.cholesky(gram)
+            if np.all(np.diag(lower) ** 2 > _GRAM_TOLERANCE * np.diag(gram)):
+                return np.asarray(lower.T, dtype=float)
     return np.asarray(np.linalg.qr(x, mode="r"))
 
 
@@ -53,14 +63,9 @@ def independent_columns(x: Floats) -> Mask:
     """Mark the columns that are not linear combinations of earlier ones."""
     n_rows, n_columns = x.shape
     if n_columns <= n_rows:
-        gram = x.T @ x
-        try:
-            pivots = np.diag(np.linalg.cholesky(gram)) ** 2
-            if np.all(pivots > _GRAM_TOLERANCE * np.diag(gram)):
-                return np.ones(n_columns, dtype=bool)
-        except np.linalg.LinAlgError:
-            pass
         x = triangular_factor(x)
+        if np.all(np.diag(x) ** 2 > _GRAM_TOLERANCE * squared_norms(x)):
+            return np.ones(n_columns, dtype=bool)
 
     independent = np.zeros(n_columns, dtype=bool)
     basis = np.empty((len(x), len(x)), order="F")

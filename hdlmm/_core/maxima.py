@@ -16,7 +16,11 @@ def largest_off_diagonal(left: Floats, right: Floats, own: Indices, runner: Runn
     If ``left`` is ``right``, only one triangle of the symmetric product is computed.
     """
     largest = np.zeros(left.shape[1])
-    shared, strips = (left, right, own, left is right), list(blocks(left.shape[1], _TILE))
+    symmetric = left is right
+    if left.size * right.shape[1] > _SINGLE_PRECISION_ABOVE:
+        right = right.astype(np.float32)
+        left = right if symmetric else left.astype(np.float32)
+    shared, strips = (left, right, own, symmetric), list(blocks(left.shape[1], _TILE))
     for strip, found in runner.map(_strip_maxima, shared, strips, "Bias allowances", "threads"):
         span = slice(strip.start, strip.start + len(found))
         largest[span] = np.maximum(largest[span], found)
@@ -27,15 +31,14 @@ def _strip_maxima(
     left: Floats, right: Floats, own: Indices, symmetric: bool, strip: slice
 ) -> Floats:
     """Return maxima from column ``strip.start`` on: the strip's, and by symmetry later ones'."""
-    dtype = np.float32 if left.size * right.shape[1] > _SINGLE_PRECISION_ABOVE else np.float64
-    rows, own = left[:, strip].T.astype(dtype), own[strip]
+    rows, own = left[:, strip].T, own[strip]
     first = strip.start if symmetric else 0
     largest = np.zeros(right.shape[1] - first if symmetric else len(rows))
-    buffer = np.empty(len(rows) * _TILE, dtype=dtype)
+    buffer = np.empty(len(rows) * _TILE, dtype=left.dtype)
     for block in blocks(right.shape[1] - first, _TILE):
         start, stop = first + block.start, first + block.stop
         tile = buffer[: len(rows) * (stop - start)].reshape(len(rows), -1)
-        np.matmul(rows, right[:, start:stop].astype(dtype), out=tile)
+        np.matmul(rows, right[:, start:stop], out=tile)
         np.abs(tile, out=tile)
         inside = np.flatnonzero((own >= start) & (own < stop))
         tile[inside, own[inside] - start] = 0

@@ -66,7 +66,7 @@ class Encoder:
 
 def require_columns(frame: pd.DataFrame, names: Sequence[str]) -> None:
     """Refuse a frame that lacks any of these columns."""
-    present = set(frame.columns)
+    present = set(frame.columns.tolist())
     if absent := [name for name in names if name not in present]:
         raise ValueError(
             f"The data has no column {quoted(absent)}."

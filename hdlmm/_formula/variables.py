@@ -15,10 +15,10 @@ from .._inputs.columns import (
     holds_text,
     is_blank,
     is_number_dtype,
-    numeric_matrix,
     warn_converted,
     warn_similar_labels,
 )
+from .._inputs.frames import column_arrays
 from .._inputs.rows import Gaps
 from .._messages import quoted, warn
 from ..exceptions import InputWarning
@@ -54,10 +54,10 @@ def read_variables(
     Numbers stored as text are converted, except in ``as_given``. A column in ``bare`` stands in
     the formula by itself, and is refused if it looks like an identifier.
     """
-    is_number = dict(zip(frame.columns.tolist(), map(is_number_dtype, frame.dtypes), strict=True))
-    numeric = [name for name in names if is_number[name]]
-    matrix = numeric_matrix(frame[numeric], numeric, remedy="")
-    converted, other = {}, {}
+    arrays = column_arrays(frame)
+    is_number = {name: is_number_dtype(arrays[name].dtype) for name in names}
+    converted: dict[str, Floats] = {}
+    other = {}
     for name in (name for name in names if not is_number[name]):
         column = frame[name]
         dates_in_code = column.dtype.kind in "Mm" and name not in bare
@@ -68,12 +68,17 @@ def read_variables(
         other[name] = column
         if name in bare:
             _check_categories(column[~is_blank(column)], name)
-    if converted:
-        warn_converted(
-            [n for n, v in converted.items() if holds_text(frame[n]) and np.isfinite(v).any()]
-        )
-        matrix = np.column_stack([matrix, *converted.values()])
-    return Variables({name: j for j, name in enumerate([*numeric, *converted])}, matrix, other)
+    warn_converted(
+        [n for n, v in converted.items() if holds_text(frame[n]) and np.isfinite(v).any()]
+    )
+
+    numeric = {name: arrays[name] for name in names if is_number[name]}
+    numeric.update(converted)
+    matrix = np.empty((len(frame), len(numeric)), order="F")
+    for j, values in enumerate(numeric.values()):
+        plain = isinstance(values, np.ndarray)
+        matrix[:, j] = values if plain else values.to_numpy(dtype=float, na_value=np.nan)
+    return Variables({name: j for j, name in enumerate(numeric)}, matrix, other)
 
 
 def copies_of_groups(frame: pd.DataFrame, groups: pd.Series) -> list[str]:

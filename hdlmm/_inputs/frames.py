@@ -64,6 +64,17 @@ def to_frame(data: Any, argument: str) -> pd.DataFrame:
     return frame
 
 
+def column_arrays(frame: pd.DataFrame) -> dict[str, Any]:
+    """Return each column's values, not to be written to.
+
+    A frame from ``read_csv`` holds every column apart, and pandas' public ways to take thousands of
+    them cost more than the fit. So its internal iterator is used wherever it exists.
+    """
+    internal = getattr(frame, "_iter_column_arrays", None)
+    arrays = internal() if internal else (column.array for _, column in frame.items())
+    return dict(zip(frame.columns.tolist(), arrays, strict=True))
+
+
 def distinct_names(labels: Iterable[Any], argument: str) -> list[str]:
     """Write column labels as strings, refusing repeats."""
     names = ["_".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]

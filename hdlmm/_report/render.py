@@ -1,10 +1,12 @@
 """A statsmodels summary in which names stay text."""
 
 import html
+import textwrap
 
 import pandas as pd
 from statsmodels.iolib import summary2
 
+_NARROWEST = 78
 _LATEX = str.maketrans(
     {
         **{character: "\\" + character for character in "&%$#_{}"},
@@ -25,6 +27,25 @@ class Summary(summary2.Summary):
 
     def __repr__(self) -> str:
         return self.as_text()
+
+    def as_text(self) -> str:
+        """Render as text, in statsmodels' layout but without its slow table classes."""
+        tables = [_cells(*pair) for pair in zip(self.tables, self.settings, strict=True)]
+        widths = [[max(map(len, column)) for column in zip(*t, strict=True)] for t in tables]
+        width = max(_NARROWEST, *(sum(w) + 2 * (len(w) - 1) for w in widths))
+        lines = [(self.title or "").center(width), "=" * width]
+        for rows, sizes, settings in zip(tables, widths, self.settings, strict=True):
+            gap = " " * ((width - sum(sizes)) // max(len(sizes) - 1, 1))
+            justify = str.ljust if settings["align"] == "l" else str.rjust
+            for i, (first, *rest) in enumerate(rows):
+                cells = gap.join(map(justify, rest, sizes[1:]))
+                lines.append(first.ljust(width - len(cells)) + cells)
+                if i == 0 and settings["header"]:
+                    lines.append("-" * width)
+            lines.append("-" * width)
+        lines[-1] = "=" * width
+        lines += [line for note in self.extra_txt for line in textwrap.wrap(note, width)]
+        return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:
         """Render as HTML."""

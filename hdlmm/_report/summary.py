@@ -122,10 +122,7 @@ def _notes(study: Study, fit: Fit, n_tested: int, table: pd.DataFrame, shown: In
         f"Holm P is adjusted for {count(n_tested, 'test')} by Holm's method.",
     ]
     if study.intercept is not None:
-        notes.append(
-            "The intercept is from the GLS refit of the selected columns: it is not de-biased, "
-            "and is outside the adjustment."
-        )
+        notes.append("The intercept is from the selected model's GLS refit, and is not de-biased.")
     if study.encoder and study.encoder.structure == fit.settings.re_cov == "unstructured":
         method = _METHODS[fit.settings.vc_method]
         notes.append(f"The formula's random effects are correlated, so {method} is used.")

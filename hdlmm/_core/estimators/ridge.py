@@ -36,9 +36,9 @@ class Ridge:
         if penalty is None:
             penalty = svd.values.min() ** 2 / n_rows / 1e6
 
-        # The ridge estimate is Γ · weightsᵀ · y.
-        self._weights = svd.left * (svd.values / (svd.values**2 + n_rows * penalty))
-        self._left = svd.left / svd.values
+        self._left, self._singular = svd.left, svd.values
+        # The ridge estimate is Γ · diag(gain) · Qᵀy.
+        self._gain = svd.values / (svd.values**2 + n_rows * penalty)
         self._rows = svd.right if len(targets) == n_columns else svd.right[:, targets]
         self._diagonal = squared_norms(self._rows)
         if len(svd.values) == n_columns:  # P = I
@@ -56,10 +56,12 @@ class Ridge:
         initial = np.zeros(x.shape[1])
         initial[support] = np.linalg.lstsq(x[:, support], y, rcond=None)[0]
         # Γᵀβ⁰ = D⁻¹QᵀXβ⁰, which needs only the targets' rows of Γ.
-        projected = x[:, support] @ initial[support] @ self._left
-        corrected = (y @ self._weights - projected) @ self._rows / self._diagonal
+        projected = x[:, support] @ initial[support] @ self._left / self._singular
+        corrected = (y @ self._left * self._gain - projected) @ self._rows / self._diagonal
 
-        factor = (covariance.sigma * covariance.power(self._weights, 0.5)) @ self._rows
+        coloured = covariance.power(self._left, 0.5)
+        coloured *= covariance.sigma * self._gain
+        factor = coloured @ self._rows
         factor /= self._diagonal
         bound = self._settings.bias_bound
         if bound is None:
