@@ -11,8 +11,11 @@ from .studies import arrays
 def test_a_bar_appears_when_asked_for(with_tqdm, monkeypatch, capsys):
     if not with_tqdm:
         monkeypatch.setitem(sys.modules, "tqdm", None)
-    arrays().model().fit(estimator="lasso", progress=True)
-    assert "Lasso regressions: 100%" in capsys.readouterr().err
+    arrays().model().fit(estimator="lasso", reml=True, progress=True)
+    shown = capsys.readouterr().err
+    assert all(
+        f"{step}: 100%" in shown for step in ("Screening", "Optimisers", "Lasso regressions")
+    )
 
 
 @pytest.mark.parametrize(

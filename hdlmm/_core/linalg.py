@@ -18,10 +18,9 @@ RANK_TOLERANCE = 1e-7
 _GRAM_TOLERANCE = 1e-8
 
 
-def blocks(total: int, size: int) -> Iterator[slice]:
-    """Cut ``range(total)`` into consecutive slices of at most ``size``."""
-    size = max(size, 1)
-    return (slice(start, min(start + size, total)) for start in range(0, total, size))
+def blocks(stop: int, size: int, start: int = 0) -> Iterator[slice]:
+    """Cut ``range(start, stop)`` into consecutive slices of at most ``size``."""
+    return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
 
 
 def column_blocks(x: Floats) -> Iterator[slice]:

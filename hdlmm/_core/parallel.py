@@ -39,10 +39,12 @@ class Runner:
         prefer: Workers,
     ) -> Iterator[tuple[Item, Result]]:
         """Yield each item with ``function(*shared, item)``, in order."""
-        results: Iterable[Result] = self._results(_Job(function, shared), items, prefer)
-        if self.progress is not None:
-            results = self.progress(results, len(items), label)
-        return zip(items, results, strict=True)
+        results = self._results(_Job(function, shared), items, prefer)
+        return zip(items, self.track(results, len(items), label), strict=True)
+
+    def track(self, items: Iterable[Item], total: int, label: str) -> Iterator[Item]:
+        """Show progress through work that runs here."""
+        return iter(items if self.progress is None else self.progress(items, total, label))
 
     def _results(self, job: "_Job", items: Sequence[Any], prefer: Workers) -> Iterator[Any]:
         """Resume from the first unfinished item if a worker is lost, and the job with it."""

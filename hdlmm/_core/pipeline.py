@@ -79,10 +79,10 @@ class Pipeline:
         design, settings = self._design, self._settings
         centre = 0.0 if design.intercept is None else float(endog.mean())
         y = endog - centre
-        screening = screen(design, y, self._rotated, settings)
+        screening = screen(design, y, self._rotated, settings, runner)
         support = screening.support
         variances = METHODS[settings.vc_method](
-            design.submodel(support), y, self._rotated, settings
+            design.submodel(support), y, self._rotated, settings, runner
         )
         variances = replace(variances, cov_re=self._rotation @ variances.cov_re @ self._rotation.T)
         covariance = BlockCovariance(self._random, variances)

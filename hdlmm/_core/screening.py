@@ -8,6 +8,7 @@ from .covariance import BlockCovariance, Variances, as_large_as_noise
 from .design import Design
 from .lasso import lasso, scaled_lasso
 from .linalg import Floats, Indices, independent_columns
+from .parallel import Runner
 from .random_design import RandomDesign
 from .settings import Settings
 from .variance.henderson import henderson
@@ -37,7 +38,9 @@ def correlation_inflation(random: RandomDesign, settings: Settings) -> float:
     return float(np.sqrt(eigenvalues.max() / (eigenvalues.sum() / len(random.z))))
 
 
-def screen(design: Design, y: Floats, random: RandomDesign, settings: Settings) -> Screening:
+def screen(
+    design: Design, y: Floats, random: RandomDesign, settings: Settings, runner: Runner
+) -> Screening:
     """Apply the rule that ``settings`` names."""
     if len(design.keep) >= design.max_rank:
         raise ValueError(
@@ -48,7 +51,7 @@ def screen(design: Design, y: Floats, random: RandomDesign, settings: Settings) 
         return Screening(design.keep, settled=True)
     if settings.screening == "onestep" or random.q == 0:
         return _one_step(design, y, random, settings)
-    return _iterate(design, y, random, settings)
+    return _iterate(design, y, random, settings, runner)
 
 
 def _one_step(design: Design, y: Floats, random: RandomDesign, settings: Settings) -> Screening:
@@ -59,13 +62,17 @@ def _one_step(design: Design, y: Floats, random: RandomDesign, settings: Setting
     return Screening(_select(design, y, covariance, settings.alpha_lasso, inflation), settled=True)
 
 
-def _iterate(design: Design, y: Floats, random: RandomDesign, settings: Settings) -> Screening:
+def _iterate(
+    design: Design, y: Floats, random: RandomDesign, settings: Settings, runner: Runner
+) -> Screening:
     """Alternate between the lasso on whitened data and Henderson III, until a support recurs."""
     variances = as_large_as_noise(random, settings.re_cov)
     seen = set()
-    for _ in range(MAX_ROUNDS):
+    rounds = runner.track(range(MAX_ROUNDS), MAX_ROUNDS, "Screening")
+    for _ in rounds:
         support = _select(design, y, BlockCovariance(random, variances), settings.alpha_lasso)
         if support.tobytes() in seen:
+            list(rounds)  # Completes the progress bar.
             return Screening(support, settled=True)
         seen.add(support.tobytes())
         variances = henderson(design.submodel(support), y, random, settings)

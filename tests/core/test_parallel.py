@@ -115,7 +115,7 @@ def test_a_fit_survives_the_loss_of_a_worker_midway(client, dask, monkeypatch):
 
     def kill_after_the_first(results, total, label):
         for result in results:
-            if not killed:
+            if not killed and label == "Lasso regressions":
                 killed.append(os.kill(victim, signal.SIGTERM))
             yield result
 
@@ -137,11 +137,11 @@ def test_ctrl_c_stops_a_long_fit(n_jobs):
     )
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as process:
         shown = b""
-        while not re.search(rb"\| [1-9]\d*/", shown):  # until the bar has moved
+        while not re.search(rb"Lasso[^\r]*\| [1-9]\d*/", shown):  # until the bar has moved
             more = process.stderr.read1()
             assert more, shown
             shown += more
         process.send_signal(signal.SIGINT)
         shown += process.communicate(timeout=120)[1]
     assert b"KeyboardInterrupt" in shown
-    assert b"100%" not in shown
+    assert b"regressions: 100%" not in shown

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from hdlmm._core import maxima
 from hdlmm._core.linalg import thin_svd
 from hdlmm._core.maxima import largest_off_diagonal
 from hdlmm._core.parallel import Runner
@@ -37,10 +38,13 @@ def test_ridge_matches_the_dense_equations(p, q, penalty, intercept):
 
 
 @pytest.mark.parametrize(("n_rows", "rtol"), [(5, 1e-12), (60, 1e-5)], ids=["float64", "float32"])
-def test_tiled_maxima_match_the_whole_product(n_rows, rtol, rng):
+def test_tiled_maxima_match_the_whole_product(n_rows, rtol, rng, monkeypatch):
+    monkeypatch.setattr(maxima, "_TILES_PER_TASK", 2)
     right = rng.standard_normal((n_rows, 2500))
     for own in (np.arange(2500), np.sort(rng.choice(2500, 1500, replace=False))):
-        left = right if len(own) == 2500 else right[:, own] + rng.standard_normal((n_rows, 1500))
+        left = (
+            right if len(own) == 2500 else 1e-60 * (right[:, own] + rng.normal(size=(n_rows, 1500)))
+        )
         product = np.abs(left.T @ right)
         product[np.arange(len(own)), own] = 0
         assert_allclose(

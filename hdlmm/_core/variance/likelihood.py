@@ -13,6 +13,7 @@ from statsmodels.regression.mixed_linear_model import MixedLM, VCSpec
 
 from ..covariance import BlockCovariance, Variances
 from ..linalg import Floats, project_out
+from ..parallel import Runner
 from ..random_design import RandomDesign, rows_by_group
 from ..settings import Settings
 from .henderson import henderson
@@ -25,7 +26,7 @@ class _Candidate:
 
 
 def maximise_likelihood(
-    x: Floats, y: Floats, random: RandomDesign, settings: Settings
+    x: Floats, y: Floats, random: RandomDesign, settings: Settings, runner: Runner
 ) -> Variances:
     """Return the best of MixedLM's default optimiser, Powell's method and the user's choice."""
     henderson(x, y, random, settings)  # Refuses a model whose variances are not identified.
@@ -40,7 +41,8 @@ def maximise_likelihood(
     methods: list[list[str] | None] = [None, ["powell"]]
     if settings.method:
         methods.append(list(settings.method))
-    attempts = [_attempt(x, y / y.std(), random, settings, method) for method in methods]
+    tracked = runner.track(methods, len(methods), "Optimisers")
+    attempts = [_attempt(x, y / y.std(), random, settings, method) for method in tracked]
     candidates = [_profile(x, y, random, a, restricted) for a in attempts if a is not None]
     if not candidates:
         raise ValueError(
