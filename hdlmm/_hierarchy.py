@@ -10,6 +10,7 @@ from scipy.cluster.hierarchy import is_valid_linkage
 
 from ._core.hierarchy import Tree, correlation_linkage, descend
 from ._core.linalg import Floats, Indices
+from ._memory import require_memory
 from ._messages import count, listing, quoted, warn
 from ._testing import Tester
 from .exceptions import UntestedColumnsWarning
@@ -63,6 +64,7 @@ def cluster_columns(tester: Tester, exog: Floats) -> Tree:
             f"Clustering {len(family):,} columns is over the limit of {MAX_CLUSTERED_COLUMNS:,}. "
             "Pass your own tree, such as chromosomes and windows, or fit with fewer targets."
         )
+    require_memory(8.0 * len(family) ** 2, "Clustering the columns", "Pass your own tree.")
     return Tree.from_linkage(tester.slots[family], correlation_linkage(exog[:, family]))
 
 

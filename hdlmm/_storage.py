@@ -121,7 +121,11 @@ def _encode_scope(scope: dict[str, Any]) -> Any:
         module, attribute = getattr(value, "__module__", "numpy"), getattr(value, "__name__", "")
         if isinstance(value, ModuleType):
             imports[name] = [attribute, None]
-        elif module != "__main__" and getattr(sys.modules.get(module), attribute, None) is value:
+        elif (
+            attribute
+            and module != "__main__"
+            and getattr(sys.modules.get(module), attribute, 0) is value
+        ):
             imports[name] = [module, attribute]
         elif _is_plain(encoded := _encode(value)):
             constants[name] = encoded

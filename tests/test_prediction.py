@@ -76,3 +76,11 @@ def test_named_columns_are_matched_by_name(frame):
     exog = frame[["x1", "x2", "t"]]
     result = HDMixedLM(frame.y, exog, frame.g).fit()
     assert_allclose(result.predict(exog.iloc[:, ::-1]), exog @ result.refit_params)
+
+
+def test_groups_derived_from_a_column_are_not_looked_up_in_it(frame):
+    frame["row"] = np.arange(120)
+    result = hdmixedlm("y ~ x1", frame, groups=frame.row // 6).fit()
+    with pytest.raises(ValueError, match="Pass groups"):
+        result.predict(frame, random_effects=True)
+    assert_allclose(result.predict(frame, True, groups=frame.row // 6), result.fittedvalues)

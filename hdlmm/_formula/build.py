@@ -1,6 +1,6 @@
 """Build a study from formulas and a frame."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -74,7 +74,9 @@ def study_from_formula(
     columns = dict.fromkeys(frame.columns.tolist())
     factors = Factors(columns, caller_namespace(), len(frame))
     formulas = parse_formulas(formula, re_formula, vc_formula, factors, columns)
-    rows = choose_subset(Rows.all(own_index(data), len(frame)), subset)
+    rows = choose_subset(
+        Rows.all(own_index(frame if isinstance(data, Mapping) else data), len(frame)), subset
+    )
     frame = rows.take(frame, "data")
 
     group_column = _group_column(groups, formulas, frame)
@@ -88,8 +90,10 @@ def study_from_formula(
         random = [] if groups is None or formulas.components else [()]
 
     reserved = {*factors.variables(formulas.response), *_subgroup_columns(formulas, factors, frame)}
+    copies = []
     if groups is not None:
-        reserved.update([group_column] if group_column else copies_of_groups(frame, groups))
+        copies = [group_column] if group_column else copies_of_groups(frame, groups)
+        reserved.update([*copies, str(groups.name)])
     fixed, dot = fixed_terms(formulas.fixed, factors, [c for c in columns if c not in reserved])
     if (formulas.response,) in fixed:
         raise ValueError("The response is also among the covariates. Remove it from the right.")
@@ -135,7 +139,7 @@ def study_from_formula(
         random=random_coding,
         components=[codings for codings, _ in components],
         numeric=[v for coding in codings for v in coding.variables if v in variables.numeric],
-        group_column=group_column or _series_name(groups, columns),
+        group_column=copies[0] if copies else None,
         structure=_structure(formulas, random_coding),
         scope=factors.scope,
     )
@@ -170,10 +174,6 @@ def _structure(formulas: Formulas, coding: Coding) -> Structure | None:
             "Use one (… | g), or re_formula with fit(re_cov='diagonal')."
         )
     return formulas.structure if len(coding.columns) > 1 else None
-
-
-def _series_name(groups: pd.Series | None, columns: Collection[str]) -> str | None:
-    return str(groups.name) if groups is not None and str(groups.name) in columns else None
 
 
 def _subgroup_columns(formulas: Formulas, factors: Factors, frame: pd.DataFrame) -> set[str]:

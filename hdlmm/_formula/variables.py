@@ -89,8 +89,7 @@ def copies_of_groups(frame: pd.DataFrame, groups: pd.Series) -> list[str]:
     labels = groups.iloc[present].tolist()
     first = zip(frame.columns.tolist(), frame.iloc[present[0]].tolist(), strict=True)
     suspects = [name for name, value in first if value is not pd.NA and value == labels[0]]
-    copies = [name for name in suspects if frame[name].iloc[present].dropna().tolist() == labels]
-    return [*copies, str(groups.name)]
+    return [name for name in suspects if frame[name].iloc[present].dropna().tolist() == labels]
 
 
 def warn_about_identifiers(

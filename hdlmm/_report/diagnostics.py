@@ -12,7 +12,7 @@ from .._study import Study
 from .._testing import Tester
 from .notices import UNCONVERGED, UNSETTLED, boundary_message, zero_variances
 
-_FEW_GROUPS = 20
+_FEW = 20
 _CONFOUNDED = 0.5
 
 _Check = tuple[float, bool, str]
@@ -52,6 +52,7 @@ def diagnose(study: Study, fit: Fit, tester: Tester) -> Diagnostics:
     checks: dict[str, _Check] = {
         "sparsity": _sparsity(study, fit),
         "groups": _groups(study),
+        "replication": _replication(study, fit),
         "zero variance": (
             len(zero),
             bool(zero),
@@ -83,12 +84,23 @@ def _groups(study: Study) -> _Check:
     groups = study.labels.group_labels
     number, noun = (study.nobs, "independent row") if groups is None else (len(groups), "group")
     message = f"There are {count(number, noun)}."
-    if number < _FEW_GROUPS:
+    if number < _FEW:
         message += (
-            f" With fewer than {_FEW_GROUPS} the variances are imprecise, and the tests treat them "
+            f" With fewer than {_FEW} the variances are imprecise, and the tests treat them "
             "as known. Distrust borderline p-values of columns that vary between groups."
         )
-    return number, number < _FEW_GROUPS, message
+    return number, number < _FEW, message
+
+
+def _replication(study: Study, fit: Fit) -> _Check:
+    spare = max(study.nobs - len(study.labels.group_labels or []) - len(fit.selected), 0)
+    message = f"About {count(spare, 'row')} remain beyond the groups and the selected columns."
+    if spare < _FEW:
+        message += (
+            " The residual variance rests on those alone, and the tests treat it as known, so "
+            "p-values may be too small."
+        )
+    return spare, spare < _FEW, message
 
 
 def _confounding(fit: Fit) -> _Check:

@@ -24,6 +24,10 @@ def test_groups_can_be_a_name_a_list_of_one_or_values(frame):
 def test_arrays_with_an_index_are_aligned(frame):
     exog, re = frame[["x1", "x2"]], frame[["t"]]
     aligned = HDMixedLM(frame.y, exog[::-1], frame.g.sort_values(ascending=False), re[::-1])
+    assert_same_model(
+        hdmixedlm("y ~ x1", dict(frame[::-1]), groups=frame.g),
+        hdmixedlm("y ~ x1", frame[::-1], groups="g"),
+    )
     assert_same_model(aligned, HDMixedLM(frame.y, exog, frame.g, re))
 
 

@@ -59,3 +59,10 @@ def test_columns_dominated_by_their_allowance_are_named():
     dominated = result.diagnostics().dominated
     assert dominated == list(result.params.index[result.bias_allowance > result.bse])
     assert {"x9", "x10"} <= set(dominated)
+
+
+def test_groups_that_are_nearly_all_single_rows_are_reported(rng):
+    groups = np.arange(100) % 90
+    x = rng.standard_normal(100)
+    y = x + 3 * rng.standard_normal(90)[groups] + rng.standard_normal(100)
+    assert concerns(HDMixedLM(y, x, groups).fit()) == {"replication"}
