@@ -17,6 +17,8 @@ Aliases = dict[int, tuple[int, ...]]
 
 # Root-mean-square difference; wide enough for a copy that passed through float32.
 _TWIN_TOLERANCE = 1e-6
+# A combination of fewer columns than this is too short for sparsity to tell its sides apart.
+_DENSE = 4
 
 
 def find_aliases(x: Floats, candidates: Indices, keep: Indices, max_rank: int) -> Aliases:
@@ -35,6 +37,24 @@ def find_aliases(x: Floats, candidates: Indices, keep: Indices, max_rank: int) -
     if len(leaders) < len(order) and len(spanning) < max_rank:
         dependent = np.concatenate([dependent, _inside_span(x, spanning, order[len(leaders) :])])
     return aliases | combinations(x, spanning, dependent)
+
+
+def crowded_columns(x: Floats, aliases: Aliases, keep: Indices, centred: bool) -> list[int]:
+    """Pick the aliases that are combinations only because columns outnumber distinct rows.
+
+    Columns that are constant within groups do so once there are more of them than groups. That is
+    the wide problem again, which sparsity resolves; setting some aside would hand their effects to
+    all the others. A lone dependency, such as a full set of indicators, is not of this kind.
+    """
+    kept = set(keep.tolist())
+    dense = {j: by for j, by in aliases.items() if len(by) >= _DENSE and not kept.issuperset(by)}
+    saturated: set[int] = set()
+    for others in set(dense.values()):
+        if not saturated.issuperset(others):
+            distinct_rows = len(np.unique(x[:, others], axis=0))
+            saturated.update(others if len(others) + centred >= distinct_rows else ())
+    crowded = [j for j, others in dense.items() if saturated.issuperset(others)]
+    return crowded if len(crowded) > 1 else []
 
 
 def combinations(x: Floats, spanning: Indices, dependent: Indices) -> Aliases:

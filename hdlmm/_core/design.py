@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .aliasing import Aliases, find_aliases
+from .aliasing import Aliases, crowded_columns, find_aliases
 from .linalg import Floats, Indices, Mask, squared_norms
 
 
@@ -20,6 +20,7 @@ class Design:
     intercept: int | None  # position in the user's matrix
     intercept_value: float  # the constant in that column
     aliases: Aliases  # by position in the user's matrix
+    crowded: list[int]  # likewise; collinear, but still in the model
 
     @property
     def max_rank(self) -> int:
@@ -62,6 +63,9 @@ def standardise(exog: Floats, intercept: int | None, keep: Indices) -> Design:
     x /= spread
 
     aliases = find_aliases(x, np.flatnonzero(~constant), keep, n_rows - centred)
+    crowded = crowded_columns(x, aliases, keep, centred)
+    for j in crowded:
+        del aliases[j]
     estimable = ~constant
     estimable[list(aliases)] = False
     for j in np.flatnonzero(constant).tolist():
@@ -79,4 +83,5 @@ def standardise(exog: Floats, intercept: int | None, keep: Indices) -> Design:
         intercept=intercept,
         intercept_value=1.0 if intercept is None else float(exog[0, intercept]),
         aliases=dict(sorted(aliases.items())),
+        crowded=crowded,
     )

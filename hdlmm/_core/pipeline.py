@@ -1,6 +1,6 @@
 """The whole method: screening, variance components, then a de-biased estimator."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -40,6 +40,7 @@ class Fit:
     blups: Floats  # (M, q)
     settled: bool  # whether screening did
     confounding: float  # the largest share of a random effect that the selected columns explain
+    crowded: list[int] = field(default_factory=list)  # as in Design
 
     @property
     def converged(self) -> bool:
@@ -106,6 +107,7 @@ class Pipeline:
             blups=selected.blups,
             settled=screening.settled,
             confounding=_confounding(design, support, self._random),
+            crowded=design.crowded,
         )
 
     def _absorbed(self, estimated: Indices, support: Indices) -> Aliases:

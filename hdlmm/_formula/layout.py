@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.linalg import Floats, Indices
+from .._messages import warn
+from ..exceptions import InputWarning
 from .algebra import Term
 from .coding import Coding
 from .factors import Factors
@@ -62,6 +64,12 @@ def lay_out(
     for i, span in zip(coding.term_order, spans, strict=False):
         parts = [factors[key] for key in terms[others[i]]]
         term_columns[":".join(part.label for part in parts) or "Intercept"] = span.tolist()
+        if len(parts) == 1 and len(span) == 0:
+            warn(
+                f"{parts[0].label!r} has only one category in the rows used, so it has no column "
+                "and no test. Leave it out of the formula, or check the choice of rows.",
+                InputWarning,
+            )
         if len(parts) == 1 and (parts[0].column or parts[0].is_categorical_call):
             synonyms[" ".join(parts[0].variables)] = span.tolist()
     plain_positions = positions[len(coding.columns) :]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import compress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -88,7 +89,11 @@ def copies_of_groups(frame: pd.DataFrame, groups: pd.Series) -> list[str]:
         return []
     labels = groups.iloc[present].tolist()
     first = zip(frame.columns.tolist(), frame.iloc[present[0]].tolist(), strict=True)
-    suspects = [name for name, value in first if value is not pd.NA and value == labels[0]]
+    suspects = [
+        name
+        for name, value in first
+        if str(value) == str(labels[0]) or _equal_numbers(value, labels[0])
+    ]
     return [name for name in suspects if frame[name].iloc[present].dropna().tolist() == labels]
 
 
@@ -119,6 +124,10 @@ def warn_about_identifiers(
             f"them out with '- `{suspects[0]}`', or name them in the formula to keep them.",
             InputWarning,
         )
+
+
+def _equal_numbers(a: Any, b: Any) -> bool:
+    return isinstance(a, Real) and isinstance(b, Real) and a == b
 
 
 def _check_categories(column: pd.Series, name: str) -> None:

@@ -27,6 +27,15 @@ def check_response(endog: Floats, name: str) -> None:
             f"The response {name!r} is constant, so there is nothing to explain. "
             "Check the column and the choice of rows."
         )
+    _require_moderate_units(endog, name)
+
+
+def _require_moderate_units(values: Floats, name: str) -> None:
+    if not 1e-100 < np.abs(values).max() < 1e100:
+        raise ValueError(
+            f"The values of {name!r} are too large or too small for floating point. Change their "
+            "units so that they lie between 1e-100 and 1e100."
+        )
 
 
 def checked_study(
@@ -46,6 +55,7 @@ def checked_study(
         require_finite(z, [name] * z.shape[1])
         if not z.any():
             raise ValueError(f"The random effect {name!r} is zero in every row. Leave it out.")
+        _require_moderate_units(z, name)
     if labels.group_labels is not None and not names:
         raise ValueError("The model has no random effects. Add one, or pass groups=None.")
     positions = labels.require([] if keep is None else keep, "keep")

@@ -5,7 +5,7 @@ import numpy as np
 from .._core.pipeline import Fit
 from .._labels import Labels
 from .._messages import count, listing, quoted
-from ..exceptions import AliasWarning, BoundaryWarning, ConvergenceWarning
+from ..exceptions import AliasWarning, BoundaryWarning, ConvergenceWarning, InputWarning
 
 UNSETTLED = (
     "Screening did not settle in 10 rounds, so the selected columns and the variances are "
@@ -44,6 +44,13 @@ def fit_notices(fit: Fit, labels: Labels) -> list[tuple[type[Warning], str]]:
             "and drop these columns to silence this warning."
         )
         notices.append((AliasWarning, message))
+    if fit.crowded:
+        message = (
+            f"{quoted(labels.names(fit.crowded))} are exact combinations of other columns, because "
+            "those columns outnumber their distinct rows, as when they are constant within groups. "
+            "All stay in the model, and as with p > N their p-values assume that few have effects."
+        )
+        notices.append((InputWarning, message))
     if names := zero_variances(fit, labels):
         notices.append((BoundaryWarning, boundary_message(names)))
     if not fit.settled:

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hdlmm.exceptions import AliasWarning
+from hdlmm import HDMixedLM
+from hdlmm.exceptions import AliasWarning, InputWarning
 
 from ..studies import arrays
 
@@ -47,3 +48,20 @@ def test_a_shifted_copy_is_estimable_without_an_intercept():
     study = arrays(p=10)
     shifted = replace(study, x=np.column_stack([study.x, study.x[:, 0] + 1]))
     assert shifted.model(intercept=False).fit().aliased == {}
+
+
+@pytest.mark.parametrize("estimator", ["ridge", "gls"])
+def test_more_group_level_columns_than_groups_all_stay_in_the_model(estimator, rng):
+    groups = np.repeat(np.arange(40), 5)
+    x = np.column_stack([rng.standard_normal((40, 100))[groups], np.ones(200)])
+    y = 4 * x[:, 99] + rng.standard_normal(40)[groups] + rng.standard_normal(200)
+    with pytest.warns(InputWarning, match="'x40', .* are exact combinations"):
+        result = HDMixedLM(y, x, groups).fit(estimator=estimator)
+    assert result.aliased == {}
+    assert result.params.index[result.adjust_pvalues() < 0.05].tolist() == ["x100"]
+
+
+def test_a_full_set_of_indicators_loses_its_last():
+    study = arrays(p=10)
+    indicators = np.eye(6)[:, np.arange(len(study.y)) % 6]
+    assert list(fit_with(study, indicators).aliased) == ["x16"]

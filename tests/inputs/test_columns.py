@@ -131,6 +131,7 @@ def test_numeric_column_labels_are_names_and_not_positions(frame):
         ({"y": 1.0}, {}, "response 'y' is constant"),
         ({"y": ["low", "high"] * 60}, {}, "'y' must be numeric"),
         ({"y": [np.inf, *range(119)]}, {}, "infinite values in 'y'"),
+        ({"y": np.arange(120) * 1e200}, {}, "'y' are too large or too small"),
         ({"g": "all"}, {}, "only one group.*groups=None"),
         ({"g": range(120)}, {}, "single row.*groups=None"),
         ({}, {"groups": "G"}, "Did you mean 'g'"),
@@ -158,3 +159,12 @@ def test_fitting_leaves_the_callers_arrays_alone(frame):
     y, exog = frame.y.to_numpy().copy(), frame[["x1", "x2"]].assign(one=1.0).to_numpy().copy()
     y.flags.writeable = exog.flags.writeable = False
     assert HDMixedLM(y, exog, frame.g).fit().selected == ["x1", "x2"]
+
+
+def test_a_factor_with_one_category_is_reported(frame):
+    with pytest.warns(InputWarning, match="'diet' has only one category"):
+        dot(frame, subset=frame.diet == "fat")
+
+
+def test_tuples_can_label_groups(frame):
+    assert hdmixedlm("y ~ . - g", frame, groups=frame.g.map(lambda g: (g, 1))).n_groups == 20
