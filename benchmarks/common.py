@@ -1,0 +1,28 @@
+"""Where the benchmarks read and write."""
+
+import os
+from pathlib import Path
+
+import pandas as pd
+
+ROOT = Path(__file__).parents[1]
+SHARED = Path(os.environ.get("HDLMM_SHARED", ROOT.parent / "shared"))
+
+
+class UnavailableError(Exception):
+    """A case needs something that this machine lacks, and is skipped."""
+
+
+def read_shared(name: str) -> pd.DataFrame:
+    """Read a real data set or a fixed design."""
+    if not (SHARED / name).exists():
+        raise UnavailableError(
+            f"{name} is not in ../shared or in the folder that HDLMM_SHARED names"
+        )
+    return pd.read_csv(SHARED / name)
+
+
+def read_mice() -> pd.DataFrame:
+    """Read the response, the cages, the sex and the SNPs, without the other phenotypes."""
+    data = read_shared("data/mice.csv.xz")
+    return data[["Obesity.BMI", "cage", "GENDER", *data.columns[38:]]]

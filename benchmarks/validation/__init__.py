@@ -1,0 +1,1 @@
+"""The seeded validation study behind docs/validation.rst."""
