@@ -50,14 +50,7 @@ def predict_new(
         if encoder is None:
             z = _read_exog_re(exog_re, rows, labels)
         else:
-            z = np.zeros((len(frame), fit.blups.shape[1]))
-            start = len(labels.re_names)
-            z[:, :start] = encoder.coded(encoder.random, frame)
-            for codings in encoder.components:
-                for code in np.unique(codes[codes >= 0]):
-                    block = encoder.coded(codings[code], frame[codes == code], zero_unseen=True)
-                    z[codes == code, start : start + block.shape[1]] = block
-                start += max(len(coding.columns) for coding in codings)
+            z = encoder.random_effects(frame, codes)
         seen = codes >= 0
         values[seen] += np.sum(z[seen] * fit.blups[codes[seen]], axis=1)
 

@@ -22,7 +22,7 @@ from ._core.estimates import Estimates
 from ._core.pipeline import Fit
 from ._core.settings import Settings
 from ._formula.coding import CodedFactor, Coding
-from ._formula.encoder import Encoder
+from ._formula.encoder import UNSAVED, Encoder
 from ._formula.factors import Factor
 from ._inputs.rows import Rows
 from ._labels import Labels
@@ -115,8 +115,9 @@ def _encode_label(value: Any) -> Any:
 
 
 def _encode_scope(scope: dict[str, Any]) -> Any:
-    """Store constants by value and what can be imported by name. Leave out the rest."""
-    constants, imports = {}, {}
+    """Store constants by value and what can be imported by name. Of the rest, keep the name."""
+    constants = {}
+    imports: dict[str, list[str | None] | None] = {}
     for name, value in scope.items():
         module, attribute = getattr(value, "__module__", "numpy"), getattr(value, "__name__", "")
         if isinstance(value, ModuleType):
@@ -129,6 +130,8 @@ def _encode_scope(scope: dict[str, Any]) -> Any:
             imports[name] = [module, attribute]
         elif _is_plain(encoded := _encode(value)):
             constants[name] = encoded
+        else:
+            imports[name] = None
     return ("scope", constants, imports)
 
 
@@ -140,11 +143,12 @@ def _is_plain(encoded: Any) -> bool:
 
 def _decode_scope(constants: dict[str, Any], imports: dict[str, Any]) -> dict[str, Any]:
     scope = {name: _decode(value) for name, value in constants.items()}
-    for name, (module, attribute) in imports.items():
-        # Only predict needs it, and says so if it is missing.
-        with contextlib.suppress(ImportError, AttributeError):
-            imported = importlib.import_module(module)
-            scope[name] = imported if attribute is None else getattr(imported, attribute)
+    for name, source in imports.items():
+        scope[name] = UNSAVED  # Only predict needs it, and says so if it is missing.
+        if source is not None:
+            with contextlib.suppress(ImportError, AttributeError):
+                module = importlib.import_module(source[0])
+                scope[name] = module if source[1] is None else getattr(module, source[1])
     return scope
 
 

@@ -84,3 +84,11 @@ def test_groups_derived_from_a_column_are_not_looked_up_in_it(frame):
     with pytest.raises(ValueError, match="Pass groups"):
         result.predict(frame, random_effects=True)
     assert_allclose(result.predict(frame, True, groups=frame.row // 6), result.fittedvalues)
+
+
+def test_variables_where_predict_is_called_do_not_replace_the_formulas_functions(frame):
+    def predict(result, log, C):
+        return result.predict(frame)
+
+    result = hdmixedlm("y ~ log(t + 1) + C(diet)", frame, groups="g", keep="log(t + 1)").fit()
+    assert_allclose(predict(result, log=np.exp, C=5), result.predict())

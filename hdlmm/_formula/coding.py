@@ -163,10 +163,7 @@ def _evaluate(
         with np.errstate(all="ignore"):
             value = factor.eval(state, _visible([coded.factor], data))
     except patsy.PatsyError as error:
-        raise ValueError(
-            f"{label} could not be evaluated. {error.message}. A function of your own is not "
-            "saved with a result unless it can be imported: define it again where you call this."
-        ) from error
+        raise ValueError(f"{label} could not be evaluated. {error.message}") from error
 
     value = value.data if hasattr(value, "contrast") else value  # what C() wraps
     if np.shape(value)[:1] != (n_rows,):

@@ -1,7 +1,6 @@
 """Encode new rows the way a formula encoded the data."""
 
-from collections import ChainMap
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,9 @@ from .._inputs.columns import is_blank, numeric_matrix, require_numbers
 from .._messages import quoted, suggestion
 from .coding import Coding, apply_coding, select_rows
 from .factors import caller_namespace
+
+#: Stands in ``Encoder.scope`` for a function that a loaded result does not have.
+UNSAVED = ...
 
 _REMEDY = "It held numbers when the model was built."
 
@@ -39,10 +41,21 @@ class Encoder:
         require_columns(frame, self.plain)
         exog = np.empty((len(frame), len(self.plain_positions) + len(self.fixed_positions)))
         exog[:, self.plain_positions] = numeric_matrix(frame[self.plain], self.plain, _REMEDY)
-        exog[:, self.fixed_positions] = self.coded(self.fixed, frame)
+        exog[:, self.fixed_positions] = self._coded(self.fixed, frame)
         return exog
 
-    def coded(self, coding: Coding, frame: pd.DataFrame, *, zero_unseen: bool = False) -> Floats:
+    def random_effects(self, frame: pd.DataFrame, groups: Indices) -> Floats:
+        """Return the rows of Z. A group of −1, or a new level within a group, gets zeros."""
+        parts = [self._coded(self.random, frame)]
+        for codings in self.components:
+            part = np.zeros((len(frame), max(len(coding.columns) for coding in codings)))
+            for group in np.unique(groups[groups >= 0]).tolist():
+                block = self._coded(codings[group], frame[groups == group], zero_unseen=True)
+                part[groups == group, : block.shape[1]] = block
+            parts.append(part)
+        return np.hstack(parts)
+
+    def _coded(self, coding: Coding, frame: pd.DataFrame, *, zero_unseen: bool = False) -> Floats:
         """Apply one of the codings, with NaN in the rows that lack one of its variables."""
         require_columns(frame, coding.variables)
         data = {name: frame[name] for name in coding.variables}
@@ -53,15 +66,24 @@ class Encoder:
             complete &= ~is_blank(data[name])
         matrix = np.full((len(frame), len(coding.columns)), np.nan)
         if complete.any():
-            scope: Mapping[str, Any] = ChainMap(self.scope, dict(caller_namespace()))
             matrix[complete] = apply_coding(
                 coding,
                 select_rows(data, complete),
-                scope,
+                self._whole_scope(),
                 int(complete.sum()),
                 zero_unseen=zero_unseen,
             )
         return matrix
+
+    def _whole_scope(self) -> dict[str, Any]:
+        """Take from the caller whatever could not be saved."""
+        unsaved, caller = [n for n, v in self.scope.items() if v is UNSAVED], caller_namespace()
+        if absent := [name for name in unsaved if name not in caller]:
+            raise ValueError(
+                f"The formula uses {quoted(absent)}, which could not be saved with the result or "
+                "imported here. To predict, define it again where you call this."
+            )
+        return self.scope | {name: caller[name] for name in unsaved}
 
 
 def require_columns(frame: pd.DataFrame, names: Sequence[str]) -> None:

@@ -4,7 +4,6 @@ import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -82,21 +81,6 @@ def read_variables(
     return Variables({name: j for j, name in enumerate(numeric)}, matrix, other)
 
 
-def copies_of_groups(frame: pd.DataFrame, groups: pd.Series) -> list[str]:
-    """Name the columns that hold the group labels, when those were passed as values."""
-    present = np.flatnonzero(groups.notna())
-    if len(present) == 0:
-        return []
-    labels = groups.iloc[present].tolist()
-    first = zip(frame.columns.tolist(), frame.iloc[present[0]].tolist(), strict=True)
-    suspects = [
-        name
-        for name, value in first
-        if str(value) == str(labels[0]) or _equal_numbers(value, labels[0])
-    ]
-    return [name for name in suspects if frame[name].iloc[present].dropna().tolist() == labels]
-
-
 def warn_about_identifiers(
     variables: Variables, dot: Collection[str], complete: Mask, groups: np.ndarray | None
 ) -> None:
@@ -124,10 +108,6 @@ def warn_about_identifiers(
             f"them out with '- `{suspects[0]}`', or name them in the formula to keep them.",
             InputWarning,
         )
-
-
-def _equal_numbers(a: Any, b: Any) -> bool:
-    return isinstance(a, Real) and isinstance(b, Real) and a == b
 
 
 def _check_categories(column: pd.Series, name: str) -> None:
