@@ -6,14 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._core.linalg import squared_norms
 from .._core.pipeline import Fit
-from .._messages import count, quoted
+from .._messages import count, listing, quoted
 from .._study import Study
 from .._testing import Tester
 from .notices import UNCONVERGED, UNSETTLED, boundary_message, zero_variances
 
 _FEW = 20
 _CONFOUNDED = 0.5
+_NEAR_TWIN = 0.95
 
 _Check = tuple[float, bool, str]
 
@@ -45,7 +47,7 @@ class Diagnostics:
 
 
 def diagnose(study: Study, fit: Fit, tester: Tester) -> Diagnostics:
-    """Run every check. None needs the data."""
+    """Run every check. Only the search for near twins needs the data."""
     ratio = tester.spread(fit.estimates.allowance / fit.estimates.bse)
     dominated = study.labels.names(np.flatnonzero(ratio > 1))
     zero = zero_variances(fit, study.labels)
@@ -59,6 +61,7 @@ def diagnose(study: Study, fit: Fit, tester: Tester) -> Diagnostics:
             boundary_message(zero) if zero else "No variance is estimated as zero.",
         ),
         "confounding": _confounding(fit),
+        "near twins": _near_twins(study, fit),
         "convergence": _convergence(fit),
         "allowance": _allowance(dominated, len(tester.family)),
     }
@@ -111,6 +114,34 @@ def _confounding(fit: Fit) -> _Check:
             "stand in for differences between groups. Distrust their p-values."
         )
     return fit.confounding, fit.confounding > _CONFOUNDED, message
+
+
+def _near_twins(study: Study, fit: Fit) -> _Check:
+    """Screening may choose a signal's near copy, which the allowance does not cover."""
+    if study.observations is None:
+        return np.nan, False, "Not checked, because remove_data has freed the columns."
+    x = study.observations.exog - study.observations.exog.mean(axis=0)
+    norms = np.sqrt(squared_norms(x))
+    norms[norms == 0] = np.inf
+    norms[list(fit.aliases)] = np.inf
+    chosen = np.setdiff1d(fit.selected, study.keep)
+    correlations = np.abs(x[:, chosen].T @ x) / norms / norms[chosen, None]
+    correlations[:, fit.selected] = 0
+    names = study.labels.columns
+    pairs = [
+        f"{names[j]!r} with {names[row.argmax()]!r}"
+        for j, row in zip(chosen.tolist(), correlations, strict=True)
+        if row.max() > _NEAR_TWIN
+    ]
+    largest = float(correlations.max(initial=0))
+    if not pairs:
+        return largest, False, "No selected column has a near copy that was left out."
+    message = (
+        f"Selected columns correlate above {_NEAR_TWIN} with ones left out: {listing(pairs)}. "
+        "The effect may belong to either, however small the p-value, above all under 'ridge'. "
+        "Report them together."
+    )
+    return largest, True, message
 
 
 def _convergence(fit: Fit) -> _Check:

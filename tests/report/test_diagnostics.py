@@ -66,3 +66,14 @@ def test_groups_that_are_nearly_all_single_rows_are_reported(rng):
     x = rng.standard_normal(100)
     y = x + 3 * rng.standard_normal(90)[groups] + rng.standard_normal(100)
     assert concerns(HDMixedLM(y, x, groups).fit()) == {"replication"}
+
+
+def test_a_selected_column_with_a_near_copy_is_named(rng):
+    study = arrays()
+    study.x[:, 50] = study.x[:, 0] / study.x[:, 0].std() + rng.normal(0, 0.1, len(study.y))
+    result = study.model().fit()
+    assert len({"x1", "x51"} & set(result.selected)) == 1
+    check = result.diagnostics().table.loc["near twins"]
+    assert check.concern
+    assert check.value == pytest.approx(np.corrcoef(study.x[:, [0, 50]].T)[0, 1])
+    assert all(name in check.message for name in ("'x1'", "'x51'"))
