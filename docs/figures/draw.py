@@ -11,7 +11,8 @@ from hdlmm import hdmixedlm, plots
 
 def main(path: str) -> None:
     folder, data = Path(__file__).parent, pd.read_csv(path)
-    result = hdmixedlm("q_RIBFLV ~ . - sample - time", data, groups="group").fit()
+    model = hdmixedlm("q_RIBFLV ~ . - sample - time", data, groups="group")
+    result = model.fit()
     plots.forest(result, top=10).figure.savefig(folder / "forest.png")
     plots.manhattan(result).figure.savefig(folder / "manhattan.png")
     figure, axes = plt.subplots(2, 2, figsize=(8, 6.5), layout="constrained")
@@ -19,6 +20,8 @@ def main(path: str) -> None:
     for draw, ax in zip(checks, axes.flat, strict=True):
         draw(result, ax=ax)
     figure.savefig(folder / "checks.png")
+    test = model.fit(estimator="lasso").hierarchical_test()
+    plots.dendrogram(test).figure.savefig(folder / "dendrogram.png")
 
 
 if __name__ == "__main__":
