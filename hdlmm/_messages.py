@@ -4,14 +4,20 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Iterable, Sequence
+from types import FrameType
+
+
+def caller_frame() -> tuple[FrameType | None, int]:
+    """Return the nearest frame outside this package, and how many calls above here it is."""
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "hdlmm":
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the caller's own line."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "hdlmm":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=caller_frame()[1])
 
 
 def count(number: int, noun: str) -> str:

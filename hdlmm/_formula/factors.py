@@ -2,7 +2,6 @@
 
 import ast
 import builtins
-import inspect
 import re
 from collections import ChainMap
 from collections.abc import Collection, Mapping
@@ -13,7 +12,7 @@ import numpy as np
 import patsy
 import patsy.builtins
 
-from .._messages import quoted, suggestion
+from .._messages import caller_frame, quoted, suggestion
 from .tokens import QUOTED
 
 #: Available unless the caller defines them, so that R's spellings work.
@@ -45,9 +44,7 @@ class Factor:
 
 def caller_namespace() -> Mapping[str, Any]:
     """Return the variables of the code that called into this package."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "hdlmm":
-        frame = frame.f_back
+    frame = caller_frame()[0]
     return {} if frame is None else ChainMap(dict(frame.f_locals), frame.f_globals)
 
 

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._inputs.groups import (
-    SEVERAL_FACTORS,
-)
+from .._inputs.groups import SEVERAL_FACTORS
 from .._messages import quoted
 from .encoder import require_columns
 from .factors import Factors

@@ -10,9 +10,7 @@ import pandas as pd
 from .._core.linalg import Floats, Indices, Mask
 from .._core.random_design import rows_by_group
 from .._inputs.columns import is_blank, is_number_dtype, require_numbers
-from .._inputs.groups import (
-    stack_component,
-)
+from .._inputs.groups import stack_component
 from .._inputs.rows import Rows, complete_rows
 from .._messages import quoted, warn
 from ..exceptions import MissingDataWarning

@@ -47,9 +47,7 @@ class WhitenedRidge(WhitenedEstimator):
         """
         design, targets = self.design, self.targets
         kept = np.flatnonzero(np.isin(targets, design.keep))
-        directions = unique_directions(covariance.whiten(design.submodel(design.keep)))[1]
-        first = directions.shape[1] - len(design.keep)
-        directions = directions[:, first + np.searchsorted(design.keep, targets[kept])]
+        directions = unique_directions(design, covariance, design.keep, targets[kept])[1]
 
         scores = x.take(targets, axis=1)
         for j, u in zip(kept, directions.T, strict=True):

@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 from ..covariance import BlockCovariance
 from ..design import Design
 from ..estimates import Estimates
-from ..linalg import RANK_TOLERANCE, Floats, Indices, column_blocks, squared_norms
+from ..linalg import RANK_TOLERANCE, Floats, Indices, column_blocks, project_out, squared_norms
 from ..parallel import Runner
 from ..settings import Settings
 
@@ -24,10 +24,16 @@ class WhitenedEstimator:
         self.design, self.targets, self.settings = design, targets, settings
 
 
-def unique_directions(columns: Floats) -> tuple[Floats, Floats]:
-    """Return an orthonormal basis, and each column's unit residual on all the others."""
-    basis, triangle = np.linalg.qr(columns)
+def unique_directions(
+    design: Design, covariance: BlockCovariance, model: Indices, wanted: Indices
+) -> tuple[Floats, Floats]:
+    """Whiten the intercept and the sorted columns ``model``, and return an orthonormal basis.
+
+    Also return each of the ``wanted`` ones' unit residual on all the others.
+    """
+    basis, triangle = np.linalg.qr(covariance.whiten(design.submodel(model)))
     duals = solve_triangular(triangle, basis.T).T if len(triangle) else basis
+    duals = duals[:, len(triangle) - len(model) + np.searchsorted(model, wanted)]
     return basis, duals / np.sqrt(squared_norms(duals))
 
 
@@ -44,21 +50,18 @@ def estimates_from_scores(
     The factor's columns are σ·z_j / z_jᵀx̃_j, and the allowances are zero. A target outside Ŝ
     that Ŝ reproduces exactly has no score left, and is omitted.
     """
-    basis, directions = unique_directions(covariance.whiten(design.submodel(support)))
     selected = np.flatnonzero(np.isin(targets, support))
-    own = directions[:, basis.shape[1] - len(support) + np.searchsorted(support, targets[selected])]
+    basis, own = unique_directions(design, covariance, support, targets[selected])
     own *= np.sum(own * scores[:, selected], axis=0)
     for block in column_blocks(scores):
-        scores[:, block] -= basis @ (basis.T @ scores[:, block])
+        scores[:, block] = project_out(basis, scores[:, block])
     scores[:, selected] += own
 
     identified = np.isin(targets, support)
     for block in column_blocks(scores):
         columns = covariance.whiten(design.x.take(targets[block], axis=1))
         norms = squared_norms(columns)
-        identified[block] |= (
-            squared_norms(columns - basis @ (basis.T @ columns)) > norms * RANK_TOLERANCE**2
-        )
+        identified[block] |= squared_norms(project_out(basis, columns)) > norms * RANK_TOLERANCE**2
         slopes = np.einsum("ij,ij->j", scores[:, block], columns)
         scores[:, block] *= covariance.sigma / np.where(identified[block], slopes, np.inf)
     factor = scores if identified.all() else scores[:, identified]
