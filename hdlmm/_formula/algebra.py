@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 
+from .._messages import warn
+from ..exceptions import InputWarning
 from .tokens import OPERATORS
 
 #: The operators * : / and ** may form this many products in one formula.
@@ -12,6 +14,9 @@ MAX_PRODUCTS = 50_000
 MAX_ORDER = 8
 #: A formula may use "." this many times.
 MAX_DOTS = 10
+
+#: The key of "." before its columns are known.
+DOT = "\0."
 
 #: The keys of the factors that are multiplied.
 Term = tuple[str, ...]
@@ -53,6 +58,12 @@ def expand(tokens: Sequence[str], key_of: Callable[[str], str], dot: Sequence[st
     parser = _Parser(tokens, key_of, dot)
     terms = parser.sum()
     parser.expect("")
+    for name, power in parser.idle_powers if DOT in dot or not dot else []:  # Once a formula.
+        warn(
+            f"In a formula, ** and ^ cross terms, so {name}**{power} is just {name}. For the "
+            f"power, write I({name}**{power}).",
+            InputWarning,
+        )
     return terms
 
 
@@ -65,6 +76,7 @@ class _Parser:
         self._pending = ["", *reversed(tokens)]
         self._key_of, self._dot = key_of, dot
         self._products = 0
+        self.idle_powers: list[tuple[str, str]] = []
 
     def expect(self, token: str) -> None:
         if self._pending[-1] != token:
@@ -122,6 +134,13 @@ class _Parser:
                     "** and ^ take terms and a whole number, as in (a + b + c)**2. "
                     "For a power of a column, write I(x**2)."
                 )
+            if (
+                len(base.by_factors) == 1
+                and int(self._pending[-1]) > 1
+                and DOT not in base.terms[0]
+            ):
+                name = ":".join(base.terms[0]).replace("\0", "")
+                self.idle_powers.append((name, self._pending[-1]))
             highest, total = base, Terms.of(base.terms)
             for _ in range(1, min(int(self._pending.pop()), len(base.by_factors))):
                 highest = self._cross(base, highest)

@@ -3,7 +3,7 @@
 import ast
 import builtins
 import re
-from collections import ChainMap
+from collections import ChainMap, Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +13,7 @@ import patsy
 import patsy.builtins
 
 from .._messages import caller_frame, quoted, suggestion
+from .margins import Powers, powers_of
 from .tokens import QUOTED
 
 #: Available unless the caller defines them, so that R's spellings work.
@@ -35,6 +36,11 @@ class Factor:
     column: str | None  # the column it is, or None for an expression
     variables: tuple[str, ...]  # the columns it reads
     wants_numbers: bool = True  # False where text is meant, as in C(dose) or I(site == "2")
+
+    @property
+    def powers(self) -> Powers:
+        """The factor as a monomial."""
+        return powers_of(self.label) if self.column is None else Counter([self.column])
 
     @property
     def is_categorical_call(self) -> bool:

@@ -1,18 +1,18 @@
 """Read a model's formulas into terms, before any value is looked at."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from .._core.settings import Structure
 from .._inputs.groups import SEVERAL_FACTORS
 from .._messages import quoted, warn
 from ..exceptions import InputWarning
-from .algebra import Term, Terms, expand
+from .algebra import DOT, Term, Terms, expand
 from .bars import Bar, split_bars
-from .factors import Factors
+from .factors import Factor, Factors
 from .tokens import refuse_ambiguous_names, tokenize
-
-_DOT = "\0."
 
 
 @dataclass(frozen=True)
@@ -106,20 +106,29 @@ def fixed_terms(
 
     Also returns the columns that "." stood for.
     """
-    written = expand(tokens, factors.key_of, [_DOT])
+    written = expand(tokens, factors.key_of, [DOT])
     if "." not in tokens:
         return _with_intercept(written), set()
     used = {v for term in written.terms for key in term for v in factors.variables(key)}
     dot = [name for name in candidates if name not in used]
-    alone = {v for term in written.terms if len(term) == 1 for v in factors.variables(term[0])}
     terms = _with_intercept(expand(tokens, factors.key_of, dot))
-    if lost := sorted((used - alone).intersection(candidates)):
+    alone = (factors[term[0]] for term in written.terms if len(term) == 1)
+    present = {v for factor in alone if _is_main_effect(factor) for v in factor.variables}
+    removed = {name for sign, name in pairwise(tokens) if sign == "-"}
+    if lost := sorted(v for v in used - present if v in candidates and not {v, f"`{v}`"} & removed):
         warn(
             f"'.' leaves out columns that the formula uses elsewhere, so {quoted(lost)} enter only "
-            "through interactions. Write a*b instead of a:b to include the main effects.",
+            "through interactions, powers or other combinations. Write a*b instead of a:b, or "
+            f"add '+ {lost[0]}' to include the main effect; '- {lost[0]}' leaves it out quietly.",
             InputWarning,
         )
     return terms, set(dot)
+
+
+def _is_main_effect(factor: Factor) -> bool:
+    """Tell a variable on another scale, such as log(x) or bs(x), from a power or a threshold."""
+    is_threshold = factor.column is None and re.search("[<>]|[=!]=", factor.label)
+    return len(factor.variables) == 1 == factor.powers.total() and not is_threshold
 
 
 def _tokens(formula: str, argument: str, columns: Collection[str]) -> list[str]:
