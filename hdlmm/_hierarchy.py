@@ -59,6 +59,8 @@ class HierarchicalTest:
 def cluster_columns(tester: Tester, exog: Floats) -> Tree:
     """Build the default tree over the tested columns."""
     family = tester.family
+    if len(family) == 0:
+        raise ValueError("The model has only an intercept, so there are no columns to cluster.")
     if len(family) > MAX_CLUSTERED_COLUMNS:
         raise ValueError(
             f"Clustering {len(family):,} columns is over the limit of {MAX_CLUSTERED_COLUMNS:,}. "
@@ -136,7 +138,7 @@ def run_hierarchy(
     tester: Tester, tree: Tree, names: Mapping[int, str], alpha: float, n_draws: int, seed: int
 ) -> HierarchicalTest:
     """Test the tree, and label the outcome."""
-    tested = descend(tester.estimates, tree, alpha, n_draws, seed)
+    tested = descend(lambda slots: tester.cluster(slots, alpha, n_draws, seed), tree, alpha)
     refined = {test.parent for test in tested if test.pvalue <= alpha}
     rows = [
         {

@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from ._core.linalg import Floats
-from ._core.settings import EstimatorName, ScreeningRule, Structure, VarianceMethod
+from ._core.settings import EstimatorName, ScreeningRule, StructureName, VarianceMethod
 from ._formula.build import study_from_formula
 from ._inputs.arrays import study_from_arrays
 from ._labels import ColumnSpec
@@ -154,10 +154,10 @@ class HDMixedLM(Model):
     def fit(
         self,
         *,
-        estimator: EstimatorName = "ridge",
+        estimator: EstimatorName | None = None,
         vc_method: VarianceMethod | None = None,
-        re_cov: Structure | None = None,
-        screening: ScreeningRule = "iterated",
+        re_cov: StructureName | None = None,
+        screening: ScreeningRule | None = None,
         alpha_lasso: float | None = None,
         alpha_ridge: float | None = None,
         eta: float = 0.005,
@@ -229,7 +229,7 @@ class HDMixedLM(Model):
         )
         data, runner = self._observations(), make_runner(n_jobs, progress)
         fit = plan.pipeline(data.exog, data.random_design(), runner).fit(data.endog, runner)
-        for category, message in fit_notices(fit, self._study.labels):
+        for category, message in fit_notices(fit, self._study.labels, data):
             warn(message, category)
         return HDMixedLMResults(self, fit)
 
@@ -274,8 +274,7 @@ class HDMixedLM(Model):
         implied = None if study.encoder is None else study.encoder.structure
         return Plan(
             settings=make_settings(implied_structure=implied, **options),
-            intercept=study.intercept,
-            keep=study.keep,
+            columns=study.columns,
             targets=None if targets is None else study.labels.require(targets, "targets"),
         )
 

@@ -6,7 +6,14 @@ from numbers import Integral, Real
 from typing import Any, get_args
 
 from ._core.parallel import Runner
-from ._core.settings import EstimatorName, ScreeningRule, Settings, Structure, VarianceMethod
+from ._core.settings import (
+    EstimatorName,
+    ScreeningRule,
+    Settings,
+    Structure,
+    StructureName,
+    VarianceMethod,
+)
 from ._messages import check_choice, suggestion
 from ._progress import progress_display
 
@@ -56,11 +63,11 @@ def make_runner(n_jobs: int | None, progress: bool | None) -> Runner:
 def make_settings(
     *,
     implied_structure: Structure | None,
-    estimator: EstimatorName,
+    estimator: EstimatorName | None,
     vc_method: VarianceMethod | None,
     reml: bool | None,
     re_cov: Structure | None,
-    screening: ScreeningRule,
+    screening: ScreeningRule | None,
     alpha_lasso: float | None,
     alpha_ridge: float | None,
     eta: float,
@@ -70,16 +77,18 @@ def make_settings(
     disp: bool,
 ) -> Settings:
     """Check the options and fill in the defaults that depend on one another."""
-    check_choice("estimator", estimator, get_args(EstimatorName))
-    check_choice("screening", screening, get_args(ScreeningRule))
+    if estimator is not None:
+        check_choice("estimator", estimator, get_args(EstimatorName))
+    elif alpha_ridge is not None:
+        estimator = "ridge"
+    if screening is not None:
+        check_choice("screening", screening, get_args(ScreeningRule))
     penalties = {"alpha_lasso": alpha_lasso, "alpha_ridge": alpha_ridge, "bias_bound": bias_bound}
     for name, value in penalties.items():
         if value is not None:
             check_number(name, value, low=0)
     if alpha_ridge is not None and estimator != "ridge":
         raise ValueError(f"alpha_ridge has no effect on estimator={estimator!r}. Leave it out.")
-    if bias_bound is not None and estimator == "lasso":
-        raise ValueError("estimator='lasso' has no bias allowance. Leave out bias_bound.")
     check_number("eta", eta, low=0, high=0.5)
     if maxiter is not None:
         check_count("maxiter", maxiter)
@@ -114,7 +123,7 @@ def _variance_model(
     if vc_method is not None:
         check_choice("vc_method", vc_method, get_args(VarianceMethod))
     if re_cov is not None:
-        check_choice("re_cov", re_cov, get_args(Structure))
+        check_choice("re_cov", re_cov, get_args(StructureName))
     if reml is not None:
         if reml not in (True, False):
             raise ValueError(f"reml must be True or False, not {reml!r}.")
@@ -131,4 +140,4 @@ def _variance_model(
             "Henderson's method cannot estimate an unstructured covariance of the random effects. "
             "Pass vc_method='reml', or re_cov='diagonal' for uncorrelated ones."
         )
-    return vc_method, re_cov or ("diagonal" if vc_method == "henderson" else "unstructured")
+    return vc_method, re_cov or ("any origin" if vc_method == "henderson" else "unstructured")

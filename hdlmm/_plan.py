@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ._core.design import standardise
+from ._core.keeping import Columns, choose_kept
 from ._core.linalg import Floats, Indices
 from ._core.parallel import Runner
 from ._core.pipeline import Pipeline
@@ -16,8 +17,7 @@ class Plan:
     """Checked options, with columns as positions in the user's matrix."""
 
     settings: Settings
-    intercept: int | None
-    keep: Indices
+    columns: Columns
     targets: Indices | None
 
     def pipeline(self, exog: Floats, random: RandomDesign, runner: Runner) -> Pipeline:
@@ -30,5 +30,6 @@ class Plan:
             "Naming the columns of interest in targets saves up to half. Otherwise use fewer "
             "columns, or a machine with more memory.",
         )
-        design = standardise(exog, self.intercept, self.keep)
-        return Pipeline(design, random, self.settings, self.targets, runner)
+        keep, reason = choose_kept(exog, self.columns, random, self.settings)
+        design = standardise(exog, self.columns.intercept, keep, self.columns.terms)
+        return Pipeline(design, random, self.settings, self.targets, runner, reason)

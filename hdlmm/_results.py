@@ -60,7 +60,7 @@ class HDMixedLMResults(Results):
     def __init__(self, model: "HDMixedLM", fit: Fit) -> None:
         study = model._study
         self._fit, self._labels = fit, study.labels
-        self._tester = Tester(fit.estimates, study.labels, study.intercept)
+        self._tester = Tester(fit, study.labels)
         super().__init__(model, self._series(self._tester.spread(fit.estimates.values)))
         self.nobs = study.nobs
         self.df_model = len(fit.selected)
@@ -94,7 +94,7 @@ class HDMixedLMResults(Results):
     @cached_property
     def bias_allowance(self) -> pd.Series:
         """The bound on each estimate's remaining bias, in the units of ``params``."""
-        return self._series(self._tester.spread(self._fit.estimates.allowance))
+        return self._series(self._tester.spread(self._fit.estimates.total_allowance))
 
     @cached_property
     def pvalues(self) -> pd.Series:
@@ -168,7 +168,9 @@ class HDMixedLMResults(Results):
         """
         check_level(alpha)
         estimates = self._fit.estimates
-        limits = confidence_limits(estimates.values, estimates.bse, estimates.allowance, alpha)
+        limits = confidence_limits(
+            estimates.values, estimates.bse, estimates.total_allowance, alpha
+        )
         table = pd.DataFrame({i: self._series(self._tester.spread(limits[:, i])) for i in (0, 1)})
         return table if cols is None else table.iloc[self._labels.require(cols, "cols")]
 
@@ -399,7 +401,7 @@ class HDMixedLMResults(Results):
             How many of the most significant columns to show, if ``columns`` is not given.
         """
         if columns is None:
-            positions = leading_columns(self.model._study, self._tester, top)
+            positions = leading_columns(self._fit, self._tester, top)
         else:
             positions = self._labels.require(columns, "columns")
         return Excerpt(self, self._labels.names(positions))

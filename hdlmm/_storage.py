@@ -19,8 +19,11 @@ import pandas as pd
 
 from ._core.covariance import Variances
 from ._core.estimates import Estimates
+from ._core.influence import Fragile
 from ._core.pipeline import Fit
 from ._core.settings import Settings
+from ._core.stand_ins import Rivals, StandIns
+from ._core.terms import Term
 from ._formula.coding import CodedFactor, Coding
 from ._formula.encoder import UNSAVED, Encoder
 from ._formula.factors import Factor
@@ -40,6 +43,10 @@ _RECORDS: dict[str, type] = {
     "estimates": Estimates,
     "factor": Factor,
     "fit": Fit,
+    "fragile": Fragile,
+    "rivals": Rivals,
+    "stand_ins": StandIns,
+    "term": Term,
     "labels": Labels,
     "observations": Observations,
     "rows": Rows,

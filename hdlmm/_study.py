@@ -1,9 +1,13 @@
 """A model's checked inputs, whether they came as arrays or as a formula."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import numpy as np
+
+from ._core.keeping import Columns
 from ._core.linalg import Floats, Indices
 from ._core.random_design import RandomDesign
+from ._core.terms import Term
 from ._formula.encoder import Encoder
 from ._inputs.rows import Rows
 from ._labels import Labels
@@ -36,3 +40,12 @@ class Study:
     keep: Indices
     missing: str
     encoder: Encoder | None  # None for a model built from arrays
+    keep_given: bool = True
+    terms: list[Term] = field(default_factory=list)
+    written: list[int] = field(default_factory=list)
+
+    @property
+    def columns(self) -> Columns:
+        """What the core needs to know about the columns."""
+        keep = self.keep if self.keep_given else None
+        return Columns(self.intercept, self.terms, keep, np.array(self.written, dtype=np.intp))

@@ -1,6 +1,7 @@
 """Answer hypotheses about named columns."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from statsmodels.stats.multitest import multipletests, multitest_alias
 from ._core.estimates import Estimates
 from ._core.inference import contrasts, holm, maximum_test, two_sided_pvalues, westfall_young
 from ._core.linalg import Floats, Indices
+from ._core.pipeline import Fit
+from ._core.scrutiny import CANDIDATE_RATE
 from ._hypotheses import Hypothesis, read_hypothesis
 from ._labels import ColumnSpec, Labels
 from ._messages import check_choice, count, quoted, warn
@@ -22,8 +25,10 @@ _WHY_UNTESTED = "they are listed in result.aliased, or were not among the target
 class Tester:
     """The estimates of a fit, addressed by position in the model's columns."""
 
-    def __init__(self, estimates: Estimates, labels: Labels, intercept: int | None) -> None:
+    def __init__(self, fit: Fit, labels: Labels) -> None:
+        estimates, intercept = fit.estimates, fit.intercept
         self.estimates, self.labels, self.intercept = estimates, labels, intercept
+        self.stand_ins, self._aliases = fit.stand_ins, fit.aliases
         #: Each column's place among the estimates, or −1.
         self.slots = np.full(len(labels.columns), -1)
         self.slots[estimates.columns] = np.arange(len(estimates.columns))
@@ -45,12 +50,16 @@ class Tester:
     def pvalues(self) -> Floats:
         """Return every column's p-value."""
         estimates = self.estimates
-        return self.spread(two_sided_pvalues(estimates.values, estimates.bse, estimates.allowance))
+        return self.spread(
+            two_sided_pvalues(estimates.values, estimates.bse, estimates.total_allowance)
+        )
 
     def ranked(self) -> Indices:
         """Order the family by significance, even where p-values round to 0 or reach 1."""
         estimates = self.estimates
-        evidence = self.spread((np.abs(estimates.values) - estimates.allowance) / estimates.bse)
+        evidence = self.spread(
+            (np.abs(estimates.values) - estimates.total_allowance) / estimates.bse
+        )
         return self.family[np.argsort(-evidence[self.family], kind="stable")]
 
     def adjusted(self, method: str, n_draws: int, seed: int) -> Floats:
@@ -59,6 +68,8 @@ class Tester:
         check_choice("method", method, ["westfall-young", *multitest_alias])
         raw = self.pvalues()[self.family]
         adjusted = np.full(len(self.slots), np.nan)
+        if len(raw) == 0:
+            return adjusted
         if method == "westfall-young":
             adjusted[self.family] = westfall_young(self.take(self.family), n_draws, seed)
         elif (
@@ -68,6 +79,8 @@ class Tester:
         else:
             with np.errstate(divide="ignore"):  # Šidák's methods take log(1 − p) at p = 1.
                 adjusted[self.family] = multipletests(raw, method=method)[1]
+        examined = np.flatnonzero(adjusted <= CANDIDATE_RATE)
+        adjusted[examined] = np.maximum(adjusted[examined], self.stand_ins.floors(examined))
         return adjusted
 
     def each_row(self, spec: Any) -> ContrastTests:
@@ -76,13 +89,16 @@ class Tester:
         rows = self._contrasts(hypothesis)
         null = hypothesis.describe(self.labels)
         return ContrastTests(
-            rows.values + hypothesis.null, rows.bse, rows.allowance, hypothesis.null, null
+            rows.values + hypothesis.null, rows.bse, rows.total_allowance, hypothesis.null, null
         )
 
     def all_rows(self, spec: Any, n_draws: int, seed: int) -> JointTest:
         """Test the rows of a hypothesis together."""
         hypothesis = read_hypothesis(spec, self.labels)
-        statistic, pvalue = maximum_test(self._contrasts(hypothesis), n_draws, seed)
+        rows, matrix = self._contrasts(hypothesis), hypothesis.matrix
+        if matrix.nnz == matrix.shape[0] and not hypothesis.null.any():
+            rows = self._as_set(matrix.indices)
+        statistic, pvalue = maximum_test(rows, n_draws, seed)
         return JointTest(statistic, pvalue, hypothesis.describe(self.labels))
 
     def one_set(self, spec: ColumnSpec, n_draws: int, seed: int) -> JointTest:
@@ -91,7 +107,7 @@ class Tester:
         if len(columns) == 0:
             raise ValueError("The set is empty. Name at least one column.")
         tested = self.tested(columns)
-        estimates = self.take(tested if len(tested) else columns)
+        estimates = self._as_set(tested if len(tested) else columns)
         if len(tested) < len(columns):
             left_out = self.labels.names(np.setdiff1d(columns, tested))
             warn(
@@ -99,6 +115,34 @@ class Tester:
             )
         null = [f"{name} = 0" for name in self.labels.names(tested)]
         return JointTest(*maximum_test(estimates, n_draws, seed), null)
+
+    def cluster(self, slots: Indices, alpha: float, n_draws: int, seed: int) -> tuple[float, float]:
+        """Return a cluster's p-value, and the floor that columns outside it put under it."""
+        columns = self.estimates.columns[slots]
+        estimates = self._as_set(columns)
+        pvalue = maximum_test(estimates, n_draws, seed)[1]
+        inside = np.concatenate([columns, self._copies_inside(columns)])
+        if pvalue > alpha or len(inside) + (self.intercept is not None) >= len(self.slots):
+            return pvalue, 0.0
+        floors, size = self.stand_ins.floors(columns, inside), np.abs(estimates.values)
+        evidence = (size - estimates.total_allowance) / estimates.bse
+        replaceable, lead = floors > alpha, np.argmax(evidence)
+        if replaceable[lead] and not replaceable.all():  # The others must carry the cluster.
+            doubt = estimates.total_allowance + size * replaceable
+            pvalue = maximum_test(replace(estimates, doubt=doubt), n_draws, seed)[1]
+            lead = np.argmax(np.where(replaceable, -np.inf, evidence))
+        return pvalue, float(floors[lead])
+
+    def _copies_inside(self, columns: Indices) -> Indices:
+        """Return the aliased columns that ``columns`` reproduce. Their effect is counted there."""
+        inside = set(columns.tolist()) | {self.intercept}
+        return np.array([j for j, by in self._aliases.items() if inside.issuperset(by)], np.intp)
+
+    def _as_set(self, columns: Indices) -> Estimates:
+        """Drop the doubt about which member of a set has an effect, as its test does not ask."""
+        estimates = self.take(columns)
+        settled = np.isin(columns, self.stand_ins.settled_within(columns))
+        return replace(estimates, doubt=np.where(settled, 0, estimates.total_allowance))
 
     def _contrasts(self, hypothesis: Hypothesis) -> Estimates:
         self._required_slots(np.unique(hypothesis.matrix.indices))
@@ -170,4 +214,6 @@ class Tester:
         return TermTests(pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"]))
 
     def _maximum(self, columns: Indices, n_draws: int, seed: int) -> tuple[float, float]:
-        return maximum_test(self.take(columns), n_draws, seed) if len(columns) else (np.nan, np.nan)
+        return (
+            maximum_test(self._as_set(columns), n_draws, seed) if len(columns) else (np.nan, np.nan)
+        )

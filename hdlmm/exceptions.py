@@ -6,7 +6,9 @@ __all__ = [
     "AliasWarning",
     "BoundaryWarning",
     "ConvergenceWarning",
+    "EstimatorWarning",
     "FailedResponseWarning",
+    "FragileDiscoveryWarning",
     "HDLMMWarning",
     "InputWarning",
     "MissingDataWarning",
@@ -30,8 +32,16 @@ class ConvergenceWarning(HDLMMWarning, sm_exceptions.ConvergenceWarning):
     """Screening did not settle, or MixedLM's optimisers did not converge."""
 
 
+class EstimatorWarning(HDLMMWarning):
+    """The chosen estimator does not hold its level on data like these."""
+
+
 class FailedResponseWarning(HDLMMWarning):
     """``fit_many`` could not fit some responses, and fitted the rest."""
+
+
+class FragileDiscoveryWarning(HDLMMWarning):
+    """A discovery vanishes without one row or one group."""
 
 
 class InputWarning(HDLMMWarning):

@@ -41,6 +41,16 @@ def scaled_lasso_sigma(x, y):
     return sigma
 
 
+def refined_lasso(x, y):
+    n, p = x.shape
+    sigma, level = scaled_lasso_sigma(x, y), np.sqrt(2 * np.log(p) / n)
+    for _ in range(3):
+        chosen = x[:, lasso(x, y, sigma * level) != 0]
+        residual = y - projector(chosen) @ y
+        sigma = min(sigma, np.sqrt(residual @ residual / max(n - 2 * chosen.shape[1], n / 4)))
+    return lasso(x, y, sigma * level)
+
+
 def henderson(x, z, y, others=None):
     """σ² and τ² from section 3.2 of the paper; ``others`` are random effects to adjust for."""
     x = x if others is None else np.hstack([x, others])
@@ -51,8 +61,8 @@ def henderson(x, z, y, others=None):
     return scale, reduction / np.trace(z.T @ (np.eye(n) - projector(x)) @ z)
 
 
-def ridge(x, y, v, support, penalty):
-    """Estimates, their covariance and max |P_jk| / P_jj, from section 3.1 of the paper."""
+def ridge(x, y, v, support, penalty, bound):
+    """Section 3.1 of the paper: estimates, covariance, allowances and exact standard errors."""
     n, p = x.shape
     # (XᵀX + NλI)⁻¹Xᵀ, as augmented least squares because λ can be tiny.
     hat = np.linalg.pinv(np.vstack([x, np.sqrt(n * penalty) * np.eye(p)]))[:, :n]
@@ -62,8 +72,12 @@ def ridge(x, y, v, support, penalty):
     initial = np.zeros(p)
     initial[support] = np.linalg.lstsq(x[:, support], y, rcond=None)[0]
     estimate = (hat @ y - off_diagonal @ initial) / diagonal
-    cov = hat @ v @ hat.T / np.outer(diagonal, diagonal)
-    return estimate, cov, np.abs(off_diagonal).max(axis=1) / diagonal
+    paper = hat / diagonal[:, None]
+    exact = paper - off_diagonal[:, support] @ np.linalg.pinv(x[:, support]) / diagonal[:, None]
+    allowance = bound * np.abs(off_diagonal).max(axis=1) / diagonal
+    paper_se, exact_se = (np.sqrt(np.diag(f @ v @ f.T)) for f in (paper, exact))
+    weights = np.where((exact_se > paper_se + allowance / 6)[:, None], exact, paper)
+    return estimate, weights @ v @ weights.T, allowance, exact_se
 
 
 def gls(x, y, v):
@@ -82,7 +96,7 @@ def whitened_estimator(x, y, v, sigma, keep, support, score):
     """
     whiten = matrix_power(v / sigma**2, -0.5)
     x, y = whiten @ x, whiten @ y
-    n, p = x.shape[0], x.shape[1] - 1
+    p = x.shape[1] - 1
     sizes = np.sqrt(np.mean((x - projector(x[:, [*keep, p]]) @ x) ** 2, axis=0))
     weights, leakage = [], []
     for j in range(p):
@@ -93,4 +107,4 @@ def whitened_estimator(x, y, v, sigma, keep, support, score):
         weights.append(z / (z @ x[:, j]))
         leakage.append(np.abs(weights[-1] @ x[:, others] / sizes[others]).max())
     weights = np.array(weights)
-    return weights @ y, sigma**2 * weights @ weights.T, np.array(leakage) * np.sqrt(np.log(p) / n)
+    return weights @ y, sigma**2 * weights @ weights.T, np.array(leakage)

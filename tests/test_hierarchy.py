@@ -29,6 +29,10 @@ def test_pvalues_are_group_tests_scaled_by_size_and_raised_to_the_parents(result
     for row in table.itertuples():
         scaled = result.group_test(row.columns, n_draws=500).pvalue * 300 / len(row.columns)
         floor = table.pvalue[row.parent] if row.parent >= 0 else 0
+        if scaled <= 0.05 and len(row.columns) < 300:
+            members = result.params.index.get_indexer(row.columns)
+            lead = members[result.pvalues.iloc[members].argmin()]
+            floor = max(floor, result._fit.stand_ins.floor(lead, members))
         assert row.pvalue == pytest.approx(min(max(scaled, floor), 1), rel=1e-9, abs=0)
     assert table.significant[table.parent[1:]].all()
     sizes = table[1:].groupby("parent")["size"].sum()
@@ -43,13 +47,13 @@ def test_the_default_tree_is_average_linkage_on_absolute_correlation(result):
     assert_allclose(given.height, default.height)
 
 
-def test_a_cluster_can_be_significant_when_no_member_is(result):
-    names = result.pvalues.drop(["x1", "x2", "x3", "const"]).nsmallest(2).index.tolist()
-    pair = result.group_test(names).pvalue
-    alpha = pair * 1.001
-    test = result.hierarchical_test(alpha, tree=names)
-    assert alpha < 2 * result.pvalues[names].min()
-    assert [sorted(cluster) for cluster in test.clusters] == [sorted(names)]
+@pytest.mark.parametrize("estimator", ["ridge", "gls"])
+def test_near_copies_are_found_together_and_never_alone(estimator, rng):
+    study = arrays(p=400, n_groups=30)
+    study.x[:, 50] = study.x[:, 0] / study.x[:, 0].std() + rng.normal(0, 0.01, len(study.y))
+    clusters = study.model().fit(estimator=estimator).hierarchical_test().clusters
+    assert all(("x1" in cluster) == ("x51" in cluster) for cluster in clusters)
+    assert ["x2"] in clusters
 
 
 def test_a_named_tree_works_without_the_data():

@@ -3,10 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+
+from hdlmm import hdmixedlm
 
 from .studies import arrays
 
@@ -83,3 +86,41 @@ def test_units_and_origin_of_z_do_not_matter_when_psi_is_unstructured(seed, unit
     study = arrays(seed, q=2)
     result = replace(study, z=(study.z + [0, 2000]) * [1, unit]).model().fit(reml=True)  # noqa: RUF005
     assert_same(result, study.model().fit(reml=True), rtol=1e-4)
+
+
+def trial(seed, shift, order):
+    """The arms' slopes differ, the curve bends, and site "a" is raised."""
+    rng = np.random.default_rng(seed)
+    g, t = np.repeat(np.arange(30), 5), np.tile(np.arange(5.0), 30) + rng.uniform(0, 0.5, 150)
+    site = rng.permutation(np.arange(150) % 5)
+    data = pd.DataFrame(rng.normal(size=(150, 160))).add_prefix("x")
+    y = 1.5 * (g % 2) * (t - 2) + 0.5 * (t - 2) ** 2 + 3 * (site == 0) + data.x0
+    y += rng.normal(size=30)[g] + rng.normal(0, 0.3, 30)[g] * t + rng.normal(0, 0.5, 150)
+    levels = pd.Categorical(np.array(list("abcde"))[site], order)
+    return pd.concat(
+        [data, pd.DataFrame({"y": y, "g": g, "arm": g % 2, "t": t + shift, "site": levels})], axis=1
+    )
+
+
+@pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
+@given(
+    seeds,
+    st.floats(-3000, 3000),
+    st.permutations("abcde"),
+    st.sampled_from(["ridge", "gls", "lasso"]),
+    st.sampled_from([None, []]),
+    st.sampled_from([None, "~ t"]),
+    st.sampled_from(["arm * t + I(t**2)", "arm * bs(t, df=3)"]),
+)
+def test_origins_and_reference_levels_decide_nothing(
+    seed, shift, order, estimator, keep, slope, terms
+):
+    result, expected = (
+        hdmixedlm(f"y ~ . + {terms}", data, slope, groups="g", keep=keep).fit(estimator=estimator)
+        for data in (trial(seed, shift, order), trial(seed, 0, list("abcde")))
+    )
+    fixed = expected.params.filter(regex=r"^x|:|\*\*").index
+    assert_allclose(result.tvalues[fixed], expected.tvalues[fixed], atol=1e-5)
+    assert_allclose(result.pvalues[fixed], expected.pvalues[fixed], atol=1e-5)
+    assert_allclose(result.fittedvalues, expected.fittedvalues, atol=1e-5)
+    assert sum(name.startswith("site") for name in result.selected) == 4

@@ -90,5 +90,5 @@ def test_variables_where_predict_is_called_do_not_replace_the_formulas_functions
     def predict(result, log, C):
         return result.predict(frame)
 
-    result = hdmixedlm("y ~ log(t + 1) + C(diet)", frame, groups="g", keep="log(t + 1)").fit()
+    result = hdmixedlm("y ~ log(t + 1) + C(diet) + x1", frame, groups="g").fit()
     assert_allclose(predict(result, log=np.exp, C=5), result.predict())

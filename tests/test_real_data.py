@@ -56,3 +56,15 @@ def test_tall_data_gives_least_squares_estimates(name, response, groups):
     expected = np.linalg.lstsq(result.model.exog, data[response], rcond=None)[0]
     np.testing.assert_allclose(result.params.iloc[1:], expected[1:], atol=1e-4)
     assert_only_aliased_columns_are_missing(result)
+
+
+@pytest.mark.parametrize("estimator", ["ridge", "gls"])
+def test_the_square_of_time_in_riboflavin_does_not_depend_on_its_origin(estimator):
+    data = read_shared("data/riboflavin71.csv.xz")
+    formula = "q_RIBFLV ~ . - sample + time + I(time**2)"
+    raw, centred = (
+        hdmixedlm(formula, d, groups="group").fit(estimator=estimator).pvalues["I(time ** 2)"]
+        for d in (data, data.assign(time=data.time - data.time.mean()))
+    )
+    assert raw == pytest.approx(centred, rel=1e-4)
+    assert raw > 0.05

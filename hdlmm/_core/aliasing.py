@@ -1,5 +1,7 @@
 """Find standardised columns that cannot be told from others."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .linalg import (
@@ -11,6 +13,7 @@ from .linalg import (
     project_out,
     squared_norms,
 )
+from .terms import Term
 
 #: Each column that is set aside, with the retained columns that reproduce it.
 Aliases = dict[int, tuple[int, ...]]
@@ -25,7 +28,7 @@ def find_aliases(x: Floats, candidates: Indices, keep: Indices, max_rank: int) -
     """Choose which ``candidates`` to set aside: later columns yield to earlier and kept ones."""
     is_kept = np.isin(candidates, keep)
     order = np.concatenate([candidates[is_kept], candidates[~is_kept]])
-    aliases = _twins(x, order)
+    aliases = _twins(x, order) if len(order) else {}
     order = order[~np.isin(order, list(aliases))]
 
     # In wide data every column is a combination of the rest; only the kept ones can absorb it.
@@ -39,22 +42,36 @@ def find_aliases(x: Floats, candidates: Indices, keep: Indices, max_rank: int) -
     return aliases | combinations(x, spanning, dependent)
 
 
-def crowded_columns(x: Floats, aliases: Aliases, keep: Indices, centred: bool) -> list[int]:
-    """Pick the aliases that are combinations only because columns outnumber distinct rows.
+def entangled_columns(x: Floats, aliases: Aliases, keep: Indices) -> list[int]:
+    """Pick the aliases that are combinations of many columns, and so stay in the model.
 
-    Columns that are constant within groups do so once there are more of them than groups. That is
-    the wide problem again, which sparsity resolves; setting some aside would hand their effects to
-    all the others. A lone dependency, such as a full set of indicators, is not of this kind.
+    Proportions are such, and so are group-level columns that outnumber the groups. That is the
+    wide problem again, which sparsity resolves; setting one aside would hand its effect to all the
+    others. A full set of indicators is instead a factor coded by hand, and loses its last.
     """
     kept = set(keep.tolist())
-    dense = {j: by for j, by in aliases.items() if len(by) >= _DENSE and not kept.issuperset(by)}
-    saturated: set[int] = set()
-    for others in set(dense.values()):
-        if not saturated.issuperset(others):
-            distinct_rows = len(np.unique(x[:, others], axis=0))
-            saturated.update(others if len(others) + centred >= distinct_rows else ())
-    crowded = [j for j, others in dense.items() if saturated.issuperset(others)]
-    return crowded if len(crowded) > 1 else []
+
+    def is_factor(columns: list[int]) -> bool:
+        return len(np.unique(x[:, columns], axis=0)) == len(columns) and all(
+            len(np.unique(x[:, j])) == 2 for j in columns
+        )
+
+    return [
+        j
+        for j, others in aliases.items()
+        if len(others) >= _DENSE and not kept.issuperset(others) and not is_factor([j, *others])
+    ]
+
+
+def aliases_within_terms(x: Floats, terms: Sequence[Term], known: Aliases) -> Aliases:
+    """Find a term's columns that its margins and earlier columns reproduce, as empty cells do."""
+    found: Aliases = {}
+    for term in sorted(terms, key=lambda term: len(term.margins)):
+        columns = [j for j in term.margins + term.columns if j not in known and j not in found]
+        order = np.array(columns, dtype=np.intp)
+        independent = independent_columns(x[:, order])
+        found |= combinations(x, order[independent], order[~independent])
+    return found
 
 
 def combinations(x: Floats, spanning: Indices, dependent: Indices) -> Aliases:

@@ -1,13 +1,12 @@
 """Test a tree of columns from the root down, holding the family-wise error (Meinshausen, 2008)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.cluster.hierarchy import linkage
 
-from .estimates import Estimates
-from .inference import maximum_test
 from .linalg import Floats, Indices, blocks, squared_norms
 
 
@@ -77,11 +76,12 @@ def correlation_linkage(x: Floats) -> Floats:
 
 
 def descend(
-    estimates: Estimates, tree: Tree, alpha: float, n_draws: int, seed: int
+    test: Callable[[Indices], tuple[float, float]], tree: Tree, alpha: float
 ) -> list[TestedNode]:
     """Test the children of each significant cluster, and return all tests in depth-first order.
 
     A cluster C of the m columns has its p-value multiplied by m / |C|, and raised to its parent's.
+    ``test`` gives that p-value, and a floor for the adjusted one.
     """
     root = len(tree.leaves) + len(tree.children) - 1
     total = len(tree.members(root))
@@ -92,7 +92,9 @@ def descend(
         members = tree.members(node)
         if len(members) == 0:
             continue
-        pvalue = maximum_test(estimates.take(members), n_draws, seed)[1] * total / len(members)
+        pvalue, floor = test(members)
+        pvalue *= total / len(members)
+        pvalue = max(pvalue, floor) if pvalue <= alpha else pvalue
         pvalue = min(max(pvalue, tested[parent].pvalue if parent >= 0 else 0), 1.0)
         height = float(tree.heights[node - len(tree.leaves)]) if tree.below(node) else 0.0
         tested.append(TestedNode(node, parent, members, height, pvalue))

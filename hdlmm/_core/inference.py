@@ -30,6 +30,7 @@ def contrasts(estimates: Estimates, matrix: sparse.csr_array, null: Floats) -> E
         values=matrix @ estimates.values - null,
         factor=(matrix @ estimates.factor.T).T,
         allowance=abs(matrix) @ estimates.allowance,
+        doubt=abs(matrix) @ estimates.total_allowance,
     )
 
 
@@ -37,20 +38,23 @@ def maximum_test(estimates: Estimates, n_draws: int, seed: int) -> tuple[float, 
     """Test that all are zero; return T = max |estimate| / se and its p-value.
 
     The p-value is the smaller of the share of draws of max(|W_j| + a_j) / se_j that reach T, and
-    the union bound. The bound is exact for one estimate, and resolves the far tail.
+    the union bound. The bound is exact for one estimate, and resolves the far tail. Doubt about
+    an estimate is taken off that estimate, where it cannot drown the evidence of the others.
     """
-    statistic = float(np.max(np.abs(estimates.values) / estimates.bse))
+    largest = float(np.max(np.abs(estimates.values) / estimates.bse))
+    doubt = estimates.total_allowance - estimates.allowance
+    statistic = float(np.max((np.abs(estimates.values) - doubt) / estimates.bse))
     shift = estimates.allowance / estimates.bse
     pvalue = min(float(np.sum(2 * ndtr(-np.maximum(statistic - shift, 0)))), 1.0)
     if len(shift) > 1 and pvalue > 1 / (1 + n_draws):
         exceedances = np.sum(null_maxima(estimates, shift, n_draws, seed) >= statistic)
         pvalue = min(pvalue, (1 + int(exceedances)) / (1 + n_draws))
-    return statistic, max(pvalue, float(np.finfo(float).tiny))
+    return largest, max(pvalue, float(np.finfo(float).tiny))
 
 
 def westfall_young(estimates: Estimates, n_draws: int, seed: int) -> Floats:
     """Compare each p-value with draws of the smallest null p-value, capped by Bonferroni."""
-    pvalues = two_sided_pvalues(estimates.values, estimates.bse, estimates.allowance)
+    pvalues = two_sided_pvalues(estimates.values, estimates.bse, estimates.total_allowance)
     smallest = np.sort(2 * ndtr(-null_maxima(estimates, None, n_draws, seed)))
     simulated = (1 + np.searchsorted(smallest, pvalues, side="right")) / (1 + n_draws)
     return np.clip(simulated, pvalues, len(pvalues) * pvalues)

@@ -108,3 +108,9 @@ def thin_svd(x: Floats, max_rank: int) -> ThinSVD:
     # Below the collinearity tolerance, so that a column accepted as independent keeps its place.
     rank = min(rank, int(np.sum(values > 1e-2 * RANK_TOLERANCE * typical_norm)))
     return ThinSVD(left[:, :rank], values[:rank], right[:rank])
+
+
+def least_squares_weights(x: Floats) -> Floats:
+    """Return X(XᵀX)⁻¹, whose columns give the coefficients of independent columns from y."""
+    basis, triangle = np.linalg.qr(x)
+    return np.asarray(basis @ np.linalg.inv(triangle).T, dtype=float)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from .design import find_intercept
 from .linalg import RANK_TOLERANCE, Floats, Indices, squared_norms
 from .settings import Structure
 
@@ -50,6 +51,11 @@ class RandomDesign:
     def q(self) -> int:
         """The number of random effects in the group that has most."""
         return self.z.shape[1]
+
+    @property
+    def intercept(self) -> int | None:
+        """The position of the random intercept among ``exog_re``, if there is one."""
+        return find_intercept(self.z[:, : self.n_re])
 
     def with_exog_re(self, exog_re: Floats) -> "RandomDesign":
         """Return the same design with other ``exog_re`` columns."""

@@ -1,34 +1,35 @@
-"""Generalised least squares on the selected model, for prediction and for the intercept."""
+"""The selected model in the data's units, for prediction and for the intercept."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from .covariance import BlockCovariance
-from .design import Design
-from .linalg import Floats, Indices
+from .linalg import Floats, least_squares_weights
+from .selected import SelectedModel
 
 
 @dataclass(frozen=True)
 class Refit:
-    """The selected model's fit to the centred response, in the data's units."""
+    """The selected model's fit to the centred response."""
 
     coef: Floats  # (s,) one for each column of the support
     intercept: float  # the fitted value where every column is zero
     intercept_factor: Floats  # (N,) its column of the covariance factor
-    blups: Floats  # (M, q)
+    blups: Floats
 
 
-def refit(design: Design, y: Floats, support: Indices, covariance: BlockCovariance) -> Refit:
-    """Solve by QR of the whitened columns."""
+def refit(selected: SelectedModel, ordinary: bool) -> Refit:
+    """Fit by generalised least squares, or by ``ordinary`` least squares."""
+    design, support, covariance = selected.design, selected.support, selected.covariance
     x = design.submodel(support)
-    basis, triangle = np.linalg.qr(covariance.whiten(x))
-    coef = np.linalg.solve(triangle, basis.T @ covariance.whiten(y))
-    n_constant = x.shape[1] - len(support)
-    origin = np.concatenate([np.ones(n_constant), -design.mean[support] / design.spread[support]])
+    scores = covariance.power(least_squares_weights(x), 0.5) if ordinary else selected.scores()
+    coef = selected.response @ scores
+    recoding = design.recoding[support][:, support]
+    zero = -design.mean[support] / design.spread[support] @ recoding
+    origin = np.concatenate([np.ones(selected.n_constant), zero])
     return Refit(
-        coef=coef[n_constant:] / design.spread[support],
+        coef=recoding @ coef[selected.n_constant :] / design.spread[support],
         intercept=float(origin @ coef),
-        intercept_factor=covariance.sigma * basis @ np.linalg.solve(triangle.T, origin),
-        blups=covariance.blups(y - x @ coef),
+        intercept_factor=covariance.sigma * scores @ origin,
+        blups=covariance.blups(selected.y - x @ coef),
     )

@@ -5,7 +5,9 @@ from typing import Literal
 
 EstimatorName = Literal["ridge", "gls", "lasso"]
 VarianceMethod = Literal["henderson", "reml", "ml"]
-Structure = Literal["isotropic", "diagonal", "unstructured"]
+StructureName = Literal["isotropic", "diagonal", "unstructured"]
+#: "any origin" is diagonal, but for the intercept's covariance with each slope.
+Structure = StructureName | Literal["any origin"]
 ScreeningRule = Literal["iterated", "onestep"]
 
 
@@ -13,10 +15,10 @@ ScreeningRule = Literal["iterated", "onestep"]
 class Settings:
     """Validated options of ``HDMixedLM.fit``, under the same names."""
 
-    estimator: EstimatorName = "ridge"
+    estimator: EstimatorName | None = None
     vc_method: VarianceMethod = "henderson"
     re_cov: Structure = "diagonal"
-    screening: ScreeningRule = "iterated"
+    screening: ScreeningRule | None = None
     alpha_lasso: float | None = None
     alpha_ridge: float | None = None
     eta: float = 0.005

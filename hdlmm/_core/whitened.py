@@ -4,7 +4,7 @@ import numpy as np
 
 from .covariance import BlockCovariance
 from .design import Design
-from .linalg import Floats, Indices, column_blocks, project_out, squared_norms
+from .linalg import RANK_TOLERANCE, Floats, Indices, column_blocks, project_out, squared_norms
 
 
 class WhitenedDesign:
@@ -16,7 +16,7 @@ class WhitenedDesign:
 
     def __init__(self, design: Design, covariance: BlockCovariance, unpenalised: Indices) -> None:
         self._x = design.x
-        self._covariance = covariance
+        self.covariance = covariance
         self.basis = np.linalg.qr(covariance.whiten(design.submodel(unpenalised)))[0]
 
         n_rows = len(design.x)
@@ -26,12 +26,13 @@ class WhitenedDesign:
         cancelled = np.flatnonzero(norms < 1e-6 * n_rows)
         if len(cancelled):
             norms[cancelled] = squared_norms(self.transform(design.x[:, cancelled]))
+        norms[norms <= n_rows * RANK_TOLERANCE**2] = np.inf
         #: What each projected column is multiplied by.
         self.rescaling: Floats = np.sqrt(n_rows / norms)
 
     def transform(self, y: Floats) -> Floats:
         """Whiten ``y`` and project out the unpenalised columns."""
-        return project_out(self.basis, self._covariance.whiten(y))
+        return project_out(self.basis, self.covariance.whiten(y))
 
     def columns(self, index: Indices | slice) -> Floats:
         """Return these columns of X̃."""
@@ -46,4 +47,4 @@ class WhitenedDesign:
 
     def correlate(self, residual: Floats) -> Floats:
         """Return X̃ᵀr / N, as it was before the projection if r is not orthogonal to ``basis``."""
-        return self._covariance.whiten(residual) @ self._x * (self.rescaling / len(residual))
+        return self.covariance.whiten(residual) @ self._x * (self.rescaling / len(residual))

@@ -76,7 +76,7 @@ def study_from_formula(
         codes, group_labels = number_groups(groups[complete], group_column or "groups")
     warn_about_identifiers(variables, dot, complete, None if groups is None else codes)
 
-    layout = lay_out(fixed, factors, variables.numeric, source.code)
+    layout = lay_out(fixed, factors, variables.numeric, dot, source.code)
     random_coding, exog_re = source.code(random)
     components = [source.code_by_group(terms, codes) for terms in formulas.components.values()]
 
@@ -104,13 +104,17 @@ def study_from_formula(
         group_column=copies[0] if copies else None,
         structure=_structure(formulas, random_coding),
         scope=factors.scope,
+        row_dependent=source.row_dependent([layout.coding, random_coding]),
     )
+    encoder.warn_row_dependent()
     exog_vc = [stacked for _, stacked in components]
     endog = source.response(formulas.response)
     observations = Observations(
         endog, source.exog(layout), codes, exog_re, exog_vc, rows.where(complete)
     )
-    return checked_study(labels, observations, keep, missing, encoder)
+    return checked_study(
+        labels, observations, keep, missing, encoder, layout.linked, layout.written
+    )
 
 
 def _structure(formulas: Formulas, coding: Coding) -> Structure | None:

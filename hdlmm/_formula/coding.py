@@ -3,6 +3,7 @@
 patsy's own designs cannot be pickled. A ``Coding`` can, and holds none of the rows.
 """
 
+import warnings
 from collections import ChainMap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -112,6 +113,24 @@ def apply_coding(
                 product = (columns[:, :, None] * product[:, None, :]).reshape(n_rows, -1)
         matrix.append(product)
     return np.hstack(matrix)
+
+
+def depends_on_other_rows(
+    coded: CodedFactor, data: Mapping[str, Any], scope: Mapping[str, Any], n_rows: int
+) -> bool:
+    """Tell whether a factor changes when it is evaluated on a few rows alone."""
+    whole = _evaluate(coded, data, scope, n_rows, zero_unseen=True)
+    by_value = np.argsort(whole.reshape(n_rows, -1)[:, 0], kind="stable")
+    for rows in (by_value[:2], by_value[-2:], by_value[[n_rows // 2]]):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                part = _evaluate(coded, select_rows(data, rows), scope, len(rows), zero_unseen=True)
+        except ValueError:
+            continue  # Then predict fails too, and misleads no one.
+        if part.shape != whole[rows].shape or not np.allclose(part, whole[rows], 1e-9, 1e-12):
+            return bool(np.isfinite(whole).all())
+    return False
 
 
 def select_rows(data: Mapping[str, Any], rows: Mask | np.ndarray) -> dict[str, Any]:

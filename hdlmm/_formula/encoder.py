@@ -1,7 +1,7 @@
 """Encode new rows the way a formula encoded the data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 from .._core.linalg import Floats, Indices
 from .._core.settings import Structure
 from .._inputs.columns import is_blank, numeric_matrix, require_numbers
-from .._messages import quoted, suggestion
+from .._messages import quoted, suggestion, warn
+from ..exceptions import InputWarning
 from .coding import Coding, apply_coding, select_rows
 from .factors import caller_namespace
 
@@ -35,10 +36,22 @@ class Encoder:
     group_column: str | None
     structure: Structure | None  # what lme4 syntax asked of Ψ
     scope: dict[str, Any]
+    row_dependent: list[str] = field(default_factory=list)  # factors such as I(x - x.mean())
+
+    def warn_row_dependent(self) -> None:
+        """Warn of transforms that new rows would compute afresh."""
+        if self.row_dependent:
+            warn(
+                f"The value of {quoted(self.row_dependent)} in one row depends on the other rows, "
+                "so predictions for new rows depend on which are passed together. Use center() or "
+                "standardize(), which remember the data, or compute the column beforehand.",
+                InputWarning,
+            )
 
     def exog(self, frame: pd.DataFrame) -> Floats:
         """Return the fixed-effects matrix, with NaN where a value is missing."""
         require_columns(frame, self.plain)
+        self.warn_row_dependent()
         exog = np.empty((len(frame), len(self.plain_positions) + len(self.fixed_positions)))
         exog[:, self.plain_positions] = numeric_matrix(frame[self.plain], self.plain, _REMEDY)
         exog[:, self.fixed_positions] = self._coded(self.fixed, frame)

@@ -1,16 +1,19 @@
 """Interleave plain and patsy-coded columns in the order that MixedLM would give."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._core.linalg import Floats, Indices
+from .._core.terms import Term as LinkedTerm
 from .._messages import warn
 from ..exceptions import InputWarning
 from .algebra import Term
 from .coding import Coding
 from .factors import Factors
+from .margins import link_terms, with_plain
 
 
 @dataclass(frozen=True)
@@ -25,12 +28,15 @@ class Layout:
     coded_positions: Indices
     terms: dict[str, list[int]]  # as in Labels
     synonyms: dict[str, list[int]]
+    linked: list[LinkedTerm]
+    written: Indices  # the columns of terms that owe nothing to "."
 
 
 def lay_out(
     terms: Sequence[Term],
     factors: Factors,
     numeric: Collection[str],
+    dot: Collection[str],
     code: Callable[[Sequence[Term]], tuple[Coding, Floats]],
 ) -> Layout:
     """Send through ``code`` only the terms that need patsy.
@@ -59,11 +65,15 @@ def lay_out(
 
     plain_names = [terms[place][0] for place in plain]
     names = [*coding.columns, *map(factors.label, plain_names)]
-    term_columns, synonyms = {}, {}
+    term_columns, synonyms, monomials = {}, {}, []
+    written: list[int] = []
     spans = np.split(positions[: len(coding.columns)], np.cumsum(coding.term_widths)[:-1])
     for i, span in zip(coding.term_order, spans, strict=False):
         parts = [factors[key] for key in terms[others[i]]]
         term_columns[":".join(part.label for part in parts) or "Intercept"] = span.tolist()
+        if parts:
+            monomials.append((sum((part.powers for part in parts), Counter()), span.tolist()))
+            written += [] if any(key in dot for key in terms[others[i]]) else span.tolist()
         if len(parts) == 1 and len(span) == 0:
             warn(
                 f"{parts[0].label!r} has only one category in the rows used, so it has no column "
@@ -73,7 +83,9 @@ def lay_out(
         if len(parts) == 1 and (parts[0].column or parts[0].is_categorical_call):
             synonyms[" ".join(parts[0].variables)] = span.tolist()
     plain_positions = positions[len(coding.columns) :]
-    for name, position in zip(plain_names, plain_positions.tolist(), strict=True):
+    place_of = dict(zip(plain_names, plain_positions.tolist(), strict=True))
+    written += [position for name, position in place_of.items() if name not in dot]
+    for name, position in place_of.items():
         if factors.label(name) != name:
             synonyms[name] = [position]
     return Layout(
@@ -85,4 +97,6 @@ def lay_out(
         coded_positions=positions[: len(coding.columns)],
         terms=term_columns,
         synonyms=synonyms,
+        linked=link_terms(with_plain(monomials, place_of)),
+        written=np.array(sorted(written) if dot else [], dtype=np.intp),
     )

@@ -15,7 +15,7 @@ from .._inputs.rows import Rows, complete_rows
 from .._messages import quoted, warn
 from ..exceptions import MissingDataWarning
 from .algebra import Term
-from .coding import Coding, apply_coding, learn_coding, select_rows
+from .coding import Coding, apply_coding, depends_on_other_rows, learn_coding, select_rows
 from .factors import Factors
 from .layout import Layout
 from .variables import Variables, read_variables
@@ -37,6 +37,20 @@ class Source:
         scope = self.factors.scope
         coding = learn_coding([[self.factors[key] for key in term] for term in terms], data, scope)
         return coding, apply_coding(coding, data, scope, len(self.rows))
+
+    def row_dependent(self, codings: Sequence[Coding]) -> list[str]:
+        """Name the expressions whose value in a row changes when other rows are left out."""
+        computed = {c.factor.label: c for k in codings for c in k.factors if not c.factor.column}
+        return [
+            label
+            for label, coded in computed.items()
+            if depends_on_other_rows(
+                coded,
+                select_rows({v: self._column(v) for v in coded.factor.variables}, self.rows),
+                self.factors.scope,
+                len(self.rows),
+            )
+        ]
 
     def code_by_group(self, terms: Sequence[Term], groups: Indices) -> tuple[list[Coding], Floats]:
         """Code a variance component within each group, as MixedLM does."""

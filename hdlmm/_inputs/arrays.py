@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._core.design import find_intercept
 from .._core.linalg import Floats
+from .._formula.margins import terms_from_names
 from .._labels import ColumnSpec, Labels
 from .._study import Observations, Study
 from .checks import checked_study, require_groups
@@ -96,7 +97,8 @@ def study_from_arrays(
     observations = Observations(
         y[complete, 0], x, codes, z[complete], exog_vc, rows.where(complete)
     )
-    return checked_study(labels, observations, keep, missing, encoder=None)
+    terms = terms_from_names(names or [])
+    return checked_study(labels, observations, keep, missing, None, terms, np.empty(0, np.intp))
 
 
 def _default_names(x: Floats) -> list[str]:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._core.design import constant_columns, find_intercept
-from .._core.linalg import Floats
+from .._core.linalg import Floats, Indices
+from .._core.terms import Term
 from .._formula.encoder import Encoder
 from .._labels import ColumnSpec, Labels
 from .._study import Observations, Study
@@ -44,6 +45,8 @@ def checked_study(
     keep: ColumnSpec | None,
     missing: str,
     encoder: Encoder | None,
+    terms: list[Term],
+    written: Indices,
 ) -> Study:
     """Check complete rows, and assemble them."""
     if not labels.columns:
@@ -58,7 +61,10 @@ def checked_study(
         _require_moderate_units(z, name)
     if labels.group_labels is not None and not names:
         raise ValueError("The model has no random effects. Add one, or pass groups=None.")
-    positions = labels.require([] if keep is None else keep, "keep")
+    if isinstance(keep, str) and keep == "all" and labels.find(keep)[1]:
+        positions = np.arange(len(labels.columns))
+    else:
+        positions = labels.require([] if keep is None else keep, "keep")
     return Study(
         labels=labels,
         observations=data,
@@ -67,4 +73,7 @@ def checked_study(
         keep=np.sort(positions),
         missing=missing,
         encoder=encoder,
+        keep_given=keep is not None,
+        terms=terms,
+        written=written.tolist(),
     )

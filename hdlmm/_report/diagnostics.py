@@ -48,7 +48,7 @@ class Diagnostics:
 
 def diagnose(study: Study, fit: Fit, tester: Tester) -> Diagnostics:
     """Run every check. Only the search for near twins needs the data."""
-    ratio = tester.spread(fit.estimates.allowance / fit.estimates.bse)
+    ratio = tester.spread(fit.estimates.total_allowance / fit.estimates.bse)
     dominated = study.labels.names(np.flatnonzero(ratio > 1))
     zero = zero_variances(fit, study.labels)
     checks: dict[str, _Check] = {
@@ -72,8 +72,8 @@ def diagnose(study: Study, fit: Fit, tester: Tester) -> Diagnostics:
 def _sparsity(study: Study, fit: Fit) -> _Check:
     n_groups, q = fit.blups.shape
     p = len(study.labels.columns) - len(fit.aliases) - (study.intercept is not None)
-    d = len(np.setdiff1d(fit.selected, study.keep))
-    value = float(d**2 * max(q, 1) * np.log(p) / n_groups)
+    d = len(np.setdiff1d(fit.selected, fit.kept))
+    value = float(d**2 * max(q, 1) * np.log(max(p, 1)) / n_groups)
     message = f"d^2 q log(p) / M is {value:.2g}, with d = {d} columns chosen by screening."
     if value > 1:
         message += (
@@ -124,7 +124,7 @@ def _near_twins(study: Study, fit: Fit) -> _Check:
     norms = np.sqrt(squared_norms(x))
     norms[norms == 0] = np.inf
     norms[list(fit.aliases)] = np.inf
-    chosen = np.setdiff1d(fit.selected, study.keep)
+    chosen = np.setdiff1d(fit.selected, fit.kept).astype(int)
     correlations = np.abs(x[:, chosen].T @ x) / norms / norms[chosen, None]
     correlations[:, fit.selected] = 0
     names = study.labels.columns

@@ -5,7 +5,15 @@ import numpy as np
 from .._core.pipeline import Fit
 from .._labels import Labels
 from .._messages import count, listing, quoted
-from ..exceptions import AliasWarning, BoundaryWarning, ConvergenceWarning, InputWarning
+from .._study import Observations
+from ..exceptions import (
+    AliasWarning,
+    BoundaryWarning,
+    ConvergenceWarning,
+    EstimatorWarning,
+    FragileDiscoveryWarning,
+    InputWarning,
+)
 
 UNSETTLED = (
     "Screening did not settle in 10 rounds, so the selected columns and the variances are "
@@ -15,6 +23,23 @@ UNCONVERGED = (
     "MixedLM's optimisers did not converge, so the variances may be wrong. Raise maxiter, or use "
     "fewer random effects."
 )
+UNRELIABLE_LASSO = (
+    "The columns are too strongly correlated for estimator='lasso': its intervals can be too "
+    "short and its p-values too small. Use estimator='gls'."
+)
+FAR_ORIGIN = (
+    "A random slope's zero lies far from its data, where Henderson's method cannot hold it "
+    "uncorrelated with the intercept, so their covariance was estimated. Centre the variable, or "
+    "pass reml=True."
+)
+
+
+def lasso_is_unreliable(fit: Fit) -> bool:
+    """Tell whether the typical score leaks so much that the allowance cannot be trusted."""
+    if fit.settings.estimator != "lasso" or fit.is_whole:
+        return False
+    ratios = (fit.estimates.allowance / fit.estimates.bse)[fit.estimates.columns != fit.intercept]
+    return bool(len(ratios) and np.median(ratios) > 0.75)
 
 
 def zero_variances(fit: Fit, labels: Labels) -> list[str]:
@@ -33,26 +58,62 @@ def boundary_message(names: list[str]) -> str:
     )
 
 
-def fit_notices(fit: Fit, labels: Labels) -> list[tuple[type[Warning], str]]:
+def why_kept(fit: Fit, labels: Labels) -> str:
+    """Say what was not screened, and why."""
+    kept = quoted(labels.names(fit.kept), 3)
+    if fit.is_whole:
+        why = "the model is small" if fit.kept_because == "small" else "every column is kept"
+        return f"Nothing was screened, because {why}."
+    if fit.kept_because == "too many":
+        return "The terms beside '.' are too many to keep, and were screened. Name some in keep."
+    reasons = {"small": "the model is small", "written": "written beside '.'", "asked": "as asked"}
+    return f"Kept in the model ({reasons[fit.kept_because]}): {kept}." if fit.kept else ""
+
+
+def fragile_message(fit: Fit, labels: Labels, data: Observations | None = None) -> str:
+    """Name the fragile discoveries and, given the data, what each rests on."""
+    cases = []
+    for case in fit.fragile:
+        culprit = "one group" if case.whole_group else "one row"
+        if data is not None and case.whole_group and labels.group_labels:
+            culprit = f"group {labels.group_labels[data.groups[case.row]]}"
+        elif data is not None:
+            culprit = f"row {data.rows.labels[case.row]}"
+        cases.append(f"{labels.columns[case.column]!r} without {culprit}")
+    if not cases:
+        return ""
+    return f"Fragile discoveries, which vanish: {listing(cases, 20)}. Check those data."
+
+
+def fit_notices(
+    fit: Fit, labels: Labels, data: Observations | None = None
+) -> list[tuple[type[Warning], str]]:
     """List the warnings that a fit calls for."""
     notices: list[tuple[type[Warning], str]] = []
     if fit.aliases:
         causes = [f"{labels.columns[j]!r} ({_cause(fit, labels, j)})" for j in fit.aliases]
         message = (
             f"{count(len(causes), 'column')} cannot be estimated and will report NaN: "
-            f"{listing(causes)}. A twin's estimate holds the effect of both. See result.aliased, "
+            f"{listing(causes)}. A twin's estimate holds the effect of both, so it is no "
+            "discovery by itself. See result.aliased, "
             "and drop these columns to silence this warning."
         )
         notices.append((AliasWarning, message))
     if fit.crowded:
         message = (
             f"{quoted(labels.names(fit.crowded))} are exact combinations of other columns, because "
-            "those columns outnumber their distinct rows, as when they are constant within groups. "
+            "they are parts of a whole, or outnumber the groups within which they are constant. "
             "All stay in the model, and as with p > N their p-values assume that few have effects."
         )
         notices.append((InputWarning, message))
     if names := zero_variances(fit, labels):
         notices.append((BoundaryWarning, boundary_message(names)))
+    if lasso_is_unreliable(fit):
+        notices.append((EstimatorWarning, UNRELIABLE_LASSO))
+    if fit.origin_is_far:
+        notices.append((InputWarning, FAR_ORIGIN))
+    if fit.fragile:
+        notices.append((FragileDiscoveryWarning, fragile_message(fit, labels, data)))
     if not fit.settled:
         notices.append((ConvergenceWarning, UNSETTLED))
     if not fit.variances.converged:

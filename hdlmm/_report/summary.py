@@ -10,26 +10,26 @@ from .._messages import count, quoted
 from .._options import check_count
 from .._study import Study
 from .._testing import Tester
-from .notices import UNCONVERGED, UNSETTLED, zero_variances
+from .notices import UNCONVERGED, UNSETTLED, fragile_message, why_kept, zero_variances
 from .render import Summary
 
 _METHODS = {"henderson": "Henderson III", "reml": "REML", "ml": "ML"}
 _MOST_KEPT = 15
 
 
-def leading_columns(study: Study, tester: Tester, top: int | None) -> Indices:
+def leading_columns(fit: Fit, tester: Tester, top: int | None) -> Indices:
     """Return the intercept, the kept columns, and the ``top`` most significant of the rest.
 
     A model that is short enough is shown whole, in its own order.
     """
-    everything = np.arange(len(study.labels.columns))
+    everything = np.arange(len(tester.slots))
     if top is None:
         return everything
     check_count("top", top, low=0)
-    ranked, kept = tester.ranked(), tester.tested(study.keep)
+    ranked, kept = tester.ranked(), tester.tested(np.array(fit.kept, dtype=np.intp))
     if len(kept) > _MOST_KEPT:
         kept = np.sort(ranked[np.isin(ranked, kept)][:_MOST_KEPT])
-    first = list(dict.fromkeys([*([] if study.intercept is None else [study.intercept]), *kept]))
+    first = list(dict.fromkeys([*([] if fit.intercept is None else [fit.intercept]), *kept]))
     if len(first) + top >= len(everything):
         return everything
     return np.array([*first, *ranked[~np.isin(ranked, first)][:top]], dtype=np.intp)
@@ -46,7 +46,7 @@ def summarise(
     top: int | None,
 ) -> Summary:
     """Assemble the summary; ``table`` is the result's ``summary_frame``."""
-    shown = leading_columns(study, tester, top)
+    shown = leading_columns(fit, tester, top)
     summary = Summary()
     summary.add_title(title or "High-Dimensional Mixed Linear Model Results")
     summary.add_dict(_header(study, fit, yname))
@@ -68,8 +68,10 @@ def _header(study: Study, fit: Fit, yname: str | None) -> dict[str, str]:
         "No. Columns:": str(len(labels.columns) - (study.intercept is not None)),
         "No. Selected:": str(len(fit.selected)),
         "Model:": "HDMixedLM",
-        "Estimator:": f"de-biased {settings.estimator}",
-        "Screening:": settings.screening,
+        "Estimator:": ("OLS" if settings.estimator == "ridge" else "GLS")
+        if fit.is_whole
+        else f"de-biased {settings.estimator}",
+        "Screening:": "none" if fit.is_whole else settings.screening or "iterated",
         "Variances:": _METHODS[settings.vc_method] + structure,
         "Converged:": "Yes" if fit.converged else "No",
     }
@@ -104,7 +106,7 @@ def _coefficients(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
 def _variances(fit: Fit, labels: Labels) -> pd.DataFrame:
     variances, names, rows = fit.variances, labels.re_names, []
     for i, name in enumerate(names):
-        if fit.settings.re_cov == "unstructured":
+        if fit.settings.re_cov in ("unstructured", "any origin"):
             rows += [(f"{names[j]} x {name} Cov", variances.cov_re[i, j]) for j in range(i)]
         rows.append((f"{name} Var", variances.cov_re[i, i]))
     rows += [(f"{n} Var", v) for n, v in zip(labels.vc_names, variances.vcomp, strict=True)]
@@ -115,13 +117,12 @@ def _variances(fit: Fit, labels: Labels) -> pd.DataFrame:
 
 
 def _notes(study: Study, fit: Fit, n_tested: int, table: pd.DataFrame, shown: Indices) -> list[str]:
-    notes = [
-        "This estimator's bias allowance is zero: p-values and intervals follow from z."
-        if fit.settings.estimator == "lasso"
-        else "P-values and intervals include the bias allowance, so z alone does not give them.",
-        f"Holm P is adjusted for {count(n_tested, 'test')} by Holm's method.",
-    ]
-    if study.intercept is not None:
+    notes = [f"Holm P is adjusted for {count(n_tested, 'test')} by Holm's method."]
+    if not fit.is_whole:
+        notes.append(
+            "P-values and intervals include the bias allowance, so z alone does not give them."
+        )
+    if study.intercept is not None and not fit.is_whole:
         notes.append("The intercept is from the selected model's GLS refit, and is not de-biased.")
     if study.encoder and study.encoder.structure == fit.settings.re_cov == "unstructured":
         method = _METHODS[fit.settings.vc_method]
@@ -136,6 +137,9 @@ def _notes(study: Study, fit: Fit, n_tested: int, table: pd.DataFrame, shown: In
         notes.append(f"{count(len(fit.aliases), 'column')} not estimable: see result.aliased.")
     if names := zero_variances(fit, study.labels):
         notes.append(f"The variance of {quoted(names)} is estimated as zero.")
+    notes += [
+        note for note in (why_kept(fit, study.labels), fragile_message(fit, study.labels)) if note
+    ]
     if not fit.settled:
         notes.append(UNSETTLED)
     if not fit.variances.converged:

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -55,7 +56,7 @@ def test_more_group_level_columns_than_groups_all_stay_in_the_model(estimator, r
     groups = np.repeat(np.arange(40), 5)
     x = np.column_stack([rng.standard_normal((40, 100))[groups], np.ones(200)])
     y = 4 * x[:, 99] + rng.standard_normal(40)[groups] + rng.standard_normal(200)
-    with pytest.warns(InputWarning, match="'x40', .* are exact combinations"):
+    with pytest.warns(InputWarning, match="'x1', .* are exact combinations"):
         result = HDMixedLM(y, x, groups).fit(estimator=estimator)
     assert result.aliased == {}
     assert result.params.index[result.adjust_pvalues() < 0.05].tolist() == ["x100"]
@@ -65,3 +66,26 @@ def test_a_full_set_of_indicators_loses_its_last():
     study = arrays(p=10)
     indicators = np.eye(6)[:, np.arange(len(study.y)) % 6]
     assert list(fit_with(study, indicators).aliased) == ["x16"]
+
+
+def discoveries(result):
+    return set(result.params.index[result.adjust_pvalues() <= 0.05])
+
+
+@pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
+@pytest.mark.parametrize("estimator", [None, "gls", "lasso"])
+@pytest.mark.parametrize(("n_parts", "found"), [(3, set()), (8, {"p0"}), (40, {"p0"})])
+def test_findings_among_proportions_do_not_depend_on_their_order(n_parts, found, estimator, rng):
+    groups = np.repeat(np.arange(30), 4)
+    parts = pd.DataFrame(rng.dirichlet(np.full(n_parts, 3), 120)).add_prefix("p")
+    y = parts.p0 / parts.p0.std() + rng.normal(size=30)[groups] + rng.normal(0, 0.5, 120)
+    for order in (parts.columns, parts.columns[::-1], np.roll(parts.columns, 1)):
+        model = HDMixedLM(y, parts[order].assign(const=1.0), groups)
+        assert discoveries(model.fit(estimator=estimator)) == found
+
+
+@pytest.mark.parametrize("p", [10, 200])
+def test_an_exact_copy_stands_in_unless_its_twin_is_kept(p):
+    study = arrays(p=p)
+    assert discoveries(fit_with(study, [study.x[:, 0]])) == {"x2", "x3"}
+    assert discoveries(fit_with(study, [study.x[:, 0]], keep="x1")) == {"x1", "x2", "x3"}

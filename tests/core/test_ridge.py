@@ -3,7 +3,9 @@ import tracemalloc
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
+from hdlmm import HDMixedLM
 from hdlmm._core import maxima
 from hdlmm._core.linalg import thin_svd
 from hdlmm._core.maxima import largest_off_diagonal
@@ -24,16 +26,19 @@ def test_ridge_matches_the_dense_equations(p, q, penalty, intercept):
     penalty = penalty or eigenvalues[eigenvalues > 1e-9].min() / 1e6
     v = dense.covariance(study.groups, study.z, result.scale, result.cov_re.to_numpy())
     support = result.params.index.get_indexer(result.selected)
-    estimate, cov, leakage = dense.ridge(
-        x, study.y - intercept * study.y.mean(), v, support, penalty
-    )
     bound = np.sqrt(np.linalg.eigvalsh(v)[-1] * np.log(p) / n) * (20 / (q * np.log(p))) ** 0.005
+    estimate, cov, allowance, exact_se = dense.ridge(
+        x, study.y - intercept * study.y.mean(), v, support, penalty, bound
+    )
 
     table = result.summary_frame().iloc[:p]
     assert_allclose(table.coef * spread, estimate, atol=1e-6)
     assert_allclose(result.cov_params().iloc[:p, :p] * np.outer(spread, spread), cov, atol=1e-7)
-    assert_allclose(table.bias_allowance * spread, bound * leakage, atol=1e-10)
-    expected = dense.pvalues(estimate, np.sqrt(np.diag(cov)), bound * leakage)
+    assert_allclose(result._fit.estimates.allowance[:p] * spread, allowance, atol=1e-10)
+    for alpha in (0.5, 0.05, 1e-8):
+        half_width = result.conf_int(alpha).diff(axis=1)[1].iloc[:p] * spread / 2
+        assert (half_width >= stats.norm.isf(alpha / 2) * exact_se * (1 - 1e-6)).all()
+    expected = dense.pvalues(estimate, np.sqrt(np.diag(cov)), table.bias_allowance * spread)
     assert_allclose(table.pvalue, expected, rtol=1e-4)
 
 
@@ -67,3 +72,16 @@ def test_no_square_matrix_larger_than_the_data_is_formed(n_groups, p):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 15 * model.exog.nbytes < max(model.exog.shape) ** 2 * 8 / 5
+
+
+@pytest.mark.parametrize("product", ["interaction", "square"])
+def test_nearly_collinear_kept_columns_get_the_variance_of_the_initial_fit(product, rng):
+    groups, year = np.repeat(np.arange(30), 5), np.tile(np.arange(2015.0, 2020), 30)
+    arm = groups % 2
+    kept = np.column_stack([np.ones(150), arm, year, year * (year if product == "square" else arm)])
+    y = rng.normal(size=30)[groups] + rng.normal(size=150)
+    exog = np.column_stack([kept, rng.normal(size=(150, 200))])
+    result = HDMixedLM(y, exog, groups, keep=range(4)).fit()
+    alone = HDMixedLM(y, kept, groups).fit()
+    assert result.bse.iloc[3] == pytest.approx(alone.bse.iloc[3], rel=0.15)
+    assert result.pvalues.iloc[3] > 0.05

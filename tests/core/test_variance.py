@@ -7,9 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from hdlmm import hdmixedlm
+from hdlmm.exceptions import InputWarning
 
 from .. import dense
-from ..studies import arrays, nested_frame
+from ..studies import arrays, grouped_frame, nested_frame
 
 
 def selected_model(result):
@@ -28,14 +29,14 @@ def test_isotropic_henderson_matches_the_papers_equations():
 
 def test_diagonal_henderson_adjusts_each_component_for_the_others():
     study = arrays(q=2)
-    result = study.model().fit()
+    result = study.model().fit(re_cov="diagonal")
     first, second = (dense.blocked(study.groups, study.z[:, [k]]) for k in range(2))
     expected = [
         dense.henderson(selected_model(result), z, study.y, others)[1]
         for z, others in [(first, second), (second, first)]
     ]
     assert_allclose(result.cov_re, np.diag(expected))
-    swapped = replace(study, z=study.z[:, ::-1]).model().fit()
+    swapped = replace(study, z=study.z[:, ::-1]).model().fit(re_cov="diagonal")
     assert_allclose(np.diag(swapped.cov_re), expected[::-1])
 
 
@@ -92,3 +93,20 @@ def test_repeated_random_effects_are_an_error():
         twice.model().fit()
     with pytest.raises(ValueError, match="collinear"):
         twice.model().fit(reml=True)
+
+
+def test_in_a_balanced_study_henderson_finds_the_covariance_of_intercepts_and_slopes():
+    data = grouped_frame()
+    z = np.column_stack([np.ones(6), np.arange(6)])
+    lines, squares = np.linalg.lstsq(z, data.y.to_numpy().reshape(20, 6).T, rcond=None)[:2]
+    data = data.assign(y=data.y + np.tile(np.arange(6), 20) * np.repeat(lines[1], 6))
+    lines[1] *= 2
+    expected = np.cov(lines) - squares.sum() / (20 * 4) * np.linalg.inv(z.T @ z)
+    assert_allclose(hdmixedlm("y ~ t", data, "~ t", groups="g").fit().cov_re, expected)
+
+
+def test_uncorrelated_effects_at_a_far_origin_are_let_correlate_with_a_warning(frame):
+    data = frame.assign(year=frame.t + 2015)
+    with pytest.warns(InputWarning, match="Centre the variable"):
+        result = hdmixedlm("y ~ x1 + year + (year || g)", data).fit()
+    assert_allclose(result.bse.x1, hdmixedlm("y ~ x1 + t", data, "t", groups="g").fit().bse.x1)

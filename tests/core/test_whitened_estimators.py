@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hdlmm import HDMixedLM, hdmixedlm
-from hdlmm.exceptions import AliasWarning
+from hdlmm.exceptions import AliasWarning, EstimatorWarning
 
 from .. import dense
 from ..studies import arrays, nested_frame
@@ -38,9 +38,15 @@ def test_estimates_match_their_dense_definition(estimator, p, keep):
     )
     assert_allclose(result.params.iloc[:p], estimate, atol=1e-8)
     assert_allclose(result.cov_params().iloc[:p, :p], cov, atol=1e-9)
-    assert_allclose(
-        result.bias_allowance.iloc[:p], sigma * leakage * (estimator == "gls"), atol=1e-9
-    )
+    level = np.sqrt(np.log(p) / n)
+    if estimator == "lasso":
+        x = dense.matrix_power(v / sigma**2, -0.5) @ result.model.exog
+        sizes = [
+            np.sqrt(np.mean((x[:, j] - dense.projector(x[:, [*{*keep, p} - {j}]]) @ x[:, j]) ** 2))
+            for j in range(p)
+        ]
+        leakage = 2 * (leakage - level / np.array(sizes)).clip(min=0)
+    assert_allclose(result.bias_allowance.iloc[:p], sigma * level * leakage, atol=1e-9)
 
 
 @pytest.mark.parametrize("estimator", ["gls", "lasso"])
@@ -66,7 +72,7 @@ def test_with_every_column_kept_it_is_generalised_least_squares(estimator, re_co
     ],
 )
 def test_every_kind_of_model_has_finite_results_and_reports(estimator, formula, random):
-    result = hdmixedlm(formula, nested_frame(), **random).fit(estimator=estimator)
+    result = hdmixedlm(formula, nested_frame(), **random, keep=[]).fit(estimator=estimator)
     assert np.isfinite(result.wald_test_terms().table).all(axis=None)
     assert f"de-biased {estimator}" in str(result.summary())
     assert result.diagnostics().table.value.notna().all()
@@ -90,7 +96,7 @@ def test_targets_get_the_full_fits_answers_and_a_smaller_family(estimator):
     pd.testing.assert_frame_equal(table.loc[rows], full.summary_frame().loc[rows, table.columns])
     assert result.pvalues.drop(rows).isna().all()
     assert result.adjust_pvalues("bonferroni")["x1"] == pytest.approx(
-        3 * full.pvalues["x1"], rel=1e-9, abs=0
+        max(3 * full.pvalues["x1"], full._fit.stand_ins.floor(0)), rel=1e-9, abs=0
     )
     assert "117 columns outside the targets" in " ".join(result.summary().extra_txt)
 
@@ -108,10 +114,16 @@ def test_whitening_narrows_the_intervals():
         ({"targets": []}, "targets names no column"),
         ({"targets": ["x11"]}, "Did you mean 'x1'"),
         ({"estimator": "gls", "alpha_ridge": 0.1}, "no effect"),
-        ({"estimator": "lasso", "bias_bound": 0.1}, "no bias allowance"),
         ({"n_jobs": 0}, "n_jobs must be"),
     ],
 )
 def test_options_that_cannot_apply_are_refused(frame, options, message):
     with pytest.raises(ValueError, match=message):
         HDMixedLM(frame.y, frame[["x1", "x2"]]).fit(**options)
+
+
+def test_the_lasso_warns_on_strongly_correlated_columns_and_names_gls(rng):
+    study = arrays()
+    x = rng.normal(size=(len(study.y), 12)).repeat(10, axis=1) + 0.3 * study.x / study.x.std(axis=0)
+    with pytest.warns(EstimatorWarning, match="estimator='gls'"):
+        replace(study, x=x).model().fit(estimator="lasso")

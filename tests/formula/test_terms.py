@@ -28,6 +28,7 @@ def columns_of(formula, data=DATA, **options):
     return hdmixedlm(formula, data, **options).exog_names
 
 
+@pytest.mark.filterwarnings("ignore:In a formula, .. and . cross terms")
 @settings(max_examples=300)
 @given(
     st.sampled_from(["", "-1 + "]), st.recursive(st.sampled_from(OPERANDS), _combine, max_leaves=6)
@@ -157,3 +158,33 @@ def test_a_formula_that_would_explode_is_refused_at_a_limit(terms, rng):
     data = pd.DataFrame(rng.standard_normal((30, 4000))).add_prefix("v")
     with pytest.raises(ValueError, match=r"limit of \d"):
         hdmixedlm(f"v3999 ~ {terms}", data)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [
+        (". + I(x1**2)", "so 'x1' enter only"),
+        (". + np.square(x1)", "so 'x1' enter only"),
+        (". + I(x1 * x2)", "so 'x1', 'x2' enter only"),
+        (". + I(x1 > 0)", "so 'x1' enter only"),
+        ("x1 + x1**2", r"write I\(x1\*\*2\)"),
+        (". + x1^3", r"write I\(x1\*\*3\)"),
+        ("I(x1 - x1.mean())", "depends on the other rows"),
+        ("I(x1 / np.max(x1))", "depends on the other rows"),
+        ("x1.rank()", "depends on the other rows"),
+        ("I(x1 > x1.median())", "depends on the other rows"),
+    ],
+)
+def test_a_trap_gets_one_warning(terms, message):
+    with pytest.warns(InputWarning, match=message) as caught:
+        hdmixedlm(f"y ~ {terms}", DATA, groups="g")
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [". + x1 + I(x1**2)", ". + I(x1**2) - x1", ". + log(t + 1)", "center(x1) + bs(t, df=4)"],
+)
+def test_a_deliberate_formula_gets_no_warning(terms, recwarn):
+    hdmixedlm(f"y ~ {terms}", DATA, groups="g")
+    assert not recwarn.list

@@ -16,7 +16,7 @@ def concerns(result):
 
 
 def test_a_large_sound_study_raises_no_concern():
-    result = arrays(p=20, n_groups=200).model().fit()
+    result = arrays(p=20, n_groups=200).model(keep=[]).fit()
     assert concerns(result) == set()
     expected = len(result.selected) ** 2 * np.log(20) / 200
     assert result.diagnostics().table.value["sparsity"] == pytest.approx(expected)

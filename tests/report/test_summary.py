@@ -10,7 +10,7 @@ from ..studies import arrays
 
 @pytest.fixture(scope="module")
 def wide():
-    return arrays(p=500, q=2).model(keep=["x77"]).fit()
+    return arrays(p=500, q=2).model(keep=["x77"]).fit(re_cov="diagonal")
 
 
 def test_the_summary_fits_on_a_screen_and_says_what_it_hides(wide):

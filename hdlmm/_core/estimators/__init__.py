@@ -7,11 +7,11 @@ It has one entry in ``ESTIMATORS``.
 from collections.abc import Callable
 from typing import Protocol
 
-from ..covariance import BlockCovariance
 from ..design import Design
 from ..estimates import Estimates
-from ..linalg import Floats, Indices
+from ..linalg import Indices
 from ..parallel import Runner
+from ..selected import SelectedModel
 from ..settings import EstimatorName, Settings
 from .desparsified import DesparsifiedLasso
 from .gls import WhitenedRidge
@@ -21,9 +21,7 @@ from .ridge import Ridge
 class Estimator(Protocol):
     """Estimates coefficients of the standardised columns."""
 
-    def estimate(
-        self, y: Floats, support: Indices, covariance: BlockCovariance, runner: Runner
-    ) -> Estimates:
+    def estimate(self, selected: SelectedModel, runner: Runner) -> Estimates:
         """Return estimates whose errors are Fᵀe, for the N standard normals e = V^(−1/2)(y − Xβ).
 
         Sharing e is what gives the estimates their covariance with the refitted intercept.

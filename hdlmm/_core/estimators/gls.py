@@ -4,13 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..covariance import BlockCovariance
 from ..estimates import Estimates
-from ..linalg import Floats, Indices, column_blocks
-from ..maxima import largest_off_diagonal
+from ..linalg import Floats, column_blocks
 from ..parallel import Runner
+from ..selected import SelectedModel
 from ..whitened import WhitenedDesign
-from .projection import WhitenedEstimator, estimates_from_scores, unique_directions
+from .projection import WhitenedEstimator, estimates_from_scores, leakage
 
 #: The scores' ridge penalty, for each column. Less gives less bias and wider intervals.
 RIDGE_PER_COLUMN = 0.3
@@ -19,27 +18,21 @@ RIDGE_PER_COLUMN = 0.3
 class WhitenedRidge(WhitenedEstimator):
     """z_j = (X̃X̃ᵀ + 0.3·p·I)⁻¹ x̃_j, and a_j = σ √(log p / N) · max_{k≠j} |z_jᵀx̃_k| / |z_jᵀx̃_j|."""
 
-    def estimate(
-        self, y: Floats, support: Indices, covariance: BlockCovariance, runner: Runner
-    ) -> Estimates:
+    def estimate(self, selected: SelectedModel, runner: Runner) -> Estimates:
         """Project on the ridge scores, and bound what the unselected columns can leak."""
-        design = self.design
+        design, covariance = self.design, selected.covariance
         n_rows, n_columns = design.x.shape
         whitened = WhitenedDesign(design, covariance, design.keep)
         x = whitened.dense()
-        scores = self._scores(x, whitened, covariance)
-        estimates = estimates_from_scores(scores, self.targets, design, y, support, covariance)
+        scores = self._scores(x, whitened, selected)
+        estimates = estimates_from_scores(scores, self.targets, selected)
 
-        leakage = largest_off_diagonal(estimates.factor, x, estimates.columns, runner)
-        # X̃ lacks a kept column's direction, which that column's own score does not.
-        for j in np.flatnonzero(np.isin(estimates.columns, design.keep)):
-            leakage[j] = n_rows * np.abs(whitened.correlate(estimates.factor[:, j])).max()
         bound = self.settings.bias_bound
         if bound is None:
             bound = covariance.sigma * np.sqrt(np.log(n_columns) / n_rows)
-        return replace(estimates, allowance=bound * leakage / covariance.sigma)
+        return replace(estimates, allowance=bound * leakage(estimates, whitened, x, runner))
 
-    def _scores(self, x: Floats, whitened: WhitenedDesign, covariance: BlockCovariance) -> Floats:
+    def _scores(self, x: Floats, whitened: WhitenedDesign, selected: SelectedModel) -> Floats:
         """Return, up to scale, each target's residual in a ridge regression on the other columns.
 
         For a kept column, u is its unit residual on the other kept ones and b holds the penalised
@@ -47,7 +40,8 @@ class WhitenedRidge(WhitenedEstimator):
         """
         design, targets = self.design, self.targets
         kept = np.flatnonzero(np.isin(targets, design.keep))
-        directions = unique_directions(design, covariance, design.keep, targets[kept])[1]
+        null = SelectedModel(design, selected.y, design.keep, selected.covariance)
+        directions = null.unique_directions(targets[kept])
 
         scores = x.take(targets, axis=1)
         for j, u in zip(kept, directions.T, strict=True):

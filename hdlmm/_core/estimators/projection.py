@@ -5,14 +5,15 @@ estimate is then z_jᵀỹ / z_jᵀx̃_j, with standard error σ·‖z_j‖ / |z
 """
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from ..covariance import BlockCovariance
 from ..design import Design
 from ..estimates import Estimates
 from ..linalg import RANK_TOLERANCE, Floats, Indices, column_blocks, project_out, squared_norms
+from ..maxima import largest_off_diagonal
 from ..parallel import Runner
+from ..selected import SelectedModel
 from ..settings import Settings
+from ..whitened import WhitenedDesign
 
 
 class WhitenedEstimator:
@@ -24,34 +25,15 @@ class WhitenedEstimator:
         self.design, self.targets, self.settings = design, targets, settings
 
 
-def unique_directions(
-    design: Design, covariance: BlockCovariance, model: Indices, wanted: Indices
-) -> tuple[Floats, Floats]:
-    """Whiten the intercept and the sorted columns ``model``, and return an orthonormal basis.
-
-    Also return each of the ``wanted`` ones' unit residual on all the others.
-    """
-    basis, triangle = np.linalg.qr(covariance.whiten(design.submodel(model)))
-    duals = solve_triangular(triangle, basis.T).T if len(triangle) else basis
-    duals = duals[:, len(triangle) - len(model) + np.searchsorted(model, wanted)]
-    return basis, duals / np.sqrt(squared_norms(duals))
-
-
-def estimates_from_scores(
-    scores: Floats,
-    targets: Indices,
-    design: Design,
-    y: Floats,
-    support: Indices,
-    covariance: BlockCovariance,
-) -> Estimates:
+def estimates_from_scores(scores: Floats, targets: Indices, model: SelectedModel) -> Estimates:
     """Make each score orthogonal to the rest of Ŝ, and project. ``scores`` is overwritten.
 
     The factor's columns are σ·z_j / z_jᵀx̃_j, and the allowances are zero. A target outside Ŝ
     that Ŝ reproduces exactly has no score left, and is omitted.
     """
+    design, support, covariance, basis = model.design, model.support, model.covariance, model.basis
     selected = np.flatnonzero(np.isin(targets, support))
-    basis, own = unique_directions(design, covariance, support, targets[selected])
+    own = model.unique_directions(targets[selected])
     own *= np.sum(own * scores[:, selected], axis=0)
     for block in column_blocks(scores):
         scores[:, block] = project_out(basis, scores[:, block])
@@ -65,5 +47,14 @@ def estimates_from_scores(
         slopes = np.einsum("ij,ij->j", scores[:, block], columns)
         scores[:, block] *= covariance.sigma / np.where(identified[block], slopes, np.inf)
     factor = scores if identified.all() else scores[:, identified]
-    values = covariance.whiten(y) @ factor / covariance.sigma
+    values = model.response @ factor / covariance.sigma
     return Estimates(targets[identified], values, factor, np.zeros(len(values)))
+
+
+def leakage(estimates: Estimates, whitened: WhitenedDesign, x: Floats, runner: Runner) -> Floats:
+    """Return max over k ≠ j of |z_jᵀx̃_k| / |z_jᵀx̃_j|, where ``x`` is all of X̃."""
+    largest = largest_off_diagonal(estimates.factor, x, estimates.columns, runner)
+    # X̃ lacks a kept column's direction, which that column's own score does not.
+    for j in np.flatnonzero(whitened.rescaling[estimates.columns] == 0):
+        largest[j] = len(x) * np.abs(whitened.correlate(estimates.factor[:, j])).max()
+    return largest / whitened.covariance.sigma

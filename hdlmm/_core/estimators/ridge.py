@@ -8,10 +8,14 @@ import numpy as np
 from ..covariance import BlockCovariance
 from ..design import Design
 from ..estimates import Estimates
-from ..linalg import Floats, Indices, squared_norms, thin_svd
+from ..linalg import Floats, Indices, blocks, least_squares_weights, squared_norms, thin_svd
 from ..maxima import largest_off_diagonal
 from ..parallel import Runner
+from ..selected import SelectedModel
 from ..settings import Settings
+
+# Intervals are as wide as the exact variance implies, out to this many standard errors.
+_FARTHEST_Z = 6.0
 
 
 def bias_bound(covariance: BlockCovariance, n_columns: int, eta: float) -> float:
@@ -48,16 +52,20 @@ class Ridge:
                 largest_off_diagonal(self._rows, svd.right, targets, runner) / self._diagonal
             )
 
-    def estimate(
-        self, y: Floats, support: Indices, covariance: BlockCovariance, runner: Runner
-    ) -> Estimates:
+    def estimate(self, selected: SelectedModel, runner: Runner) -> Estimates:
         """Correct the ridge estimate for its projection bias."""
-        x = self._design.x
-        initial = np.zeros(x.shape[1])
-        initial[support] = np.linalg.lstsq(x[:, support], y, rcond=None)[0]
-        # Γᵀβ⁰ = D⁻¹QᵀXβ⁰, which needs only the targets' rows of Γ.
-        projected = x[:, support] @ initial[support] @ self._left / self._singular
-        corrected = (y @ self._left * self._gain - projected) @ self._rows / self._diagonal
+        x, y, support, covariance = (
+            self._design.x,
+            selected.y,
+            selected.support,
+            selected.covariance,
+        )
+        solver = least_squares_weights(x[:, support])  # β⁰ = solverᵀy
+        # Each estimate is the ridge term, plus these weights on β⁰. Γᵀ = D⁻¹QᵀX gives P's columns.
+        weights = -(x[:, support].T @ self._left / self._singular) @ self._rows / self._diagonal
+        own = np.flatnonzero(np.isin(self._targets, support))
+        weights[np.searchsorted(support, self._targets[own]), own] += 1
+        values = y @ self._left * self._gain @ self._rows / self._diagonal + y @ solver @ weights
 
         coloured = covariance.power(self._left, 0.5)
         coloured *= covariance.sigma * self._gain
@@ -66,5 +74,22 @@ class Ridge:
         bound = self._settings.bias_bound
         if bound is None:
             bound = bias_bound(covariance, x.shape[1], self._settings.eta)
-        values = corrected + initial[self._targets]
-        return Estimates(self._targets, values, factor, bound * self._leakage)
+        allowance = bound * self._leakage
+        initial = covariance.sigma * covariance.power(solver, 0.5)
+        _include_initial_fit(factor, initial, weights, allowance)
+        return Estimates(self._targets, values, factor, allowance)
+
+
+def _include_initial_fit(
+    factor: Floats, initial: Floats, weights: Floats, allowance: Floats
+) -> None:
+    """Add the error of β⁰ to the factor, wherever the allowance does not already cover it.
+
+    The paper's standard error omits that error, which is harmless until Ŝ is nearly collinear.
+    """
+    paper = squared_norms(factor)
+    excess = np.einsum("ij,ij->j", 2 * initial.T @ factor + initial.T @ initial @ weights, weights)
+    exact = np.sqrt((paper + excess).clip(min=0))
+    short = np.flatnonzero(exact > np.sqrt(paper) + allowance / _FARTHEST_Z)
+    for block in blocks(len(short), 4096):
+        factor[:, short[block]] += initial @ weights[:, short[block]]

@@ -11,13 +11,22 @@ from ..linalg import Floats
 from ..parallel import Runner
 from ..random_design import RandomDesign
 from ..settings import Settings, VarianceMethod
-from .henderson import henderson
+from .henderson import henderson, henderson_at_any_origin
 from .likelihood import maximise_likelihood
+
+
+def _moments(
+    x: Floats, y: Floats, random: RandomDesign, settings: Settings, runner: Runner
+) -> Variances:
+    if settings.re_cov == "any origin":
+        return henderson_at_any_origin(x, y, random)
+    return henderson(x, y, random, settings.re_cov)
+
 
 METHODS: dict[
     VarianceMethod, Callable[[Floats, Floats, RandomDesign, Settings, Runner], Variances]
 ] = {
-    "henderson": lambda x, y, random, settings, _: henderson(x, y, random, settings),
+    "henderson": _moments,
     "reml": maximise_likelihood,
     "ml": maximise_likelihood,
 }

@@ -1,7 +1,7 @@
 """Henderson's Method III (section 3.2 of the paper), with true ranks."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from ..covariance import Variances
 from ..linalg import Floats, orthonormal_basis, project_out
 from ..random_design import Component, RandomDesign
-from ..settings import Settings
+from ..settings import Structure
 
 
 @dataclass(frozen=True)
@@ -24,30 +24,82 @@ class _Residual:
     traces: Floats  # tr(Z_cᵀ(I − P)Z_c) for each component c
 
 
-def henderson(x: Floats, y: Floats, random: RandomDesign, settings: Settings) -> Variances:
+class _Reductions:
+    """The nested least-squares fits behind each variance."""
+
+    def __init__(self, x: Floats, y: Floats, random: RandomDesign, structure: Structure) -> None:
+        self._random, self.components = random, random.components(structure)
+        self._residual = cache(lambda c: _least_squares(x, y, random, c, self.components))
+        self.full = self._residual(_join(self.components))
+
+    def around(self, component: Component) -> tuple[_Residual, _Residual]:
+        """Return the fits without and with a component.
+
+        They adjust for every other component, except one that would absorb it (a nested one).
+        """
+        residual = self._residual
+        others = _join(c for c in self.components if not _spans(self._random, c, component))
+        if residual(others).dof == residual(_join([others, component])).dof:
+            others = ()
+        return residual(others), residual(_join([others, component]))
+
+
+def degrees_of_freedom(x: Floats, random: RandomDesign, structure: Structure) -> Floats:
+    """Return what the columns ``x`` leave for the residual, and for each component."""
+    fits = _Reductions(x, np.zeros(len(x)), random, structure)
+    pairs = map(fits.around, fits.components)
+    return np.array([fits.full.dof, *(before.dof - after.dof for before, after in pairs)])
+
+
+def henderson(x: Floats, y: Floats, random: RandomDesign, structure: Structure) -> Variances:
     """Match one reduction in sums of squares for each component to its expectation.
 
     The estimates are unbiased if ``x`` holds the true model, before negative ones are set to
-    zero. An unstructured Ψ is treated as diagonal.
+    zero. Ψ is diagonal, unless it is isotropic.
     """
-    components = random.components(settings.re_cov)
+    scale, values = _solve(x, y, random, structure)
+    return Variances.from_components(scale, values.clip(min=0), random)
 
-    @cache
-    def residual(columns: Component) -> _Residual:
-        return _least_squares(x, y, random, columns, components)
 
-    full = residual(_join(components))
-    _require_noise(full, x, y, random)
-    scale = full.sum_of_squares / full.dof
+def henderson_at_any_origin(x: Floats, y: Floats, random: RandomDesign) -> Variances:
+    """Also estimate each slope's covariance with the intercept, which moves with its origin.
+
+    Where a slope's column is h, the intercept's variance is Ψ₀₀ + 2h·Ψ₀ₖ + h²·Ψₖₖ. So Ψ₀ₖ follows
+    from that variance at two origins. The slopes must be centred.
+    """
+    variances, intercept = henderson(x, y, random, "diagonal"), random.intercept
+    z, psi = random.z[:, : random.n_re], variances.cov_re.copy()
+    if intercept is None:
+        return variances
+    covariances = np.zeros(random.n_re)
+    for k in np.flatnonzero((np.diag(psi) > 0) & (np.arange(random.n_re) != intercept)):
+        h = z[:, k].std() / z[0, intercept]
+        step = np.outer(h * z[:, intercept], np.arange(random.n_re) == k)
+        above, below = (
+            _solve(x, y, random.with_exog_re(z - sign * step), "diagonal")[1][intercept]
+            for sign in (1, -1)
+        )
+        covariances[k] = (above - below) / (4 * h)
+    explained = np.sum(covariances**2 / np.where(covariances != 0, np.diag(psi), 1))
+    if explained > psi[intercept, intercept]:  # The multiple correlation cannot exceed 1.
+        covariances *= np.sqrt(psi[intercept, intercept] / explained)
+    psi[intercept] += covariances
+    psi[:, intercept] += covariances
+    return replace(variances, cov_re=psi)
+
+
+def _solve(
+    x: Floats, y: Floats, random: RandomDesign, structure: Structure
+) -> tuple[float, Floats]:
+    """Return σ² and each component's variance, which may be negative."""
+    fits = _Reductions(x, y, random, structure)
+    components = fits.components
+    _require_noise(fits.full, x, y, random)
+    scale = fits.full.sum_of_squares / fits.full.dof
 
     expectations = np.empty((len(components), len(components)))
     reductions = np.empty(len(components))
-    for i, component in enumerate(components):
-        # Adjust for every other component, except one that would absorb this one (a nested one).
-        others = _join(c for c in components if not _spans(random, c, component))
-        if residual(others).dof == residual(_join([others, component])).dof:
-            others = ()
-        before, after = residual(others), residual(_join([others, component]))
+    for i, (before, after) in enumerate(map(fits.around, components)):
         expectations[i] = before.traces - after.traces
         reductions[i] = before.sum_of_squares - after.sum_of_squares
         reductions[i] -= scale * (before.dof - after.dof)
@@ -61,8 +113,7 @@ def henderson(x: Floats, y: Floats, random: RandomDesign, settings: Settings) ->
             "factor, or columns that identify the groups, from the fixed effects; or drop the "
             "repeated random effect."
         )
-    values = np.linalg.solve(expectations, reductions) / sizes
-    return Variances.from_components(scale, values.clip(min=0), random)
+    return scale, np.linalg.solve(expectations, reductions) / sizes
 
 
 def _join(components: Iterable[Component]) -> Component:

@@ -29,7 +29,7 @@ def maximise_likelihood(
     x: Floats, y: Floats, random: RandomDesign, settings: Settings, runner: Runner
 ) -> Variances:
     """Return the best of MixedLM's default optimiser, Powell's method and the user's choice."""
-    henderson(x, y, random, settings)  # Refuses a model whose variances are not identified.
+    henderson(x, y, random, settings.re_cov)  # Refuses a model whose variances are not identified.
     restricted = settings.vc_method == "reml"
     # Neither step changes the likelihood, and both make the optimiser's task free of units.
     x = np.linalg.qr(x)[0] * np.sqrt(len(y))

@@ -1,0 +1,151 @@
+"""Ask whether another column can stand in for one that looks like a discovery.
+
+z_{j|k} is the z statistic of column j in the model that holds Ŝ, j and k. If it is small for some
+k, the data cannot say that the effect is j's.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from .linalg import Floats, Indices, blocks
+from .selected import Evidence, SelectedModel
+from .whitened import WhitenedDesign
+
+#: An adjusted p-value is at least this many times that of z_{j|k}, since k is the best of many.
+MULTIPLIER = 3
+# Intervals allow for a swap up to this |z_{j|k}|.
+_PLAUSIBLE = 3.0
+# Beyond this |z_{j|k}| a column is not listed as a rival.
+_LISTED = 5.0
+
+
+@dataclass(frozen=True)
+class Rivals:
+    """The columns that take most of one column's evidence away."""
+
+    columns: Indices
+    z: Floats  # |z_{j|k}| for each
+    beyond: float  # the least |z_{j|k}| of all others
+
+
+@dataclass(frozen=True)
+class StandIns:
+    """The rivals of every candidate for a discovery."""
+
+    rivals: dict[int, Rivals] = field(default_factory=dict)
+
+    def floor(self, column: int, inside: Indices | None = None) -> float:
+        """Return the least adjusted p-value of a column, ignoring the rivals ``inside`` a set."""
+        rivals = self.rivals.get(column)
+        if rivals is None:
+            return 0.0
+        z = rivals.z if inside is None else rivals.z[~np.isin(rivals.columns, inside)]
+        return float(_floor(z.min(initial=rivals.beyond)))
+
+    def floors(self, columns: Indices, inside: Indices | None = None) -> Floats:
+        """Return ``floor`` for each column."""
+        floors = np.zeros(len(columns))
+        for place in np.flatnonzero(np.isin(columns, list(self.rivals))):
+            floors[place] = self.floor(int(columns[place]), inside)
+        return floors
+
+    def of(self, column: int, alpha: float = 0.05) -> Indices:
+        """Return the columns that can stand in for this one at level ``alpha``, the best first."""
+        rivals = self.rivals.get(column)
+        if rivals is None:
+            return np.empty(0, dtype=np.intp)
+        order = np.argsort(rivals.z, kind="stable")
+        return rivals.columns[order][_floor(rivals.z[order]) > alpha]
+
+    def settled_within(self, members: Indices) -> Indices:
+        """Return the members whose effect, if it is not theirs, is another member's."""
+        open_to_others: list[int] = []
+        for column, rivals in self.rivals.items():
+            plausible = rivals.columns[rivals.z < _PLAUSIBLE]
+            if column not in members:
+                open_to_others += plausible.tolist()
+            elif not np.isin(plausible, members).all():
+                open_to_others.append(column)
+        return np.setdiff1d(members, open_to_others)
+
+
+@dataclass(frozen=True)
+class Swaps:
+    """What each other column k does to the evidence for column j."""
+
+    column: int
+    z: float  # z_j
+    given: Floats  # (p,) |z_{j|k}|; infinite for the columns already in the model
+    coef: Floats  # (p,) k's coefficient when it takes j's place
+    bse: Floats  # (p,) and its standard error
+
+    def rivals(self) -> Rivals:
+        """List the columns that remove more than half of z_j²."""
+        listed = self.given < min(abs(self.z) / np.sqrt(2), _LISTED)
+        beyond = float(self.given.min(initial=np.inf, where=~listed))
+        return Rivals(np.flatnonzero(listed), self.given[listed], beyond)
+
+    def plausible(self) -> Indices:
+        """Return the rivals that would have clear evidence in j's place, and explain j away."""
+        rivals = self.rivals()
+        columns = rivals.columns[rivals.z < _PLAUSIBLE]
+        return columns[np.abs(self.coef[columns]) > _PLAUSIBLE * self.bse[columns]]
+
+
+def weigh_swaps(selected: SelectedModel, candidates: Iterable[int]) -> Iterator[Swaps]:
+    """Yield the swaps of each candidate. They cost one product with X for every few."""
+    design, covariance = selected.design, selected.covariance
+    n_rows, n_columns = design.x.shape
+    rest = WhitenedDesign(design, covariance, selected.support)
+    on_support = covariance.whiten(selected.basis).T @ design.x
+    with np.errstate(divide="ignore"):
+        left = np.where(rest.rescaling > 0, n_rows / rest.rescaling**2, 0)
+    on_response = covariance.whiten(selected.residual) @ design.x
+
+    def swaps(column: int, evidence: Evidence, on_added: Floats) -> Swaps:
+        n_model = len(on_support)
+        shared = evidence.direction[:n_model] @ on_support + evidence.direction[n_model:] @ on_added
+        own = (left - np.sum(on_added**2, axis=0)).clip(min=0)
+        own_response = (on_response - selected.residual @ evidence.basis @ on_added) * (own > 0)
+        own_response /= covariance.sigma
+        total = own + shared**2
+        inside = total <= 1e-12 * n_rows
+        inside[selected.support] = inside[evidence.added] = True
+        total[inside] = 1
+        # A copy of j leaves nothing of its own but rounding error, and stands in exactly.
+        is_copy = own <= 1e-10 * total
+        scale = np.sqrt(np.where(is_copy, np.inf, own) * total)
+        given = np.abs(evidence.z * own - shared * own_response) / scale
+        given[inside] = np.inf
+        coef = covariance.sigma * (evidence.z * shared + own_response) / total
+        return Swaps(column, evidence.z, given, coef, covariance.sigma / np.sqrt(total))
+
+    candidates = list(candidates)
+    for block in blocks(len(candidates), 16):
+        weighed = {j: selected.evidence(j) for j in candidates[block]}
+        bases = [np.empty((n_rows, 0)), *(e.basis for e in weighed.values() if e is not None)]
+        products = covariance.whiten(np.hstack(bases)).T @ design.x
+        for column, evidence in weighed.items():
+            if evidence is None:
+                yield Swaps(column, 0.0, *np.zeros((3, n_columns)))
+            else:
+                on_added, products = np.split(products, [len(evidence.added)])
+                yield swaps(column, evidence, on_added)
+
+
+def own_doubt(value: float, bse: float, z_given: float, level: float) -> float:
+    """Return the allowance that raises a column's own p-value to the floor that a stand-in sets."""
+    floor = _floor(z_given)
+    return max(abs(value) + bse * float(ndtri(floor / 2)), 0.0) if floor > level else 0.0
+
+
+def rival_doubt(values: Floats, bse: Floats, coef: Floats, coef_bse: Floats) -> Floats:
+    """Return the allowances at which 95% intervals hold those that the rivals have when swapped."""
+    return (np.abs(coef - values) + ndtri(0.975) * (coef_bse - bse)).clip(min=0)
+
+
+def _floor(z: Floats | float) -> Floats:
+    return np.minimum(MULTIPLIER * 2 * ndtr(-np.asarray(z)), 1)
