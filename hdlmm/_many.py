@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from ._core.linalg import Floats
-from ._core.parallel import Runner
 from ._core.pipeline import Fit, Pipeline
 from ._core.random_design import RandomDesign
-from ._inputs.checks import check_response
-from ._inputs.columns import numeric_matrix
-from ._inputs.frames import distinct_names, to_frame
-from ._inputs.groups import number_groups
-from ._inputs.rows import complete_rows
-from ._messages import count, listing, quoted, warn
+from ._data.assembly import check_response
+from ._data.study import Observations, Study
+from ._data.tables.columns import numeric_matrix
+from ._data.tables.frames import distinct_names, to_frame
+from ._data.tables.groups import number_groups
+from ._data.tables.rows import complete_rows
 from ._plan import Plan
 from ._report.notices import fit_notices
-from ._study import Observations, Study
+from ._utils.messages import count, listing, quoted, warn
+from ._utils.parallel import Runner
 from .exceptions import FailedResponseWarning
 
 _NUMBERS = [

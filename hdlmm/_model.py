@@ -10,17 +10,17 @@ from statsmodels.base.model import Model
 
 from ._core.linalg import Floats
 from ._core.settings import EstimatorName, ScreeningRule, StructureName, VarianceMethod
-from ._formula.build import study_from_formula
-from ._inputs.arrays import study_from_arrays
-from ._labels import ColumnSpec
+from ._data.arrays import study_from_arrays
+from ._data.from_formula import study_from_formula
+from ._data.labels import ColumnSpec
+from ._data.study import Observations, Study
 from ._many import fit_many
-from ._messages import check_choice, warn
 from ._options import check_level, make_runner, make_settings, refuse_unknown
 from ._plan import Plan
 from ._report.notices import fit_notices
 from ._results import HDMixedLMResults
-from ._storage import from_state, to_state
-from ._study import Observations, Study
+from ._saving.state import from_state, to_state
+from ._utils.messages import check_choice, warn
 
 _MISSING = ("raise", "drop", "none")
 

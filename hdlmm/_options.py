@@ -5,7 +5,6 @@ from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, get_args
 
-from ._core.parallel import Runner
 from ._core.settings import (
     EstimatorName,
     ScreeningRule,
@@ -14,8 +13,9 @@ from ._core.settings import (
     StructureName,
     VarianceMethod,
 )
-from ._messages import check_choice, suggestion
-from ._progress import progress_display
+from ._utils.messages import check_choice, suggestion
+from ._utils.parallel import Runner
+from ._utils.progress import progress_display
 
 _OPTIMISERS = ("bfgs", "lbfgs", "cg", "powell", "nm", "basinhopping", "minimize")
 

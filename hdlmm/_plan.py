@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from ._core.design import standardise
 from ._core.keeping import Columns, choose_kept
 from ._core.linalg import Floats, Indices
-from ._core.parallel import Runner
 from ._core.pipeline import Pipeline
 from ._core.random_design import RandomDesign
 from ._core.settings import Settings
-from ._memory import fit_memory, require_memory
+from ._utils.memory import fit_memory, require_memory
+from ._utils.parallel import Runner
 
 
 @dataclass(frozen=True)

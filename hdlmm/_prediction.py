@@ -7,14 +7,14 @@ import pandas as pd
 
 from ._core.linalg import Floats, Indices
 from ._core.pipeline import Fit
-from ._formula.encoder import require_columns
-from ._inputs.arrays import all_rows, read_matrix
-from ._inputs.frames import own_index, to_frame, to_pandas_or_numpy
-from ._inputs.groups import read_groups
-from ._inputs.rows import Rows
-from ._labels import Labels
-from ._messages import count, warn
-from ._study import Observations, Study
+from ._data.arrays import all_rows, read_matrix
+from ._data.formula.encoder import require_columns
+from ._data.labels import Labels
+from ._data.study import Observations, Study
+from ._data.tables.frames import own_index, to_frame, to_pandas_or_numpy
+from ._data.tables.groups import read_groups
+from ._data.tables.rows import Rows
+from ._utils.messages import count, warn
 from .exceptions import MissingDataWarning
 
 

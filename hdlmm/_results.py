@@ -12,18 +12,18 @@ from statsmodels.base.model import Results
 from ._core.inference import confidence_limits
 from ._core.linalg import Floats
 from ._core.pipeline import Fit
-from ._files import File, read_pickle, write_pickle
-from ._hierarchy import HierarchicalTest, cluster_columns, read_tree, run_hierarchy
-from ._labels import ColumnSpec
+from ._data.labels import ColumnSpec
+from ._hypotheses.answers import ContrastTests, JointTest, TermTests
+from ._hypotheses.inquiry import Inquiry
+from ._hypotheses.trees import HierarchicalTest, cluster_columns, read_tree, run_hierarchy
 from ._options import check_draws, check_level
 from ._prediction import predict_new, predict_observed
 from ._report.diagnostics import Diagnostics, diagnose
 from ._report.excerpt import Excerpt, register_with_stargazer
 from ._report.render import Summary
 from ._report.summary import leading_columns, summarise
-from ._storage import from_state, to_state
-from ._test_results import ContrastTests, JointTest, TermTests
-from ._testing import Tester
+from ._saving.files import File, read_pickle, write_pickle
+from ._saving.state import from_state, to_state
 
 if TYPE_CHECKING:
     from ._model import HDMixedLM
@@ -60,8 +60,8 @@ class HDMixedLMResults(Results):
     def __init__(self, model: "HDMixedLM", fit: Fit) -> None:
         study = model._study
         self._fit, self._labels = fit, study.labels
-        self._tester = Tester(fit, study.labels)
-        super().__init__(model, self._series(self._tester.spread(fit.estimates.values)))
+        self._inquiry = Inquiry(fit, study.labels)
+        super().__init__(model, self._series(self._inquiry.spread(fit.estimates.values)))
         self.nobs = study.nobs
         self.df_model = len(fit.selected)
         self.df_resid = study.nobs - self.df_model - model.k_constant
@@ -79,7 +79,7 @@ class HDMixedLMResults(Results):
     @cached_property
     def bse(self) -> pd.Series:
         """Standard errors."""
-        return self._series(self._tester.spread(self._fit.estimates.bse))
+        return self._series(self._inquiry.spread(self._fit.estimates.bse))
 
     @property
     def bse_fe(self) -> pd.Series:
@@ -94,12 +94,12 @@ class HDMixedLMResults(Results):
     @cached_property
     def bias_allowance(self) -> pd.Series:
         """The bound on each estimate's remaining bias, in the units of ``params``."""
-        return self._series(self._tester.spread(self._fit.estimates.total_allowance))
+        return self._series(self._inquiry.spread(self._fit.estimates.total_allowance))
 
     @cached_property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, not adjusted for multiple testing."""
-        return self._series(self._tester.pvalues())
+        return self._series(self._inquiry.pvalues())
 
     @cached_property
     def selected(self) -> list[str]:
@@ -171,7 +171,7 @@ class HDMixedLMResults(Results):
         limits = confidence_limits(
             estimates.values, estimates.bse, estimates.total_allowance, alpha
         )
-        table = pd.DataFrame({i: self._series(self._tester.spread(limits[:, i])) for i in (0, 1)})
+        table = pd.DataFrame({i: self._series(self._inquiry.spread(limits[:, i])) for i in (0, 1)})
         return table if cols is None else table.iloc[self._labels.require(cols, "cols")]
 
     def adjust_pvalues(
@@ -190,7 +190,7 @@ class HDMixedLMResults(Results):
             For Westfall–Young.
         """
         check_draws(n_draws, seed)
-        return self._series(self._tester.adjusted(method, n_draws, seed))
+        return self._series(self._inquiry.adjusted(method, n_draws, seed))
 
     def t_test(self, r_matrix: Any) -> ContrastTests:
         """Test each row of a linear hypothesis.
@@ -201,7 +201,7 @@ class HDMixedLMResults(Results):
             Equations such as ``"a = 0, b - c = 1"``, a dict of null values, a matrix R or a
             tuple (R, r).
         """
-        return self._tester.each_row(r_matrix)
+        return self._inquiry.each_row(r_matrix)
 
     def f_test(self, r_matrix: Any, *, n_draws: int = 10000, seed: int = 0) -> JointTest:
         """Test all rows of a hypothesis, given as in ``t_test``, by the maximum statistic.
@@ -209,7 +209,7 @@ class HDMixedLMResults(Results):
         The statistic is not an F. ``n_draws`` and ``seed`` govern its simulated p-value.
         """
         check_draws(n_draws, seed)
-        return self._tester.all_rows(r_matrix, n_draws, seed)
+        return self._inquiry.all_rows(r_matrix, n_draws, seed)
 
     def wald_test(
         self, r_matrix: Any, *, scalar: bool = True, n_draws: int = 10000, seed: int = 0
@@ -243,7 +243,7 @@ class HDMixedLMResults(Results):
             For the simulated p-values.
         """
         check_draws(n_draws, seed)
-        return self._tester.terms(
+        return self._inquiry.terms(
             skip_single, extra_constraints or [], combine_terms or [], n_draws, seed
         )
 
@@ -271,8 +271,8 @@ class HDMixedLMResults(Results):
         """
         check_draws(n_draws, seed)
         if isinstance(columns, Mapping):
-            return self._tester.named_sets(columns, n_draws, seed)
-        return self._tester.one_set(columns, n_draws, seed)
+            return self._inquiry.named_sets(columns, n_draws, seed)
+        return self._inquiry.one_set(columns, n_draws, seed)
 
     def hierarchical_test(
         self, alpha: float = 0.05, *, tree: Any = None, n_draws: int = 10000, seed: int = 0
@@ -295,10 +295,10 @@ class HDMixedLMResults(Results):
         check_draws(n_draws, seed)
         names: dict[int, str] = {}
         if tree is None:
-            tree = cluster_columns(self._tester, self.model._observations().exog)
+            tree = cluster_columns(self._inquiry, self.model._observations().exog)
         else:
-            tree, names = read_tree(self._tester, tree)
-        return run_hierarchy(self._tester, tree, names, alpha, n_draws, seed)
+            tree, names = read_tree(self._inquiry, tree)
+        return run_hierarchy(self._inquiry, tree, names, alpha, n_draws, seed)
 
     def cov_params(self, *, column: ColumnSpec | None = None) -> pd.DataFrame:
         """Return the covariance of ``params``, or the block for ``column``.
@@ -315,7 +315,7 @@ class HDMixedLMResults(Results):
                 f"A covariance matrix of {len(columns):,} columns is over the limit of "
                 f"{MAX_COVARIANCE_COLUMNS:,}. Ask for a block with cov_params(column=[...])."
             )
-        estimates = self._tester.take(self._tester.tested(columns))
+        estimates = self._inquiry.take(self._inquiry.tested(columns))
         tested, names = self._labels.names(estimates.columns), self._labels.names(columns)
         block = pd.DataFrame(estimates.factor.T @ estimates.factor, index=tested, columns=tested)
         return block.reindex(index=names, columns=names)
@@ -387,7 +387,7 @@ class HDMixedLMResults(Results):
         """
         table = self.summary_frame(alpha)
         return summarise(
-            self.model._study, self._fit, self._tester, table, yname, title, alpha, top
+            self.model._study, self._fit, self._inquiry, table, yname, title, alpha, top
         )
 
     def excerpt(self, columns: ColumnSpec | None = None, *, top: int = 10) -> Excerpt:
@@ -401,14 +401,14 @@ class HDMixedLMResults(Results):
             How many of the most significant columns to show, if ``columns`` is not given.
         """
         if columns is None:
-            positions = leading_columns(self._fit, self._tester, top)
+            positions = leading_columns(self._fit, self._inquiry, top)
         else:
             positions = self._labels.require(columns, "columns")
         return Excerpt(self, self._labels.names(positions))
 
     def diagnostics(self) -> Diagnostics:
         """Check the method's conditions, and say in plain words when to distrust this fit."""
-        return diagnose(self.model._study, self._fit, self._tester)
+        return diagnose(self.model._study, self._fit, self._inquiry)
 
     def remove_data(self) -> None:
         """Free the rows. Tests, summaries and predictions for new rows still work.

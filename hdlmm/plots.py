@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ._hierarchy import HierarchicalTest
-from ._labels import ColumnSpec
-from ._messages import check_choice, count, listing
+from ._data.labels import ColumnSpec
+from ._hypotheses.trees import HierarchicalTest
 from ._options import check_level
 from ._report.axes import GUIDE, PLAIN, STRONG, axes, literal
 from ._results import HDMixedLMResults
+from ._utils.messages import check_choice, count, listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._utils.parallel import Runner
 from .linalg import Floats, Indices, blocks, squared_norms
-from .parallel import Runner
 
 _TILE = 1024
 _TILES_PER_TASK = 32

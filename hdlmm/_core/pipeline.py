@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from .._utils.parallel import Runner
 from .aliasing import Aliases, combinations
 from .covariance import BlockCovariance, Variances
 from .design import Design, constant_columns
@@ -21,7 +22,6 @@ from .linalg import (
     project_out,
     triangular_factor,
 )
-from .parallel import Runner
 from .random_design import RandomDesign
 from .refit import Refit, refit
 from .screening import screen

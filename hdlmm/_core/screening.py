@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, ndtr
 
+from .._utils.parallel import Runner
 from .covariance import BlockCovariance, Variances, as_large_as_noise
 from .design import Design
 from .lasso import LassoFit, lasso, scaled_lasso
 from .linalg import Floats, Indices, independent_columns, orthonormal_basis, project_out
-from .parallel import Runner
 from .random_design import RandomDesign
 from .settings import Settings
 from .terms import with_whole_terms

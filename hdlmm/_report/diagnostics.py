@@ -8,9 +8,9 @@ import pandas as pd
 
 from .._core.linalg import squared_norms
 from .._core.pipeline import Fit
-from .._messages import count, listing, quoted
-from .._study import Study
-from .._testing import Tester
+from .._data.study import Study
+from .._hypotheses.inquiry import Inquiry
+from .._utils.messages import count, listing, quoted
 from .notices import UNCONVERGED, UNSETTLED, boundary_message, zero_variances
 
 _FEW = 20
@@ -46,9 +46,9 @@ class Diagnostics:
         )
 
 
-def diagnose(study: Study, fit: Fit, tester: Tester) -> Diagnostics:
+def diagnose(study: Study, fit: Fit, inquiry: Inquiry) -> Diagnostics:
     """Run every check. Only the search for near twins needs the data."""
-    ratio = tester.spread(fit.estimates.total_allowance / fit.estimates.bse)
+    ratio = inquiry.spread(fit.estimates.total_allowance / fit.estimates.bse)
     dominated = study.labels.names(np.flatnonzero(ratio > 1))
     zero = zero_variances(fit, study.labels)
     checks: dict[str, _Check] = {
@@ -63,7 +63,7 @@ def diagnose(study: Study, fit: Fit, tester: Tester) -> Diagnostics:
         "confounding": _confounding(fit),
         "near twins": _near_twins(study, fit),
         "convergence": _convergence(fit),
-        "allowance": _allowance(dominated, len(tester.family)),
+        "allowance": _allowance(dominated, len(inquiry.family)),
     }
     table = pd.DataFrame(list(checks.values()), list(checks), ["value", "concern", "message"])
     return Diagnostics(table, dominated)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._core.pipeline import Fit
-from .._labels import Labels
-from .._messages import count, listing, quoted
-from .._study import Observations
+from .._data.labels import Labels
+from .._data.study import Observations
+from .._utils.messages import count, listing, quoted
 from ..exceptions import (
     AliasWarning,
     BoundaryWarning,

@@ -5,11 +5,11 @@ import pandas as pd
 
 from .._core.linalg import Indices
 from .._core.pipeline import Fit
-from .._labels import Labels
-from .._messages import count, quoted
+from .._data.labels import Labels
+from .._data.study import Study
+from .._hypotheses.inquiry import Inquiry
 from .._options import check_count
-from .._study import Study
-from .._testing import Tester
+from .._utils.messages import count, quoted
 from .notices import UNCONVERGED, UNSETTLED, fragile_message, why_kept, zero_variances
 from .render import Summary
 
@@ -17,16 +17,16 @@ _METHODS = {"henderson": "Henderson III", "reml": "REML", "ml": "ML"}
 _MOST_KEPT = 15
 
 
-def leading_columns(fit: Fit, tester: Tester, top: int | None) -> Indices:
+def leading_columns(fit: Fit, inquiry: Inquiry, top: int | None) -> Indices:
     """Return the intercept, the kept columns, and the ``top`` most significant of the rest.
 
     A model that is short enough is shown whole, in its own order.
     """
-    everything = np.arange(len(tester.slots))
+    everything = np.arange(len(inquiry.slots))
     if top is None:
         return everything
     check_count("top", top, low=0)
-    ranked, kept = tester.ranked(), tester.tested(np.array(fit.kept, dtype=np.intp))
+    ranked, kept = inquiry.ranked(), inquiry.tested(np.array(fit.kept, dtype=np.intp))
     if len(kept) > _MOST_KEPT:
         kept = np.sort(ranked[np.isin(ranked, kept)][:_MOST_KEPT])
     first = list(dict.fromkeys([*([] if fit.intercept is None else [fit.intercept]), *kept]))
@@ -38,7 +38,7 @@ def leading_columns(fit: Fit, tester: Tester, top: int | None) -> Indices:
 def summarise(
     study: Study,
     fit: Fit,
-    tester: Tester,
+    inquiry: Inquiry,
     table: pd.DataFrame,
     yname: str | None,
     title: str | None,
@@ -46,13 +46,13 @@ def summarise(
     top: int | None,
 ) -> Summary:
     """Assemble the summary; ``table`` is the result's ``summary_frame``."""
-    shown = leading_columns(fit, tester, top)
+    shown = leading_columns(fit, inquiry, top)
     summary = Summary()
     summary.add_title(title or "High-Dimensional Mixed Linear Model Results")
     summary.add_dict(_header(study, fit, yname))
     summary.add_df(_coefficients(table.iloc[shown], alpha))
     summary.add_df(_variances(fit, study.labels))
-    for note in _notes(study, fit, len(tester.family), table, shown):
+    for note in _notes(study, fit, len(inquiry.family), table, shown):
         summary.add_text(note)
     return summary
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._files import replacing
-from .._messages import quoted
+from .._saving.files import replacing
+from .._utils.messages import quoted
 
 _URL = (
     "https://raw.githubusercontent.com/linlina/mlminf/3942a980b595f3046e3fe0a9cbb81b23bf11dec1/Data"

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from .._core.linalg import Floats
-from .._messages import check_choice
 from .._options import check_count, check_number
+from .._utils.messages import check_choice
 
 DesignName = Literal["M1", "M2", "clustered"]
 

@@ -9,7 +9,7 @@ from hdlmm import HDMixedLM
 from hdlmm._core import maxima
 from hdlmm._core.linalg import thin_svd
 from hdlmm._core.maxima import largest_off_diagonal
-from hdlmm._core.parallel import Runner
+from hdlmm._utils.parallel import Runner
 
 from .. import dense
 from ..studies import arrays

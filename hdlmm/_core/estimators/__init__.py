@@ -7,10 +7,10 @@ It has one entry in ``ESTIMATORS``.
 from collections.abc import Callable
 from typing import Protocol
 
+from ..._utils.parallel import Runner
 from ..design import Design
 from ..estimates import Estimates
 from ..linalg import Indices
-from ..parallel import Runner
 from ..selected import SelectedModel
 from ..settings import EstimatorName, Settings
 from .desparsified import DesparsifiedLasso

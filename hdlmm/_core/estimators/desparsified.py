@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._utils.parallel import Runner
 from ..estimates import Estimates
 from ..lasso import lasso
 from ..linalg import Floats, Indices, blocks, triangular_factor
-from ..parallel import Runner
 from ..selected import SelectedModel
 from ..whitened import WhitenedDesign
 from .projection import WhitenedEstimator, estimates_from_scores, leakage

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._utils.parallel import Runner
 from ..estimates import Estimates
 from ..linalg import Floats, column_blocks
-from ..parallel import Runner
 from ..selected import SelectedModel
 from ..whitened import WhitenedDesign
 from .projection import WhitenedEstimator, estimates_from_scores, leakage

@@ -6,11 +6,11 @@ estimate is then z_jᵀỹ / z_jᵀx̃_j, with standard error σ·‖z_j‖ / |z
 
 import numpy as np
 
+from ..._utils.parallel import Runner
 from ..design import Design
 from ..estimates import Estimates
 from ..linalg import RANK_TOLERANCE, Floats, Indices, column_blocks, project_out, squared_norms
 from ..maxima import largest_off_diagonal
-from ..parallel import Runner
 from ..selected import SelectedModel
 from ..settings import Settings
 from ..whitened import WhitenedDesign

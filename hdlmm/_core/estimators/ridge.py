@@ -5,12 +5,12 @@ With X = Q·D·Γᵀ, the projection onto the rows of X is P = ΓΓᵀ.
 
 import numpy as np
 
+from ..._utils.parallel import Runner
 from ..covariance import BlockCovariance
 from ..design import Design
 from ..estimates import Estimates
 from ..linalg import Floats, Indices, blocks, least_squares_weights, squared_norms, thin_svd
 from ..maxima import largest_off_diagonal
-from ..parallel import Runner
 from ..selected import SelectedModel
 from ..settings import Settings
 

@@ -6,9 +6,9 @@ settings and a runner for its progress, and has one entry in ``METHODS``.
 
 from collections.abc import Callable
 
+from ..._utils.parallel import Runner
 from ..covariance import Variances
 from ..linalg import Floats
-from ..parallel import Runner
 from ..random_design import RandomDesign
 from ..settings import Settings, VarianceMethod
 from .henderson import henderson, henderson_at_any_origin

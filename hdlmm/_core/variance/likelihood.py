@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from statsmodels.regression.mixed_linear_model import MixedLM, VCSpec
 
+from ..._utils.parallel import Runner
 from ..covariance import BlockCovariance, Variances
 from ..linalg import Floats, project_out
-from ..parallel import Runner
 from ..random_design import RandomDesign, rows_by_group
 from ..settings import Settings
 from .henderson import henderson

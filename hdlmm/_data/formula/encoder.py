@@ -1,0 +1,109 @@
+"""Encode new rows the way a formula encoded the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core.linalg import Floats, Indices
+from ..._core.settings import Structure
+from ..._utils.messages import quoted, suggestion, warn
+from ...exceptions import InputWarning
+from ..tables.columns import is_blank, numeric_matrix, require_numbers
+from .coding import Coding, apply_coding, select_rows
+from .factors import caller_namespace
+
+#: Stands in ``Encoder.scope`` for a function that a loaded result does not have.
+UNSAVED = ...
+
+_REMEDY = "It held numbers when the model was built."
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """All that a formula learnt from the data, and none of its rows."""
+
+    formula: str
+    plain: list[str]  # numeric columns that are taken as they are
+    plain_positions: Indices
+    fixed: Coding  # the other fixed effects
+    fixed_positions: Indices
+    random: Coding
+    components: list[list[Coding]]  # by component, then by group, as in MixedLM
+    numeric: list[str]  # the codings' variables that hold numbers
+    group_column: str | None
+    structure: Structure | None  # what lme4 syntax asked of Ψ
+    scope: dict[str, Any]
+    row_dependent: list[str] = field(default_factory=list)  # factors such as I(x - x.mean())
+
+    def warn_row_dependent(self) -> None:
+        """Warn of transforms that new rows would compute afresh."""
+        if self.row_dependent:
+            warn(
+                f"The value of {quoted(self.row_dependent)} in one row depends on the other rows, "
+                "so predictions for new rows depend on which are passed together. Use center() or "
+                "standardize(), which remember the data, or compute the column beforehand.",
+                InputWarning,
+            )
+
+    def exog(self, frame: pd.DataFrame) -> Floats:
+        """Return the fixed-effects matrix, with NaN where a value is missing."""
+        require_columns(frame, self.plain)
+        self.warn_row_dependent()
+        exog = np.empty((len(frame), len(self.plain_positions) + len(self.fixed_positions)))
+        exog[:, self.plain_positions] = numeric_matrix(frame[self.plain], self.plain, _REMEDY)
+        exog[:, self.fixed_positions] = self._coded(self.fixed, frame)
+        return exog
+
+    def random_effects(self, frame: pd.DataFrame, groups: Indices) -> Floats:
+        """Return the rows of Z. A group of −1, or a new level within a group, gets zeros."""
+        parts = [self._coded(self.random, frame)]
+        for codings in self.components:
+            part = np.zeros((len(frame), max(len(coding.columns) for coding in codings)))
+            for group in np.unique(groups[groups >= 0]).tolist():
+                block = self._coded(codings[group], frame[groups == group], zero_unseen=True)
+                part[groups == group, : block.shape[1]] = block
+            parts.append(part)
+        return np.hstack(parts)
+
+    def _coded(self, coding: Coding, frame: pd.DataFrame, *, zero_unseen: bool = False) -> Floats:
+        """Apply one of the codings, with NaN in the rows that lack one of its variables."""
+        require_columns(frame, coding.variables)
+        data = {name: frame[name] for name in coding.variables}
+        complete = np.ones(len(frame), dtype=bool)
+        for name, column in data.items():
+            if name in self.numeric and column.dtype.kind not in "fiu":
+                data[name] = pd.Series(require_numbers(column, name, _REMEDY))
+            complete &= ~is_blank(data[name])
+        matrix = np.full((len(frame), len(coding.columns)), np.nan)
+        if complete.any():
+            matrix[complete] = apply_coding(
+                coding,
+                select_rows(data, complete),
+                self._whole_scope(),
+                int(complete.sum()),
+                zero_unseen=zero_unseen,
+            )
+        return matrix
+
+    def _whole_scope(self) -> dict[str, Any]:
+        """Take from the caller whatever could not be saved."""
+        unsaved, caller = [n for n, v in self.scope.items() if v is UNSAVED], caller_namespace()
+        if absent := [name for name in unsaved if name not in caller]:
+            raise ValueError(
+                f"The formula uses {quoted(absent)}, which could not be saved with the result or "
+                "imported here. To predict, define it again where you call this."
+            )
+        return self.scope | {name: caller[name] for name in unsaved}
+
+
+def require_columns(frame: pd.DataFrame, names: Sequence[str]) -> None:
+    """Refuse a frame that lacks any of these columns."""
+    present = set(frame.columns.tolist())
+    if absent := [name for name in names if name not in present]:
+        raise ValueError(
+            f"The data has no column {quoted(absent)}."
+            f"{suggestion(absent[0], present - set(names))} Add it, or correct the name."
+        )

@@ -1,0 +1,142 @@
+"""Read a model's formulas into terms, before any value is looked at."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+from ..._core.settings import Structure
+from ..._utils.messages import quoted, warn
+from ...exceptions import InputWarning
+from ..tables.groups import SEVERAL_FACTORS
+from .algebra import DOT, Term, Terms, expand
+from .bars import Bar, split_bars
+from .factors import Factor, Factors
+from .tokens import refuse_ambiguous_names, tokenize
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """The terms of a model. The empty term is the intercept."""
+
+    response: str
+    fixed: list[str]  # still tokens, because "." depends on the groups
+    random: list[Term] | None
+    components: dict[str, list[Term]]
+    group_column: str | None = None  # as lme4 syntax names it
+    structure: Structure | None = None  # as lme4 syntax asks
+
+
+def parse_formulas(
+    formula: str,
+    re_formula: str | None,
+    vc_formula: Mapping[str, str] | None,
+    factors: Factors,
+    columns: Collection[str],
+) -> Formulas:
+    """Parse all three formulas."""
+    tokens = _tokens(formula, "formula", columns)
+    if tokens.count("~") != 1 or tokens[0] == "~":
+        raise ValueError("The formula needs a response and one '~', as in 'y ~ a + b'.")
+    left, right = tokens[: tokens.index("~")], tokens[tokens.index("~") + 1 :]
+    if len(left) != 1 or left[0] in (".", "0", "1"):
+        raise ValueError(
+            f"The left of '~' must be one response, but is {' '.join(left)!r}. "
+            "Write arithmetic inside I(), as in I(a + b)."
+        )
+    if not (vc_formula is None or isinstance(vc_formula, Mapping)):
+        raise TypeError("vc_formula must be a dict, such as {'plot': '0 + C(plot)'}.")
+
+    def one_sided(text: str, argument: str) -> list[Term]:
+        side = _tokens(text, argument, columns)
+        return random_terms(side[1:] if side[:1] == ["~"] else side, factors)
+
+    random = None if re_formula is None else one_sided(re_formula, "re_formula")
+    components = {
+        str(name): one_sided(text, "vc_formula")
+        for name, text in sorted((vc_formula or {}).items())
+    }
+    fixed, bars = split_bars(right)
+    formulas = Formulas(factors.key_of(left[0]), fixed, random, components)
+    if bars and random is not None:
+        raise ValueError("The formula has its own random effects. Drop them, or drop re_formula.")
+    return _with_bars(formulas, bars, factors) if bars else formulas
+
+
+def _with_bars(formulas: Formulas, bars: Sequence[Bar], factors: Factors) -> Formulas:
+    groups = {factors[factors.key_of(bar.group)] for bar in bars}
+    if len(groups) > 1:
+        raise ValueError(
+            f"The formula groups by {quoted(b.group for b in bars)}. {SEVERAL_FACTORS}"
+        )
+    group = groups.pop()
+    if len(group.variables) != 1 or not (group.column or group.is_categorical_call):
+        raise ValueError(f"The grouping factor {group.label} must be a column. Add it to the data.")
+
+    blocks = [random_terms(bar.effects, factors) for bar in bars]
+    terms = [term for block in blocks for term in block]
+    correlated = [
+        bar.correlated and len(block) > 1 for bar, block in zip(bars, blocks, strict=True)
+    ]
+    if len(bars) > 1 and (any(correlated) or len(set(terms)) < len(terms)):
+        raise ValueError(
+            "Random effects must be all correlated, as in (1 + a + b | g), or all uncorrelated, as "
+            "in (1 + a + b || g), with each named once. Note that (a | g) includes an intercept."
+        )
+    joint = len(bars) == 1 and bars[0].correlated
+    return replace(
+        formulas,
+        random=terms,
+        group_column=group.variables[0],
+        structure="unstructured" if joint else "diagonal",
+    )
+
+
+def random_terms(tokens: Sequence[str], factors: Factors) -> list[Term]:
+    """Expand the terms of a random effect."""
+    if "." in tokens:
+        raise ValueError("'.' cannot stand for random effects. Name the few that vary by group.")
+    return _with_intercept(expand(tokens, factors.key_of, []))
+
+
+def fixed_terms(
+    tokens: Sequence[str], factors: Factors, candidates: Sequence[str]
+) -> tuple[list[Term], set[str]]:
+    """Expand the fixed effects; "." is every candidate that no other term uses.
+
+    Also returns the columns that "." stood for.
+    """
+    written = expand(tokens, factors.key_of, [DOT])
+    if "." not in tokens:
+        return _with_intercept(written), set()
+    used = {v for term in written.terms for key in term for v in factors.variables(key)}
+    dot = [name for name in candidates if name not in used]
+    terms = _with_intercept(expand(tokens, factors.key_of, dot))
+    alone = (factors[term[0]] for term in written.terms if len(term) == 1)
+    present = {v for factor in alone if _is_main_effect(factor) for v in factor.variables}
+    removed = {name for sign, name in pairwise(tokens) if sign == "-"}
+    if lost := sorted(v for v in used - present if v in candidates and not {v, f"`{v}`"} & removed):
+        warn(
+            f"'.' leaves out columns that the formula uses elsewhere, so {quoted(lost)} enter only "
+            "through interactions, powers or other combinations. Write a*b instead of a:b, or "
+            f"add '+ {lost[0]}' to include the main effect; '- {lost[0]}' leaves it out quietly.",
+            InputWarning,
+        )
+    return terms, set(dot)
+
+
+def _is_main_effect(factor: Factor) -> bool:
+    """Tell a variable on another scale, such as log(x) or bs(x), from a power or a threshold."""
+    is_threshold = factor.column is None and re.search("[<>]|[=!]=", factor.label)
+    return len(factor.variables) == 1 == factor.powers.total() and not is_threshold
+
+
+def _tokens(formula: str, argument: str, columns: Collection[str]) -> list[str]:
+    if not isinstance(formula, str):
+        raise TypeError(f"{argument} takes formulas as strings, not {type(formula).__name__}.")
+    refuse_ambiguous_names(formula, columns)
+    return tokenize(formula)
+
+
+def _with_intercept(terms: Terms) -> list[Term]:
+    return terms.terms if terms.intercept is False else [(), *terms.terms]

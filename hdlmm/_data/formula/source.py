@@ -1,0 +1,148 @@
+"""Evaluate a formula's terms on the rows that are usable."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core.linalg import Floats, Indices, Mask
+from ..._core.random_design import rows_by_group
+from ..._utils.messages import quoted, warn
+from ...exceptions import MissingDataWarning
+from ..tables.columns import is_blank, is_number_dtype, require_numbers
+from ..tables.groups import stack_component
+from ..tables.rows import Rows, complete_rows
+from .algebra import Term
+from .coding import Coding, apply_coding, depends_on_other_rows, learn_coding, select_rows
+from .factors import Factors
+from .layout import Layout
+from .variables import Variables, read_variables
+
+
+@dataclass(frozen=True)
+class Source:
+    """The variables, and a choice of their rows, from which terms are coded."""
+
+    frame: pd.DataFrame
+    variables: Variables
+    factors: Factors
+    rows: Indices
+
+    def code(self, terms: Sequence[Term]) -> tuple[Coding, Floats]:
+        """Learn a coding of ``terms`` on these rows, and apply it."""
+        names = {v for term in terms for key in term for v in self.factors.variables(key)}
+        data = select_rows({name: self._column(name) for name in names}, self.rows)
+        scope = self.factors.scope
+        coding = learn_coding([[self.factors[key] for key in term] for term in terms], data, scope)
+        return coding, apply_coding(coding, data, scope, len(self.rows))
+
+    def row_dependent(self, codings: Sequence[Coding]) -> list[str]:
+        """Name the expressions whose value in a row changes when other rows are left out."""
+        computed = {c.factor.label: c for k in codings for c in k.factors if not c.factor.column}
+        return [
+            label
+            for label, coded in computed.items()
+            if depends_on_other_rows(
+                coded,
+                select_rows({v: self._column(v) for v in coded.factor.variables}, self.rows),
+                self.factors.scope,
+                len(self.rows),
+            )
+        ]
+
+    def code_by_group(self, terms: Sequence[Term], groups: Indices) -> tuple[list[Coding], Floats]:
+        """Code a variance component within each group, as MixedLM does."""
+        members = rows_by_group(groups)
+        coded = [replace(self, rows=self.rows[rows]).code(terms) for rows in members]
+        return [c for c, _ in coded], stack_component([m for _, m in coded], members, len(groups))
+
+    def exog(self, layout: Layout) -> Floats:
+        """Assemble the fixed-effects matrix."""
+        exog = np.empty((len(self.rows), len(layout.columns)), order="F")
+        exog[:, layout.coded_positions] = layout.coded
+        plain = self.variables.matrix[:, [self.variables.numeric[name] for name in layout.plain]]
+        exog[:, layout.plain_positions] = plain if len(plain) == len(exog) else plain[self.rows]
+        return exog
+
+    def response(self, key: str) -> Floats:
+        """Evaluate the response."""
+        factor, variables = self.factors[key], self.variables
+        remedy = "The response of a linear mixed model is one column of numbers."
+        if key in variables.numeric:
+            return variables.matrix[self.rows, variables.numeric[key]]
+        if factor.column is not None:
+            return require_numbers(variables.other[key].iloc[self.rows], key, remedy)
+        coding, values = self.code([(key,)])
+        if coding.factors[0].categories == [False, True]:
+            return values[:, 1]
+        if coding.factors[0].categories is not None or values.shape[1] != 1:
+            raise ValueError(f"{factor.label} gives categories or several columns. {remedy}")
+        return values[:, 0]
+
+    def _column(self, name: str) -> Any:
+        if name in self.variables.other:
+            return self.variables.other[name]
+        column = self.frame[name]  # Integers stay integers, for the labels of C(x).
+        if is_number_dtype(column.dtype):
+            return column
+        return pd.Series(self.variables.matrix[:, self.variables.numeric[name]])
+
+
+def read_terms(
+    frame: pd.DataFrame,
+    rows: Rows,
+    factors: Factors,
+    response: str,
+    fixed: list[Term],
+    others: list[Term],
+    dot: set[str],
+) -> tuple[Variables, list[Term]]:
+    """Read every variable, and drop the terms of empty columns that "." caught."""
+    covariates = dict.fromkeys(key for term in fixed for key in term)
+    keys = dict.fromkeys([response, *covariates, *(key for term in others for key in term)])
+    code = [factors[key] for key in keys if key.startswith("\0")]
+    names = dict.fromkeys(
+        [*(k for k in keys if k[:1] != "\0"), *(v for f in code for v in f.variables)]
+    )
+    as_given = {v for factor in code if not factor.wants_numbers for v in factor.variables}
+    as_given -= {*keys, *(v for factor in code if factor.wants_numbers for v in factor.variables)}
+    variables = read_variables(
+        frame, [name for name in names if name not in factors.vectors], as_given, covariates
+    )
+    for name in names.keys() & factors.vectors.keys():
+        values = rows.take(factors.vectors[name], name)
+        variables.other[name] = pd.Series(values) if values.ndim == 1 else values
+
+    empty = (variables.empty() & dot) - {key for term in others for key in term}
+    if not empty or len(frame) == 0:
+        return variables, fixed
+    warn(
+        f"Left out {quoted(sorted(empty))}, which '.' caught but which hold no values. "
+        "Drop empty columns from the data to silence this warning.",
+        MissingDataWarning,
+    )
+    numeric = [name for name in variables.numeric if name not in empty]
+    return Variables(
+        {name: j for j, name in enumerate(numeric)},
+        variables.matrix[:, [variables.numeric[name] for name in numeric]],
+        {name: values for name, values in variables.other.items() if name not in empty},
+    ), [term for term in fixed if empty.isdisjoint(term)]
+
+
+def usable_rows(
+    variables: Variables,
+    response: Sequence[str],
+    groups: pd.Series | None,
+    group_name: str,
+    missing: str,
+) -> Mask:
+    """Apply the policy on missing values to the variables and the groups together."""
+    gaps = variables.gaps()
+    unanswered = np.zeros((len(variables.matrix), 1), dtype=bool)
+    for names, mask in gaps:
+        unanswered[:, 0] |= mask[:, [names.index(n) for n in response if n in names]].any(axis=1)
+    if groups is not None:
+        gaps.append(([group_name], is_blank(groups)[:, None]))
+    return complete_rows((response[:1] or ["the response"], unanswered), gaps, missing)

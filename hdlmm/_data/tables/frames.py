@@ -1,0 +1,100 @@
+"""Accept pandas, Polars, SciPy and NumPy containers alike."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..._utils.memory import require_memory
+from ..._utils.messages import quoted
+
+
+def to_pandas_or_numpy(values: Any) -> Any:
+    """Return a pandas object if ``values`` has names, and otherwise an array."""
+    if isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    if _is_polars(values):
+        if hasattr(values, "collect"):
+            values = values.collect()
+        if hasattr(values, "get_columns"):
+            return pd.DataFrame({c.name: _from_polars(c) for c in values.get_columns()})
+        return _from_polars(values)
+    if sparse.issparse(values):
+        what = f"A dense copy of the {values.shape[0]:,} × {values.shape[-1]:,} sparse matrix"
+        require_memory(
+            8.0 * math.prod(values.shape), what, "Leave out rare or uninformative columns."
+        )
+        return values.astype(float).toarray()
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, values.astype(object))
+    if hasattr(values, "design_info"):  # A matrix from patsy carries its column names.
+        return pd.DataFrame(np.asarray(values), columns=values.design_info.column_names)
+    array = np.asarray(values)
+    # NumPy would write a NaN among strings as the text "nan".
+    return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
+
+
+def own_index(values: Any) -> pd.Index | None:
+    """Return the index of a pandas object. The rows of anything else go by position."""
+    return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+
+
+def to_frame(data: Any, argument: str) -> pd.DataFrame:
+    """Return ``data`` as a frame whose column names are distinct strings."""
+    if isinstance(data, Mapping):
+        scalars = all(np.ndim(value) == 0 for value in data.values())
+        data = pd.DataFrame(dict(data), index=[0] if scalars else None)
+    frame = to_pandas_or_numpy(data)
+    if isinstance(frame, np.ndarray) and frame.dtype.names:
+        frame = pd.DataFrame(frame)
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(
+            f"{argument} must have named columns, but is a {type(data).__name__}. "
+            "Pass a pandas or Polars DataFrame, or a dict of columns."
+        )
+    labels = frame.columns.tolist()
+    names = distinct_names(labels, argument)
+    if names != labels:
+        frame = frame.copy(deep=False)
+        frame.columns = pd.Index(names)
+    return frame
+
+
+def column_arrays(frame: pd.DataFrame) -> dict[str, Any]:
+    """Return each column's values, not to be written to.
+
+    A frame from ``read_csv`` holds every column apart, and pandas' public ways to take thousands of
+    them cost more than the fit. So its internal iterator is used wherever it exists.
+    """
+    internal = getattr(frame, "_iter_column_arrays", None)
+    arrays = internal() if internal else (column.array for _, column in frame.items())
+    return dict(zip(frame.columns.tolist(), arrays, strict=True))
+
+
+def distinct_names(labels: Iterable[Any], argument: str) -> list[str]:
+    """Write column labels as strings, refusing repeats."""
+    names = ["_".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in labels]
+    if len(set(names)) < len(names):
+        repeated = [name for name, times in Counter(names).items() if times > 1]
+        raise ValueError(
+            f"{argument} has duplicate column names: {quoted(repeated)}. "
+            "Rename or drop the repeats, so that each result has one meaning."
+        )
+    return names
+
+
+def _is_polars(values: Any) -> bool:
+    return type(values).__module__.split(".")[0] == "polars"
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Convert without pyarrow, keeping categories as categories."""
+    kind = type(column.dtype).__name__
+    if kind in ("Enum", "Categorical"):
+        levels = column.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Series(pd.Categorical(column.to_list(), categories=levels), name=column.name)
+    return pd.Series(column.to_numpy(), name=column.name)

@@ -1,0 +1,1 @@
+"""Hypotheses about named columns, and their answers."""

@@ -1,0 +1,129 @@
+"""What the hypothesis tests return."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._core.inference import confidence_limits, two_sided_pvalues
+from .._core.linalg import Floats
+from .._options import check_level
+from .._utils.messages import count, listing
+
+_MAXIMUM = "the largest |z|, not an F or chi-squared statistic"
+
+
+@dataclass(frozen=True, repr=False)
+class JointTest:
+    """A test that several equations all hold, by the paper's maximum statistic.
+
+    Attributes
+    ----------
+    statistic : float
+        The largest absolute z statistic among the equations.
+    pvalue : float
+        Its p-value, with the bias allowance.
+    null : list of str
+        The equations.
+    """
+
+    statistic: float
+    pvalue: float
+    null: list[str]
+
+    @property
+    def df_num(self) -> int:
+        """The number of equations."""
+        return len(self.null)
+
+    def summary(self) -> str:
+        """Describe the test."""
+        return (
+            f"Maximum test of {count(len(self.null), 'equation')}\n"
+            f"H0: {listing(self.null)}\n"
+            f"max |z| = {self.statistic:.4f}, p-value = {self.pvalue:.4g}\n"
+            f"The statistic is {_MAXIMUM}.\n"
+            "The p-value includes the bias allowance."
+        )
+
+    __repr__ = summary
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ContrastTests:
+    """One test for each row c of a hypothesis Rβ = r.
+
+    Attributes
+    ----------
+    effect, sd, bias_allowance : ndarray
+        The estimate of each cᵀβ, its standard error, and the bound on its bias.
+    null_value : ndarray
+        The vector r.
+    null : list of str
+        The equations.
+    """
+
+    effect: Floats
+    sd: Floats
+    bias_allowance: Floats
+    null_value: Floats
+    null: list[str]
+
+    @property
+    def statistic(self) -> Floats:
+        """The z statistics, (effect − r) / sd."""
+        return (self.effect - self.null_value) / self.sd
+
+    tvalue = statistic
+
+    @property
+    def pvalue(self) -> Floats:
+        """The p-values, with the bias allowance. As in statsmodels, one row gives a scalar."""
+        values = self.effect - self.null_value
+        return np.squeeze(two_sided_pvalues(values, self.sd, self.bias_allowance))
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """Return an interval for each effect, with the bias allowance."""
+        check_level(alpha)
+        return confidence_limits(self.effect, self.sd, self.bias_allowance, alpha)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the numbers, one row an equation."""
+        lower, upper = self.conf_int(alpha).T
+        table = {
+            "coef": self.effect,
+            "std_err": self.sd,
+            "z": self.statistic,
+            "bias_allowance": self.bias_allowance,
+            "pvalue": np.atleast_1d(self.pvalue),
+            "ci_lower": lower,
+            "ci_upper": upper,
+        }
+        return pd.DataFrame(table, index=self.null)
+
+    def summary(self, alpha: float = 0.05) -> str:
+        """Describe the tests."""
+        table = self.summary_frame(alpha).to_string(max_rows=60, float_format="{:.4g}".format)
+        return f"{table}\nP-values and intervals include the bias allowance."
+
+    __repr__ = summary
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TermTests:
+    """One maximum test for each term of the model.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The columns ``statistic``, ``pvalue`` and ``df_constraint``, which counts tested columns.
+    """
+
+    table: pd.DataFrame
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return the table."""
+        return self.table
+
+    def __repr__(self) -> str:
+        return f"{self.table}\nThe statistic is {_MAXIMUM}.\nP-values include the bias allowance."

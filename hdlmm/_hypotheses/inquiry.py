@@ -1,0 +1,219 @@
+"""Answer hypotheses about named columns."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.multitest import multipletests, multitest_alias
+
+from .._core.estimates import Estimates
+from .._core.inference import contrasts, holm, maximum_test, two_sided_pvalues, westfall_young
+from .._core.linalg import Floats, Indices
+from .._core.pipeline import Fit
+from .._core.scrutiny import CANDIDATE_RATE
+from .._data.labels import ColumnSpec, Labels
+from .._utils.messages import check_choice, count, quoted, warn
+from ..exceptions import UntestedColumnsWarning
+from .answers import ContrastTests, JointTest, TermTests
+from .syntax import Hypothesis, read_hypothesis
+
+_WHY_UNTESTED = "they are listed in result.aliased, or were not among the targets"
+
+
+class Inquiry:
+    """The estimates of a fit, addressed by position in the model's columns."""
+
+    def __init__(self, fit: Fit, labels: Labels) -> None:
+        estimates, intercept = fit.estimates, fit.intercept
+        self.estimates, self.labels, self.intercept = estimates, labels, intercept
+        self.stand_ins, self._aliases = fit.stand_ins, fit.aliases
+        #: Each column's place among the estimates, or −1.
+        self.slots = np.full(len(labels.columns), -1)
+        self.slots[estimates.columns] = np.arange(len(estimates.columns))
+        #: The columns that multiple testing counts: those estimated, without the intercept.
+        self.family: Indices = estimates.columns[estimates.columns != intercept]
+
+    def spread(self, values: Floats) -> Floats:
+        """Give each of the model's columns its value, or NaN if it has no estimate."""
+        return np.append(values, np.nan)[self.slots]
+
+    def tested(self, columns: Indices) -> Indices:
+        """Return those of ``columns`` that have an estimate."""
+        return columns[self.slots[columns] >= 0]
+
+    def take(self, columns: Indices) -> Estimates:
+        """Return the estimates of ``columns``, refusing any that has none."""
+        return self.estimates.take(self._required_slots(columns))
+
+    def pvalues(self) -> Floats:
+        """Return every column's p-value."""
+        estimates = self.estimates
+        return self.spread(
+            two_sided_pvalues(estimates.values, estimates.bse, estimates.total_allowance)
+        )
+
+    def ranked(self) -> Indices:
+        """Order the family by significance, even where p-values round to 0 or reach 1."""
+        estimates = self.estimates
+        evidence = self.spread(
+            (np.abs(estimates.values) - estimates.total_allowance) / estimates.bse
+        )
+        return self.family[np.argsort(-evidence[self.family], kind="stable")]
+
+    def adjusted(self, method: str, n_draws: int, seed: int) -> Floats:
+        """Adjust the family's p-values; the other columns get NaN."""
+        method = method.lower() if isinstance(method, str) else method
+        check_choice("method", method, ["westfall-young", *multitest_alias])
+        raw = self.pvalues()[self.family]
+        adjusted = np.full(len(self.slots), np.nan)
+        if len(raw) == 0:
+            return adjusted
+        if method == "westfall-young":
+            adjusted[self.family] = westfall_young(self.take(self.family), n_draws, seed)
+        elif (
+            method == "holm"
+        ):  # Every summary needs it, and multipletests stops to collect garbage.
+            adjusted[self.family] = holm(raw)
+        else:
+            with np.errstate(divide="ignore"):  # Šidák's methods take log(1 − p) at p = 1.
+                adjusted[self.family] = multipletests(raw, method=method)[1]
+        examined = np.flatnonzero(adjusted <= CANDIDATE_RATE)
+        adjusted[examined] = np.maximum(adjusted[examined], self.stand_ins.floors(examined))
+        return adjusted
+
+    def each_row(self, spec: Any) -> ContrastTests:
+        """Test the rows of a hypothesis one by one."""
+        hypothesis = read_hypothesis(spec, self.labels)
+        rows = self._contrasts(hypothesis)
+        null = hypothesis.describe(self.labels)
+        return ContrastTests(
+            rows.values + hypothesis.null, rows.bse, rows.total_allowance, hypothesis.null, null
+        )
+
+    def all_rows(self, spec: Any, n_draws: int, seed: int) -> JointTest:
+        """Test the rows of a hypothesis together."""
+        hypothesis = read_hypothesis(spec, self.labels)
+        rows, matrix = self._contrasts(hypothesis), hypothesis.matrix
+        if matrix.nnz == matrix.shape[0] and not hypothesis.null.any():
+            rows = self._as_set(matrix.indices)
+        statistic, pvalue = maximum_test(rows, n_draws, seed)
+        return JointTest(statistic, pvalue, hypothesis.describe(self.labels))
+
+    def one_set(self, spec: ColumnSpec, n_draws: int, seed: int) -> JointTest:
+        """Test that every column of a set is zero."""
+        columns = np.sort(self.labels.require(spec, "The set"))
+        if len(columns) == 0:
+            raise ValueError("The set is empty. Name at least one column.")
+        tested = self.tested(columns)
+        estimates = self._as_set(tested if len(tested) else columns)
+        if len(tested) < len(columns):
+            left_out = self.labels.names(np.setdiff1d(columns, tested))
+            warn(
+                f"The test leaves out {quoted(left_out)}: {_WHY_UNTESTED}.", UntestedColumnsWarning
+            )
+        null = [f"{name} = 0" for name in self.labels.names(tested)]
+        return JointTest(*maximum_test(estimates, n_draws, seed), null)
+
+    def cluster(self, slots: Indices, alpha: float, n_draws: int, seed: int) -> tuple[float, float]:
+        """Return a cluster's p-value, and the floor that columns outside it put under it."""
+        columns = self.estimates.columns[slots]
+        estimates = self._as_set(columns)
+        pvalue = maximum_test(estimates, n_draws, seed)[1]
+        inside = np.concatenate([columns, self._copies_inside(columns)])
+        if pvalue > alpha or len(inside) + (self.intercept is not None) >= len(self.slots):
+            return pvalue, 0.0
+        floors, size = self.stand_ins.floors(columns, inside), np.abs(estimates.values)
+        evidence = (size - estimates.total_allowance) / estimates.bse
+        replaceable, lead = floors > alpha, np.argmax(evidence)
+        if replaceable[lead] and not replaceable.all():  # The others must carry the cluster.
+            doubt = estimates.total_allowance + size * replaceable
+            pvalue = maximum_test(replace(estimates, doubt=doubt), n_draws, seed)[1]
+            lead = np.argmax(np.where(replaceable, -np.inf, evidence))
+        return pvalue, float(floors[lead])
+
+    def _copies_inside(self, columns: Indices) -> Indices:
+        """Return the aliased columns that ``columns`` reproduce. Their effect is counted there."""
+        inside = set(columns.tolist()) | {self.intercept}
+        return np.array([j for j, by in self._aliases.items() if inside.issuperset(by)], np.intp)
+
+    def _as_set(self, columns: Indices) -> Estimates:
+        """Drop the doubt about which member of a set has an effect, as its test does not ask."""
+        estimates = self.take(columns)
+        settled = np.isin(columns, self.stand_ins.settled_within(columns))
+        return replace(estimates, doubt=np.where(settled, 0, estimates.total_allowance))
+
+    def _contrasts(self, hypothesis: Hypothesis) -> Estimates:
+        self._required_slots(np.unique(hypothesis.matrix.indices))
+        return contrasts(
+            self.estimates, hypothesis.matrix[:, self.estimates.columns], hypothesis.null
+        )
+
+    def _required_slots(self, columns: Indices) -> Indices:
+        slots = self.slots[columns]
+        if (slots < 0).any():
+            raise ValueError(
+                f"There is no estimate for {quoted(self.labels.names(columns[slots < 0]))}: "
+                f"{_WHY_UNTESTED}. Leave them out, or fit again with them."
+            )
+        return slots
+
+    def named_sets(
+        self, sets: Mapping[Hashable, ColumnSpec], n_draws: int, seed: int
+    ) -> pd.DataFrame:
+        """Test each set, and report the names that it had to do without."""
+        rows, short = [], {}
+        for key, spec in sets.items():
+            columns, absent = self.labels.find(spec)
+            tested = np.sort(self.tested(columns))
+            untested = self.labels.names(np.setdiff1d(columns, tested))
+            rows.append([*self._maximum(tested, n_draws, seed), len(tested), absent, untested])
+            if absent or untested or len(tested) == 0:
+                short[key] = absent + untested
+        table = pd.DataFrame(
+            rows, list(sets), ["statistic", "pvalue", "n_tested", "absent", "untested"]
+        )
+        if short:
+            lacking = dict.fromkeys(name for names in short.values() for name in names)
+            warn(
+                f"{count(len(short), 'set')} ({quoted(short)}) could not be tested in full, for "
+                f"want of {quoted(lacking) or 'any column'}. The table's 'absent' and 'untested' "
+                "columns list the names to check; a set with none left has a NaN p-value.",
+                UntestedColumnsWarning,
+            )
+        return table
+
+    def terms(
+        self,
+        skip_single: bool,
+        extra_constraints: Sequence[tuple[str, Any]],
+        combine_terms: Sequence[str],
+        n_draws: int,
+        seed: int,
+    ) -> TermTests:
+        """Test each term, as statsmodels' ``wald_test_terms`` does."""
+        owner = {j: term for term, columns in self.labels.terms.items() for j in columns}
+        terms: dict[str, list[int]] = {}
+        for j, name in enumerate(self.labels.columns):
+            terms.setdefault(owner.get(j, name), []).append(j)
+        sets = [(name, js) for name, js in terms.items() if len(js) > 1 or not skip_single]
+        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms:
+            sets.append((part, [j for name, js in terms.items() if part in name for j in js]))
+            if not sets[-1][1]:
+                raise ValueError(f"No term's name contains {part!r}. Correct combine_terms.")
+
+        names, rows = [name for name, _ in sets], []
+        for _, columns in sets:
+            tested = self.tested(np.array(columns, dtype=np.intp))
+            rows.append([*self._maximum(tested, n_draws, seed), len(tested)])
+        for name, spec in extra_constraints:
+            test = self.all_rows(spec, n_draws, seed)
+            names.append(name)
+            rows.append([test.statistic, test.pvalue, test.df_num])
+        return TermTests(pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"]))
+
+    def _maximum(self, columns: Indices, n_draws: int, seed: int) -> tuple[float, float]:
+        return (
+            maximum_test(self._as_set(columns), n_draws, seed) if len(columns) else (np.nan, np.nan)
+        )

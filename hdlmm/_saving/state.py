@@ -1,0 +1,188 @@
+"""Turn a model or a fit into plain data with a format version, and back.
+
+The state holds only built-in types, and names none of the classes here. Each record is stored
+under the tag in ``_RECORDS``, field by field. So a class may move or be renamed freely, but a
+change to its fields needs a new ``FORMAT_VERSION``, an entry in ``_MIGRATIONS`` and a frozen file
+in ``tests/saving/frozen``.
+"""
+
+import contextlib
+import dataclasses
+import importlib
+import sys
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.covariance import Variances
+from .._core.estimates import Estimates
+from .._core.influence import Fragile
+from .._core.pipeline import Fit
+from .._core.settings import Settings
+from .._core.stand_ins import Rivals, StandIns
+from .._core.terms import Term
+from .._data.formula.coding import CodedFactor, Coding
+from .._data.formula.encoder import UNSAVED, Encoder
+from .._data.formula.factors import Factor
+from .._data.labels import Labels
+from .._data.study import Observations, Study
+from .._data.tables.rows import Rows
+
+FORMAT_VERSION = 1
+
+#: For each older version, the function that turns its state into the next version's.
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+
+_RECORDS: dict[str, type] = {
+    "coded_factor": CodedFactor,
+    "coding": Coding,
+    "encoder": Encoder,
+    "estimates": Estimates,
+    "factor": Factor,
+    "fit": Fit,
+    "fragile": Fragile,
+    "rivals": Rivals,
+    "stand_ins": StandIns,
+    "term": Term,
+    "labels": Labels,
+    "observations": Observations,
+    "rows": Rows,
+    "settings": Settings,
+    "study": Study,
+    "variances": Variances,
+}
+_TAGS = {record: tag for tag, record in _RECORDS.items()}
+_SCALARS = (str, bytes, bool, int, float, type(None))
+
+
+def to_state(**parts: Any) -> dict[str, Any]:
+    """Return the state of these named parts."""
+    return {"format_version": FORMAT_VERSION, **{k: _encode(v) for k, v in parts.items()}}
+
+
+def from_state(state: dict[str, Any]) -> dict[str, Any]:
+    """Rebuild the named parts."""
+    if state["format_version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"This was saved in format version {state['format_version']}, and this hdlmm reads "
+            f"versions up to {FORMAT_VERSION}. Upgrade hdlmm."
+        )
+    for version in range(state["format_version"], FORMAT_VERSION):
+        state = _MIGRATIONS[version](state)
+    return {name: _decode(value) for name, value in state.items()}
+
+
+def _encode(value: Any) -> Any:
+    """Scalars and lists stand for themselves. Anything else becomes a tuple (tag, …)."""
+    if type(value) in _SCALARS:
+        return value
+    if isinstance(value, list):
+        return [_encode(item) for item in value]
+    if type(value) in _TAGS:
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        scope = {"scope": _encode_scope(fields.pop("scope"))} if isinstance(value, Encoder) else {}
+        return ("record", _TAGS[type(value)], {k: _encode(v) for k, v in fields.items()} | scope)
+    if isinstance(value, tuple | range):
+        return ("tuple", _encode(list(value)))
+    if isinstance(value, dict):
+        return ("dict", _encode(list(value)), _encode(list(value.values())))
+    if isinstance(value, np.datetime64):
+        return _encode(pd.Timestamp(value))
+    if isinstance(value, np.generic):
+        return float(value) if isinstance(value, np.floating) else value.item()
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiubU":
+        # patsy's transforms accumulate in a long double, whose bytes differ between machines.
+        array = value.astype(float, copy=False) if value.dtype.kind == "f" else value
+        return ("array", array.dtype.str, list(array.shape), array.tobytes())
+    return _encode_label(value)
+
+
+def _encode_label(value: Any) -> Any:
+    """pandas does not promise that its own pickles outlive it, so its labels are spelt out."""
+    if isinstance(value, pd.Index):
+        return ("index", _encode(value.tolist()), _encode(list(value.names)))
+    if isinstance(value, pd.Timestamp):
+        return (
+            "timestamp",
+            value.isoformat(),
+            getattr(value.tz, "key", getattr(value.tz, "zone", None)),
+        )
+    if isinstance(value, pd.Timedelta):
+        return ("timedelta", value.isoformat())
+    if isinstance(value, pd.Period):
+        return ("period", value.ordinal, value.freqstr)
+    if isinstance(value, pd.Interval):
+        return ("interval", _encode([value.left, value.right]), value.closed)
+    if value is pd.NA or value is pd.NaT:
+        return None
+    return ("object", value)  # A label of the user's own type is left to pickle.
+
+
+def _encode_scope(scope: dict[str, Any]) -> Any:
+    """Store constants by value and what can be imported by name. Of the rest, keep the name."""
+    constants = {}
+    imports: dict[str, list[str | None] | None] = {}
+    for name, value in scope.items():
+        module, attribute = getattr(value, "__module__", "numpy"), getattr(value, "__name__", "")
+        if isinstance(value, ModuleType):
+            imports[name] = [attribute, None]
+        elif (
+            attribute
+            and module != "__main__"
+            and getattr(sys.modules.get(module), attribute, 0) is value
+        ):
+            imports[name] = [module, attribute]
+        elif _is_plain(encoded := _encode(value)):
+            constants[name] = encoded
+        else:
+            imports[name] = None
+    return ("scope", constants, imports)
+
+
+def _is_plain(encoded: Any) -> bool:
+    if isinstance(encoded, tuple) and encoded[0] == "object":
+        return False
+    return not isinstance(encoded, list | tuple) or all(map(_is_plain, encoded))
+
+
+def _decode_scope(constants: dict[str, Any], imports: dict[str, Any]) -> dict[str, Any]:
+    scope = {name: _decode(value) for name, value in constants.items()}
+    for name, source in imports.items():
+        scope[name] = UNSAVED  # Only predict needs it, and says so if it is missing.
+        if source is not None:
+            with contextlib.suppress(ImportError, AttributeError):
+                module = importlib.import_module(source[0])
+                scope[name] = module if source[1] is None else getattr(module, source[1])
+    return scope
+
+
+def _decode_index(labels: list[Any], names: list[Any]) -> pd.Index:
+    if len(names) > 1:
+        return pd.MultiIndex.from_tuples(_decode(labels), names=_decode(names))
+    return pd.Index(_decode(labels), name=_decode(names[0]), tupleize_cols=False)
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_decode(item) for item in value]
+    return _DECODERS[value[0]](*value[1:]) if isinstance(value, tuple) else value
+
+
+_DECODERS: dict[str, Callable[..., Any]] = {
+    "record": lambda tag, fields: _RECORDS[tag](**{k: _decode(v) for k, v in fields.items()}),
+    "tuple": lambda items: tuple(_decode(items)),
+    "dict": lambda keys, values: dict(zip(_decode(keys), _decode(values), strict=True)),
+    "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),
+    "index": _decode_index,
+    "timestamp": lambda text, zone: (
+        pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text)
+    ),
+    "timedelta": pd.Timedelta,
+    "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+    "interval": lambda ends, closed: pd.Interval(*_decode(ends), closed),
+    "scope": _decode_scope,
+    "object": lambda value: value,
+}

@@ -1,0 +1,51 @@
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from hdlmm import HDMixedLM
+from hdlmm._utils import memory
+
+from ..studies import arrays
+
+
+@pytest.mark.parametrize("estimator", ["ridge", "gls"])
+@pytest.mark.parametrize(
+    ("n_groups", "p", "n_targets"), [(40, 15_000, 15_000), (40, 15_000, 10), (4000, 150, 150)]
+)
+def test_the_estimate_is_near_the_measured_peak(estimator, n_groups, p, n_targets):
+    model = arrays(p=p, n_groups=n_groups).model()
+    tracemalloc.start()
+    model.fit(estimator=estimator, targets=range(n_targets))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 0.5 < memory.fit_memory(model.nobs, p, n_targets) / peak < 2
+
+
+def test_a_fit_that_cannot_fit_is_refused_with_its_need_and_a_remedy(monkeypatch):
+    model = arrays(p=20_000).model()
+    monkeypatch.setattr(memory, "available_memory", lambda: 1e7)
+    with pytest.raises(MemoryError, match=r"needs about 0.07 GB.*0.01 GB is available.*targets"):
+        model.fit()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="available memory is unknown on Windows")
+def test_a_sparse_matrix_too_large_to_densify_is_refused():
+    with pytest.raises(MemoryError, match="80,000.00 GB"):
+        HDMixedLM(np.arange(10**5), sparse.csr_array((10**5, 10**8)))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the limit from /proc")
+def test_a_limit_on_address_space_counts():
+    script = (
+        "import resource; from hdlmm._utils import memory as m;"
+        "used = 1024 * m._read_number('/proc/self/status', 'VmSize:');"
+        "resource.setrlimit(resource.RLIMIT_AS, (used + 10**8, used + 10**8));"
+        "print(m.available_memory())"
+    )
+    assert float(subprocess.check_output([sys.executable, "-c", script])) == pytest.approx(
+        1e8, rel=0.1
+    )

@@ -1,0 +1,147 @@
+"""Workers change no result, on this machine or on a two-worker Dask cluster on loopback."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+import uuid
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from dask import config
+from distributed import Client, LocalCluster
+from joblib import parallel_config
+
+from hdlmm import _model
+from hdlmm._utils.parallel import Runner
+
+from ..studies import arrays
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    options["worker_dashboard_address"] = "127.0.0.1:0"
+    with (
+        config.set({"distributed.deploy.lost-worker-timeout": "1h"}),  # Killed workers return.
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def dask(client):
+    client.wait_for_workers(2, timeout=120)
+    return partial(parallel_config, backend="dask", client=client)
+
+
+def every_kind_of_work(n_jobs):
+    study, rng = arrays(p=2200), np.random.default_rng(0)
+    model, responses = study.model(), study.y[:, None] + rng.standard_normal((len(study.y), 4))
+    return [
+        model.fit(n_jobs=n_jobs).summary_frame(),
+        model.fit(estimator="gls", n_jobs=n_jobs).summary_frame(),
+        model.fit(estimator="lasso", targets=range(100), n_jobs=n_jobs).summary_frame(),
+        model.fit_many(responses, targets=range(100), n_jobs=n_jobs),
+    ]
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return every_kind_of_work(1)
+
+
+def assert_equal_tables(tables, expected):
+    for table, other in zip(tables, expected, strict=True):
+        pd.testing.assert_frame_equal(table, other, rtol=1e-6)
+
+
+def test_local_workers_give_the_serial_results(serial):
+    assert_equal_tables(every_kind_of_work(2), serial)
+
+
+@pytest.mark.parametrize("n_jobs", [None, 2, 5])
+def test_a_cluster_gives_the_serial_results(serial, dask, n_jobs):
+    with dask():
+        assert_equal_tables(every_kind_of_work(n_jobs), serial)
+
+
+class Design:
+    """Takes a new identity each time that it is unpickled."""
+
+    def __init__(self):
+        self.copy = uuid.uuid4()
+
+    def __reduce__(self):
+        return Design, ()
+
+
+def whereabouts(design, _):
+    time.sleep(0.2)
+    return os.getpid(), design.copy
+
+
+def test_each_worker_receives_the_design_once(dask):
+    with dask():
+        seen = {r for _, r in Runner().map(whereabouts, (Design(),), range(30), "", "threads")}
+    assert len(seen) == len({pid for pid, _ in seen} - {os.getpid()}) == 2
+
+
+def die_once(marker, item):
+    try:
+        marker.touch(exist_ok=False)
+    except FileExistsError:
+        return item**2
+    os._exit(1)
+
+
+@pytest.mark.parametrize("backend", ["dask", "loky"])
+def test_work_survives_the_death_of_the_worker_that_holds_the_design(dask, backend, tmp_path):
+    with dask() if backend == "dask" else parallel_config(backend):
+        results = dict(Runner(2).map(die_once, (tmp_path / "died",), range(20), "", "processes"))
+    assert (tmp_path / "died").exists()
+    assert results == {item: item**2 for item in range(20)}
+
+
+def test_a_fit_survives_the_loss_of_a_worker_midway(client, dask, monkeypatch):
+    model, killed = arrays(p=1500).model(), []
+    expected = model.fit(estimator="lasso", n_jobs=1).summary_frame()
+    victim = min(client.run(os.getpid).values())
+
+    def kill_after_the_first(results, total, label):
+        for result in results:
+            if not killed and label == "Lasso regressions":
+                killed.append(os.kill(victim, signal.SIGTERM))
+            yield result
+
+    monkeypatch.setattr(_model, "make_runner", lambda *_: Runner(None, kill_after_the_first))
+    with dask():
+        table = model.fit(estimator="lasso").summary_frame()
+    assert killed
+    assert_equal_tables([table], [expected])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_ctrl_c_stops_a_long_fit(n_jobs):
+    script = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "from hdlmm import HDMixedLM, datasets; s = datasets.simulate(p=30_000);"
+        "model = HDMixedLM(s.endog, s.exog, s.groups);"
+        f"model.fit(estimator='lasso', progress=True, n_jobs={n_jobs})"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as process:
+        shown = b""
+        while not re.search(rb"Lasso[^\r]*\| [1-9]\d*/", shown):  # until the bar has moved
+            more = process.stderr.read1()
+            assert more, shown
+            shown += more
+        process.send_signal(signal.SIGINT)
+        shown += process.communicate(timeout=120)[1]
+    assert b"KeyboardInterrupt" in shown
+    assert b"regressions: 100%" not in shown
