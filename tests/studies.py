@@ -15,7 +15,9 @@ SHARED = Path(os.environ.get("HDLMM_SHARED", Path(__file__).parents[2] / "shared
 
 
 def read_shared(name):
-    path = SHARED / name
+    """Read the repository's own copy of a simulated case, or else the shared folder's file."""
+    path = Path(__file__).parent / name
+    path = path if path.exists() else SHARED / name
     if not path.exists():
         pytest.skip(f"{name} is not in ../shared or in the folder that HDLMM_SHARED names")
     return json.loads(path.read_text()) if path.suffix == ".json" else pd.read_csv(path)
