@@ -5,6 +5,7 @@ import hashlib
 import http.client
 import io
 import os
+import re
 import urllib.request
 from pathlib import Path
 
@@ -22,6 +23,8 @@ _GIT_HASHES = {
     _MEASUREMENTS: "705b30508a8bfbc0c7b436e7f2a9a711487de44d",
     _STRUCTURE: "c1fefde41b7f1fcf5e406f4ce26e4eb48450c892",
 }
+_GENE = re.compile(r"[-_.][as]t$", re.IGNORECASE)
+_SUMMARY = re.compile(r"(?i)(grand )?(totals?|sum|mean|average|median|count)\W*")
 
 
 def load_riboflavin(folder: str | os.PathLike[str] | None = None) -> pd.DataFrame:
@@ -93,7 +96,10 @@ def _read_rows(path: Path) -> list[list[str]]:
     encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     try:
         text = io.StringIO(content.decode(encoding), newline=None)
-        rows = [[cell.strip() for cell in row] for row in csv.reader(text, skipinitialspace=True)]
+        unquoted = re.sub(r'"[^"]*"', "", text.getvalue())
+        delimiter = next((mark for mark in "\t;" if mark in unquoted), ",")
+        reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
+        rows = [[cell.strip() for cell in row] for row in reader]
         if "\0" in text.getvalue():
             raise csv.Error("it holds NUL characters")
     except (UnicodeError, csv.Error) as error:
@@ -111,8 +117,8 @@ def _read_measurements(path: Path) -> pd.DataFrame:
     unnamed = not all(row[0] for row in rows[1:])  # a title or a second header
     if len(rows) < 3 or width < 2 or ragged or unnamed or len(rows[0]) not in (width, width - 1):
         raise ValueError(
-            f"{path.name} must be comma-separated, with one header of sample names and then a "
-            "named row of that length for the response and for each gene. Restore the original."
+            f"{path.name} must have one header of sample names, and then a named row of that "
+            "length for the response and for each gene, separated by commas, semicolons or tabs."
         )
     names = pd.Index(["q_RIBFLV", *(row[0] for row in rows[2:])])
     if names.has_duplicates:
@@ -128,4 +134,24 @@ def _read_measurements(path: Path) -> pd.DataFrame:
             f"{path.name} has {cells[place]!r} for {rows[row + 1][0]} in sample {samples[column]}. "
             "Every value must be a number with a decimal point. Restore the original file."
         )
-    return pd.DataFrame(values.reshape(len(names), -1).T, samples, names)
+    values = values.reshape(len(names), -1)
+    _check_rows(path.name, samples, [row[0] for row in rows[1:]])
+    return pd.DataFrame(values.T, samples, names)
+
+
+def _check_rows(file: str, samples: pd.Index, names: list[str]) -> None:
+    """Refuse a file whose rows are not a header, the response, and then only genes."""
+    numbers = pd.to_numeric(samples, errors="coerce")
+    if numbers.notna().all() and not (
+        numbers.is_unique and all(numbers % 1 == 0) and min(numbers) >= 0
+    ):
+        raise ValueError(f"{file} starts with numbers. Restore its header of sample names.")
+    if _GENE.search(names[0]):
+        raise ValueError(
+            f"{file} has the gene {names[0]!r} where the response belongs. Restore the header and "
+            "the response's row, which come first."
+        )
+    mostly_probes = 2 * sum(bool(_GENE.search(name)) for name in names[1:]) > len(names) - 1
+    for name in names[1:]:
+        if _SUMMARY.fullmatch(name) or (mostly_probes and not _GENE.search(name)):
+            raise ValueError(f"{file} has a row {name!r}, which is not a gene. Delete it.")

@@ -58,6 +58,8 @@ def test_hashes_are_gits():
     "change",
     [
         {},
+        {"measurements": MEASUREMENTS.replace(",", ";")},
+        {"measurements": MEASUREMENTS.replace(",", "\t")},
         {"measurements": MEASUREMENTS.removeprefix('"",')},
         {"measurements": MEASUREMENTS.replace("\n", ",,\r\n\r\n"), "encoding": "utf-8-sig"},
         {"structure": " 107 \r1070_\r107", "encoding": "utf-16"},
@@ -72,9 +74,14 @@ def test_a_folder_gives_one_row_a_sample(tmp_path, change):
     [
         ({"structure": "group\n" + STRUCTURE}, "4 labels, but .* 3 samples"),
         ({"measurements": MEASUREMENTS.replace("5.5", "NA")}, "'NA' for AADK_at in sample s2"),
-        ({"measurements": MEASUREMENTS.replace(",", ";")}, "comma-separated"),
-        ({"measurements": MEASUREMENTS[:-9]}, "comma-separated"),
-        ({"measurements": ""}, "comma-separated"),
+        ({"measurements": MEASUREMENTS.replace(",", "|")}, "separated by commas"),
+        ({"measurements": MEASUREMENTS[:-9]}, "of that length"),
+        ({"measurements": ""}, "one header"),
+        ({"measurements": MEASUREMENTS.split("\n", 1)[1]}, "starts with numbers"),
+        ({"measurements": MEASUREMENTS.replace('"y",-6.5,-7,-8.25', "")}, "where the response"),
+        ({"measurements": MEASUREMENTS + "Total,1,2,3\n"}, "'Total', which is not a gene"),
+        ({"measurements": MEASUREMENTS + "Summe,1,2,3\n"}, "'Summe', which is not a gene"),
+        ({"measurements": MEASUREMENTS.replace(",", ";").replace(".", ",")}, "decimal point"),
         ({"structure": "é\né\né", "encoding": "cp1252"}, "Save it as UTF-8"),
     ],
 )
