@@ -14,8 +14,16 @@ File = str | os.PathLike[str] | IO[bytes]
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """Write beside ``path``, and take its place only once everything is on disk."""
-    target = Path(path).expanduser().resolve()
+    """Write beside ``path``, and take its place only once everything is on disk.
+
+    A pipe or a device cannot be replaced, and is written to.
+    """
+    target = Path(path).expanduser()
+    if target.exists() and not target.is_file():
+        with target.open("wb") as device:
+            yield device
+        return
+    target = target.resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
     temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")

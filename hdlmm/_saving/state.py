@@ -9,6 +9,7 @@ in ``tests/saving/frozen``.
 import contextlib
 import dataclasses
 import importlib
+import re
 import sys
 from collections.abc import Callable
 from types import ModuleType
@@ -126,20 +127,33 @@ def _encode_scope(scope: dict[str, Any]) -> Any:
     constants = {}
     imports: dict[str, list[str | None] | None] = {}
     for name, value in scope.items():
-        module, attribute = getattr(value, "__module__", "numpy"), getattr(value, "__name__", "")
-        if isinstance(value, ModuleType):
-            imports[name] = [attribute, None]
-        elif (
-            attribute
-            and module != "__main__"
-            and getattr(sys.modules.get(module), attribute, 0) is value
-        ):
-            imports[name] = [module, attribute]
+        if source := _import_path(value):
+            imports[name] = source
         elif _is_plain(encoded := _encode(value)):
             constants[name] = encoded
         else:
             imports[name] = None
     return ("scope", constants, imports)
+
+
+def _import_path(value: Any) -> list[str | None] | None:
+    """Return the module that a value is, or its module and its name there."""
+    name = getattr(value, "__name__", "")
+    if isinstance(value, ModuleType):
+        return [name, None]
+    # A ufunc may not know its module, or may name a private one.
+    homes = ["numpy", "scipy.special"] if isinstance(value, np.ufunc) else []
+    for module in (*homes, getattr(value, "__module__", "numpy")):
+        if name and module != "__main__" and getattr(sys.modules.get(module), name, 0) is value:
+            return [module, name]
+    return None
+
+
+def _decode_period(ordinal: int, frequency: str) -> pd.Period:
+    """pandas 2.2 renamed some frequencies, and 3 refuses the old names. All accept the new."""
+    renamed = {"A": "Y", "H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+    frequency = re.sub(r"(?<![A-Za-z-])[AHTSLUN](?![A-Za-z])", lambda m: renamed[m[0]], frequency)
+    return pd.Period(ordinal=ordinal, freq=frequency)
 
 
 def _is_plain(encoded: Any) -> bool:
@@ -181,7 +195,7 @@ _DECODERS: dict[str, Callable[..., Any]] = {
         pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text)
     ),
     "timedelta": pd.Timedelta,
-    "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+    "period": _decode_period,
     "interval": lambda ends, closed: pd.Interval(*_decode(ends), closed),
     "scope": _decode_scope,
     "object": lambda value: value,

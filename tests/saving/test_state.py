@@ -1,10 +1,12 @@
 import gc
 import io
 import json
+import os
 import pickle
 import subprocess
 import sys
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,7 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib import load_pickle
 
 from hdlmm import HDMixedLMResults, hdmixedlm
-from hdlmm._saving.state import FORMAT_VERSION
+from hdlmm._saving.state import FORMAT_VERSION, from_state
 
 from ..studies import arrays, nested_frame
 
@@ -173,3 +175,39 @@ def test_a_frozen_file_of_each_version_opens_whole(version):
     assert_allclose(loaded.vcomp, expected["vcomp"])
     assert loaded.group_test("diet").pvalue == pytest.approx(expected["diet"], rel=1e-9, abs=0)
     assert "No. Groups:" in str(loaded.summary())
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("A-DEC", "Y"),
+        ("A-JUN", "Y-JUN"),
+        ("2H", "2h"),
+        ("T", "min"),
+        ("L", "ms"),
+        ("W-SAT", "W-SAT"),
+    ],
+)
+def test_periods_open_under_the_names_that_pandas_2_1_gave_them(old, new):
+    state = {"format_version": FORMAT_VERSION, "label": ("period", 30, old)}
+    assert from_state(state)["label"] == pd.Period(ordinal=30, freq=new)
+
+
+def test_a_scipy_ufunc_is_saved_by_name(frame):
+    def save():
+        from scipy.special import expit  # noqa: F401 (the formula uses it)
+
+        return pickle.dumps(hdmixedlm("y ~ expit(x1)", frame, groups="g").fit())
+
+    loaded = pickle.loads(save())
+    assert_allclose(loaded.predict(frame), loaded.predict())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="makes a named pipe")
+def test_a_pipe_is_written_to_and_not_replaced(result, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with ThreadPoolExecutor() as pool:
+        received = pool.submit(pipe.read_bytes)
+        result.save(pipe)
+    assert pipe.is_fifo()
+    assert pickle.loads(received.result()).params.equals(result.params)
