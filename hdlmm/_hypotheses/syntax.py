@@ -14,7 +14,7 @@ from .._core.linalg import Floats
 from .._data.labels import Labels
 from .._utils.messages import suggestion
 
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_NUMBER = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _PLACEHOLDER = r"\0(\d+)\0"
 
 
@@ -141,7 +141,7 @@ def _mark_names(text: str, labels: Labels) -> str:
     rest = re.sub(rf"(?<![\w.]){_NUMBER}(?![\w.])", " ", marked)
     if word := re.search(r"[^\s,=()*/+\-\0]+", rest):
         raise ValueError(
-            f"The hypothesis names {word[0]!r}, which is not a column of the model."
-            f"{suggestion(word[0], labels.columns)} To test a whole term, use group_test."
+            f"The hypothesis names {word[0][:100]!r}, which is not a column of the model."
+            f"{suggestion(word[0][:100], labels.columns)} To test a whole term, use group_test."
         )
     return marked

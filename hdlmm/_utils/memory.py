@@ -5,10 +5,10 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-# A container's limit, and the statistics that give its use, in cgroup versions 2 and 1.
+# For cgroup versions 2 and 1: the controller, its root, the limit, and the statistic of its use.
 _CGROUPS = [
-    ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory.stat", "anon"),
-    ("/sys/fs/cgroup/memory/memory.limit_in_bytes", "/sys/fs/cgroup/memory/memory.stat", "rss"),
+    ("", "/sys/fs/cgroup", "memory.max", "anon"),
+    ("memory", "/sys/fs/cgroup/memory", "memory.limit_in_bytes", "(?:total_)?rss"),
 ]
 # Smaller needs are not worth a look at the system.
 _NEGLIGIBLE = 50e6
@@ -41,10 +41,23 @@ def available_memory() -> float:
     with suppress(OSError, ValueError):  # ulimit -v, as batch schedulers set it
         limit = _read_number("/proc/self/limits", "Max address space")
         limits.append(limit - 1024 * _read_number("/proc/self/status", "VmSize:"))
-    for limit_file, statistics, key in _CGROUPS:
-        with suppress(OSError, ValueError):
-            limits.append(_read_number(limit_file, "") - _read_number(statistics, key))
+    for controller, root, limit_file, key in _CGROUPS:
+        own = _own_cgroup(controller)
+        for group in (own, *own.parents):  # A job's limit may be set at any level above it.
+            with suppress(OSError, ValueError):
+                limit = _read_number(str(root / group / limit_file), "")
+                limits.append(limit - _read_number(str(root / group / "memory.stat"), key))
     return min(limit for limit in limits if limit >= 0)
+
+
+def _own_cgroup(controller: str) -> Path:
+    """Return this process's cgroup, relative to the root."""
+    with suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controller in controllers.split(","):
+                return Path(path.lstrip("/"))
+    return Path()
 
 
 def _read_number(path: str, key: str) -> int:

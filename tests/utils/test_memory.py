@@ -1,6 +1,7 @@
 import subprocess
 import sys
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -49,3 +50,20 @@ def test_a_limit_on_address_space_counts():
     assert float(subprocess.check_output([sys.executable, "-c", script])) == pytest.approx(
         1e8, rel=0.1
     )
+
+
+@pytest.mark.parametrize(
+    ("membership", "folder", "limit", "statistics"),
+    [
+        ("0::/slurm/job_1/step_0", "/sys/fs/cgroup/slurm/job_1", "memory.max", "anon"),
+        ("4:memory:/job_1", "/sys/fs/cgroup/memory/job_1", "memory.limit_in_bytes", "rss"),
+    ],
+)
+def test_a_jobs_own_cgroup_counts(membership, folder, limit, statistics, monkeypatch):
+    files = {
+        "/proc/self/cgroup": f"9:cpu,cpuacct:/\n{membership}\n",
+        f"{folder}/{limit}": "5000000\n",
+        f"{folder}/memory.stat": f"{statistics} 1000000\n",
+    }
+    monkeypatch.setattr(Path, "read_text", lambda path: files.get(path.as_posix(), ""))
+    assert memory.available_memory() == 4e6

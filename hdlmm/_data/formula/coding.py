@@ -3,6 +3,7 @@
 patsy's own designs cannot be pickled. A ``Coding`` can, and holds none of the rows.
 """
 
+import math
 import warnings
 from collections import ChainMap
 from collections.abc import Iterable, Mapping, Sequence
@@ -63,12 +64,12 @@ def learn_coding(
     terms: Sequence[Sequence[Factor]], data: Mapping[str, Any], scope: Mapping[str, Any]
 ) -> Coding:
     """Code ``terms``, where the empty term is the intercept."""
-    _refuse_too_many_columns(terms, data)
     as_patsy = {factor: _to_patsy(factor) for term in terms for factor in term}
     order = {patsy.Term([as_patsy[f] for f in term]): i for i, term in enumerate(terms)}
     visible = _visible(as_patsy, data)
     try:
         with np.errstate(all="ignore"):
+            _refuse_too_many_columns(terms, data, scope)
             (info,) = patsy.design_matrix_builders(
                 [list(order)], lambda: iter([visible]), _environment(scope)
             )
@@ -203,26 +204,48 @@ def _evaluate(
     return np.array([levels.get(level, -1) for level in observed], dtype=np.intp)
 
 
-def _refuse_too_many_columns(terms: Sequence[Sequence[Factor]], data: Mapping[str, Any]) -> None:
-    def levels(factor: Factor) -> int:
-        values = data[factor.variables[0]] if len(factor.variables) == 1 else None
-        if not isinstance(values, pd.Series):
-            return 1
-        is_text = factor.column is not None and values.dtype.kind == "O"
-        return values.nunique() if is_text or factor.is_categorical_call else 1
+def _size(factor: Factor, data: Mapping[str, Any], scope: Mapping[str, Any]) -> tuple[int, bool]:
+    """Return a factor's number of columns or levels, and whether they are levels.
 
-    sizes = {factor: levels(factor) for factor in {f for term in terms for f in term}}
-    widths = [np.prod([sizes[factor] for factor in term], dtype=float) for term in terms]
+    patsy knows these only after it has built every contrast matrix and named every column.
+    """
+    evaluator, visible = _to_patsy(factor), _visible([factor], data)
+    state: dict[str, Any] = {}
+    for step in range(evaluator.memorize_passes_needed(state, _environment(scope))):
+        evaluator.memorize_chunk(state, step, visible)
+        evaluator.memorize_finish(state, step)
+    value = evaluator.eval(state, visible)
+    if getattr(value, "levels", None) is not None:  # C(x, levels=…)
+        return len(value.levels), True
+    is_wrapped = hasattr(value, "contrast")
+    value = value.data if is_wrapped else value
+    if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
+        return len(value.dtype.categories), True
+    if is_wrapped or np.asarray(value).dtype.kind not in "fiu":
+        return len(pd.unique(np.asarray(value).ravel())), True
+    return int(np.prod(np.shape(value)[1:])), False
+
+
+def _refuse_too_many_columns(
+    terms: Sequence[Sequence[Factor]], data: Mapping[str, Any], scope: Mapping[str, Any]
+) -> None:
+    sizes = {factor: _size(factor, data, scope) for factor in {f for term in terms for f in term}}
+    present = set(map(frozenset, terms))
+    widths = [
+        # A factor loses its reference level where the model has the term without it.
+        math.prod(sizes[f][0] - (sizes[f][1] and frozenset(term) - {f} in present) for f in term)
+        for term in terms
+    ]
     if sum(widths) > MAX_CODED_COLUMNS:
-        widest = ":".join(factor.label for factor in terms[int(np.argmax(widths))])
+        widest = ":".join(factor.label for factor in terms[widths.index(max(widths))])
         raise ValueError(
-            f"Categories and interactions expand to about {sum(widths):,.0f} columns, over the "
-            f"limit of {MAX_CODED_COLUMNS:,}; the widest term is {widest}. Merge categories, or "
-            "convert boolean columns with .astype(float)."
+            f"Categories, splines and interactions expand to about {sum(widths):,} columns, over "
+            f"the limit of {MAX_CODED_COLUMNS:,}; the widest term is {widest}. Merge categories, "
+            "or convert boolean columns with .astype(float)."
         )
     n_rows = max(map(len, data.values()), default=0)
     require_memory(
         3 * 8.0 * n_rows * sum(widths),
-        f"Coding {sum(widths):,.0f} columns of categories and interactions",
+        f"Coding {sum(widths):,} columns of categories and interactions",
         "Use fewer interactions or categories.",
     )

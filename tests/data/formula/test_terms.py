@@ -188,3 +188,11 @@ def test_a_trap_gets_one_warning(terms, message):
 def test_a_deliberate_formula_gets_no_warning(terms, recwarn):
     hdmixedlm(f"y ~ {terms}", DATA, groups="g")
     assert not recwarn.list
+
+
+def test_the_column_limit_counts_levels_and_not_values():
+    data = pd.concat([DATA] * 3).assign(x1=np.arange(360) - 99.5, x2=np.cos(np.arange(360)))
+    assert len(columns_of("y ~ C(x1 > 0):C(x2 > 0)", data)) == 4
+    for terms in ("bs(x1, df=300):bs(x2, df=300)", "pd.cut(x1, 40):pd.cut(x2, 40):pd.cut(x3, 40)"):
+        with pytest.raises(ValueError, match="limit of 50,000"):
+            hdmixedlm(f"y ~ {terms}", data)
