@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ._core.linalg import Floats
-from ._core.pipeline import Fit, Pipeline
+from ._core.pipeline import Fit, Pipeline, Plan
 from ._core.random_design import RandomDesign
 from ._data.assembly import check_response
 from ._data.study import Observations, Study
@@ -16,11 +16,10 @@ from ._data.tables.columns import numeric_matrix
 from ._data.tables.frames import distinct_names, to_frame
 from ._data.tables.groups import number_groups
 from ._data.tables.rows import complete_rows
-from ._plan import Plan
 from ._report.notices import fit_notices
 from ._utils.messages import count, listing, quoted, warn
 from ._utils.parallel import Runner
-from .exceptions import FailedResponseWarning
+from .exceptions import FailedResponseWarning, WorkerError
 
 _NUMBERS = [
     "coef",
@@ -61,18 +60,35 @@ def fit_many(
         except ValueError as error:
             outcomes[name] = str(error)
 
-    pipeline = plan.pipeline(data.exog, data.random_design(), runner)
+    pipeline = Pipeline(data.exog, data.random_design(), plan, runner)
     has_gaps = any(np.isnan(endog).any() for endog in endogs.values())
     work = _Work(pipeline, plan, data if has_gaps else None)
-    results = runner.map(_fit_one, (work,), list(endogs.values()), "Responses", "processes")
-    outcomes |= {name: outcome for name, (_, outcome) in zip(endogs, results, strict=True)}
+    try:
+        for (name, _), outcome in runner.map(
+            _fit_one, (work,), list(endogs.items()), "Responses", "processes"
+        ):
+            outcomes[name] = outcome
+    except WorkerError as error:
+        done = {name: outcomes[name] for name in frame if name in outcomes}
+        error.finished = _table(done, study, plan, tabulate) if done else None
+        error.args = (f"{error} Finished responses ({len(done)}) are in this error's .finished.",)
+        raise
+    outcomes = {name: outcomes[name] for name in frame}
+    _report(outcomes, study)
+    return _table(outcomes, study, plan, tabulate)
 
+
+def _table(
+    outcomes: Mapping[str, Fit | str],
+    study: Study,
+    plan: Plan,
+    tabulate: Callable[[Fit], pd.DataFrame],
+) -> pd.DataFrame:
     rows = np.arange(len(study.labels.columns))
     if plan.targets is not None:
         rows = rows[np.isin(rows, plan.targets) | (rows == study.intercept)]
     tables = []
-    for name in frame:
-        outcome = outcomes[name]
+    for name, outcome in outcomes.items():
         if isinstance(outcome, str):
             table = pd.DataFrame(np.nan, [""], _NUMBERS).assign(selected=False)
             status = {"converged": False, "error": outcome}
@@ -82,7 +98,6 @@ def fit_many(
         table = table.reset_index(names="term").assign(**status)
         table.insert(0, "response", name)
         tables.append(table)
-    _report(outcomes, study)
     return pd.concat(tables, ignore_index=True)
 
 
@@ -115,9 +130,10 @@ def _read_response(column: pd.Series, name: str, missing: str) -> Floats:
     return np.ascontiguousarray(endog[:, 0])
 
 
-def _fit_one(work: _Work, endog: Floats) -> Fit | str:
+def _fit_one(work: _Work, response: tuple[str, Floats]) -> Fit | str:
     """Return the fit, or why it failed."""
     runner = Runner(n_jobs=1)  # The workers are already busy with other responses.
+    endog = response[1]
     rows, pipeline, data = ~np.isnan(endog), work.pipeline, work.data
     try:
         if data is not None and not rows.all():
@@ -125,7 +141,7 @@ def _fit_one(work: _Work, endog: Floats) -> Fit | str:
             if data.exog_re.size or data.exog_vc:
                 groups = number_groups(pd.Series(data.groups[rows]), "groups")[0]
             random = RandomDesign(groups, data.exog_re[rows], [z[rows] for z in data.exog_vc])
-            pipeline = work.plan.pipeline(data.exog[rows], random, runner)
+            pipeline = Pipeline(data.exog[rows], random, work.plan, runner)
         fit = pipeline.fit(endog[rows], runner)
     except Exception as error:  # Whatever goes wrong with one response must not lose the others.
         return str(error) if isinstance(error, ValueError) else repr(error)

@@ -9,18 +9,19 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from ._core.linalg import Floats
-from ._core.settings import EstimatorName, ScreeningRule, StructureName, VarianceMethod
+from ._core.pipeline import Pipeline, Plan
+from ._core.settings import EstimatorName, ScreeningRule, Settings, StructureName, VarianceMethod
 from ._data.arrays import study_from_arrays
 from ._data.from_formula import study_from_formula
 from ._data.labels import ColumnSpec
 from ._data.study import Observations, Study
 from ._many import fit_many
-from ._options import check_level, make_runner, make_settings, refuse_unknown
-from ._plan import Plan
 from ._report.notices import fit_notices
 from ._results import HDMixedLMResults
 from ._saving.state import from_state, to_state
-from ._utils.messages import check_choice, warn
+from ._utils.checks import check_choice, check_level, refuse_unknown, suggests_options
+from ._utils.messages import warn
+from ._utils.parallel import Runner
 
 _MISSING = ("raise", "drop", "none")
 
@@ -62,6 +63,7 @@ class HDMixedLM(Model):
 
     __module__ = "hdlmm"  # Pickles name the public class, wherever this file moves.
 
+    @suggests_options
     def __init__(
         self,
         endog: Any,
@@ -72,13 +74,12 @@ class HDMixedLM(Model):
         *,
         keep: ColumnSpec | None = None,
         missing: str = "raise",
-        **unknown: Any,
     ) -> None:
-        refuse_unknown("HDMixedLM", unknown, inspect.signature(HDMixedLM).parameters)
         check_choice("missing", missing, _MISSING)
         self._initialise(study_from_arrays(endog, exog, groups, exog_re, exog_vc, keep, missing))
 
     @classmethod
+    @suggests_options
     def from_formula(
         cls,
         formula: str,
@@ -90,7 +91,6 @@ class HDMixedLM(Model):
         groups: Any = None,
         keep: ColumnSpec | None = None,
         missing: str = "drop",
-        **unknown: Any,
     ) -> "HDMixedLM":
         """Create a model from a formula.
 
@@ -115,7 +115,6 @@ class HDMixedLM(Model):
         missing : {"drop", "raise"}
             What to do about rows with a missing value.
         """
-        refuse_unknown("from_formula", unknown, inspect.signature(cls.from_formula).parameters)
         check_choice("missing", missing, _MISSING)
         return cls._from_study(
             study_from_formula(formula, data, re_formula, vc_formula, subset, groups, keep, missing)
@@ -151,6 +150,7 @@ class HDMixedLM(Model):
         if data is not None and labels.group_labels is not None:
             self.groups = np.fromiter(labels.group_labels, dtype=object)[data.groups]
 
+    @suggests_options
     def fit(
         self,
         *,
@@ -169,7 +169,6 @@ class HDMixedLM(Model):
         method: str | Sequence[str] | None = None,
         maxiter: int | None = None,
         disp: bool = False,
-        **unknown: Any,
     ) -> HDMixedLMResults:
         """Screen the columns, estimate the variances, and de-bias the fixed effects.
 
@@ -211,24 +210,9 @@ class HDMixedLM(Model):
         -------
         HDMixedLMResults
         """
-        refuse_unknown("fit", unknown, inspect.signature(self.fit).parameters)
-        plan = self._plan(
-            targets,
-            estimator=estimator,
-            vc_method=vc_method,
-            reml=reml,
-            re_cov=re_cov,
-            screening=screening,
-            alpha_lasso=alpha_lasso,
-            alpha_ridge=alpha_ridge,
-            eta=eta,
-            bias_bound=bias_bound,
-            method=method,
-            maxiter=maxiter,
-            disp=disp,
-        )
-        data, runner = self._observations(), make_runner(n_jobs, progress)
-        fit = plan.pipeline(data.exog, data.random_design(), runner).fit(data.endog, runner)
+        plan, runner = self._plan(locals()), Runner.from_options(n_jobs, progress)
+        data = self._observations()
+        fit = Pipeline(data.exog, data.random_design(), plan, runner).fit(data.endog, runner)
         for category, message in fit_notices(fit, self._study.labels, data):
             warn(message, category)
         return HDMixedLMResults(self, fit)
@@ -255,28 +239,20 @@ class HDMixedLM(Model):
             adjusted within each response, and not across them.
         """
         check_level(alpha)
-        parameters = inspect.signature(HDMixedLM.fit).parameters.values()
-        defaults = {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
-        refuse_unknown("fit_many", [name for name in options if name not in defaults], defaults)
-        options = defaults | options
-        runner = make_runner(options.pop("n_jobs"), options.pop("progress"))
+        refuse_unknown("fit_many", options, inspect.signature(self.fit).parameters)
         return fit_many(
             self._study,
             self._observations(),
-            self._plan(**options),
-            runner,
+            self._plan(options),
+            Runner.from_options(options.get("n_jobs"), options.get("progress")),
             responses,
             tabulate=lambda fit: HDMixedLMResults(self, fit).summary_frame(alpha),
         )
 
-    def _plan(self, targets: ColumnSpec | None, **options: Any) -> Plan:
-        study = self._study
-        implied = None if study.encoder is None else study.encoder.structure
-        return Plan(
-            settings=make_settings(implied_structure=implied, **options),
-            columns=study.columns,
-            targets=None if targets is None else study.labels.require(targets, "targets"),
-        )
+    def _plan(self, options: Mapping[str, Any]) -> Plan:
+        study, targets = self._study, options.get("targets")
+        positions = None if targets is None else study.labels.require(targets, "targets")
+        return Plan(Settings.from_options(options), study.columns, positions)
 
     def predict(self, params: Any, exog: Any = None) -> Floats:
         """Return ``exog @ params``. Results have the ``predict`` that understands formulas."""
@@ -295,3 +271,6 @@ class HDMixedLM(Model):
                 "This needs the model's data, which remove_data has freed. Build the model again."
             )
         return self._study.observations
+
+
+HDMixedLMResults._model_of = HDMixedLM._from_study

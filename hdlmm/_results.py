@@ -1,9 +1,9 @@
 """The results of a fit, labelled."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,10 @@ from ._core.inference import confidence_limits
 from ._core.linalg import Floats
 from ._core.pipeline import Fit
 from ._data.labels import ColumnSpec
+from ._data.study import Study
 from ._hypotheses.answers import ContrastTests, JointTest, TermTests
 from ._hypotheses.inquiry import Inquiry
 from ._hypotheses.trees import HierarchicalTest, cluster_columns, read_tree, run_hierarchy
-from ._options import check_draws, check_level
 from ._prediction import predict_new, predict_observed
 from ._report.diagnostics import Diagnostics, diagnose
 from ._report.excerpt import Excerpt, register_with_stargazer
@@ -24,9 +24,7 @@ from ._report.render import Summary
 from ._report.summary import leading_columns, summarise
 from ._saving.files import File, read_pickle, write_pickle
 from ._saving.state import from_state, to_state
-
-if TYPE_CHECKING:
-    from ._model import HDMixedLM
+from ._utils.checks import check_draws, check_level
 
 #: ``cov_params`` refuses a block with more columns than this.
 MAX_COVARIANCE_COLUMNS = 2_000
@@ -54,10 +52,11 @@ class HDMixedLMResults(Results):
     """
 
     __module__ = "hdlmm"  # Pickles name the public class, wherever this file moves.
-    model: "HDMixedLM"
+    #: Builds the model of a loaded result. The model's module sets it, and imports this one.
+    _model_of: ClassVar[Callable[[Study], Any]]
     use_t = False
 
-    def __init__(self, model: "HDMixedLM", fit: Fit) -> None:
+    def __init__(self, model: Any, fit: Fit) -> None:
         study = model._study
         self._fit, self._labels = fit, study.labels
         self._inquiry = Inquiry(fit, study.labels)
@@ -175,7 +174,7 @@ class HDMixedLMResults(Results):
         return table if cols is None else table.iloc[self._labels.require(cols, "cols")]
 
     def adjust_pvalues(
-        self, method: str = "holm", n_draws: int = 10000, seed: int = 0
+        self, method: str = "holm", n_draws: int = 10000, seed: int = 0, *, alpha: float = 0.05
     ) -> pd.Series:
         """Adjust the p-values for multiple testing.
 
@@ -188,9 +187,12 @@ class HDMixedLMResults(Results):
             method of statsmodels' ``multipletests``.
         n_draws, seed : int
             For Westfall–Young.
+        alpha : float
+            The level that the results will be compared with. Only the two-stage methods use it.
         """
+        check_level(alpha)
         check_draws(n_draws, seed)
-        return self._series(self._inquiry.adjusted(method, n_draws, seed))
+        return self._series(self._inquiry.adjusted(method, n_draws, seed, alpha))
 
     def t_test(self, r_matrix: Any) -> ContrastTests:
         """Test each row of a linear hypothesis.
@@ -441,10 +443,8 @@ class HDMixedLMResults(Results):
         return to_state(study=self.model._study, fit=self._fit)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from ._model import HDMixedLM  # That module imports this one.
-
         parts = from_state(state)
-        HDMixedLMResults.__init__(self, HDMixedLM._from_study(parts["study"]), parts["fit"])
+        HDMixedLMResults.__init__(self, type(self)._model_of(parts["study"]), parts["fit"])
 
 
 register_with_stargazer(HDMixedLMResults, Excerpt)

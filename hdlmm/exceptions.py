@@ -1,4 +1,6 @@
-"""The warnings that hdlmm gives. Errors are built-in ones, mostly ``ValueError``."""
+"""The warnings that hdlmm gives, and one error. Other errors are built-in, mostly ValueError."""
+
+from typing import Any
 
 from statsmodels.tools import sm_exceptions
 
@@ -13,6 +15,7 @@ __all__ = [
     "InputWarning",
     "MissingDataWarning",
     "UntestedColumnsWarning",
+    "WorkerError",
 ]
 
 
@@ -54,3 +57,15 @@ class MissingDataWarning(HDLMMWarning):
 
 class UntestedColumnsWarning(HDLMMWarning):
     """A set names columns that its test had to leave out."""
+
+
+class WorkerError(RuntimeError):
+    """Parallel work failed because its workers died or lack hdlmm.
+
+    Attributes
+    ----------
+    finished : DataFrame or None
+        After ``fit_many``, its table of the responses that were finished.
+    """
+
+    finished: Any = None

@@ -11,10 +11,10 @@ from scipy import stats
 
 from ._data.labels import ColumnSpec
 from ._hypotheses.trees import HierarchicalTest
-from ._options import check_level
 from ._report.axes import GUIDE, PLAIN, STRONG, axes, literal
 from ._results import HDMixedLMResults
-from ._utils.messages import check_choice, count, listing
+from ._utils.checks import check_choice, check_level
+from ._utils.messages import count, listing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ import numpy as np
 from .design import standardise
 from .linalg import Floats, Indices
 from .random_design import RandomDesign
-from .settings import Settings
+from .settings import Settings, Structure
 from .terms import Term, with_whole_terms
 from .variance.henderson import degrees_of_freedom
 
@@ -27,6 +27,7 @@ class Columns:
     terms: list[Term]  # those that are more than one plain column
     keep: Indices | None  # as the user gave it
     written: Indices  # the terms that a formula has beside "."
+    implied: Structure | None = None  # what lme4 syntax asks of Ψ
 
 
 def choose_kept(

@@ -5,15 +5,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from .._utils.memory import fit_memory, require_memory
 from .._utils.parallel import Runner
 from .aliasing import Aliases, combinations
 from .covariance import BlockCovariance, Variances
-from .design import Design, constant_columns
+from .design import Design, constant_columns, standardise
 from .estimates import Estimates
 from .estimators import ESTIMATORS
 from .inference import contrasts
 from .influence import Fragile
-from .keeping import Reason
+from .keeping import Columns, Reason, choose_kept
 from .linalg import (
     Floats,
     Indices,
@@ -69,21 +70,29 @@ class Fit:
         return self.settled and self.variances.converged
 
 
+@dataclass(frozen=True)
+class Plan:
+    """What to fit, apart from the numbers."""
+
+    settings: Settings
+    columns: Columns
+    targets: Indices | None  # positions in the user's matrix to infer on, or None for all
+
+
 class Pipeline:
-    """Fits responses on one design, sharing the work that depends only on that design.
+    """Fits responses on one design, sharing the work that depends only on that design."""
 
-    ``targets`` are the positions in the user's matrix to infer on, or None for all.
-    """
-
-    def __init__(
-        self,
-        design: Design,
-        random: RandomDesign,
-        settings: Settings,
-        targets: Indices | None,
-        runner: Runner,
-        kept_because: Reason,
-    ) -> None:
+    def __init__(self, exog: Floats, random: RandomDesign, plan: Plan, runner: Runner) -> None:
+        (n_rows, n_columns), targets = exog.shape, plan.targets
+        require_memory(
+            fit_memory(n_rows, n_columns, n_columns if targets is None else len(targets)),
+            f"A fit of {n_rows:,} rows and {n_columns:,} columns",
+            "Naming the columns of interest in targets saves up to half. Otherwise use fewer "
+            "columns, or a machine with more memory.",
+        )
+        settings = _variance_model(plan.settings, plan.columns.implied)
+        keep, kept_because = choose_kept(exog, plan.columns, random, settings)
+        design = standardise(exog, plan.columns.intercept, keep, plan.columns.terms)
         self._is_whole = len(design.keep) == design.x.shape[1]
         name = settings.estimator or ("gls" if self._is_whole else "ridge")
         structure = _structure(random, settings)
@@ -175,6 +184,18 @@ class Pipeline:
             int(columns[j]): tuple(columns[list(others)].tolist())
             for j, others in combinations(self._design.x, support, lost).items()
         }
+
+
+def _variance_model(settings: Settings, implied: Structure | None) -> Settings:
+    re_cov = settings.re_cov or implied
+    method = settings.vc_method or ("reml" if re_cov == implied == "unstructured" else "henderson")
+    if method == "henderson" and re_cov == "unstructured":
+        raise ValueError(
+            "Henderson's method cannot estimate an unstructured covariance of the random effects. "
+            "Pass vc_method='reml', or re_cov='diagonal' for uncorrelated ones."
+        )
+    re_cov = re_cov or ("any origin" if method == "henderson" else "unstructured")
+    return replace(settings, vc_method=method, re_cov=re_cov)
 
 
 def _structure(random: RandomDesign, settings: Settings) -> Structure:

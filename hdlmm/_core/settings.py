@@ -1,28 +1,80 @@
-"""The choices that define a fit."""
+"""The options of ``fit`` that decide what it finds. Each is checked and stored here."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, get_args
+
+from .._utils.checks import check_choice, check_count, check_number
 
 EstimatorName = Literal["ridge", "gls", "lasso"]
 VarianceMethod = Literal["henderson", "reml", "ml"]
+ScreeningRule = Literal["iterated", "onestep"]
 StructureName = Literal["isotropic", "diagonal", "unstructured"]
 #: "any origin" is diagonal, but for the intercept's covariance with each slope.
 Structure = StructureName | Literal["any origin"]
-ScreeningRule = Literal["iterated", "onestep"]
+
+_OPTIMISERS = ("bfgs", "lbfgs", "cg", "powell", "nm", "basinhopping", "minimize")
+
+
+def _option(read: Callable[[str, Any], Any], default: Any = None) -> Any:
+    """Declare an option; ``read`` checks a value other than None, and returns what to store."""
+    return field(default=default, metadata={"read": read})
+
+
+def _one_of(names: Any) -> Callable[[str, Any], str]:
+    return lambda option, value: check_choice(option, value, get_args(names))
+
+
+def _size(option: str, value: Any) -> float:
+    return check_number(option, value, low=0)
+
+
+def _flag(option: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise ValueError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _optimisers(option: str, value: str | Sequence[str]) -> tuple[str, ...]:
+    names = [name.lower() for name in ([value] if isinstance(value, str) else value)]
+    for name in set(names).intersection(get_args(VarianceMethod)):
+        raise ValueError(f"method names an optimiser. Pass vc_method={name!r}.")
+    return tuple(check_choice(option, name, _OPTIMISERS) for name in names)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Validated options of ``HDMixedLM.fit``, under the same names."""
+    """Options under the names that ``fit`` gives them. None leaves the choice to the pipeline."""
 
-    estimator: EstimatorName | None = None
-    vc_method: VarianceMethod = "henderson"
-    re_cov: Structure = "diagonal"
-    screening: ScreeningRule | None = None
-    alpha_lasso: float | None = None
-    alpha_ridge: float | None = None
-    eta: float = 0.005
-    bias_bound: float | None = None
-    method: tuple[str, ...] = ()
-    maxiter: int | None = None
-    disp: bool = False
+    estimator: EstimatorName | None = _option(_one_of(EstimatorName))
+    vc_method: VarianceMethod | None = _option(_one_of(VarianceMethod))
+    re_cov: Structure | None = _option(_one_of(StructureName))
+    screening: ScreeningRule | None = _option(_one_of(ScreeningRule))
+    alpha_lasso: float | None = _option(_size)
+    alpha_ridge: float | None = _option(_size)
+    eta: float = _option(lambda option, value: check_number(option, value, 0, 0.5), 0.005)
+    bias_bound: float | None = _option(_size)
+    method: tuple[str, ...] = _option(_optimisers, ())
+    maxiter: int | None = _option(check_count)
+    disp: bool = _option(lambda _, value: bool(value), False)
+
+    @classmethod
+    def from_options(cls, options: Mapping[str, Any]) -> "Settings":
+        """Pick these options out of the arguments of ``fit``, and check them."""
+        given = {
+            f.name: f.metadata["read"](f.name, options[f.name])
+            for f in fields(cls)
+            if options.get(f.name) is not None
+        }
+        if options.get("reml") is not None:
+            meant = "reml" if _flag("reml", options["reml"]) else "ml"
+            if given.setdefault("vc_method", meant) != meant:
+                raise ValueError(
+                    f"reml={options['reml']} contradicts vc_method={given['vc_method']!r}. "
+                    "Pass only one."
+                )
+        if "alpha_ridge" in given and given.setdefault("estimator", "ridge") != "ridge":
+            raise ValueError(
+                f"alpha_ridge has no effect on estimator={given['estimator']!r}. Leave it out."
+            )
+        return cls(**given)

@@ -48,4 +48,10 @@ class Study:
     def columns(self) -> Columns:
         """What the core needs to know about the columns."""
         keep = self.keep if self.keep_given else None
-        return Columns(self.intercept, self.terms, keep, np.array(self.written, dtype=np.intp))
+        return Columns(
+            self.intercept,
+            self.terms,
+            keep,
+            np.array(self.written, dtype=np.intp),
+            self.encoder and self.encoder.structure,
+        )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._core.inference import confidence_limits, two_sided_pvalues
 from .._core.linalg import Floats
-from .._options import check_level
+from .._utils.checks import check_level
 from .._utils.messages import count, listing
 
 _MAXIMUM = "the largest |z|, not an F or chi-squared statistic"

@@ -14,7 +14,8 @@ from .._core.linalg import Floats, Indices
 from .._core.pipeline import Fit
 from .._core.scrutiny import CANDIDATE_RATE
 from .._data.labels import ColumnSpec, Labels
-from .._utils.messages import check_choice, count, quoted, warn
+from .._utils.checks import check_choice
+from .._utils.messages import count, quoted, warn
 from ..exceptions import UntestedColumnsWarning
 from .answers import ContrastTests, JointTest, TermTests
 from .syntax import Hypothesis, read_hypothesis
@@ -62,7 +63,7 @@ class Inquiry:
         )
         return self.family[np.argsort(-evidence[self.family], kind="stable")]
 
-    def adjusted(self, method: str, n_draws: int, seed: int) -> Floats:
+    def adjusted(self, method: str, n_draws: int, seed: int, alpha: float) -> Floats:
         """Adjust the family's p-values; the other columns get NaN."""
         method = method.lower() if isinstance(method, str) else method
         check_choice("method", method, ["westfall-young", *multitest_alias])
@@ -78,7 +79,7 @@ class Inquiry:
             adjusted[self.family] = holm(raw)
         else:
             with np.errstate(divide="ignore"):  # Šidák's methods take log(1 − p) at p = 1.
-                adjusted[self.family] = multipletests(raw, method=method)[1]
+                adjusted[self.family] = multipletests(raw, alpha, method)[1]
         examined = np.flatnonzero(adjusted <= CANDIDATE_RATE)
         adjusted[examined] = np.maximum(adjusted[examined], self.stand_ins.floors(examined))
         return adjusted

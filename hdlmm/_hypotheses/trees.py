@@ -112,8 +112,8 @@ def _read_nested(inquiry: Inquiry, slots: Indices, given: Any) -> tuple[Tree, di
     leaves = np.array(columns, dtype=np.intp)
     if repeated := np.flatnonzero(np.bincount(leaves) > 1).tolist():
         raise ValueError(
-            f"tree holds {quoted(inquiry.labels.names(repeated))} more than once. Its clusters must "
-            "not overlap; test overlapping sets with group_test."
+            f"tree holds {quoted(inquiry.labels.names(repeated))} more than once. Its clusters "
+            "must not overlap; test overlapping sets with group_test."
         )
     if not (slots[leaves] >= 0).any():
         raise ValueError("tree holds no column that was tested. Name columns that have p-values.")

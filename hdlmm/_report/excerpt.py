@@ -2,13 +2,11 @@
 
 from contextlib import suppress
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-
-if TYPE_CHECKING:
-    from .._results import HDMixedLMResults
+from statsmodels.base.model import Results
 
 
 class Excerpt:
@@ -18,7 +16,7 @@ class Excerpt:
     rows, and its ``nobs``, ``scale``, ``df_model`` and ``df_resid``.
     """
 
-    def __init__(self, result: "HDMixedLMResults", names: list[str]) -> None:
+    def __init__(self, result: Results, names: list[str]) -> None:
         self._result, self._names = result, names
         self.params, self.bse = result.params[names], result.bse[names]
         self.tvalues, self.pvalues = result.tvalues[names], result.pvalues[names]
@@ -48,7 +46,7 @@ def register_with_stargazer(*classes: type) -> None:
             register_class(cls, _for_stargazer)
 
 
-def _for_stargazer(result: "HDMixedLMResults | Excerpt") -> dict[str, Any]:
+def _for_stargazer(result: Results | Excerpt) -> dict[str, Any]:
     limits, n_groups = result.conf_int(), result.model.n_groups
     return {
         "dependent_variable": result.model.endog_names,

@@ -2,7 +2,9 @@
 
 import html
 import textwrap
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
@@ -81,8 +83,18 @@ def _latex(text: str) -> str:
     return text.translate(_LATEX)
 
 
-def _cells(table: pd.DataFrame, settings: dict[str, bool]) -> list[list[str]]:
-    rows = [list(map(str, row)) for row in table.itertuples(index=settings["index"], name=None)]
+def _cells(table: pd.DataFrame, settings: dict[str, Any]) -> list[list[str]]:
+    def write(value: object) -> str:
+        return (
+            settings["float_format"] % value
+            if isinstance(value, float | np.floating)
+            else str(value)
+        )
+
+    rows = [
+        [str(label)] * settings["index"] + list(map(write, row))
+        for label, *row in table.itertuples(name=None)
+    ]
     if settings["header"]:
         rows.insert(0, [""] * settings["index"] + list(map(str, table.columns)))
     return rows

@@ -8,7 +8,7 @@ from .._core.pipeline import Fit
 from .._data.labels import Labels
 from .._data.study import Study
 from .._hypotheses.inquiry import Inquiry
-from .._options import check_count
+from .._utils.checks import check_count
 from .._utils.messages import count, quoted
 from .notices import UNCONVERGED, UNSETTLED, fragile_message, why_kept, zero_variances
 from .render import Summary

@@ -41,12 +41,3 @@ def suggestion(name: object, choices: Iterable[str]) -> str:
     folded = {choice.casefold(): choice for choice in choices}
     nearest = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
-
-
-def check_choice(option: str, value: object, choices: Sequence[str]) -> None:
-    """Refuse a value that is not among the choices."""
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(
-            f"{option}={value!r} is not known.{suggestion(value, choices)} "
-            f"Choose from {quoted(choices, most=len(choices))}."
-        )

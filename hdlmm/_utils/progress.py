@@ -2,11 +2,12 @@
 
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from .parallel import Progress
+#: Wraps an iterable, given its length and a label, to show how far it has got.
+Progress = Callable[[Iterable[Any], int, str], Iterable[Any]]
 
 #: Seconds that a step may take before its bar appears unasked.
 _PATIENCE = 1.0

@@ -8,8 +8,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from .._core.linalg import Floats
-from .._options import check_count, check_number
-from .._utils.messages import check_choice
+from .._utils.checks import check_choice, check_count, check_number
 
 DesignName = Literal["M1", "M2", "clustered"]
 

@@ -167,3 +167,17 @@ def test_westfall_young_matches_draws_from_the_dense_covariance(wide, rng):
     assert_allclose(adjusted[names], expected, atol=4 * np.sqrt(0.5 / 50_000))
     assert adjusted["x1"] == pytest.approx(120 * wide.pvalues["x1"], rel=1e-9, abs=0)
     assert (adjusted[names] >= pvalues).all()
+
+
+@pytest.mark.parametrize("method", ["fdr_tsbh", "fdr_tsbky"])
+@pytest.mark.parametrize("alpha", [0.001, 0.2])
+def test_two_stage_fdr_is_computed_at_the_given_level(frame, method, alpha):
+    result = hdmixedlm("y ~ .", frame, groups="g").fit()
+    expected = multipletests(result.pvalues.iloc[1:], alpha, method)[1]
+    assert_allclose(result.adjust_pvalues(method, alpha=alpha).iloc[1:], expected)
+
+
+def test_a_very_long_number_is_refused_in_a_short_message(result):
+    with pytest.raises(ValueError, match="not a column") as caught:
+        result.t_test("x1 = " + "1" * 200_000 + "z")
+    assert len(str(caught.value)) < 300

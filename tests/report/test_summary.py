@@ -1,4 +1,7 @@
+import re
+
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.iolib import summary2
@@ -67,3 +70,10 @@ def test_names_are_escaped_in_latex(awkward):
     assert r"50\%\_\textbackslash{}x\{\$\}" in latex
     assert r"\textless{}i\textgreater{}g\# Var" in latex
     assert r"50%_\x{$}" in awkward.as_text()
+
+
+def test_an_added_table_follows_its_float_format(wide):
+    summary = wide.summary()
+    summary.add_df(pd.DataFrame({"a": [1 / 7], "n": [12345]}), float_format="%.2f")
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex()):
+        assert re.search(r"0\.14\D+12345[^.]", text)

@@ -16,8 +16,10 @@ from dask import config
 from distributed import Client, LocalCluster
 from joblib import parallel_config
 
-from hdlmm import _model
+from hdlmm import _many
+from hdlmm._utils import cluster
 from hdlmm._utils.parallel import Runner
+from hdlmm.exceptions import WorkerError
 
 from ..studies import arrays
 
@@ -119,7 +121,7 @@ def test_a_fit_survives_the_loss_of_a_worker_midway(client, dask, monkeypatch):
                 killed.append(os.kill(victim, signal.SIGTERM))
             yield result
 
-    monkeypatch.setattr(_model, "make_runner", lambda *_: Runner(None, kill_after_the_first))
+    monkeypatch.setattr(Runner, "from_options", lambda *_: Runner(None, kill_after_the_first))
     with dask():
         table = model.fit(estimator="lasso").summary_frame()
     assert killed
@@ -145,3 +147,62 @@ def test_ctrl_c_stops_a_long_fit(n_jobs):
         shown += process.communicate(timeout=120)[1]
     assert b"KeyboardInterrupt" in shown
     assert b"regressions: 100%" not in shown
+
+
+def test_the_multiprocessing_backend_gives_the_serial_results(serial):
+    with parallel_config(backend="multiprocessing"):
+        assert_equal_tables(every_kind_of_work(2), serial)
+
+
+def fit_or_die(work, response):
+    if response[0] == "fatal":
+        time.sleep(3)
+        os._exit(1)
+    return _many._fit_one(work, response)
+
+
+@pytest.mark.parametrize("backend", ["dask", "loky"])
+def test_a_task_that_always_kills_its_worker_raises_and_loses_no_finished_response(
+    dask, backend, monkeypatch
+):
+    study = arrays(p=30)
+    model, responses = study.model(), {"a": study.y, "b": -study.y, "fatal": 2 * study.y}
+    expected = model.fit_many({"a": study.y, "b": -study.y})
+    monkeypatch.setattr(_many, "_fit_one", fit_or_die)
+    with (
+        dask() if backend == "dask" else parallel_config(backend),
+        pytest.raises(WorkerError, match="lack of memory") as caught,
+    ):
+        model.fit_many(responses, n_jobs=2)
+    assert_equal_tables([caught.value.finished], [expected])
+
+
+def test_workers_without_the_package_are_named(client, dask):
+    def hide(on):
+        import sys
+
+        if on:
+            sys.modules["hidden"], sys.modules["hdlmm"] = sys.modules.get("hdlmm"), None
+        else:
+            sys.modules["hdlmm"] = sys.modules.pop("hidden")
+            if sys.modules["hdlmm"] is None:
+                del sys.modules["hdlmm"]
+
+    study = arrays(p=30)
+    client.run(hide, True)
+    try:
+        with dask(), pytest.raises(WorkerError, match="cannot import hdlmm"):
+            study.model().fit_many({"a": study.y, "b": -study.y})
+    finally:
+        client.run(hide, False)
+
+
+def test_a_cluster_without_workers_raises(monkeypatch):
+    monkeypatch.setattr(cluster, "_PATIENCE", 0.5)
+    with (
+        LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as empty,
+        Client(empty, set_as_default=False) as client,
+        parallel_config(backend="dask", client=client),
+        pytest.raises(WorkerError, match="no worker"),
+    ):
+        list(Runner().map(pow, (2,), range(3), "", "processes"))
