@@ -1,22 +1,26 @@
 """Fit many responses on one design."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ._core.covariance import RandomDesign
 from ._core.linalg import Floats
-from ._core.pipeline import Fit, Pipeline, Plan
-from ._core.random_design import RandomDesign
+from ._core.pipeline import Pipeline
+from ._core.problem import Plan
 from ._data.assembly import check_response
+from ._data.labels import Labels
 from ._data.study import Observations, Study
 from ._data.tables.columns import numeric_matrix
 from ._data.tables.frames import distinct_names, to_frame
-from ._data.tables.groups import number_groups
-from ._data.tables.rows import complete_rows
-from ._report.notices import fit_notices
+from ._data.tables.gaps import complete_rows
+from ._data.tables.groups import require_replication
+from ._hypotheses.inquiry import Inquiry
+from ._report.notices import Notice, fit_notices
+from ._report.table import coefficient_table
 from ._utils.messages import count, listing, quoted, warn
 from ._utils.parallel import Runner
 from .exceptions import FailedResponseWarning, WorkerError
@@ -25,6 +29,7 @@ _NUMBERS = [
     "coef",
     "std_err",
     "z",
+    "df",
     "bias_allowance",
     "pvalue",
     "pvalue_holm",
@@ -39,30 +44,38 @@ class _Work:
 
     pipeline: Pipeline
     plan: Plan
-    data: Observations | None  # only if some response has gaps, and so a design of its own
+    labels: Labels
+    alpha: float
+    design: tuple[Floats, RandomDesign] | None  # only if some response has gaps
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """What a worker sends back."""
+
+    table: pd.DataFrame
+    notices: list[Notice]
+    converged: bool = False
+    error: str = ""
 
 
 def fit_many(
-    study: Study,
-    data: Observations,
-    plan: Plan,
-    runner: Runner,
-    responses: Any,
-    tabulate: Callable[[Fit], pd.DataFrame],
+    study: Study, random: RandomDesign, plan: Plan, runner: Runner, responses: Any, alpha: float
 ) -> pd.DataFrame:
-    """Return one table for all responses; ``tabulate`` gives a fit's ``summary_frame``."""
+    """Return one table for all responses."""
+    data = study.observations
+    assert data is not None
     frame = _read_responses(responses, study, data)
-    outcomes: dict[str, Fit | str] = {}
-    endogs = {}
+    outcomes, endogs = {}, {}
     for name, column in frame.items():
         try:
             endogs[name] = _read_response(column, name, study.missing)
         except ValueError as error:
-            outcomes[name] = str(error)
+            outcomes[name] = _failure(error, plan)
 
-    pipeline = Pipeline(data.exog, data.random_design(), plan, runner)
+    pipeline = Pipeline(data.exog, random, plan, runner)
     has_gaps = any(np.isnan(endog).any() for endog in endogs.values())
-    work = _Work(pipeline, plan, data if has_gaps else None)
+    work = _Work(pipeline, plan, study.labels, alpha, (data.exog, random) if has_gaps else None)
     try:
         for (name, _), outcome in runner.map(
             _fit_one, (work,), list(endogs.items()), "Responses", "processes"
@@ -70,35 +83,27 @@ def fit_many(
             outcomes[name] = outcome
     except WorkerError as error:
         done = {name: outcomes[name] for name in frame if name in outcomes}
-        error.finished = _table(done, study, plan, tabulate) if done else None
+        error.finished = _table(done) if done else None
         error.args = (f"{error} Finished responses ({len(done)}) are in this error's .finished.",)
         raise
     outcomes = {name: outcomes[name] for name in frame}
-    _report(outcomes, study)
-    return _table(outcomes, study, plan, tabulate)
+    _report(outcomes)
+    return _table(outcomes)
 
 
-def _table(
-    outcomes: Mapping[str, Fit | str],
-    study: Study,
-    plan: Plan,
-    tabulate: Callable[[Fit], pd.DataFrame],
-) -> pd.DataFrame:
-    rows = np.arange(len(study.labels.columns))
-    if plan.targets is not None:
-        rows = rows[np.isin(rows, plan.targets) | (rows == study.intercept)]
+def _table(outcomes: Mapping[str, _Outcome]) -> pd.DataFrame:
     tables = []
     for name, outcome in outcomes.items():
-        if isinstance(outcome, str):
-            table = pd.DataFrame(np.nan, [""], _NUMBERS).assign(selected=False)
-            status = {"converged": False, "error": outcome}
-        else:
-            table = tabulate(outcome).iloc[rows]
-            status = {"converged": outcome.converged, "error": ""}
-        table = table.reset_index(names="term").assign(**status)
+        table = outcome.table.reset_index(names="term")
         table.insert(0, "response", name)
-        tables.append(table)
+        tables.append(table.assign(converged=outcome.converged, error=outcome.error))
     return pd.concat(tables, ignore_index=True)
+
+
+def _failure(error: Exception, plan: Plan) -> _Outcome:
+    numbers = [name for name in _NUMBERS if name != "df" or plan.settings.use_t]
+    table = pd.DataFrame(np.nan, [""], numbers).assign(selected=False)
+    return _Outcome(table, [], error=str(error) if isinstance(error, ValueError) else repr(error))
 
 
 def _read_responses(responses: Any, study: Study, data: Observations) -> pd.DataFrame:
@@ -130,34 +135,35 @@ def _read_response(column: pd.Series, name: str, missing: str) -> Floats:
     return np.ascontiguousarray(endog[:, 0])
 
 
-def _fit_one(work: _Work, response: tuple[str, Floats]) -> Fit | str:
-    """Return the fit, or why it failed."""
+def _fit_one(work: _Work, response: tuple[str, Floats]) -> _Outcome:
     runner = Runner(n_jobs=1)  # The workers are already busy with other responses.
-    endog = response[1]
-    rows, pipeline, data = ~np.isnan(endog), work.pipeline, work.data
+    endog, labels, plan = response[1], work.labels, work.plan
+    rows, pipeline = ~np.isnan(endog), work.pipeline
     try:
-        if data is not None and not rows.all():
-            groups = np.arange(rows.sum())
-            if data.exog_re.size or data.exog_vc:
-                groups = number_groups(pd.Series(data.groups[rows]), "groups")[0]
-            random = RandomDesign(groups, data.exog_re[rows], [z[rows] for z in data.exog_vc])
-            pipeline = Pipeline(data.exog[rows], random, work.plan, runner)
+        if work.design is not None and not rows.all():
+            exog, random = work.design[0][rows], work.design[1].take(rows)
+            if labels.re_names:
+                require_replication(random.groups, labels.group_name, random.kinship is not None)
+            pipeline = Pipeline(exog, random, plan, runner)
         fit = pipeline.fit(endog[rows], runner)
+        table = coefficient_table(fit, Inquiry(fit, labels), work.alpha)
     except Exception as error:  # Whatever goes wrong with one response must not lose the others.
-        return str(error) if isinstance(error, ValueError) else repr(error)
-    # The table needs only standard errors, so a one-row stand-in for the factor is sent back.
-    return replace(fit, estimates=replace(fit.estimates, factor=fit.estimates.bse[None, :]))
+        return _failure(error, plan)
+    if plan.targets is not None:
+        columns = np.arange(len(table))
+        table = table[np.isin(columns, plan.targets) | (columns == fit.intercept)]
+    return _Outcome(table, fit_notices(fit, labels), fit.converged)
 
 
-def _report(outcomes: Mapping[str, Fit | str], study: Study) -> None:
+def _report(outcomes: Mapping[str, _Outcome]) -> None:
     """Give each kind of warning once, with the responses that it concerns."""
-    notices: dict[tuple[type[Warning], str], list[str]] = {}
+    notices: dict[Notice, list[str]] = {}
     for name, outcome in outcomes.items():
-        for notice in [] if isinstance(outcome, str) else fit_notices(outcome, study.labels):
+        for notice in outcome.notices:
             notices.setdefault(notice, []).append(name)
     for (category, message), names in notices.items():
         warn(f"For {quoted(names)}: {message}", category)
-    if failed := [f"{name!r} ({why})" for name, why in outcomes.items() if isinstance(why, str)]:
+    if failed := [f"{name!r} ({o.error})" for name, o in outcomes.items() if o.error]:
         warn(
             f"{count(len(failed), 'response')} could not be fitted: {listing(failed, 2)}. "
             "The table's 'error' column has each reason.",

@@ -8,12 +8,23 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
+from ._core.covariance import RandomDesign
 from ._core.linalg import Floats
-from ._core.pipeline import Pipeline, Plan
-from ._core.settings import EstimatorName, ScreeningRule, Settings, StructureName, VarianceMethod
+from ._core.pipeline import Pipeline
+from ._core.problem import Plan
+from ._core.settings import (
+    CovarianceType,
+    EstimatorName,
+    ScreeningRule,
+    Settings,
+    StructureName,
+    VarianceMethod,
+)
 from ._data.arrays import study_from_arrays
+from ._data.assembly import Options
 from ._data.from_formula import study_from_formula
 from ._data.labels import ColumnSpec
+from ._data.structures import read_clusters
 from ._data.study import Observations, Study
 from ._many import fit_many
 from ._report.notices import fit_notices
@@ -23,7 +34,7 @@ from ._utils.checks import check_choice, check_level, refuse_unknown, suggests_o
 from ._utils.messages import warn
 from ._utils.parallel import Runner
 
-_MISSING = ("raise", "drop", "none")
+_MISSING = ("raise", "drop", "impute", "none")
 
 
 class HDMixedLM(Model):
@@ -42,10 +53,18 @@ class HDMixedLM(Model):
         The N × q random effects. The default is a random intercept, unless there is ``exog_vc``.
     exog_vc : VCSpec or dict, optional
         Variance components nested in the groups, as MixedLM takes them.
-    keep : list of str, optional
-        Columns that the lasso never penalises and the selected model always holds.
-    missing : {"raise", "drop"}
-        What to do about rows with a missing value. MixedLM's ``"none"`` means ``"raise"``.
+    keep : list of str or "all", optional
+        Columns or terms that are never screened out. By default those are all of a model with at
+        most 20 terms, or else the terms that a formula has beside ``.``. ``[]`` screens them all.
+    missing : {"raise", "drop", "impute"}
+        What to do about missing values. ``"impute"`` fills those of numeric screened columns with
+        the column's mean, and drops rows that lack anything else. ``"none"`` means ``"raise"``.
+    kinship : DataFrame, optional
+        A matrix K, labelled by group. The groups' random intercepts then have covariance τ²K.
+    weights : array_like, optional
+        Precisions: a row's error has variance σ² / weight.
+    ar1 : array_like, optional
+        Whole-number times. Within a group, errors s steps apart then have correlation φˢ.
 
     Attributes
     ----------
@@ -74,9 +93,12 @@ class HDMixedLM(Model):
         *,
         keep: ColumnSpec | None = None,
         missing: str = "raise",
+        kinship: pd.DataFrame | None = None,
+        weights: Any = None,
+        ar1: Any = None,
     ) -> None:
-        check_choice("missing", missing, _MISSING)
-        self._initialise(study_from_arrays(endog, exog, groups, exog_re, exog_vc, keep, missing))
+        options = Options(keep, check_choice("missing", missing, _MISSING), kinship, weights, ar1)
+        self._initialise(study_from_arrays(endog, exog, groups, exog_re, exog_vc, options))
 
     @classmethod
     @suggests_options
@@ -91,14 +113,17 @@ class HDMixedLM(Model):
         groups: Any = None,
         keep: ColumnSpec | None = None,
         missing: str = "drop",
+        kinship: pd.DataFrame | None = None,
+        weights: Any = None,
+        ar1: Any = None,
     ) -> "HDMixedLM":
         """Create a model from a formula.
 
         Parameters
         ----------
         formula : str
-            Such as ``"y ~ . - id"`` or ``"y ~ . + (1 + t | g)"``. It is Python code, as in patsy,
-            so it must be trusted.
+            Such as ``"y ~ . - id"`` or ``"y ~ . + (1 + t | g) + (1 | batch)"``. It is Python code,
+            as in patsy, so it must be trusted.
         data : DataFrame or dict
             A pandas or Polars frame. It is not changed.
         re_formula : str, optional
@@ -109,16 +134,18 @@ class HDMixedLM(Model):
         subset : array_like, optional
             The rows to use, as a boolean mask or as index labels.
         groups : str or array_like, optional
-            A column's name, or the group of each row. Without it the rows are independent.
-        keep : list of str, optional
-            Columns or terms that the lasso never penalises and the selected model always holds.
-        missing : {"drop", "raise"}
-            What to do about rows with a missing value.
+            A column's name, or the group of each row. With ``(… | g)`` terms it is the first of
+            those factors. Without either the rows are independent.
+        keep, missing, kinship, weights, ar1
+            As in the class. ``weights`` and ``ar1`` may name columns.
         """
-        check_choice("missing", missing, _MISSING)
-        return cls._from_study(
-            study_from_formula(formula, data, re_formula, vc_formula, subset, groups, keep, missing)
+        options = Options(keep, check_choice("missing", missing, _MISSING), kinship, weights, ar1)
+        study, named = study_from_formula(
+            formula, data, re_formula, vc_formula, subset, groups, options
         )
+        model = cls._from_study(study)
+        model._named = named
+        return model
 
     @classmethod
     def _from_study(cls, study: Study) -> "HDMixedLM":
@@ -135,6 +162,7 @@ class HDMixedLM(Model):
         else:
             super().__init__(data.endog, data.exog, hasconst=False)
         self._study = study
+        self._named: dict[str, Any] = {}  # The data's columns, for cov_kwds to name. Never saved.
         self.data.ynames = labels.response
         self.data.xnames = self.data.param_names = list(labels.columns)
         self.k_constant = self.data.k_constant = int(study.intercept is not None)
@@ -145,7 +173,7 @@ class HDMixedLM(Model):
         self.k_vc = len(labels.vc_names)
         self.group_labels = list(labels.group_labels or range(study.nobs))
         self.n_groups = len(self.group_labels)
-        self.exog_re = None if data is None else data.exog_re
+        self.exog_re = None if data is None else data.effects[0].values.copy()
         self.groups = None
         if data is not None and labels.group_labels is not None:
             self.groups = np.fromiter(labels.group_labels, dtype=object)[data.groups]
@@ -169,22 +197,28 @@ class HDMixedLM(Model):
         method: str | Sequence[str] | None = None,
         maxiter: int | None = None,
         disp: bool = False,
+        use_t: bool | None = None,
+        cov_type: CovarianceType = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        screen_slopes: bool = False,
     ) -> HDMixedLMResults:
         """Screen the columns, estimate the variances, and de-bias the fixed effects.
 
         Parameters
         ----------
-        estimator : {"ridge", "gls", "lasso"}
-            ``"ridge"`` is the paper's. The other two whiten the data first, and have far more
-            power but no published theorem.
+        estimator : {"ridge", "gls", "lasso"}, optional
+            ``"ridge"`` is the paper's, and the default wherever columns are screened. The other
+            two whiten the data first, and have far more power but no published theorem. A model
+            held whole gets generalised least squares by default.
         vc_method : {"henderson", "reml", "ml"}, optional
-            How the variances are estimated. The default is Henderson's Method III, or REML if
-            the formula has correlated random effects such as ``(1 + t | g)``.
+            How the variances are estimated. The default is Henderson's Method III, or REML with
+            ``kinship``, ``ar1`` or correlated effects such as ``(1 + t | g)``.
         re_cov : {"isotropic", "diagonal", "unstructured"}, optional
-            The covariance Ψ of the random effects. The default is diagonal under Henderson's
-            method and unstructured otherwise.
-        screening : {"iterated", "onestep"}
-            Whether to alternate between whitening and the lasso, or to use the paper's rule.
+            The covariance of each factor's random effects. By default it is unstructured under
+            REML and ML. Henderson's method correlates slopes with the intercept only.
+        screening : {"iterated", "onestep"}, optional
+            Whether to alternate between whitening and the lasso (the default), or to use the
+            paper's rule. Giving it, or ``alpha_lasso``, screens every column outside ``keep``.
         alpha_lasso, alpha_ridge : float, optional
             The paper's λ_L and λ, on standardised columns. By default the data chooses them.
             ``alpha_ridge`` applies only to ``"ridge"``.
@@ -192,7 +226,6 @@ class HDMixedLM(Model):
             The exponent η in the bias bound of ``"ridge"``.
         bias_bound : float, optional
             Replaces the bound B behind the bias allowances, in the response's units.
-            ``"lasso"`` has no allowance.
         targets : list of str, optional
             The columns or terms to infer on, chosen without looking at the response. The others
             stay in the model and report NaN.
@@ -203,8 +236,16 @@ class HDMixedLM(Model):
         reml : bool, optional
             MixedLM's spelling of ``vc_method="reml"`` (True) or ``"ml"`` (False).
         method, maxiter, disp : optional
-            MixedLM's optimiser options, which apply under REML and ML. ``method`` is tried
-            beside MixedLM's default and Powell's method, and the best likelihood wins.
+            MixedLM's optimiser options, which apply under REML and ML. ``method`` adds an attempt,
+            and the best likelihood wins.
+        use_t : bool, optional
+            Use t with Satterthwaite's degrees of freedom instead of the normal distribution.
+        cov_type : {"nonrobust", "cluster"}
+            ``"cluster"`` gives CR2 robust errors, with Bell and McCaffrey's degrees of freedom.
+        cov_kwds : dict, optional
+            ``{"groups": labels or a column's name}``, for clusters other than the groups.
+        screen_slopes : bool
+            Give a random slope to each column whose effect clearly differs between the groups.
 
         Returns
         -------
@@ -212,7 +253,9 @@ class HDMixedLM(Model):
         """
         plan, runner = self._plan(locals()), Runner.from_options(n_jobs, progress)
         data = self._observations()
-        fit = Pipeline(data.exog, data.random_design(), plan, runner).fit(data.endog, runner)
+        fit = Pipeline(data.exog, self._random_design(plan, cov_kwds), plan, runner).fit(
+            data.endog, runner
+        )
         for category, message in fit_notices(fit, self._study.labels, data):
             warn(message, category)
         return HDMixedLMResults(self, fit)
@@ -240,14 +283,18 @@ class HDMixedLM(Model):
         """
         check_level(alpha)
         refuse_unknown("fit_many", options, inspect.signature(self.fit).parameters)
-        return fit_many(
-            self._study,
-            self._observations(),
-            self._plan(options),
-            Runner.from_options(options.get("n_jobs"), options.get("progress")),
-            responses,
-            tabulate=lambda fit: HDMixedLMResults(self, fit).summary_frame(alpha),
-        )
+        plan = self._plan(options)
+        runner = Runner.from_options(options.get("n_jobs"), options.get("progress"))
+        random = self._random_design(plan, options.get("cov_kwds"))
+        return fit_many(self._study, random, plan, runner, responses, alpha)
+
+    def _random_design(self, plan: Plan, cov_kwds: Mapping[str, Any] | None) -> RandomDesign:
+        data = self._observations()
+        if plan.settings.cov_type == "cluster":
+            return data.random_design(read_clusters(cov_kwds, data.groups, data.rows, self._named))
+        if cov_kwds:
+            raise ValueError("cov_kwds has no effect by itself. Pass cov_type='cluster' too.")
+        return data.random_design()
 
     def _plan(self, options: Mapping[str, Any]) -> Plan:
         study, targets = self._study, options.get("targets")

@@ -1,18 +1,19 @@
 """Predictions from the selected model, with or without the random effects."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ._core.fit import Fit
 from ._core.linalg import Floats, Indices
-from ._core.pipeline import Fit
 from ._data.arrays import all_rows, read_matrix
-from ._data.formula.encoder import require_columns
+from ._data.formula.encoder import Encoder, require_columns
 from ._data.labels import Labels
 from ._data.study import Observations, Study
 from ._data.tables.frames import own_index, to_frame, to_pandas_or_numpy
-from ._data.tables.groups import read_groups
+from ._data.tables.groups import joint_labels, read_groups
 from ._data.tables.rows import Rows
 from ._utils.messages import count, warn
 from .exceptions import MissingDataWarning
@@ -22,7 +23,9 @@ def predict_observed(data: Observations, fit: Fit, random_effects: bool) -> pd.S
     """Predict the rows that were fitted."""
     values = _fixed_part(data.exog, fit)
     if random_effects:
-        values += np.sum(np.hstack([data.exog_re, *data.exog_vc]) * fit.blups[data.groups], axis=1)
+        values += _slopes_part(data.exog, fit, data.groups)
+        for term, blups in zip(data.effects, fit.blups, strict=False):
+            values += term.z @ blups.ravel()
     return pd.Series(values, index=data.rows.labels)
 
 
@@ -38,21 +41,23 @@ def predict_new(
     else:
         frame = to_frame(new.to_frame() if isinstance(new, pd.Series) else new, "The new data")
         rows, exog = Rows.all(own_index(new), len(frame)), encoder.exog(frame)
+    if study.fill is not None:
+        exog = _filled(exog, study.fill, [*fit.selected, *fit.slopes])
     values = _fixed_part(exog, fit)
 
     if random_effects and labels.group_labels is not None:
-        if groups is None:
-            if encoder is None or encoder.group_column is None:
-                raise ValueError("random_effects=True needs the new rows' labels. Pass groups.")
-            require_columns(frame, [encoder.group_column])
-            groups = frame[encoder.group_column]
-        codes = _group_codes(read_groups(groups, rows), labels)
+        if groups is None and encoder is not None and encoder.group_columns[0]:
+            groups = _labels_in(frame, encoder.group_columns[0])
+        elif groups is None and len(labels.group_labels) == 1:
+            groups = labels.group_labels * rows.total
+        elif groups is None:
+            raise ValueError("random_effects=True needs the new rows' labels. Pass groups.")
+        codes = _level_codes(read_groups(groups, rows), labels.group_labels)
+        values += _slopes_part(exog, fit, codes)
         if encoder is None:
-            z = _read_exog_re(exog_re, rows, labels)
+            values += _of_levels(_read_exog_re(exog_re, rows, labels), fit.blups[0], codes)
         else:
-            z = encoder.random_effects(frame, codes)
-        seen = codes >= 0
-        values[seen] += np.sum(z[seen] * fit.blups[codes[seen]], axis=1)
+            values += _formula_part(encoder, labels, fit, frame, codes)
 
     undefined = ~np.isfinite(values)
     if undefined.any():
@@ -70,6 +75,49 @@ def _fixed_part(exog: Floats, fit: Fit) -> Floats:
     used = np.flatnonzero(fit.refit_coef)
     with np.errstate(invalid="ignore"):
         return exog[:, used] @ fit.refit_coef[used]
+
+
+def _filled(exog: Floats, fill: Floats, used: list[int]) -> Floats:
+    gaps = np.isnan(exog) & ~np.isnan(fill)
+    if number := int(gaps[:, np.unique(used).astype(int)].sum()):
+        message = f"Filled {count(number, 'missing value')} with the mean of the fitted rows."
+        warn(message, MissingDataWarning)
+    return np.where(gaps, fill, exog)
+
+
+def _of_levels(z: Floats, blups: Floats, codes: Indices) -> Floats:
+    """Apply each row's effects to its columns. A level of −1 has none."""
+    return np.where(codes >= 0, np.sum(z * blups[codes], axis=1), 0)
+
+
+def _slopes_part(exog: Floats, fit: Fit, groups: Indices) -> Floats:
+    if not fit.slopes:
+        return np.zeros(len(exog))
+    centred = exog[:, list(fit.slopes)] - list(fit.slopes.values())
+    return _of_levels(centred, np.hstack(fit.blups[-len(fit.slopes) :]), groups)
+
+
+def _formula_part(
+    encoder: Encoder, labels: Labels, fit: Fit, frame: pd.DataFrame, groups: Indices
+) -> Floats:
+    """Add up the effects of the groups, of what is nested in them, and of the other factors."""
+    blups = iter(fit.blups)
+    values = _of_levels(encoder.coded(encoder.random[0], frame), next(blups), groups)
+    for codings in encoder.components:
+        by_group = np.split(next(blups)[:, 0], np.cumsum([len(c.columns) for c in codings]))
+        for m in np.unique(groups[groups >= 0]).tolist():
+            z = encoder.coded(codings[m], frame[groups == m], zero_unseen=True)
+            values[groups == m] += z @ by_group[m]
+    others = zip(labels.factors, encoder.random[1:], encoder.group_columns[1:], strict=True)
+    for factor, coding, columns in others:
+        codes = _level_codes(_labels_in(frame, columns), factor.levels)
+        values += _of_levels(encoder.coded(coding, frame), next(blups), codes)
+    return values
+
+
+def _labels_in(frame: pd.DataFrame, columns: list[str]) -> Any:
+    require_columns(frame, columns)
+    return joint_labels(frame, columns).astype(object).to_numpy()
 
 
 def _is_column(new: pd.Series, study: Study) -> bool:
@@ -102,14 +150,14 @@ def _read_exog(new: Any, labels: Labels) -> tuple[Rows, Floats]:
     return rows, exog
 
 
-def _group_codes(groups: pd.Series, labels: Labels) -> Indices:
-    known = {label: code for code, label in enumerate(labels.group_labels or [])}
+def _level_codes(groups: Any, levels: Sequence[Hashable]) -> Indices:
+    known = {label: code for code, label in enumerate(levels)}
     codes = np.array([known.get(label, -1) for label in groups.tolist()], dtype=np.intp)
     as_text = {str(label) for label in known}
     if mistyped := [g for g in groups[codes < 0].tolist() if str(g) in as_text]:
         raise ValueError(
             f"The new group {mistyped[0]!r} matches a fitted one only as text. "
-            "Give the labels the type that they have in model.group_labels."
+            "Give the labels the type that they had in the fitted data."
         )
     return codes
 

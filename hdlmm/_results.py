@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Results
 
-from ._core.inference import confidence_limits
+from ._core.fit import Fit
 from ._core.linalg import Floats
-from ._core.pipeline import Fit
 from ._data.labels import ColumnSpec
 from ._data.study import Study
 from ._hypotheses.answers import ContrastTests, JointTest, TermTests
@@ -20,8 +19,10 @@ from ._hypotheses.trees import HierarchicalTest, cluster_columns, read_tree, run
 from ._prediction import predict_new, predict_observed
 from ._report.diagnostics import Diagnostics, diagnose
 from ._report.excerpt import Excerpt, register_with_stargazer
+from ._report.random_effects import RandomEffects
 from ._report.render import Summary
 from ._report.summary import leading_columns, summarise
+from ._report.table import coefficient_table
 from ._saving.files import File, read_pickle, write_pickle
 from ._saving.state import from_state, to_state
 from ._utils.checks import check_draws, check_level
@@ -47,6 +48,8 @@ class HDMixedLMResults(Results):
         The selected columns, and the rows beyond them and the intercept. No test uses these.
     scale : float
         The residual variance σ².
+    phi : float
+        The errors' correlation at a lag of one; zero without ``ar1``.
     converged : bool
         Whether screening settled and, under REML or ML, an optimiser converged.
     """
@@ -54,18 +57,21 @@ class HDMixedLMResults(Results):
     __module__ = "hdlmm"  # Pickles name the public class, wherever this file moves.
     #: Builds the model of a loaded result. The model's module sets it, and imports this one.
     _model_of: ClassVar[Callable[[Study], Any]]
-    use_t = False
+    model: Any
 
     def __init__(self, model: Any, fit: Fit) -> None:
         study = model._study
         self._fit, self._labels = fit, study.labels
         self._inquiry = Inquiry(fit, study.labels)
+        self._random = RandomEffects(fit, study.labels)
         super().__init__(model, self._series(self._inquiry.spread(fit.estimates.values)))
         self.nobs = study.nobs
         self.df_model = len(fit.selected)
         self.df_resid = study.nobs - self.df_model - model.k_constant
         self.scale = fit.variances.scale
+        self.phi = fit.variances.phi
         self.converged = fit.converged
+        self.use_t, self.cov_type = fit.settings.use_t, fit.settings.cov_type
 
     def _series(self, values: Floats) -> pd.Series:
         return pd.Series(values, index=self._labels.index.copy(), copy=True)
@@ -89,6 +95,13 @@ class HDMixedLMResults(Results):
     def tvalues(self) -> pd.Series:
         """``params / bse``. A p-value computed from these alone would omit the allowance."""
         return self.params / self.bse
+
+    @cached_property
+    def df(self) -> pd.Series:
+        """Degrees of freedom under ``use_t`` or robust errors. Otherwise they are infinite."""
+        estimates = self._fit.estimates
+        df = np.full(len(estimates.values), np.inf) if estimates.df is None else estimates.df
+        return self._series(self._inquiry.spread(df))
 
     @cached_property
     def bias_allowance(self) -> pd.Series:
@@ -121,32 +134,43 @@ class HDMixedLMResults(Results):
             self._labels.columns[j]: t[0] if len(t) == 1 else tuple(t) for j, t in twins.items()
         }
 
+    @property
+    def llf(self) -> float:
+        """The log-likelihood."""
+        return self._fit.log_likelihood
+
+    @cached_property
+    def selected_slopes(self) -> list[str]:
+        """The columns that ``screen_slopes`` gave a random slope, each about its own mean."""
+        return self._labels.names(self._fit.slopes)
+
+    @cached_property
+    def variances(self) -> pd.DataFrame:
+        """Every variance parameter: its ``factor``, ``effect``, ``other``, ``kind``, ``estimate``.
+
+        ``kind`` is "variance", "covariance" (of ``effect`` with ``other``) or "correlation".
+        """
+        return self._random.table("ar1" in self.model._study.structures)
+
     @cached_property
     def cov_re(self) -> pd.DataFrame:
-        """The covariance Ψ of the random effects."""
-        names = self._labels.re_names
-        return pd.DataFrame(self._fit.variances.cov_re, index=names, columns=names, copy=True)
+        """The covariance of the groups' random effects. Other factors are in ``variances``."""
+        return self._random.cov_re()
 
     @cached_property
     def vcomp(self) -> Floats:
         """The variances of ``vc_formula``, in sorted order of their names, or of ``exog_vc``."""
-        return self._fit.variances.vcomp.copy()
+        return self._random.vcomp()
 
     @cached_property
     def random_effects(self) -> dict[Hashable, pd.Series]:
-        """The predicted random effects (BLUPs) of each group."""
-        labels, effects = self._labels, {}
-        widths = [max(map(len, by_group)) for by_group in labels.vc_columns]
-        starts = np.cumsum([len(labels.re_names), *widths])
-        for m, label in enumerate(labels.group_labels or []):
-            names, columns = list(labels.re_names), list(range(len(labels.re_names)))
-            for name, by_group, start in zip(
-                labels.vc_names, labels.vc_columns, starts, strict=False
-            ):
-                names += [f"{name}[{column}]" for column in by_group[m]]
-                columns += range(start, start + len(by_group[m]))
-            effects[label] = pd.Series(self._fit.blups[m, columns], index=names)
-        return effects
+        """The predicted random effects (BLUPs) of each group, as MixedLM gives them."""
+        return self._random.by_group()
+
+    @cached_property
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """The predicted random effects of every factor, one row a level, as lme4 gives them."""
+        return self._random.by_factor()
 
     @property
     def fittedvalues(self) -> pd.Series | None:
@@ -166,10 +190,7 @@ class HDMixedLMResults(Results):
         An interval excludes zero exactly when the p-value is below ``alpha``.
         """
         check_level(alpha)
-        estimates = self._fit.estimates
-        limits = confidence_limits(
-            estimates.values, estimates.bse, estimates.total_allowance, alpha
-        )
+        limits = self._fit.estimates.margins.limits(alpha)
         table = pd.DataFrame({i: self._series(self._inquiry.spread(limits[:, i])) for i in (0, 1)})
         return table if cols is None else table.iloc[self._labels.require(cols, "cols")]
 
@@ -319,7 +340,8 @@ class HDMixedLMResults(Results):
             )
         estimates = self._inquiry.take(self._inquiry.tested(columns))
         tested, names = self._labels.names(estimates.columns), self._labels.names(columns)
-        block = pd.DataFrame(estimates.factor.T @ estimates.factor, index=tested, columns=tested)
+        root = estimates.root
+        block = pd.DataFrame(root.T @ root, index=tested, columns=tested)
         return block.reindex(index=names, columns=names)
 
     def predict(
@@ -353,19 +375,8 @@ class HDMixedLMResults(Results):
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the numbers for every column, with intervals at level 1 − ``alpha``."""
-        limits = self.conf_int(alpha)
-        table = {
-            "coef": self.params,
-            "std_err": self.bse,
-            "z": self.tvalues,
-            "bias_allowance": self.bias_allowance,
-            "pvalue": self.pvalues,
-            "pvalue_holm": self.adjust_pvalues("holm"),
-            "ci_lower": limits[0],
-            "ci_upper": limits[1],
-            "selected": np.isin(np.arange(len(limits)), self._fit.selected),
-        }
-        return pd.DataFrame(table)
+        check_level(alpha)
+        return coefficient_table(self._fit, self._inquiry, alpha)
 
     def summary(
         self,

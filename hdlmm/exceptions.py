@@ -28,11 +28,11 @@ class AliasWarning(HDLMMWarning):
 
 
 class BoundaryWarning(HDLMMWarning):
-    """A variance component was estimated as zero."""
+    """A variance was estimated as zero, or the errors' correlation as nearly 1."""
 
 
 class ConvergenceWarning(HDLMMWarning, sm_exceptions.ConvergenceWarning):
-    """Screening did not settle, or MixedLM's optimisers did not converge."""
+    """Screening did not settle, or the optimiser of REML or ML did not converge."""
 
 
 class EstimatorWarning(HDLMMWarning):

@@ -73,3 +73,49 @@ def nested_frame(seed=0):
 def assert_same_model(model, expected):
     for name in ("endog", "exog", "exog_re", "groups"):
         np.testing.assert_array_equal(getattr(model, name), getattr(expected, name))
+
+
+def relatives(n, rng, n_markers=40):
+    """A singular kinship matrix: families of four share most of their markers."""
+    markers = rng.standard_normal((n // 4, n_markers)).repeat(4, 0)
+    markers += 0.5 * rng.standard_normal((n, n_markers))
+    return markers @ markers.T / n_markers
+
+
+#: A formula's random part and the model's options, for ``designed_frame``.
+DESIGNS = {
+    "crossed": ("+ (1 | g) + (1 | batch)", {}),
+    "crossed slopes": ("+ (1 + t | g) + (1 + t || batch)", {}),
+    "nested": ("+ (1 | g/half)", {}),
+    "weights": ("+ (1 | g)", {"weights": "w"}),
+    "weights, crossed": ("+ (1 | g) + (1 | batch)", {"weights": "w"}),
+    "ar1": ("+ (1 | g)", {"ar1": "t"}),
+    "ar1, weights, crossed": ("+ (1 | g) + (1 | batch)", {"ar1": "t", "weights": "w"}),
+    "kinship": ("", {"groups": "g", "kinship": True}),
+    "kinship, weights, crossed": ("+ (1 | batch) + (1 | g)", {"kinship": True, "weights": "w"}),
+}
+
+
+def designed_frame(p=4, seed=0):
+    """Shuffled rows of 24 related subjects, at uneven times, in 9 batches. Also their kinship."""
+    rng = np.random.default_rng(seed)
+    g, batch = np.repeat(np.arange(24), 6), rng.integers(9, size=144)
+    t = rng.integers(1, 3, (24, 6)).cumsum(axis=1).ravel()
+    half, w, k = np.arange(144) // 3 % 2, rng.uniform(0.5, 4, 144), relatives(24, rng, 20)
+    serial = np.linalg.cholesky(0.5 ** np.abs(t[:, None] - t) * (g[:, None] == g))
+    x = rng.standard_normal((144, p))
+    y = 2 + 2 * x[:, 0] - 1.5 * x[:, 1] + serial @ rng.standard_normal(144) / np.sqrt(w)
+    y += 1.5 * rng.multivariate_normal(np.zeros(24), k)[g] + rng.normal(0, 1, 9)[batch]
+    y += rng.normal(0, 0.6, 48)[2 * g + half]
+    y += t * (rng.normal(0, 0.15, 24)[g] + rng.normal(0, 0.2, 9)[batch])
+    data = pd.DataFrame(x, columns=[f"x{j + 1}" for j in range(p)])
+    data = data.assign(y=y, g=g + 100, t=t, w=w, batch=batch, half=half).sample(
+        frac=1, random_state=0
+    )
+    return data, pd.DataFrame(k, range(100, 124), range(100, 124))
+
+
+def designed_model(design, data, kinship):
+    random, options = DESIGNS[design]
+    options = options | ({"kinship": kinship} if "kinship" in options else {})
+    return HDMixedLM.from_formula(f"y ~ . - w - batch - half - g {random}", data, **options)

@@ -53,7 +53,7 @@ def test_no_files_or_folders_import_each_other():
 def test_the_core_speaks_neither_pandas_nor_patsy_and_has_one_bridge_to_statsmodels():
     outer = {"pandas", "patsy", "statsmodels", "hdlmm"}
     found = {(here[-1], name) for here, name in imports() if here[0] == "_core" and name in outer}
-    assert found == {("likelihood", "statsmodels")}
+    assert found == {("mixedlm", "statsmodels")}
 
 
 def test_few_private_modules_lie_loose():

@@ -5,10 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hdlmm import HDMixedLM, hdmixedlm
-from hdlmm._core.covariance import BlockCovariance, Variances
+from hdlmm._core.covariance import Covariance, Variances
 from hdlmm._core.design import standardise
 from hdlmm._core.lasso import scaled_lasso
-from hdlmm._core.random_design import RandomDesign
 from hdlmm._core.whitened import WhitenedDesign
 
 from .studies import read_shared
@@ -51,8 +50,8 @@ def test_scaled_lasso_matches_scalreg(name):
     data, expected = read_shared(f"reference/{name}.csv.gz"), read_shared(f"reference/{name}.json")
     design = standardise(data.filter(like="x").to_numpy(), None, NONE)
     n, p = design.x.shape
-    independent = RandomDesign(np.arange(n), np.empty((n, 0)))
-    covariance = BlockCovariance(independent, Variances(1.0, np.empty((0, 0)), np.empty(0)))
+    independent = HDMixedLM(data.y, data.x1)._observations().random_design()
+    covariance = Covariance(independent, Variances(1.0, [np.empty((0, 0))]))
     x = WhitenedDesign(design, covariance, NONE)
     _, sigma = scaled_lasso(x, data.y.to_numpy(), np.sqrt(2 * np.log(p) / n), n)
     assert_allclose(sigma, expected["scaled_lasso_sigma"], rtol=1e-3)

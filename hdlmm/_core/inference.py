@@ -4,34 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtr, ndtri
+from scipy.special import chdtrc, fdtrc, ndtr
 
 from .estimates import Estimates
-from .linalg import Floats, blocks
-
-
-def two_sided_pvalues(values: Floats, bse: Floats, allowance: Floats) -> Floats:
-    """2·Φ̄((|estimate| − a)₊ / se)."""
-    return 2 * ndtr(-np.maximum(np.abs(values) - allowance, 0) / bse)
-
-
-def confidence_limits(values: Floats, bse: Floats, allowance: Floats, alpha: float) -> Floats:
-    """Return estimate ± (z·se + a) as two columns."""
-    half_width = -ndtri(alpha / 2) * bse + allowance
-    return np.column_stack([values - half_width, values + half_width])
-
-
-def contrasts(estimates: Estimates, matrix: sparse.csr_array, null: Floats) -> Estimates:
-    """Estimate Rβ − r. A row c has the factor Fc and the allowance Σ|c_j|·a_j."""
-    used = np.unique(matrix.indices)
-    matrix, estimates = matrix[:, used], estimates.take(used)
-    return Estimates(
-        columns=np.arange(len(null)),
-        values=matrix @ estimates.values - null,
-        factor=(matrix @ estimates.factor.T).T,
-        allowance=abs(matrix) @ estimates.allowance,
-        doubt=abs(matrix) @ estimates.total_allowance,
-    )
+from .linalg import Floats, blocks, independent_columns, squared_norms
 
 
 def maximum_test(estimates: Estimates, n_draws: int, seed: int) -> tuple[float, float]:
@@ -39,12 +15,12 @@ def maximum_test(estimates: Estimates, n_draws: int, seed: int) -> tuple[float, 
 
     The p-value is the smaller of the share of draws of max(|W_j| + a_j) / se_j that reach T, and
     the union bound. The bound is exact for one estimate, and resolves the far tail. Doubt about
-    an estimate is taken off that estimate, where it cannot drown the evidence of the others.
+    an estimate is taken off that estimate, where it cannot drown the evidence of the others. A t
+    statistic counts as the normal one with the same p-value.
     """
     largest = float(np.max(np.abs(estimates.values) / estimates.bse))
-    doubt = estimates.total_allowance - estimates.allowance
-    statistic = float(np.max((np.abs(estimates.values) - doubt) / estimates.bse))
     shift = estimates.allowance / estimates.bse
+    statistic = float(np.max(estimates.margins.evidence + shift))
     pvalue = min(float(np.sum(2 * ndtr(-np.maximum(statistic - shift, 0)))), 1.0)
     if len(shift) > 1 and pvalue > 1 / (1 + n_draws):
         exceedances = np.sum(null_maxima(estimates, shift, n_draws, seed) >= statistic)
@@ -52,18 +28,36 @@ def maximum_test(estimates: Estimates, n_draws: int, seed: int) -> tuple[float, 
     return largest, max(pvalue, float(np.finfo(float).tiny))
 
 
+def wald_f(estimates: Estimates) -> tuple[float, float, float]:
+    """Return the F statistic of unbiased estimates, its denominator df and its p-value."""
+    independent = independent_columns(estimates.factor / estimates.bse)
+    estimates = estimates.take(np.flatnonzero(independent))
+    size, root = len(estimates.values), estimates.root / estimates.bse
+    multiplier, df = estimates.errors.joint(estimates.factor) if estimates.errors else (1, np.inf)
+    if df <= 0 or len(root) < size:
+        return np.nan, np.nan, np.nan
+    scores = np.linalg.lstsq(root.T, estimates.values / estimates.bse, rcond=None)[0]
+    f = float(multiplier * scores @ scores / size)
+    return f, df, float(chdtrc(size, size * f) if df == np.inf else fdtrc(size, df, f))
+
+
 def westfall_young(estimates: Estimates, n_draws: int, seed: int) -> Floats:
     """Compare each p-value with draws of the smallest null p-value, capped by Bonferroni."""
-    pvalues = two_sided_pvalues(estimates.values, estimates.bse, estimates.total_allowance)
+    pvalues = estimates.margins.pvalues
     smallest = np.sort(2 * ndtr(-null_maxima(estimates, None, n_draws, seed)))
     simulated = (1 + np.searchsorted(smallest, pvalues, side="right")) / (1 + n_draws)
     return np.clip(simulated, pvalues, len(pvalues) * pvalues)
 
 
 def null_maxima(estimates: Estimates, shift: Floats | None, n_draws: int, seed: int) -> Floats:
-    """Draw max_j (|W_j| / se_j + shift_j), where W ~ N(0, FᵀF)."""
+    """Draw max_j (|W_j| / se_j + shift_j), where W has the correlations of FᵀF.
+
+    Those of robust errors would have the rank of the clusters, and too small a maximum.
+    """
     rng = np.random.default_rng(seed)
-    root = _canonical_root(estimates.factor / estimates.bse).astype(np.float32)
+    root = _canonical_root(estimates.factor / np.sqrt(squared_norms(estimates.factor))).astype(
+        np.float32
+    )
     maxima = np.zeros(n_draws)
     for draws in blocks(n_draws, 1000):
         normals = rng.standard_normal((draws.stop - draws.start, len(root)), dtype=np.float32)

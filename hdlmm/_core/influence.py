@@ -24,9 +24,7 @@ class Fragile:
     whole_group: bool
 
 
-def find_fragile(
-    selected: SelectedModel, column: int, margin: float, groups: Indices
-) -> Fragile | None:
+def find_fragile(selected: SelectedModel, column: int, margin: float) -> Fragile | None:
     """Delete the likeliest rows and groups in turn, with V held fixed.
 
     ``margin`` is the share of its z that the discovery can lose and stay significant.
@@ -36,17 +34,17 @@ def find_fragile(
         return None
     covariance, sigma = selected.covariance, selected.covariance.sigma
     basis = np.hstack([selected.basis, evidence.basis])
-    score = basis @ evidence.direction
+    score, groups = selected.score(evidence), covariance.random.groups
     unexplained = project_out(evidence.basis, selected.residual) + sigma * evidence.z * score
     # z = Σ (x_j less its fit by the other columns)_i · (V⁻¹ r)_i, row by row.
-    parts = covariance.power(score, 0.5) * covariance.whiten(unexplained) / (sigma * evidence.z)
+    parts = covariance.unwhiten(score) * covariance.on_raw(unexplained) / (sigma * evidence.z)
     model = np.concatenate([selected.support, evidence.added])
     data = np.column_stack([selected.design.submodel(model), selected.y])
 
     for whole_group, units in ((False, np.arange(len(groups))), (True, groups)):
         shares = np.bincount(units, parts)
         for unit in np.argsort(-shares)[:_TRIES]:
-            if shares[unit] > _SUSPECT:
+            if shares[unit] > _SUSPECT and len(shares) > 1:
                 rows = np.flatnonzero(units == unit)
                 z = _z_without(selected, data, rows, basis, score)
                 if 1 - z / evidence.z > max(margin, LEAST_LOSS, 1 / abs(evidence.z)):

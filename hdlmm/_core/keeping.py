@@ -6,10 +6,10 @@ from typing import Literal
 
 import numpy as np
 
+from .covariance import RandomDesign
 from .design import standardise
 from .linalg import Floats, Indices
-from .random_design import RandomDesign
-from .settings import Settings, Structure
+from .settings import Settings
 from .terms import Term, with_whole_terms
 from .variance.henderson import degrees_of_freedom
 
@@ -27,7 +27,6 @@ class Columns:
     terms: list[Term]  # those that are more than one plain column
     keep: Indices | None  # as the user gave it
     written: Indices  # the terms that a formula has beside "."
-    implied: Structure | None = None  # what lme4 syntax asks of Ψ
 
 
 def choose_kept(
@@ -39,16 +38,30 @@ def choose_kept(
         return with_whole_terms(columns.keep, columns.terms), "asked"
     if settings.screening is not None or settings.alpha_lasso is not None:
         return nothing, "none"
+    for reason, wanted in _short_lists(exog.shape[1], columns).items():
+        kept = _affordable(exog, wanted, columns.intercept, random)
+        if kept is not None:
+            return kept, reason
+    return nothing, "too many" if len(columns.written) else "none"
+
+
+def might_keep(n_columns: int, columns: Columns) -> Indices:
+    """Return every column that some fit may keep."""
+    if columns.keep is not None:
+        return with_whole_terms(columns.keep, columns.terms)
+    return next(iter(_short_lists(n_columns, columns).values()), columns.written[:0])
+
+
+def _short_lists(n_columns: int, columns: Columns) -> dict[Reason, Indices]:
     options: dict[Reason, Indices] = {
-        "small": np.arange(exog.shape[1]),
+        "small": np.arange(n_columns),
         "written": with_whole_terms(columns.written, columns.terms),
     }
-    for reason, wanted in options.items():
-        if len(wanted) and _count_terms(wanted, columns.intercept, columns.terms) <= MAX_TERMS:
-            kept = _affordable(exog, wanted, columns.intercept, random, settings)
-            if kept is not None:
-                return kept, reason
-    return nothing, "too many" if len(columns.written) else "none"
+    return {
+        reason: wanted
+        for reason, wanted in options.items()
+        if len(wanted) and _count_terms(wanted, columns.intercept, columns.terms) <= MAX_TERMS
+    }
 
 
 def _count_terms(wanted: Indices, intercept: int | None, terms: Sequence[Term]) -> int:
@@ -57,7 +70,7 @@ def _count_terms(wanted: Indices, intercept: int | None, terms: Sequence[Term]) 
 
 
 def _affordable(
-    exog: Floats, wanted: Indices, intercept: int | None, random: RandomDesign, settings: Settings
+    exog: Floats, wanted: Indices, intercept: int | None, random: RandomDesign
 ) -> Indices | None:
     """Return the columns to keep, if they leave every variance half of its degrees of freedom.
 
@@ -69,7 +82,7 @@ def _affordable(
     design = standardise(exog[:, wanted], place, wanted[:0])
     everything = np.arange(design.x.shape[1])
     before, after = (
-        degrees_of_freedom(design.submodel(chosen), random, settings.re_cov)
+        degrees_of_freedom(design.submodel(chosen), random)
         for chosen in (everything[:0], everything)
     )
     return np.delete(wanted, design.entangled) if np.all(2 * after >= before) else None

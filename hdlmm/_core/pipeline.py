@@ -1,110 +1,38 @@
-"""The whole method: screening, variance components, then a de-biased estimator."""
+"""The whole method: screening, variance components, a de-biased estimator, and its scrutiny."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from .._utils.memory import fit_memory, require_memory
 from .._utils.parallel import Runner
 from .aliasing import Aliases, combinations
-from .covariance import BlockCovariance, Variances
-from .design import Design, constant_columns, standardise
+from .covariance import Covariance, RandomDesign
+from .design import Design
+from .errors.clustered import clustered
+from .errors.satterthwaite import satterthwaite
 from .estimates import Estimates
 from .estimators import ESTIMATORS
-from .inference import contrasts
-from .influence import Fragile
-from .keeping import Columns, Reason, choose_kept
-from .linalg import (
-    Floats,
-    Indices,
-    independent_columns,
-    orthonormal_basis,
-    project_out,
-    triangular_factor,
-)
-from .random_design import RandomDesign
+from .fit import Fit
+from .linalg import Floats, Indices, orthonormal_basis, project_out, triangular_factor
+from .problem import Plan, Problem
 from .refit import Refit, refit
 from .screening import screen
-from .scrutiny import find_stand_ins, fragile_discoveries
+from .scrutiny import scrutinise
 from .selected import SelectedModel
-from .settings import Settings, Structure
-from .stand_ins import StandIns
 from .variance import METHODS
-
-# A slope's zero is far from the data at this many standard deviations from its mean.
-_FAR_ORIGIN = 3.0
-
-
-@dataclass(frozen=True)
-class Fit:
-    """A fitted model, in the data's units. Columns are positions in the user's matrix."""
-
-    settings: Settings
-    intercept: int | None
-    estimates: Estimates  # the intercept, if there is one, comes last
-    aliases: Aliases
-    selected: Indices  # with the kept columns, without the intercept
-    refit_coef: Floats  # one for every column
-    variances: Variances
-    blups: Floats  # (M, q)
-    settled: bool  # whether screening did
-    confounding: float  # the largest share of a random effect that the selected columns explain
-    crowded: list[int] = field(default_factory=list)  # Design.entangled
-    kept: list[int] = field(default_factory=list)  # without the intercept
-    kept_because: Reason = "asked"
-    stand_ins: StandIns = field(default_factory=StandIns)
-    fragile: list[Fragile] = field(default_factory=list)
-    origin_is_far: bool = False  # so that a diagonal Ψ, though asked for, could not be fitted
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether nothing was screened."""
-        return len(self.kept) + len(self.aliases) + (self.intercept is not None) == len(
-            self.refit_coef
-        )
-
-    @property
-    def converged(self) -> bool:
-        """Whether screening settled and the variances converged."""
-        return self.settled and self.variances.converged
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What to fit, apart from the numbers."""
-
-    settings: Settings
-    columns: Columns
-    targets: Indices | None  # positions in the user's matrix to infer on, or None for all
+from .variance.likelihood import Likelihood
+from .variance.search import held_parameters
 
 
 class Pipeline:
     """Fits responses on one design, sharing the work that depends only on that design."""
 
     def __init__(self, exog: Floats, random: RandomDesign, plan: Plan, runner: Runner) -> None:
-        (n_rows, n_columns), targets = exog.shape, plan.targets
-        require_memory(
-            fit_memory(n_rows, n_columns, n_columns if targets is None else len(targets)),
-            f"A fit of {n_rows:,} rows and {n_columns:,} columns",
-            "Naming the columns of interest in targets saves up to half. Otherwise use fewer "
-            "columns, or a machine with more memory.",
-        )
-        settings = _variance_model(plan.settings, plan.columns.implied)
-        keep, kept_because = choose_kept(exog, plan.columns, random, settings)
-        design = standardise(exog, plan.columns.intercept, keep, plan.columns.terms)
-        self._is_whole = len(design.keep) == design.x.shape[1]
-        name = settings.estimator or ("gls" if self._is_whole else "ridge")
-        structure = _structure(random, settings)
-        self._origin_is_far = (settings.re_cov, structure) == ("diagonal", "any origin")
-        settings = replace(settings, estimator=name, re_cov=structure)
-        self._design, self._random, self._settings = design, random, settings
-        self._kept_because = kept_because
-        self._rotation = _decorrelating_rotation(random, settings)
-        self._rotated = random.with_exog_re(random.z[:, : random.n_re] @ self._rotation)
+        self._problem = problem = Problem(exog, random, plan)
+        design, settings = problem.design, problem.settings
         self._targets = np.arange(len(design.columns))
-        if targets is not None:
-            self._targets = self._targets[np.isin(design.columns, targets)]
+        if plan.targets is not None:
+            self._targets = self._targets[np.isin(design.columns, plan.targets)]
             if len(self._targets) == 0:
                 raise ValueError(
                     "targets names no column that can be estimated, as a constant or repeated one "
@@ -114,153 +42,152 @@ class Pipeline:
         if design.terms:
             self._recoded_targets = np.unique(design.recoding[self._targets].indices).astype(int)
         self._estimator = None
-        if len(self._targets) and (name == "ridge" or not self._is_whole):
-            self._estimator = ESTIMATORS[name](design, self._recoded_targets, settings, runner)
+        if len(self._targets) and (settings.estimator == "ridge" or not problem.is_whole):
+            build = ESTIMATORS[settings.estimator]
+            self._estimator = build(design, self._recoded_targets, settings, runner)
 
     def fit(self, endog: Floats, runner: Runner) -> Fit:
         """Fit one response."""
-        design, settings = self._design, self._settings
+        problem = self._problem
+        design, settings = problem.design, problem.settings
         centre = 0.0 if design.intercept is None else float(endog.mean())
         y = endog - centre
-        screening = screen(design, y, self._rotated, settings, runner)
-        support = screening.support
+        screening = screen(design, y, problem.random, settings, runner)
+        support, random = screening.support, screening.random
         variances = METHODS[settings.vc_method](
-            design.submodel(support), y, self._rotated, settings, runner
+            design.submodel(support), y, random, settings, runner
         )
-        covariance = BlockCovariance(self._rotated, variances)
-        variances = replace(variances, cov_re=self._rotation @ variances.cov_re @ self._rotation.T)
-        selected = SelectedModel(design, y, support, covariance)
+        selected = SelectedModel(design, y, support, Covariance(random, variances))
 
         if self._estimator is None:
             recoded = selected.estimates(self._recoded_targets)
         else:
             recoded = self._estimator.estimate(selected, runner)
-        standardised = self._decoded(recoded)
-        stand_ins, doubt = find_stand_ins(selected, recoded, standardised)
-        standardised = replace(standardised, doubt=doubt)
-        fragile = fragile_discoveries(selected, standardised, stand_ins, self._random.groups)
-        refitted = refit(selected, ordinary=self._is_whole and self._estimator is not None)
-        estimates = _in_data_units(design, standardised, refitted, centre)
+        decoded = self._decoded(recoded)
+        refitted = refit(selected, ordinary=problem.is_whole and self._estimator is not None)
+        estimates, scrutiny = scrutinise(
+            selected,
+            recoded,
+            self._with_errors(_in_data_units(design, decoded, refitted, centre), selected),
+        )
+
         n_columns = len(design.columns) + len(design.aliases) + (design.intercept is not None)
         refit_coef = np.zeros(n_columns)
         refit_coef[design.columns[support]] = refitted.coef
         if design.intercept is not None:
             refit_coef[design.intercept] = estimates.values[-1]
-        blups, n_re = refitted.blups, self._random.n_re
-        blups[:, :n_re] = blups[:, :n_re] @ self._rotation.T
-        return Fit(
+        slopes = screening.slopes
+        bases = [*problem.bases, *(1 / design.spread[slopes, None, None])]
+        centres = design.mean[slopes] + design.spread[slopes] * design.x[:, slopes].mean(axis=0)
+        fit = Fit(
             settings=settings,
-            estimates=estimates,
             intercept=design.intercept,
-            aliases=design.aliases | self._absorbed(standardised.columns, support),
+            estimates=estimates,
+            aliases=design.aliases | self._absorbed(decoded.columns, support),
+            entangled=design.entangled,
+            kept=design.columns[design.keep].tolist(),
+            kept_because=problem.kept_because,
             selected=design.columns[support],
             refit_coef=refit_coef,
-            variances=variances,
-            blups=blups,
+            variances=variances.from_bases(bases),
+            structures=[term.structure for term in random.terms],
+            blups=[effects @ basis.T for effects, basis in zip(refitted.blups, bases, strict=True)],
             settled=screening.settled,
-            confounding=_confounding(design, support, self._random),
-            crowded=design.entangled,
-            kept=design.columns[design.keep].tolist(),
-            kept_because=self._kept_because,
-            stand_ins=stand_ins,
-            fragile=fragile,
-            origin_is_far=self._origin_is_far,
+            confounding=_confounding(design, support, random),
+            scrutiny=scrutiny,
+            slopes=dict(zip(design.columns[slopes].tolist(), centres.tolist(), strict=True)),
+            origin_is_far=problem.origin_is_far,
         )
+        return self._with_likelihood(_with_boundaries(fit, selected.covariance), selected)
 
     def _decoded(self, recoded: Estimates) -> Estimates:
         """Return the estimates of the user's columns, where all their parts were estimated."""
-        if not self._design.terms:
+        design = self._problem.design
+        if not design.terms:
             return recoded
-        matrix = self._design.recoding[self._targets]
+        matrix = design.recoding[self._targets]
         lacking = ~np.isin(np.arange(matrix.shape[1]), recoded.columns)
         whole = np.flatnonzero(abs(matrix) @ lacking == 0)
-        decoded = contrasts(recoded, matrix[whole][:, recoded.columns], np.zeros(len(whole)))
+        decoded = recoded.contrasts(matrix[whole][:, recoded.columns])
         return replace(decoded, columns=self._targets[whole])
+
+    def _with_errors(self, estimates: Estimates, selected: SelectedModel) -> Estimates:
+        """Attach the kind of errors asked for, and keep no more rows of F than are needed."""
+        settings, factor = self._problem.settings, estimates.factor
+        clusters, is_tall = selected.covariance.random.clusters, len(factor) > factor.shape[1]
+        if clusters is not None:
+            robust, factor = clustered(selected, clusters, factor)
+            return replace(estimates, factor=factor, errors=robust)
+        if settings.use_t:
+            basis, factor = np.linalg.qr(factor) if is_tall else (np.eye(len(factor)), factor)
+            errors = satterthwaite(selected, basis, at_optimum=settings.vc_method == "reml")
+            return replace(estimates, factor=factor, errors=errors)
+        return replace(estimates, factor=triangular_factor(factor)) if is_tall else estimates
 
     def _absorbed(self, estimated: Indices, support: Indices) -> Aliases:
         """Alias the targets that an estimator omitted because Ŝ reproduces them."""
-        lost, columns = self._targets[~np.isin(self._targets, estimated)], self._design.columns
+        design = self._problem.design
+        lost = self._targets[~np.isin(self._targets, estimated)]
         return {
-            int(columns[j]): tuple(columns[list(others)].tolist())
-            for j, others in combinations(self._design.x, support, lost).items()
+            int(design.columns[j]): tuple(design.columns[list(others)].tolist())
+            for j, others in combinations(design.x, support, lost).items()
         }
 
+    def _with_likelihood(self, fit: Fit, selected: SelectedModel) -> Fit:
+        """Add the likelihood, if nothing was selected. REML's depends on the columns' units."""
+        design, settings, covariance = selected.design, fit.settings, selected.covariance
+        if (
+            not self._problem.is_whole
+            or settings.vc_method == "henderson"
+            or settings.screen_slopes
+        ):
+            return fit
+        restricted, x = settings.vc_method == "reml", design.submodel(selected.support)
+        likelihood = Likelihood(x, selected.y, covariance.random, restricted)
+        units = np.log(design.spread).sum() + np.log(abs(design.intercept_value))
+        units -= np.linalg.slogdet(design.recoding.toarray())[1]
+        held = held_parameters(likelihood, settings)
+        n_free = len(likelihood.parameters.of(covariance.variances)) if held is None else sum(~held)
+        value = -likelihood.deviance(covariance.variances) / 2 - restricted * units
+        return replace(fit, log_likelihood=float(value), n_parameters=x.shape[1] + int(n_free))
 
-def _variance_model(settings: Settings, implied: Structure | None) -> Settings:
-    re_cov = settings.re_cov or implied
-    method = settings.vc_method or ("reml" if re_cov == implied == "unstructured" else "henderson")
-    if method == "henderson" and re_cov == "unstructured":
-        raise ValueError(
-            "Henderson's method cannot estimate an unstructured covariance of the random effects. "
-            "Pass vc_method='reml', or re_cov='diagonal' for uncorrelated ones."
+
+def _with_boundaries(fit: Fit, covariance: Covariance) -> Fit:
+    """Record how near the errors are to a random walk, and the noise to nothing."""
+    random, variances = covariance.random, covariance.variances
+    if random.times is not None:
+        return replace(
+            fit, step_correlation=abs(variances.phi) ** float(np.median(random.links[2]))
         )
-    re_cov = re_cov or ("any origin" if method == "henderson" else "unstructured")
-    return replace(settings, vc_method=method, re_cov=re_cov)
-
-
-def _structure(random: RandomDesign, settings: Settings) -> Structure:
-    """Return the Ψ to fit.
-
-    Henderson's method extrapolates the intercept's variance to the slopes' zero. If that lies far
-    from the data, only the covariances undo the error, so they cannot be left out.
-    """
-    z, intercept = random.z[:, : random.n_re], random.intercept
-    if intercept is None or random.n_re == 1:
-        return "diagonal" if settings.re_cov == "any origin" else settings.re_cov
-    slopes = np.delete(z, intercept, axis=1)
-    is_far = np.any(np.abs(slopes.mean(axis=0)) > _FAR_ORIGIN * slopes.std(axis=0))
-    if is_far and (settings.vc_method, settings.re_cov) == ("henderson", "diagonal"):
-        return "any origin"
-    return settings.re_cov
-
-
-def _decorrelating_rotation(random: RandomDesign, settings: Settings) -> Floats:
-    """Return T such that Z·T is centred or orthogonal, as far as Ψ allows another basis.
-
-    Screening's diagonal stand-in for Ψ then does not depend on where a slope's zero lies.
-    """
-    exog_re, rotation = random.z[:, : random.n_re], np.eye(random.n_re)
-    if settings.re_cov == "any origin":
-        slopes = (np.arange(random.n_re) != random.intercept) & ~constant_columns(exog_re)
-        rotation[random.intercept] -= slopes * exog_re.mean(axis=0) / exog_re[0, random.intercept]
-    if settings.re_cov != "unstructured":
-        return rotation
-    if not independent_columns(exog_re).all():
-        raise ValueError(
-            "The random-effect columns are collinear, so an unstructured covariance cannot be "
-            "estimated. Drop the redundant column from re_formula or exog_re."
-        )
-    triangle = triangular_factor(exog_re)
-    return solve_triangular(triangle, np.diag(np.diag(triangle)))
+    if random.kinship is not None:
+        inherited = variances.covariances[0].item() * random.mean_squares[0]
+        return replace(fit, noise_share=float(1 / (1 + inherited / covariance.sigma**2)))
+    return fit
 
 
 def _in_data_units(
-    design: Design, standardised: Estimates, selected: Refit, centre: float
+    design: Design, standardised: Estimates, refitted: Refit, centre: float
 ) -> Estimates:
-    """Undo the scaling, append the intercept, and keep no more rows of F than it has columns."""
+    """Undo the scaling, and append the intercept."""
     columns, spread = design.columns[standardised.columns], design.spread[standardised.columns]
     values, allowance = standardised.values / spread, standardised.allowance / spread
-    doubt = standardised.total_allowance / spread
     factor = np.empty((len(design.x), len(columns) + (design.intercept is not None)))
     np.divide(standardised.factor, spread, out=factor[:, : len(columns)])
     if design.intercept is not None:
         columns, allowance = np.append(columns, design.intercept), np.append(allowance, 0)
-        doubt = np.append(doubt, 0)
-        values = np.append(values, (selected.intercept + centre) / design.intercept_value)
-        factor[:, -1] = selected.intercept_factor / design.intercept_value
-    if factor.shape[0] > factor.shape[1]:
-        factor = triangular_factor(factor)
-    return Estimates(columns, values, factor, allowance, doubt)
+        values = np.append(values, (refitted.intercept + centre) / design.intercept_value)
+        factor[:, -1] = refitted.intercept_factor / design.intercept_value
+    return Estimates(columns, values, factor, allowance)
 
 
 def _confounding(design: Design, support: Indices, random: RandomDesign) -> float:
     """Return the largest share of a component's tr(ZᵀZ), beyond the intercept's, that Ŝ removes."""
-    constant = design.submodel(support[:0]) / np.sqrt(len(design.x))
-    basis = orthonormal_basis(project_out(constant, design.x[:, support]), np.sqrt(len(design.x)))
+    size, roots = np.sqrt(len(design.x)), np.sqrt(random.relative_weights)[:, None]
+    constant = design.submodel(support[:0]) * roots / size
+    basis = orthonormal_basis(project_out(constant, design.x[:, support] * roots), size)
     shares = [0.0]
-    for component in random.components("diagonal"):
-        zt = random.transpose(component)
+    for z in map(random.columns, random.components):
         shares.append(
-            np.sum((zt @ basis) ** 2) / (np.sum(zt.data**2) - np.sum((zt @ constant) ** 2))
+            np.sum((z.T @ basis) ** 2) / (np.sum(z.data**2) - np.sum((z.T @ constant) ** 2))
         )
     return float(max(shares))

@@ -15,14 +15,14 @@ class Refit:
     coef: Floats  # (s,) one for each column of the support
     intercept: float  # the fitted value where every column is zero
     intercept_factor: Floats  # (N,) its column of the covariance factor
-    blups: Floats
+    blups: list[Floats]
 
 
 def refit(selected: SelectedModel, ordinary: bool) -> Refit:
     """Fit by generalised least squares, or by ``ordinary`` least squares."""
     design, support, covariance = selected.design, selected.support, selected.covariance
     x = design.submodel(support)
-    scores = covariance.power(least_squares_weights(x), 0.5) if ordinary else selected.scores()
+    scores = covariance.on_whitened(least_squares_weights(x)) if ordinary else selected.scores()
     coef = selected.response @ scores
     recoding = design.recoding[support][:, support]
     zero = -design.mean[support] / design.spread[support] @ recoding

@@ -1,23 +1,26 @@
 """Choose the columns Ŝ on which the variances and the initial estimate are computed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import chdtri, ndtr
 
 from .._utils.parallel import Runner
-from .covariance import BlockCovariance, Variances, as_large_as_noise
+from .covariance import Covariance, RandomDesign
 from .design import Design
 from .lasso import LassoFit, lasso, scaled_lasso
 from .linalg import Floats, Indices, independent_columns, orthonormal_basis, project_out
-from .random_design import RandomDesign
+from .selected import SelectedModel
 from .settings import Settings
+from .slopes import slope_pvalues, slope_term
 from .terms import with_whole_terms
-from .variance.henderson import degrees_of_freedom, henderson
+from .variance import working_variances
+from .variance.henderson import degrees_of_freedom
 from .whitened import WhitenedDesign
 
 MAX_ROUNDS = 10
 _REFINEMENTS = 3
+_SLOPE_LEVEL = 0.05
 # Screening leaves each variance this share of the degrees of freedom that the kept columns do.
 _LEAST_SHARE = 1 / 3
 
@@ -28,6 +31,8 @@ class Screening:
 
     support: Indices  # sorted positions in Design.x, the kept columns included
     settled: bool
+    random: RandomDesign  # with a term for each of the slopes
+    slopes: list[int] = field(default_factory=list)  # the columns given random slopes
 
 
 def universal_penalty(n_rows: int, n_columns: int) -> float:
@@ -35,12 +40,18 @@ def universal_penalty(n_rows: int, n_columns: int) -> float:
     return float(np.sqrt(2 * np.log(max(n_columns, 1)) / n_rows))
 
 
-def correlation_inflation(random: RandomDesign, settings: Settings) -> float:
+def correlation_inflation(random: RandomDesign) -> float:
     """ρ_Z = √(ν_max(ZᵀZ) / (tr(ZᵀZ) / N)), with each variance's columns on a common scale."""
-    if random.q == 0:
+    random = replace(random, weights=None, times=None, _shared={})
+    if not any(term.q for term in random.terms):
         return 1.0
-    eigenvalues = BlockCovariance(random, as_large_as_noise(random, settings.re_cov)).excess
-    return float(np.sqrt(eigenvalues.max() / (eigenvalues.sum() / len(random.z))))
+    variances = random.diagonal(
+        1.0, [len(c) / random.mean_squares[list(c)].sum() for c in random.components]
+    )
+    if random.kinship is not None:
+        variances.covariances[0][:] = 1 / random.mean_squares[0]
+    squares = np.concatenate([np.diag(psi) for psi in variances.covariances]) @ random.mean_squares
+    return float(np.sqrt((Covariance(random, variances).largest_eigenvalue - 1) / squares))
 
 
 def screen(
@@ -52,42 +63,83 @@ def screen(
             "No residual degrees of freedom are left: the intercept and the kept columns fit "
             f"all {len(y)} rows exactly. Name fewer columns in keep."
         )
+    found = _screen_columns(design, y, random, settings, runner)
+    slopes: list[int] = []
+    while settings.screen_slopes:
+        # Slopes take noise away, which can show further columns, and those further slopes.
+        more, random = _screen_slopes(design, y, found, slopes)
+        if not more:
+            break
+        slopes += more
+        found = _screen_columns(design, y, random, settings, runner)
+    return replace(found, slopes=slopes)
+
+
+def _screen_columns(
+    design: Design, y: Floats, random: RandomDesign, settings: Settings, runner: Runner
+) -> Screening:
     if len(design.keep) == design.x.shape[1]:
-        return Screening(design.keep, settled=True)
+        return Screening(design.keep, True, random)
     if settings.screening == "onestep":
         return _one_step(design, y, random, settings)
     return _iterate(design, y, random, settings, runner)
 
 
+def _screen_slopes(
+    design: Design, y: Floats, found: Screening, chosen: list[int]
+) -> tuple[list[int], RandomDesign]:
+    """Add the plain column with the best score while it passes a Bonferroni level."""
+    random, x = found.random, design.submodel(found.support)
+    recoded = [
+        j for term in design.terms if len(term.columns + term.margins) > 1 for j in term.columns
+    ]
+    plain = np.setdiff1d(np.arange(design.x.shape[1]), recoded)
+    open_columns = np.setdiff1d(plain, chosen)
+    more: list[int] = []
+    while len(open_columns):
+        covariance = Covariance(random, working_variances(x, y, random))
+        pvalues = slope_pvalues(SelectedModel(design, y, found.support, covariance), open_columns)
+        if pvalues.min() > _SLOPE_LEVEL / len(plain):
+            break
+        best = int(open_columns[pvalues.argmin()])
+        open_columns = open_columns[open_columns != best]
+        larger = random.with_terms([*random.terms, slope_term(design.x[:, best], random)])
+        if degrees_of_freedom(x, larger)[0] < len(y) / 10:
+            break
+        everything = [tuple(range(len(r.mean_squares))) for r in (random, larger)]
+        if larger.span(everything[1]).rank > random.span(everything[0]).rank:
+            random, more = larger, [*more, best]
+    return more, random
+
+
 def _one_step(design: Design, y: Floats, random: RandomDesign, settings: Settings) -> Screening:
     """Section 4.1 of the paper: no whitening, and a penalty inflated by ρ_Z instead."""
-    independent = Variances.from_components(1.0, np.zeros(1 + len(random.vc_columns)), random)
-    covariance = BlockCovariance(random, independent)
-    inflation = correlation_inflation(random, settings)
-    ranked = _select(design, y, covariance, settings.alpha_lasso, inflation)
-    return Screening(_Budget(design, random, settings).spend(ranked), settled=True)
+    covariance = Covariance(random, random.diagonal(1.0, np.zeros(len(random.components))))
+    ranked = _select(design, y, covariance, settings.alpha_lasso, correlation_inflation(random))
+    return Screening(_Budget(design, random, settings).spend(ranked), True, random)
 
 
 def _iterate(
     design: Design, y: Floats, random: RandomDesign, settings: Settings, runner: Runner
 ) -> Screening:
-    """Alternate between Henderson III and the lasso on whitened data, until a support recurs.
+    """Alternate between the variances and the lasso on whitened data, until a support recurs.
 
     The first variances are the null model's. Smaller ones would leave random effects in the data
     for group-level columns to mimic.
     """
-    support, seen = design.keep, set()
+    support, seen, variances = design.keep, set(), None
     budget = _Budget(design, random, settings)
+    is_white = random.has_moment_equations and not random.components
     rounds = runner.track(range(MAX_ROUNDS), MAX_ROUNDS, "Screening")
     for _ in rounds:
         seen.add(support.tobytes())
-        variances = henderson(design.submodel(support), y, random, settings.re_cov)
-        covariance = BlockCovariance(random, variances)
-        support = budget.spend(_select(design, y, covariance, settings.alpha_lasso))
-        if support.tobytes() in seen or random.q == 0:
+        variances = working_variances(design.submodel(support), y, random, variances)
+        ranked = _select(design, y, Covariance(random, variances), settings.alpha_lasso)
+        support = budget.spend(ranked)
+        if support.tobytes() in seen or is_white:
             list(rounds)  # Completes the progress bar.
-            return Screening(support, settled=True)
-    return Screening(support, settled=False)
+            return Screening(support, True, random)
+    return Screening(support, False, random)
 
 
 class _Budget:
@@ -123,13 +175,13 @@ class _Budget:
 
     def _left(self, support: Indices) -> Floats:
         x = self._design.submodel(support)
-        return degrees_of_freedom(x, self._random, self._settings.re_cov)
+        return degrees_of_freedom(x, self._random)
 
 
 def _select(
     design: Design,
     y: Floats,
-    covariance: BlockCovariance,
+    covariance: Covariance,
     penalty: float | None,
     inflation: float | None = None,
 ) -> Indices:

@@ -1,16 +1,17 @@
 """Examine the columns that look like discoveries, before anyone reports them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import ndtri
 
+from .errors.satterthwaite import satterthwaite
 from .estimates import Estimates
-from .inference import holm, two_sided_pvalues
+from .inference import holm
 from .influence import Fragile, find_fragile
 from .linalg import Floats, Indices
 from .selected import SelectedModel
+from .slopes import can_have_slopes, slope_pvalues
 from .stand_ins import Rivals, StandIns, own_doubt, rival_doubt, weigh_swaps
 from .terms import Term
 
@@ -19,58 +20,98 @@ LEVEL = 0.05
 #: Candidates are the columns that pass at this false discovery rate, and the best few.
 CANDIDATE_RATE = 0.5
 _BEST_FEW = 8
+#: Below this many degrees of freedom, the normal distribution is a poor stand-in for t.
+FEW_DF = 20
+_SLOPE_LEVEL = 0.01
+_MOST_KEPT = 50
 
 
-def candidates(estimates: Estimates) -> Indices:
-    """Return the columns that some adjustment might call discoveries."""
-    pvalues = two_sided_pvalues(estimates.values, estimates.bse, estimates.allowance)
+@dataclass(frozen=True)
+class Scrutiny:
+    """Reasons to doubt single columns, by position in the user's matrix."""
+
+    stand_ins: StandIns = field(default_factory=StandIns)
+    fragile: list[Fragile] = field(default_factory=list)
+    few_df: dict[int, float] = field(default_factory=dict)  # of discoveries and kept columns
+    needs_slope: list[int] = field(default_factory=list)  # among the discoveries
+
+
+def scrutinise(
+    selected: SelectedModel, recoded: Estimates, estimates: Estimates
+) -> tuple[Estimates, Scrutiny]:
+    """Return the estimates with the doubt that stand-ins cast, and what else was found.
+
+    ``estimates`` are in the user's columns and units, and ``recoded`` in the design's own.
+    """
+    design = selected.design
+    family = np.arange(len(estimates.columns) - (design.intercept is not None))
+    places = np.searchsorted(design.columns, estimates.columns[family])
+    examined = np.union1d(selected.support, places[_candidates(estimates, family)])
+    stand_ins, doubt = _find_stand_ins(selected, examined, recoded, estimates, places)
+    estimates = replace(estimates, doubt=doubt)
+
+    adjusted = holm(estimates.margins.pvalues[family])
+    found = np.flatnonzero(
+        np.maximum(adjusted, stand_ins.floors(estimates.columns[family])) <= LEVEL
+    )
+    discoveries, discovered = estimates.take(found), places[found]
+    needed = discoveries.margins.half_widths(LEVEL / (len(family) - len(found) + 1))
+    margins = 1 - needed / np.abs(discoveries.values)
+    cases = (find_fragile(selected, int(j), m) for j, m in zip(discovered, margins, strict=True))
+    fragile = [replace(c, column=int(design.columns[c.column])) for c in cases if c is not None]
+
+    needs_slope = discovered[:0]
+    if len(discovered) and can_have_slopes(selected.covariance.random):
+        needs_slope = discovered[slope_pvalues(selected, discovered) < _SLOPE_LEVEL / len(found)]
+    kept = np.intersect1d(design.keep, places)[:_MOST_KEPT]
+    few_df = {} if estimates.errors else _few_df(selected, np.union1d(kept, discovered))
+    return estimates, Scrutiny(stand_ins, fragile, few_df, design.columns[needs_slope].tolist())
+
+
+def _candidates(estimates: Estimates, family: Indices) -> Indices:
+    """Return the members of the family that some adjustment might call discoveries."""
+    pvalues = estimates.margins.pvalues[family]
     order = np.argsort(pvalues, kind="stable")
     ranks = np.arange(1, len(order) + 1)
     passing = ranks[pvalues[order] <= CANDIDATE_RATE * ranks / len(order)]
     best = order[: passing.max(initial=_BEST_FEW)]
-    return estimates.columns[best[pvalues[best] <= 2 * LEVEL]]
+    return best[pvalues[best] <= 2 * LEVEL]
 
 
-def find_stand_ins(
-    selected: SelectedModel, recoded: Estimates, estimates: Estimates
+def _find_stand_ins(
+    selected: SelectedModel,
+    examined: Indices,
+    recoded: Estimates,
+    estimates: Estimates,
+    places: Indices,
 ) -> tuple[StandIns, Floats]:
-    """Return the rivals, and the allowances that make intervals hold either column of a swap.
-
-    ``estimates`` are of the user's standardised columns, and ``recoded`` of the design's own.
-    """
+    """Return the rivals, and the allowances that make intervals hold either column of a swap."""
     design, support = selected.design, selected.support
-    n_columns = design.x.shape[1]
-    own, as_rival = np.zeros(n_columns), np.zeros(n_columns)
+    doubt, as_rival = np.zeros(len(estimates.columns)), np.zeros(design.x.shape[1])
     rivals = {}
-    examined = (
-        np.union1d(support, candidates(estimates)) if len(support) < n_columns else support[:0]
-    )
-    for swaps in weigh_swaps(selected, map(int, examined)):
+    for swaps in weigh_swaps(selected, examined) if len(support) < len(as_rival) else ():
         j, plausible = swaps.column, swaps.plausible()
-        rivals[j] = _in_whole_terms(swaps.rivals(), design.terms)
-        if j in support and len(plausible):
-            for place in np.flatnonzero(estimates.columns == j):
-                value, bse = estimates.values[place], estimates.bse[place]
-                own[j] = own_doubt(value, bse, swaps.given[plausible].min(), LEVEL)
-            if np.count_nonzero(design.coefficient(j, support)) > 1:
-                continue  # j moves with an origin or a reference level, and its rivals must not.
-            places = np.flatnonzero(np.isin(recoded.columns, plausible))
-            k = recoded.columns[places]
-            doubt = rival_doubt(
-                recoded.values[places], recoded.bse[places], swaps.coef[k], swaps.bse[k]
-            )
-            as_rival[k] = np.maximum(as_rival[k], doubt)
+        found = _in_whole_terms(swaps.rivals(), design.terms)
+        rivals[int(design.columns[j])] = replace(found, columns=design.columns[found.columns])
+        if j not in support or len(plausible) == 0:
+            continue
+        for i in np.flatnonzero(places == j):
+            z = swaps.given[plausible].min()
+            doubt[i] = own_doubt(estimates.values[i], estimates.bse[i], z, LEVEL)
+        # If j moves with an origin or a reference level, its rivals' intervals must not.
+        if np.count_nonzero(design.coefficient(j, support)) == 1:
+            at = np.flatnonzero(np.isin(recoded.columns, plausible))
+            k = recoded.columns[at]
+            needed = rival_doubt(recoded.values[at], recoded.bse[at], swaps.coef[k], swaps.bse[k])
+            as_rival[k] = np.maximum(as_rival[k], needed)
 
-    by_user_column = {
-        int(design.columns[j]): replace(found, columns=design.columns[found.columns])
-        for j, found in rivals.items()
-    }
     for j, copies in design.exact_rivals.items():
-        found = by_user_column.get(j, Rivals(support[:0], np.empty(0), np.inf))
-        columns, z = np.append(found.columns, copies), np.append(found.z, np.zeros(len(copies)))
-        by_user_column[j] = Rivals(columns, z, found.beyond)
-    doubt = np.maximum(own, abs(design.recoding) @ as_rival)
-    return StandIns(by_user_column), doubt[estimates.columns]
+        found = rivals.get(j, Rivals(support[:0], np.empty(0), np.inf))
+        columns, zs = np.append(found.columns, copies), np.append(found.z, np.zeros(len(copies)))
+        rivals[j] = Rivals(columns, zs, found.beyond)
+    as_rival = (abs(design.recoding) @ as_rival / design.spread)[places]
+    doubt[: len(places)] = np.maximum(doubt[: len(places)], as_rival)
+    return StandIns(rivals), doubt
 
 
 def _in_whole_terms(rivals: Rivals, terms: Sequence[Term]) -> Rivals:
@@ -82,19 +123,13 @@ def _in_whole_terms(rivals: Rivals, terms: Sequence[Term]) -> Rivals:
     return Rivals(np.array(list(z), dtype=np.intp), np.array(list(z.values())), rivals.beyond)
 
 
-def fragile_discoveries(
-    selected: SelectedModel, estimates: Estimates, stand_ins: StandIns, groups: Indices
-) -> list[Fragile]:
-    """Check each of Holm's discoveries."""
-    columns, allowance = selected.design.columns, estimates.total_allowance
-    adjusted = holm(two_sided_pvalues(estimates.values, estimates.bse, allowance))
-    adjusted = np.maximum(adjusted, stand_ins.floors(columns[estimates.columns]))
-    found = np.flatnonzero(adjusted <= LEVEL)
-    fragile = []
-    for place in found:
-        critical = -ndtri(LEVEL / 2 / (len(adjusted) - len(found) + 1))
-        needed = critical * estimates.bse[place] + allowance[place]
-        margin = 1 - needed / abs(estimates.values[place])
-        if case := find_fragile(selected, int(estimates.columns[place]), margin, groups):
-            fragile.append(replace(case, column=int(columns[case.column])))
-    return fragile
+def _few_df(selected: SelectedModel, columns: Indices) -> dict[int, float]:
+    """Return the degrees of freedom of least squares on Ŝ, for the columns that have few."""
+    weighed = {j: e for j in columns.tolist() if (e := selected.evidence(j)) is not None}
+    if not weighed:
+        return {}
+    scores = np.column_stack([selected.score(evidence) for evidence in weighed.values()])
+    basis, scores = np.linalg.qr(scores)
+    df = satterthwaite(selected, basis, at_optimum=False).df(scores)
+    names = selected.design.columns[list(weighed)].tolist()
+    return {j: float(value) for j, value in zip(names, df, strict=True) if value < FEW_DF}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .covariance import BlockCovariance
+from .covariance import Covariance
 from .design import Design
 from .estimates import Estimates
 from .linalg import RANK_TOLERANCE, Floats, Indices, project_out, squared_norms
@@ -25,9 +25,7 @@ class Evidence:
 class SelectedModel:
     """The QR decomposition of the whitened intercept and columns of Ŝ."""
 
-    def __init__(
-        self, design: Design, y: Floats, support: Indices, covariance: BlockCovariance
-    ) -> None:
+    def __init__(self, design: Design, y: Floats, support: Indices, covariance: Covariance) -> None:
         self.design, self.y, self.support, self.covariance = design, y, support, covariance
         self.basis, self.triangle = np.linalg.qr(covariance.whiten(design.submodel(support)))
         self.n_constant = len(self.triangle) - len(support)
@@ -66,6 +64,10 @@ class SelectedModel:
         coordinates = np.concatenate([self.response @ self.basis, self.response @ basis])
         z = direction @ coordinates / self.covariance.sigma
         return Evidence(added, basis, direction, float(z))
+
+    def score(self, evidence: Evidence) -> Floats:
+        """Return the unit vector f with z = fᵀỹ / σ."""
+        return np.hstack([self.basis, evidence.basis]) @ evidence.direction
 
 
 def _solve(triangle: Floats, values: Floats) -> Floats:

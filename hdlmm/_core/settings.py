@@ -4,11 +4,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args
 
+import numpy as np
+
 from .._utils.checks import check_choice, check_count, check_number
+from .linalg import Floats
 
 EstimatorName = Literal["ridge", "gls", "lasso"]
 VarianceMethod = Literal["henderson", "reml", "ml"]
 ScreeningRule = Literal["iterated", "onestep"]
+CovarianceType = Literal["nonrobust", "cluster"]
+#: MixedLM's ``cov_re`` and ``vcomp``.
+ByParameter = tuple[Floats, Floats]
 StructureName = Literal["isotropic", "diagonal", "unstructured"]
 #: "any origin" is diagonal, but for the intercept's covariance with each slope.
 Structure = StructureName | Literal["any origin"]
@@ -42,6 +48,10 @@ def _optimisers(option: str, value: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(check_choice(option, name, _OPTIMISERS) for name in names)
 
 
+def _by_parameter(option: str, value: Any) -> ByParameter:
+    return np.array(value.cov_re, dtype=float), np.array(value.vcomp, dtype=float)
+
+
 @dataclass(frozen=True)
 class Settings:
     """Options under the names that ``fit`` gives them. None leaves the choice to the pipeline."""
@@ -57,6 +67,12 @@ class Settings:
     method: tuple[str, ...] = _option(_optimisers, ())
     maxiter: int | None = _option(check_count)
     disp: bool = _option(lambda _, value: bool(value), False)
+    use_t: bool = _option(_flag, False)
+    cov_type: CovarianceType = _option(_one_of(CovarianceType), "nonrobust")
+    screen_slopes: bool = _option(_flag, False)
+    free: ByParameter | None = _option(_by_parameter)
+    start_params: ByParameter | None = _option(_by_parameter)
+    full_output: bool = _option(_flag, False)
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> "Settings":
@@ -76,5 +92,10 @@ class Settings:
         if "alpha_ridge" in given and given.setdefault("estimator", "ridge") != "ridge":
             raise ValueError(
                 f"alpha_ridge has no effect on estimator={given['estimator']!r}. Leave it out."
+            )
+        if given.get("cov_type") == "cluster" and not given.setdefault("use_t", True):
+            raise ValueError(
+                "cov_type='cluster' cannot be combined with use_t=False: its p-values hold only "
+                "with its degrees of freedom. Leave out use_t."
             )
         return cls(**given)

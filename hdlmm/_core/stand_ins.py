@@ -4,7 +4,7 @@ z_{j|k} is the z statistic of column j in the model that holds Ŝ, j and k. If i
 k, the data cannot say that the effect is j's.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -95,15 +95,15 @@ class Swaps:
         return columns[np.abs(self.coef[columns]) > _PLAUSIBLE * self.bse[columns]]
 
 
-def weigh_swaps(selected: SelectedModel, candidates: Iterable[int]) -> Iterator[Swaps]:
+def weigh_swaps(selected: SelectedModel, candidates: Indices) -> Iterator[Swaps]:
     """Yield the swaps of each candidate. They cost one product with X for every few."""
     design, covariance = selected.design, selected.covariance
     n_rows, n_columns = design.x.shape
     rest = WhitenedDesign(design, covariance, selected.support)
-    on_support = covariance.whiten(selected.basis).T @ design.x
+    on_support = covariance.on_raw(selected.basis).T @ design.x
     with np.errstate(divide="ignore"):
         left = np.where(rest.rescaling > 0, n_rows / rest.rescaling**2, 0)
-    on_response = covariance.whiten(selected.residual) @ design.x
+    on_response = covariance.on_raw(selected.residual) @ design.x
 
     def swaps(column: int, evidence: Evidence, on_added: Floats) -> Swaps:
         n_model = len(on_support)
@@ -123,11 +123,10 @@ def weigh_swaps(selected: SelectedModel, candidates: Iterable[int]) -> Iterator[
         coef = covariance.sigma * (evidence.z * shared + own_response) / total
         return Swaps(column, evidence.z, given, coef, covariance.sigma / np.sqrt(total))
 
-    candidates = list(candidates)
     for block in blocks(len(candidates), 16):
-        weighed = {j: selected.evidence(j) for j in candidates[block]}
+        weighed = {j: selected.evidence(j) for j in candidates[block].tolist()}
         bases = [np.empty((n_rows, 0)), *(e.basis for e in weighed.values() if e is not None)]
-        products = covariance.whiten(np.hstack(bases)).T @ design.x
+        products = covariance.on_raw(np.hstack(bases)).T @ design.x
         for column, evidence in weighed.items():
             if evidence is None:
                 yield Swaps(column, 0.0, *np.zeros((3, n_columns)))

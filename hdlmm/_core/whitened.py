@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .covariance import BlockCovariance
+from .covariance import Covariance
 from .design import Design
 from .linalg import RANK_TOLERANCE, Floats, Indices, column_blocks, project_out, squared_norms
 
@@ -14,14 +14,14 @@ class WhitenedDesign:
     themselves are zero. The intercept is always among them.
     """
 
-    def __init__(self, design: Design, covariance: BlockCovariance, unpenalised: Indices) -> None:
+    def __init__(self, design: Design, covariance: Covariance, unpenalised: Indices) -> None:
         self._x = design.x
         self.covariance = covariance
         self.basis = np.linalg.qr(covariance.whiten(design.submodel(unpenalised)))[0]
 
         n_rows = len(design.x)
-        norms = n_rows - covariance.whitening_loss(design.x)
-        norms -= squared_norms(covariance.whiten(self.basis).T @ design.x)
+        norms = covariance.whitened_norms(design.x)
+        norms -= squared_norms(covariance.on_raw(self.basis).T @ design.x)
         norms[unpenalised] = np.inf
         cancelled = np.flatnonzero(norms < 1e-6 * n_rows)
         if len(cancelled):
@@ -47,4 +47,4 @@ class WhitenedDesign:
 
     def correlate(self, residual: Floats) -> Floats:
         """Return X̃ᵀr / N, as it was before the projection if r is not orthogonal to ``basis``."""
-        return self.covariance.whiten(residual) @ self._x * (self.rescaling / len(residual))
+        return self.covariance.on_raw(residual) @ self._x * (self.rescaling / len(residual))

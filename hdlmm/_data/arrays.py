@@ -5,16 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.covariance import Effects
 from .._core.design import find_intercept
-from .._core.linalg import Floats
-from .assembly import checked_study, require_groups
+from .._core.linalg import Floats, Mask
+from .assembly import Coded, Inputs, Options, assemble, require_groups
 from .formula.margins import terms_from_names
-from .labels import ColumnSpec, Labels
-from .study import Observations, Study
-from .tables.columns import is_blank, numeric_matrix
+from .labels import Labels
+from .structures import read_numbers
+from .study import Study
+from .tables.columns import numeric_matrix
 from .tables.frames import distinct_names, own_index
-from .tables.groups import number_groups, read_exog_vc, read_groups
-from .tables.rows import Gaps, Rows, complete_rows
+from .tables.gaps import Gaps
+from .tables.groups import Numbered, read_exog_vc, read_groups
+from .tables.rows import Rows
 
 
 def read_matrix(values: Any, rows: Rows, argument: str) -> tuple[Floats, list[str] | None]:
@@ -47,58 +50,64 @@ def all_rows(argument: str, values: Any, *others: Any) -> Rows:
 
 
 def study_from_arrays(
-    endog: Any,
-    exog: Any,
-    groups: Any,
-    exog_re: Any,
-    exog_vc: Any,
-    keep: ColumnSpec | None,
-    missing: str,
+    endog: Any, exog: Any, groups: Any, exog_re: Any, exog_vc: Any, options: Options
 ) -> Study:
-    """Read, align and check the arguments of ``HDMixedLM``."""
-    require_groups(groups, exog_re=exog_re, exog_vc=exog_vc)
+    """Read the arguments of ``HDMixedLM``."""
+    require_groups(
+        groups, exog_re=exog_re, exog_vc=exog_vc, kinship=options.kinship, ar1=options.ar1
+    )
     rows = all_rows("endog", endog, exog, groups, exog_re)
     y, response = read_matrix(endog, rows, "endog")
     if y.shape[1] != 1:
         raise ValueError(f"endog has {y.shape[1]} columns. Pass one response.")
-    response = response or ["y"]
     x, names = read_matrix(exog, rows, "exog")
-    gaps: list[Gaps] = [(names or _default_names(x), np.isnan(x))]
+    response, variables = response or ["y"], names or _default_names(x)
 
-    z, re_names, components = np.empty((len(y), 0)), [], {}
+    z, re_names, components, factors = np.empty((len(y), 0)), [], {}, {}
     if groups is not None:
-        groups = read_groups(groups, rows)
-        components = {} if exog_vc is None else read_exog_vc(exog_vc, groups)
+        factors["groups"] = read_groups(groups, rows).rename("groups")
+        components = {} if exog_vc is None else read_exog_vc(exog_vc, factors["groups"])
         if exog_re is not None:
             z, given = read_matrix(exog_re, rows, "exog_re")
             re_names = given or [f"x_re{j + 1}" for j in range(z.shape[1])]
-        elif not components:
+        elif not components or options.kinship is not None:
             z, re_names = np.ones((len(y), 1)), ["Group"]
-        gaps += [(["groups"], is_blank(groups)[:, None]), (re_names, np.isnan(z))]
-        gaps += [([n] * c.shape[1], np.isnan(c)) for n, (c, _) in components.items()]
 
-    complete = complete_rows((response, np.isnan(y)), gaps, missing)
-    x = x if complete.all() else x[complete]
-    codes, group_labels = np.arange(len(x)), None
-    if groups is not None:
-        codes, group_labels = number_groups(groups[complete], "groups")
-    labels = Labels(
-        response=response[0],
-        columns=names or _default_names(x),
-        terms={},
-        synonyms={},
-        group_name="Group",
-        group_labels=group_labels,
-        re_names=re_names,
-        vc_names=list(components),
-        vc_columns=[[by[label] for label in group_labels or []] for _, by in components.values()],
+    def code(complete: Mask, numbered: dict[str, Numbered]) -> Coded:
+        groups, levels = numbered.get("groups", (np.arange(complete.sum()), None))
+        parts = [component.on(complete, numbered["groups"]) for component in components.values()]
+        # Dropping rows can reveal the constant column.
+        exog, is_settled = x[complete], complete.all() or options.missing == "impute"
+        labels = Labels(
+            response=response[0],
+            columns=variables if is_settled else names or _default_names(exog),
+            terms={},
+            synonyms={},
+            group_name="Group",
+            group_labels=levels,
+            re_names=re_names,
+            vc_names=list(components),
+            vc_columns=[columns for _, columns in parts],
+        )
+        effects = [Effects.by_level(groups, z[complete], groups.max() + 1), *(e for e, _ in parts)]
+        return Coded(labels, y[complete, 0], exog, effects, terms_from_names(names or []))
+
+    gaps: list[Gaps] = [
+        (variables, np.isnan(x)),
+        ([f"exog_re: {n}" for n in re_names], np.isnan(z)),
+    ]
+    gaps += [([f"exog_vc: {name}"], given.gaps(len(y))) for name, given in components.items()]
+    inputs = Inputs(
+        rows=rows,
+        response=(response, np.isnan(y)),
+        gaps=gaps,
+        plain=lambda: {name: name for name in variables},
+        factors=factors,
+        weights=read_numbers(options.weights, "weights", rows, {}),
+        times=read_numbers(options.ar1, "ar1", rows, {}),
+        code=code,
     )
-    exog_vc = [stacked[complete] for stacked, _ in components.values()]
-    observations = Observations(
-        y[complete, 0], x, codes, z[complete], exog_vc, rows.where(complete)
-    )
-    terms = terms_from_names(names or [])
-    return checked_study(labels, observations, keep, missing, None, terms, np.empty(0, np.intp))
+    return assemble(inputs, options)
 
 
 def _default_names(x: Floats) -> list[str]:

@@ -1,21 +1,148 @@
-"""The checks that every model passes, however it was specified."""
+"""The one path from a user's rows to a study. Arrays and formulas only supply the columns."""
 
+import warnings
+from collections.abc import Callable, Collection, Hashable
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from .._core.covariance import Effects
 from .._core.design import constant_columns, find_intercept
-from .._core.linalg import Floats, Indices
+from .._core.keeping import Columns, might_keep
+from .._core.linalg import Floats, Indices, Mask
 from .._core.terms import Term
 from .formula.encoder import Encoder
 from .labels import ColumnSpec, Labels
+from .structures import check_factors, check_times, check_weights, read_kinship
 from .study import Observations, Study
-from .tables.columns import require_finite
+from .tables.columns import is_blank, require_finite
+from .tables.gaps import Gaps, complete_rows, fill_gaps
+from .tables.groups import Numbered, number_groups
+from .tables.rows import Rows
 
 
-def require_groups(groups: Any, **random_effects: Any) -> None:
-    """Refuse random effects that have no groups to vary over."""
-    for argument, value in random_effects.items():
+@dataclass(frozen=True)
+class Options:
+    """The arguments that both ways of building a model share, as the user gave them."""
+
+    keep: ColumnSpec | None
+    missing: str
+    kinship: Any
+    weights: Any
+    ar1: Any
+
+
+@dataclass(frozen=True)
+class Coded:
+    """The complete rows, as matrices that nobody else holds."""
+
+    labels: Labels
+    endog: Floats
+    exog: Floats
+    effects: list[Effects]
+    terms: list[Term]
+    written: Indices = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    encoder: Encoder | None = None
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The chosen rows, aligned but perhaps incomplete."""
+
+    rows: Rows
+    response: Gaps
+    gaps: list[Gaps]  # of everything else that ``code`` reads
+    plain: Callable[[], dict[str, str]]  # variables that are one column and no more, with its name
+    factors: dict[str, pd.Series]  # the grouping factors' labels; the first are the groups
+    weights: pd.Series | None
+    times: pd.Series | None
+    code: Callable[[Mask, dict[str, Numbered]], Coded]
+
+
+def assemble(inputs: Inputs, options: Options) -> Study:
+    """Drop or fill what is missing, code the rest, and check it."""
+    fillable = _fillable(inputs, options) if options.missing == "impute" else {}
+    complete, factors, coded = _code(inputs, options.missing, fillable)
+    labels, fill, n_filled = coded.labels, None, 0
+    if fillable:
+        places = np.array([labels.position[column] for column in fillable.values()])
+        fill, n_filled = fill_gaps(coded.exog, places, labels.columns)
+    _check_values(coded)
+
+    groups = next(iter(factors.values()))[0] if factors else np.arange(len(coded.endog))
+    check_factors(
+        labels, factors, coded.effects, options.kinship is not None, options.ar1 is not None
+    )
+    group_labels: list[Hashable] = labels.group_labels or []
+    data = Observations(
+        coded.endog,
+        coded.exog,
+        groups,
+        coded.effects,
+        inputs.rows.where(complete),
+        None if inputs.weights is None else check_weights(inputs.weights[complete]),
+        None if inputs.times is None else check_times(inputs.times[complete], groups, group_labels),
+        None if options.kinship is None else read_kinship(options.kinship, groups, group_labels),
+    )
+    structures = tuple(n for n in ("kinship", "weights", "ar1") if getattr(options, n) is not None)
+    columns = _columns(coded, options.keep)
+    return Study(
+        labels,
+        data,
+        len(groups),
+        columns,
+        options.missing,
+        coded.encoder,
+        structures,
+        fill,
+        n_filled,
+    )
+
+
+def _code(
+    inputs: Inputs, missing: str, fillable: Collection[str]
+) -> tuple[Mask, dict[str, Numbered], Coded]:
+    gaps = []
+    for names, mask in inputs.gaps:
+        if fillable:
+            needed = np.array([name not in fillable for name in names], dtype=bool)
+            names, mask = list(compress(names, needed)), mask[:, needed]
+        gaps.append((names, mask))
+    for values in (*inputs.factors.values(), inputs.weights, inputs.times):
+        if values is not None:
+            gaps.append(([str(values.name)], is_blank(values)[:, None]))
+    complete = complete_rows(inputs.response, gaps, missing)
+    factors = {name: number_groups(labels[complete]) for name, labels in inputs.factors.items()}
+    return complete, factors, inputs.code(complete, factors)
+
+
+def _fillable(inputs: Inputs, options: Options) -> dict[str, str]:
+    """Return the plain variables that will be screened. Only a trial coding can tell which."""
+    empty = {n for names, mask in inputs.gaps for n in compress(names, np.all(mask, axis=0))}
+    plain = {variable: name for variable, name in inputs.plain().items() if variable not in empty}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The real coding gives them again.
+        trial = _code(inputs, options.missing, plain)[2]
+    held = might_keep(trial.exog.shape[1], _columns(trial, options.keep)).tolist()
+    held += [j for term in trial.terms for j in term.columns + term.margins]
+    spared = set(trial.labels.names(held))
+    return {variable: name for variable, name in plain.items() if name not in spared}
+
+
+def _columns(coded: Coded, keep: ColumnSpec | None) -> Columns:
+    labels = coded.labels
+    columns = Columns(find_intercept(coded.exog), coded.terms, None, coded.written)
+    if isinstance(keep, str) and keep == "all" and labels.find(keep)[1]:
+        return replace(columns, keep=np.arange(len(labels.columns)))
+    return columns if keep is None else replace(columns, keep=np.sort(labels.require(keep, "keep")))
+
+
+def require_groups(groups: Any, **needing: Any) -> None:
+    """Refuse the arguments that mean nothing without groups."""
+    for argument, value in needing.items():
         if groups is None and value is not None:
             raise ValueError(f"{argument} needs a grouping factor. Pass groups as well.")
 
@@ -31,49 +158,25 @@ def check_response(endog: Floats, name: str) -> None:
     _require_moderate_units(endog, name)
 
 
+def _check_values(coded: Coded) -> None:
+    labels = coded.labels
+    if not labels.columns:
+        raise ValueError("The model has no fixed effects, so there is nothing to test. Add some.")
+    check_response(coded.endog, labels.response)
+    require_finite(coded.exog, labels.columns)
+    names = [labels.re_names, *([n] for n in labels.vc_names), *(f.effects for f in labels.factors)]
+    for term, of_term in zip(coded.effects, names, strict=True):
+        for k, name in enumerate(of_term):
+            values = term.z.data[term.z.indices % term.q == k]
+            require_finite(values[:, None], [name])
+            if not values.any():
+                raise ValueError(f"The random effect {name!r} is zero in every row. Leave it out.")
+            _require_moderate_units(values, name)
+
+
 def _require_moderate_units(values: Floats, name: str) -> None:
     if not 1e-100 < np.abs(values).max() < 1e100:
         raise ValueError(
             f"The values of {name!r} are too large or too small for floating point. Change their "
             "units so that they lie between 1e-100 and 1e100."
         )
-
-
-def checked_study(
-    labels: Labels,
-    data: Observations,
-    keep: ColumnSpec | None,
-    missing: str,
-    encoder: Encoder | None,
-    terms: list[Term],
-    written: Indices,
-) -> Study:
-    """Check complete rows, and assemble them."""
-    if not labels.columns:
-        raise ValueError("The model has no fixed effects, so there is nothing to test. Add some.")
-    check_response(data.endog, labels.response)
-    require_finite(data.exog, labels.columns)
-    names = [*labels.re_names, *labels.vc_names]
-    for name, z in zip(names, [*data.exog_re.T[:, :, None], *data.exog_vc], strict=True):
-        require_finite(z, [name] * z.shape[1])
-        if not z.any():
-            raise ValueError(f"The random effect {name!r} is zero in every row. Leave it out.")
-        _require_moderate_units(z, name)
-    if labels.group_labels is not None and not names:
-        raise ValueError("The model has no random effects. Add one, or pass groups=None.")
-    if isinstance(keep, str) and keep == "all" and labels.find(keep)[1]:
-        positions = np.arange(len(labels.columns))
-    else:
-        positions = labels.require([] if keep is None else keep, "keep")
-    return Study(
-        labels=labels,
-        observations=data,
-        nobs=len(data.endog),
-        intercept=find_intercept(data.exog),
-        keep=np.sort(positions),
-        missing=missing,
-        encoder=encoder,
-        keep_given=keep is not None,
-        terms=terms,
-        written=written.tolist(),
-    )

@@ -1,27 +1,31 @@
 """Build a study from formulas and a frame."""
 
+from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from .._core.covariance import Effects
+from .._core.linalg import Mask
 from .._core.settings import Structure
-from .assembly import checked_study, require_groups
+from .assembly import Coded, Inputs, Options, assemble, require_groups
+from .formula.algebra import Term
 from .formula.coding import Coding
 from .formula.encoder import Encoder
 from .formula.factors import Factors, caller_namespace
-from .formula.grouping import copies_of_groups, named_group_column, subgroup_columns
+from .formula.grouping import choose_groupings, copies_of_groups, subgroup_columns
 from .formula.layout import lay_out
-from .formula.parse import Formulas, fixed_terms, parse_formulas
-from .formula.source import Source, read_terms, usable_rows
-from .formula.variables import warn_about_identifiers
-from .labels import ColumnSpec, Labels
-from .study import Observations, Study
-from .tables.frames import distinct_names, own_index, to_frame
-from .tables.groups import (
-    number_groups,
-    read_groups,
-)
+from .formula.parse import Formulas, Grouping, fixed_terms, parse_formulas
+from .formula.source import Source, read_terms, response_gaps
+from .formula.variables import Variables, warn_about_identifiers
+from .labels import FactorLabels, Labels
+from .structures import kinship_labels, read_numbers
+from .study import Study
+from .tables.frames import column_arrays, distinct_names, own_index, to_frame
+from .tables.groups import Numbered, joint_labels, read_groups
 from .tables.rows import Rows, choose_subset
 
 
@@ -32,12 +36,11 @@ def study_from_formula(
     vc_formula: Mapping[str, str] | None,
     subset: Any,
     groups: Any,
-    keep: ColumnSpec | None,
-    missing: str,
-) -> Study:
-    """Read, align and check the arguments of ``HDMixedLM.from_formula``."""
+    options: Options,
+) -> tuple[Study, dict[str, Any]]:
+    """Read the arguments of ``HDMixedLM.from_formula``. Also return the data's columns by name."""
     frame = to_frame(data, "data")
-    columns = dict.fromkeys(frame.columns.tolist())
+    columns = column_arrays(frame)
     factors = Factors(columns, caller_namespace(), len(frame))
     formulas = parse_formulas(formula, re_formula, vc_formula, factors, columns)
     rows = choose_subset(
@@ -45,84 +48,135 @@ def study_from_formula(
     )
     frame = rows.take(frame, "data")
 
-    group_column = named_group_column(groups, formulas, frame)
-    if group_column is not None:
-        groups = frame[group_column]
-    elif groups is not None:
-        groups = read_groups(groups, rows)
-    require_groups(groups, re_formula=re_formula, vc_formula=vc_formula or None)
-    random = formulas.random
-    if random is None:
-        random = [] if groups is None or formulas.components else [()]
-
+    related = None if options.kinship is None else set(kinship_labels(options.kinship))
+    groupings = choose_groupings(groups, formulas, frame, related, options.ar1 is not None)
+    require_groups(
+        groupings or None,
+        re_formula=re_formula,
+        vc_formula=vc_formula or None,
+        kinship=related,
+        ar1=options.ar1,
+    )
     reserved = {*factors.variables(formulas.response), *subgroup_columns(formulas, factors, frame)}
-    copies = []
-    if groups is not None:
-        copies = [group_column] if group_column else copies_of_groups(frame, groups)
-        reserved.update([*copies, str(groups.name)])
+    labels, group_columns = {}, []
+    for grouping in groupings:
+        if grouping.columns:
+            labels[":".join(grouping.columns)] = joint_labels(frame, grouping.columns)
+            reserved.update(grouping.columns)
+            group_columns.append(grouping.columns)
+        else:
+            given = read_groups(groups, rows)
+            labels["groups"], copies = given.rename("groups"), copies_of_groups(frame, given)
+            reserved.update([*copies, str(given.name)])
+            group_columns.append(copies[:1])
+    weights = read_numbers(options.weights, "weights", rows, columns)
+    if weights is not None:
+        is_named = isinstance(options.weights, str)
+        reserved.update([options.weights] if is_named else copies_of_groups(frame, weights))
+
     fixed, dot = fixed_terms(formulas.fixed, factors, [c for c in columns if c not in reserved])
     if (formulas.response,) in fixed:
         raise ValueError("The response is also among the covariates. Remove it from the right.")
-
-    others = [*random, *(term for terms in formulas.components.values() for term in terms)]
+    others = [t for g in groupings for t in g.terms]
+    others += [t for terms in formulas.components.values() for t in terms]
     variables, fixed = read_terms(frame, rows, factors, formulas.response, fixed, others, dot)
-    group_name = group_column or "Group"
-    complete = usable_rows(
-        variables, factors.variables(formulas.response), groups, group_name, missing
+    coder = _Coder(
+        formula, formulas, groupings, group_columns, fixed, dot, frame, variables, factors
     )
-    source = Source(frame, variables, factors, np.flatnonzero(complete))
-    codes, group_labels = np.arange(len(source.rows)), None
-    if groups is not None:
-        codes, group_labels = number_groups(groups[complete], group_column or "groups")
-    warn_about_identifiers(variables, dot, complete, None if groups is None else codes)
-
-    layout = lay_out(fixed, factors, variables.numeric, dot, source.code)
-    random_coding, exog_re = source.code(random)
-    components = [source.code_by_group(terms, codes) for terms in formulas.components.values()]
-
-    labels = Labels(
-        response=factors[formulas.response].label,
-        columns=distinct_names(layout.columns, "The formula's design"),
-        terms=layout.terms,
-        synonyms=layout.synonyms,
-        group_name=group_name,
-        group_labels=group_labels,
-        re_names=[group_name if n == "Intercept" else n for n in random_coding.columns],
-        vc_names=list(formulas.components),
-        vc_columns=[[coding.columns for coding in codings] for codings, _ in components],
+    gaps = variables.gaps()
+    inputs = Inputs(
+        rows=rows,
+        response=response_gaps(gaps, factors.variables(formulas.response)),
+        gaps=gaps,
+        plain=lambda: coder.plain([(formulas.response,), *others]),
+        factors=labels,
+        weights=weights,
+        times=read_numbers(options.ar1, "ar1", rows, columns),
+        code=coder.code,
     )
-    codings = [layout.coding, random_coding, *(codings[0] for codings, _ in components)]
-    encoder = Encoder(
-        formula=formula,
-        plain=layout.plain,
-        plain_positions=layout.plain_positions,
-        fixed=layout.coding,
-        fixed_positions=layout.coded_positions,
-        random=random_coding,
-        components=[codings for codings, _ in components],
-        numeric=[v for coding in codings for v in coding.variables if v in variables.numeric],
-        group_column=copies[0] if copies else None,
-        structure=_structure(formulas, random_coding),
-        scope=factors.scope,
-        row_dependent=source.row_dependent([layout.coding, random_coding]),
-    )
-    encoder.warn_row_dependent()
-    exog_vc = [stacked for _, stacked in components]
-    endog = source.response(formulas.response)
-    observations = Observations(
-        endog, source.exog(layout), codes, exog_re, exog_vc, rows.where(complete)
-    )
-    return checked_study(
-        labels, observations, keep, missing, encoder, layout.linked, layout.written
-    )
+    return assemble(inputs, options), columns
 
 
-def _structure(formulas: Formulas, coding: Coding) -> Structure | None:
+@dataclass(frozen=True)
+class _Coder:
+    """A formula's terms and variables, waiting to be told which rows are complete."""
+
+    formula: str
+    formulas: Formulas
+    groupings: list[Grouping]
+    group_columns: list[list[str]]
+    fixed: list[Term]
+    dot: set[str]
+    frame: pd.DataFrame
+    variables: Variables
+    factors: Factors
+
+    def plain(self, others: list[Term]) -> dict[str, str]:
+        """Name the numeric columns that are a fixed effect, and in no other term."""
+        keys = (key for term in (*self.fixed, *others) for key in term)
+        uses = Counter(variable for key in keys for variable in self.factors.variables(key))
+        alone = (term[0] for term in self.fixed if len(term) == 1)
+        numeric = self.variables.numeric
+        return {key: self.factors.label(key) for key in alone if key in numeric and uses[key] == 1}
+
+    def code(self, complete: Mask, numbered: dict[str, Numbered]) -> Coded:
+        """Build the matrices, their names, and the way to build them again for new rows."""
+        factors, variables, components = self.factors, self.variables, self.formulas.components
+        source = Source(self.frame, variables, factors, np.flatnonzero(complete))
+        groups, group_labels = next(iter(numbered.values()), (np.arange(len(source.rows)), None))
+        warn_about_identifiers(variables, self.dot, complete, groups if numbered else None)
+        layout = lay_out(self.fixed, factors, variables.numeric, self.dot, source.code)
+
+        groupings = self.groupings or [Grouping([], [])]
+        levels = [codes for codes, _ in numbered.values()] or [groups]
+        random, effects = [], []
+        for grouping, codes in zip(groupings, levels, strict=True):
+            coding, values = source.code(grouping.terms)
+            random.append(coding)
+            structure = _structure(grouping, coding)
+            effects.append(Effects.by_level(codes, values, codes.max() + 1, structure))
+        nested = [source.code_by_group(terms, groups) for terms in components.values()]
+        effects[1:1] = [term for _, term in nested]
+
+        group_name = ":".join(groupings[0].columns) or "Group"
+        further = list(zip(numbered.items(), random, strict=False))[1:]
+        labels = Labels(
+            response=factors[self.formulas.response].label,
+            columns=distinct_names(layout.columns, "The formula's design"),
+            terms=layout.terms,
+            synonyms=layout.synonyms,
+            group_name=group_name,
+            group_labels=group_labels,
+            re_names=[group_name if n == "Intercept" else n for n in random[0].columns],
+            vc_names=list(components),
+            vc_columns=[[coding.columns for coding in codings] for codings, _ in nested],
+            factors=[FactorLabels(name, of[1], coding.columns) for (name, of), coding in further],
+        )
+        codings = [layout.coding, *random, *(codings[0] for codings, _ in nested)]
+        encoder = Encoder(
+            formula=self.formula,
+            plain=layout.plain,
+            plain_positions=layout.plain_positions,
+            fixed=layout.coding,
+            fixed_positions=layout.coded_positions,
+            random=random,
+            components=[codings for codings, _ in nested],
+            numeric=[v for coding in codings for v in coding.variables if v in variables.numeric],
+            group_columns=self.group_columns or [[]],
+            scope=factors.scope,
+            row_dependent=source.row_dependent([layout.coding, *random]),
+        )
+        encoder.warn_row_dependent()
+        endog, exog = source.response(self.formulas.response), source.exog(layout)
+        return Coded(labels, endog, exog, effects, layout.linked, layout.written, encoder)
+
+
+def _structure(grouping: Grouping, coding: Coding) -> Structure | None:
     """Return the Ψ that lme4 syntax asks for, now that the columns are known."""
     categorical = any(coded.categories is not None for coded in coding.factors)
-    if formulas.structure == "diagonal" and (categorical or max(coding.term_widths) > 1):
+    if grouping.structure == "diagonal" and (categorical or max(coding.term_widths) > 1):
         raise ValueError(
             "lme4 correlates the columns of one term even under ||, which cannot be fitted here. "
             "Use one (… | g), or re_formula with fit(re_cov='diagonal')."
         )
-    return formulas.structure if len(coding.columns) > 1 else None
+    return grouping.structure if len(coding.columns) > 1 else None

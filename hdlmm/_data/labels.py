@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,15 @@ from .._utils.messages import quoted, suggestion
 
 #: A column name, a formula term or a position; or several of them.
 ColumnSpec = str | int | Iterable[str | int]
+
+
+@dataclass(frozen=True)
+class FactorLabels:
+    """Names for a grouping factor beyond the first."""
+
+    name: str
+    levels: list[Hashable]
+    effects: list[str]
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,7 @@ class Labels:
     re_names: list[str]
     vc_names: list[str]
     vc_columns: list[list[list[str]]]  # by component, then by group
+    factors: list[FactorLabels] = field(default_factory=list)
 
     @cached_property
     def index(self) -> pd.Index:

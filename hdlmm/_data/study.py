@@ -1,13 +1,10 @@
 """A model's checked inputs, whether they came as arrays or as a formula."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-import numpy as np
-
+from .._core.covariance import Effects, RandomDesign
 from .._core.keeping import Columns
 from .._core.linalg import Floats, Indices
-from .._core.random_design import RandomDesign
-from .._core.terms import Term
 from .formula.encoder import Encoder
 from .labels import Labels
 from .tables.rows import Rows
@@ -20,13 +17,17 @@ class Observations:
     endog: Floats  # (N,)
     exog: Floats  # (N, p)
     groups: Indices  # (N,) positions in Labels.group_labels; 0 … N − 1 for independent rows
-    exog_re: Floats  # (N, n_re)
-    exog_vc: list[Floats]  # as RandomDesign takes them
+    effects: list[Effects]  # of the groups, of each variance component, and of each further factor
     rows: Rows  # where these rows lie in the user's data
+    weights: Floats | None = None
+    times: Floats | None = None
+    kinship: Floats | None = None
 
-    def random_design(self) -> RandomDesign:
-        """Assemble the random-effects design."""
-        return RandomDesign(self.groups, self.exog_re, self.exog_vc)
+    def random_design(self, clusters: Indices | None = None) -> RandomDesign:
+        """Say what the response's covariance is made of."""
+        return RandomDesign(
+            self.groups, self.effects, self.weights, self.times, self.kinship, clusters
+        )
 
 
 @dataclass(frozen=True)
@@ -36,22 +37,14 @@ class Study:
     labels: Labels
     observations: Observations | None
     nobs: int
-    intercept: int | None
-    keep: Indices
+    columns: Columns
     missing: str
     encoder: Encoder | None  # None for a model built from arrays
-    keep_given: bool = True
-    terms: list[Term] = field(default_factory=list)
-    written: list[int] = field(default_factory=list)
+    structures: tuple[str, ...] = ()  # which of "kinship", "weights" and "ar1" it has
+    fill: Floats | None = None  # (p,) what a gap is filled with, or NaN where none may be
+    n_filled: int = 0
 
     @property
-    def columns(self) -> Columns:
-        """What the core needs to know about the columns."""
-        keep = self.keep if self.keep_given else None
-        return Columns(
-            self.intercept,
-            self.terms,
-            keep,
-            np.array(self.written, dtype=np.intp),
-            self.encoder and self.encoder.structure,
-        )
+    def intercept(self) -> int | None:
+        """The intercept's position among the columns."""
+        return self.columns.intercept

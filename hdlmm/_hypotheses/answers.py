@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._core.inference import confidence_limits, two_sided_pvalues
+from .._core.estimates import Margins
 from .._core.linalg import Floats
 from .._utils.checks import check_level
 from .._utils.messages import count, listing
@@ -25,11 +25,17 @@ class JointTest:
         Its p-value, with the bias allowance.
     null : list of str
         The equations.
+    fvalue, df_denom, f_pvalue : float
+        For a model held whole, also Wald's F, its denominator degrees of freedom and its p-value,
+        as lmerTest and clubSandwich give them. They are NaN after screening.
     """
 
     statistic: float
     pvalue: float
     null: list[str]
+    fvalue: float = np.nan
+    df_denom: float = np.nan
+    f_pvalue: float = np.nan
 
     @property
     def df_num(self) -> int:
@@ -38,12 +44,17 @@ class JointTest:
 
     def summary(self) -> str:
         """Describe the test."""
+        last = "The p-value includes the bias allowance."
+        if np.isfinite(self.fvalue):
+            last = (
+                f"Wald's F = {self.fvalue:.4f}, with {self.df_denom:.4g} denominator df: "
+                f"p-value = {self.f_pvalue:.4g}"
+            )
         return (
             f"Maximum test of {count(len(self.null), 'equation')}\n"
             f"H0: {listing(self.null)}\n"
             f"max |z| = {self.statistic:.4f}, p-value = {self.pvalue:.4g}\n"
-            f"The statistic is {_MAXIMUM}.\n"
-            "The p-value includes the bias allowance."
+            f"The statistic is {_MAXIMUM}.\n{last}"
         )
 
     __repr__ = summary
@@ -61,6 +72,8 @@ class ContrastTests:
         The vector r.
     null : list of str
         The equations.
+    df : ndarray or None
+        Each row's degrees of freedom, under ``use_t`` or robust errors.
     """
 
     effect: Floats
@@ -68,6 +81,7 @@ class ContrastTests:
     bias_allowance: Floats
     null_value: Floats
     null: list[str]
+    df: Floats | None = None
 
     @property
     def statistic(self) -> Floats:
@@ -80,12 +94,12 @@ class ContrastTests:
     def pvalue(self) -> Floats:
         """The p-values, with the bias allowance. As in statsmodels, one row gives a scalar."""
         values = self.effect - self.null_value
-        return np.squeeze(two_sided_pvalues(values, self.sd, self.bias_allowance))
+        return np.squeeze(Margins(values, self.sd, self.bias_allowance, self.df).pvalues)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Return an interval for each effect, with the bias allowance."""
         check_level(alpha)
-        return confidence_limits(self.effect, self.sd, self.bias_allowance, alpha)
+        return Margins(self.effect, self.sd, self.bias_allowance, self.df).limits(alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the numbers, one row an equation."""
@@ -94,6 +108,7 @@ class ContrastTests:
             "coef": self.effect,
             "std_err": self.sd,
             "z": self.statistic,
+            **({} if self.df is None else {"df": self.df}),
             "bias_allowance": self.bias_allowance,
             "pvalue": np.atleast_1d(self.pvalue),
             "ci_lower": lower,

@@ -9,9 +9,9 @@ import pandas as pd
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
 from .._core.estimates import Estimates
-from .._core.inference import contrasts, holm, maximum_test, two_sided_pvalues, westfall_young
+from .._core.fit import Fit
+from .._core.inference import holm, maximum_test, wald_f, westfall_young
 from .._core.linalg import Floats, Indices
-from .._core.pipeline import Fit
 from .._core.scrutiny import CANDIDATE_RATE
 from .._data.labels import ColumnSpec, Labels
 from .._utils.checks import check_choice
@@ -29,7 +29,8 @@ class Inquiry:
     def __init__(self, fit: Fit, labels: Labels) -> None:
         estimates, intercept = fit.estimates, fit.intercept
         self.estimates, self.labels, self.intercept = estimates, labels, intercept
-        self.stand_ins, self._aliases = fit.stand_ins, fit.aliases
+        self.stand_ins, self._aliases = fit.scrutiny.stand_ins, fit.aliases
+        self._is_whole = fit.is_whole
         #: Each column's place among the estimates, or −1.
         self.slots = np.full(len(labels.columns), -1)
         self.slots[estimates.columns] = np.arange(len(estimates.columns))
@@ -50,17 +51,11 @@ class Inquiry:
 
     def pvalues(self) -> Floats:
         """Return every column's p-value."""
-        estimates = self.estimates
-        return self.spread(
-            two_sided_pvalues(estimates.values, estimates.bse, estimates.total_allowance)
-        )
+        return self.spread(self.estimates.margins.pvalues)
 
     def ranked(self) -> Indices:
         """Order the family by significance, even where p-values round to 0 or reach 1."""
-        estimates = self.estimates
-        evidence = self.spread(
-            (np.abs(estimates.values) - estimates.total_allowance) / estimates.bse
-        )
+        evidence = self.spread(self.estimates.margins.evidence)
         return self.family[np.argsort(-evidence[self.family], kind="stable")]
 
     def adjusted(self, method: str, n_draws: int, seed: int, alpha: float) -> Floats:
@@ -90,7 +85,12 @@ class Inquiry:
         rows = self._contrasts(hypothesis)
         null = hypothesis.describe(self.labels)
         return ContrastTests(
-            rows.values + hypothesis.null, rows.bse, rows.total_allowance, hypothesis.null, null
+            rows.values + hypothesis.null,
+            rows.bse,
+            rows.total_allowance,
+            hypothesis.null,
+            null,
+            rows.df,
         )
 
     def all_rows(self, spec: Any, n_draws: int, seed: int) -> JointTest:
@@ -99,8 +99,12 @@ class Inquiry:
         rows, matrix = self._contrasts(hypothesis), hypothesis.matrix
         if matrix.nnz == matrix.shape[0] and not hypothesis.null.any():
             rows = self._as_set(matrix.indices)
-        statistic, pvalue = maximum_test(rows, n_draws, seed)
-        return JointTest(statistic, pvalue, hypothesis.describe(self.labels))
+        return self._joint(rows, hypothesis.describe(self.labels), n_draws, seed)
+
+    def _joint(self, rows: Estimates, null: list[str], n_draws: int, seed: int) -> JointTest:
+        is_unbiased = self._is_whole and not rows.total_allowance.any()
+        wald = wald_f(rows) if is_unbiased else (np.nan, np.nan, np.nan)
+        return JointTest(*maximum_test(rows, n_draws, seed), null, *wald)
 
     def one_set(self, spec: ColumnSpec, n_draws: int, seed: int) -> JointTest:
         """Test that every column of a set is zero."""
@@ -115,7 +119,7 @@ class Inquiry:
                 f"The test leaves out {quoted(left_out)}: {_WHY_UNTESTED}.", UntestedColumnsWarning
             )
         null = [f"{name} = 0" for name in self.labels.names(tested)]
-        return JointTest(*maximum_test(estimates, n_draws, seed), null)
+        return self._joint(estimates, null, n_draws, seed)
 
     def cluster(self, slots: Indices, alpha: float, n_draws: int, seed: int) -> tuple[float, float]:
         """Return a cluster's p-value, and the floor that columns outside it put under it."""
@@ -126,7 +130,7 @@ class Inquiry:
         if pvalue > alpha or len(inside) + (self.intercept is not None) >= len(self.slots):
             return pvalue, 0.0
         floors, size = self.stand_ins.floors(columns, inside), np.abs(estimates.values)
-        evidence = (size - estimates.total_allowance) / estimates.bse
+        evidence = estimates.margins.evidence
         replaceable, lead = floors > alpha, np.argmax(evidence)
         if replaceable[lead] and not replaceable.all():  # The others must carry the cluster.
             doubt = estimates.total_allowance + size * replaceable
@@ -147,9 +151,8 @@ class Inquiry:
 
     def _contrasts(self, hypothesis: Hypothesis) -> Estimates:
         self._required_slots(np.unique(hypothesis.matrix.indices))
-        return contrasts(
-            self.estimates, hypothesis.matrix[:, self.estimates.columns], hypothesis.null
-        )
+        rows = self.estimates.contrasts(hypothesis.matrix[:, self.estimates.columns])
+        return replace(rows, values=rows.values - hypothesis.null)
 
     def _required_slots(self, columns: Indices) -> Indices:
         slots = self.slots[columns]

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._core.fit import Fit
 from .._core.linalg import squared_norms
-from .._core.pipeline import Fit
 from .._data.study import Study
 from .._hypotheses.inquiry import Inquiry
 from .._utils.messages import count, listing, quoted
-from .notices import UNCONVERGED, UNSETTLED, boundary_message, zero_variances
+from .notices import UNCONVERGED, UNSETTLED, boundary_message
+from .random_effects import RandomEffects
 
 _FEW = 20
 _CONFOUNDED = 0.5
@@ -50,7 +51,7 @@ def diagnose(study: Study, fit: Fit, inquiry: Inquiry) -> Diagnostics:
     """Run every check. Only the search for near twins needs the data."""
     ratio = inquiry.spread(fit.estimates.total_allowance / fit.estimates.bse)
     dominated = study.labels.names(np.flatnonzero(ratio > 1))
-    zero = zero_variances(fit, study.labels)
+    zero = RandomEffects(fit, study.labels).at_zero()
     checks: dict[str, _Check] = {
         "sparsity": _sparsity(study, fit),
         "groups": _groups(study),
@@ -62,6 +63,7 @@ def diagnose(study: Study, fit: Fit, inquiry: Inquiry) -> Diagnostics:
         ),
         "confounding": _confounding(fit),
         "near twins": _near_twins(study, fit),
+        "slopes": _slopes(study, fit),
         "convergence": _convergence(fit),
         "allowance": _allowance(dominated, len(inquiry.family)),
     }
@@ -70,7 +72,7 @@ def diagnose(study: Study, fit: Fit, inquiry: Inquiry) -> Diagnostics:
 
 
 def _sparsity(study: Study, fit: Fit) -> _Check:
-    n_groups, q = fit.blups.shape
+    n_groups, q = fit.blups[0].shape
     p = len(study.labels.columns) - len(fit.aliases) - (study.intercept is not None)
     d = len(np.setdiff1d(fit.selected, fit.kept))
     value = float(d**2 * max(q, 1) * np.log(max(p, 1)) / n_groups)
@@ -142,6 +144,17 @@ def _near_twins(study: Study, fit: Fit) -> _Check:
         "Report them together."
     )
     return largest, True, message
+
+
+def _slopes(study: Study, fit: Fit) -> _Check:
+    names = study.labels.names(fit.scrutiny.needs_slope)
+    if not names:
+        return 0, False, "No discovery seems to need a random slope."
+    message = (
+        f"The effect of {quoted(names)} seems to differ between groups, which makes p-values too "
+        "small. Add a random slope, or pass screen_slopes=True."
+    )
+    return len(names), True, message
 
 
 def _convergence(fit: Fit) -> _Check:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core.pipeline import Fit
+from .._core.fit import Fit
 from .._data.labels import Labels
 from .._data.study import Observations
 from .._utils.messages import count, listing, quoted
@@ -14,13 +14,16 @@ from ..exceptions import (
     FragileDiscoveryWarning,
     InputWarning,
 )
+from .random_effects import RandomEffects
+
+Notice = tuple[type[Warning], str]
 
 UNSETTLED = (
     "Screening did not settle in 10 rounds, so the selected columns and the variances are "
     "unstable. Compare with a fit at a fixed alpha_lasso."
 )
 UNCONVERGED = (
-    "MixedLM's optimisers did not converge, so the variances may be wrong. Raise maxiter, or use "
+    "The optimiser did not converge, so the variances may be wrong. Raise maxiter, or use "
     "fewer random effects."
 )
 UNRELIABLE_LASSO = (
@@ -32,6 +35,14 @@ FAR_ORIGIN = (
     "uncorrelated with the intercept, so their covariance was estimated. Centre the variable, or "
     "pass reml=True."
 )
+RANDOM_WALK = (
+    "The errors' correlation phi is near 1 in size, where it cannot be told from a random effect, "
+    "so the variances are unreliable one by one. Pass use_t=True, and look for a trend to model."
+)
+NO_NOISE = (
+    "The residual variance is estimated as nearly zero, so kinship explains all of the response. "
+    "That is rarely true: look for repeated subjects or an omitted factor, and pass use_t=True."
+)
 
 
 def lasso_is_unreliable(fit: Fit) -> bool:
@@ -40,13 +51,6 @@ def lasso_is_unreliable(fit: Fit) -> bool:
         return False
     ratios = (fit.estimates.allowance / fit.estimates.bse)[fit.estimates.columns != fit.intercept]
     return bool(len(ratios) and np.median(ratios) > 0.75)
-
-
-def zero_variances(fit: Fit, labels: Labels) -> list[str]:
-    """Name the variance components that were estimated as zero."""
-    values = [*np.diag(fit.variances.cov_re), *fit.variances.vcomp]
-    names = [*labels.re_names, *labels.vc_names]
-    return [name for name, value in zip(names, values, strict=True) if value == 0]
 
 
 def boundary_message(names: list[str]) -> str:
@@ -73,7 +77,7 @@ def why_kept(fit: Fit, labels: Labels) -> str:
 def fragile_message(fit: Fit, labels: Labels, data: Observations | None = None) -> str:
     """Name the fragile discoveries and, given the data, what each rests on."""
     cases = []
-    for case in fit.fragile:
+    for case in fit.scrutiny.fragile:
         culprit = "one group" if case.whole_group else "one row"
         if data is not None and case.whole_group and labels.group_labels:
             culprit = f"group {labels.group_labels[data.groups[case.row]]}"
@@ -82,14 +86,13 @@ def fragile_message(fit: Fit, labels: Labels, data: Observations | None = None) 
         cases.append(f"{labels.columns[case.column]!r} without {culprit}")
     if not cases:
         return ""
-    return f"Fragile discoveries, which vanish: {listing(cases, 20)}. Check those data."
+    remedy = "" if fit.settings.cov_type == "cluster" else ", and try cov_type='cluster'"
+    return f"Fragile discoveries, which vanish: {listing(cases, 20)}. Check those data{remedy}."
 
 
-def fit_notices(
-    fit: Fit, labels: Labels, data: Observations | None = None
-) -> list[tuple[type[Warning], str]]:
+def fit_notices(fit: Fit, labels: Labels, data: Observations | None = None) -> list[Notice]:
     """List the warnings that a fit calls for."""
-    notices: list[tuple[type[Warning], str]] = []
+    notices: list[Notice] = []
     if fit.aliases:
         causes = [f"{labels.columns[j]!r} ({_cause(fit, labels, j)})" for j in fit.aliases]
         message = (
@@ -99,20 +102,24 @@ def fit_notices(
             "and drop these columns to silence this warning."
         )
         notices.append((AliasWarning, message))
-    if fit.crowded:
+    if fit.entangled:
         message = (
-            f"{quoted(labels.names(fit.crowded))} are exact combinations of other columns, because "
+            f"{quoted(labels.names(fit.entangled))} are exact combinations of other columns: "
             "they are parts of a whole, or outnumber the groups within which they are constant. "
             "All stay in the model, and as with p > N their p-values assume that few have effects."
         )
         notices.append((InputWarning, message))
-    if names := zero_variances(fit, labels):
+    if names := RandomEffects(fit, labels).at_zero():
         notices.append((BoundaryWarning, boundary_message(names)))
+    if fit.step_correlation > 0.95:
+        notices.append((BoundaryWarning, RANDOM_WALK))
+    if fit.noise_share < 1e-3:
+        notices.append((BoundaryWarning, NO_NOISE))
     if lasso_is_unreliable(fit):
         notices.append((EstimatorWarning, UNRELIABLE_LASSO))
     if fit.origin_is_far:
         notices.append((InputWarning, FAR_ORIGIN))
-    if fit.fragile:
+    if fit.scrutiny.fragile:
         notices.append((FragileDiscoveryWarning, fragile_message(fit, labels, data)))
     if not fit.settled:
         notices.append((ConvergenceWarning, UNSETTLED))

@@ -3,17 +3,17 @@
 import numpy as np
 import pandas as pd
 
+from .._core.fit import Fit
 from .._core.linalg import Indices
-from .._core.pipeline import Fit
-from .._data.labels import Labels
 from .._data.study import Study
 from .._hypotheses.inquiry import Inquiry
 from .._utils.checks import check_count
 from .._utils.messages import count, quoted
-from .notices import UNCONVERGED, UNSETTLED, fragile_message, why_kept, zero_variances
+from .notices import UNCONVERGED, UNSETTLED, fragile_message, why_kept
+from .random_effects import RandomEffects
 from .render import Summary
 
-_METHODS = {"henderson": "Henderson III", "reml": "REML", "ml": "ML"}
+_METHODS: dict[str | None, str] = {"henderson": "Henderson III", "reml": "REML", "ml": "ML"}
 _MOST_KEPT = 15
 
 
@@ -51,7 +51,8 @@ def summarise(
     summary.add_title(title or "High-Dimensional Mixed Linear Model Results")
     summary.add_dict(_header(study, fit, yname))
     summary.add_df(_coefficients(table.iloc[shown], alpha))
-    summary.add_df(_variances(fit, study.labels))
+    variances = RandomEffects(fit, study.labels).table("ar1" in study.structures)["estimate"]
+    summary.add_df(variances.map(_number).to_frame("Variance component"))
     for note in _notes(study, fit, len(inquiry.family), table, shown):
         summary.add_text(note)
     return summary
@@ -91,29 +92,18 @@ def _pvalue(value: float) -> str:
 
 
 def _coefficients(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    z, df = ("t", {"df": [f"{df:.1f}" for df in table["df"]]}) if "df" in table else ("z", {})
     columns = {
         "Coef.": map(_number, table["coef"]),
         "Std.Err.": map(_number, table["std_err"]),
-        "z": ("" if np.isnan(z) else f"{z:.3f}" for z in table["z"]),
-        "P>|z|": map(_pvalue, table["pvalue"]),
+        z: ("" if np.isnan(value) else f"{value:.3f}" for value in table["z"]),
+        **df,
+        f"P>|{z}|": map(_pvalue, table["pvalue"]),
         f"[{alpha / 2:g}": map(_number, table["ci_lower"]),
         f"{1 - alpha / 2:g}]": map(_number, table["ci_upper"]),
         "Holm P": map(_pvalue, table["pvalue_holm"]),
     }
     return pd.DataFrame({name: list(cells) for name, cells in columns.items()}, index=table.index)
-
-
-def _variances(fit: Fit, labels: Labels) -> pd.DataFrame:
-    variances, names, rows = fit.variances, labels.re_names, []
-    for i, name in enumerate(names):
-        if fit.settings.re_cov in ("unstructured", "any origin"):
-            rows += [(f"{names[j]} x {name} Cov", variances.cov_re[i, j]) for j in range(i)]
-        rows.append((f"{name} Var", variances.cov_re[i, i]))
-    rows += [(f"{n} Var", v) for n, v in zip(labels.vc_names, variances.vcomp, strict=True)]
-    rows.append(("Residual Var", variances.scale))
-    return pd.DataFrame(
-        {"Variance component": [_number(value) for _, value in rows]}, [name for name, _ in rows]
-    )
 
 
 def _notes(study: Study, fit: Fit, n_tested: int, table: pd.DataFrame, shown: Indices) -> list[str]:
@@ -124,9 +114,8 @@ def _notes(study: Study, fit: Fit, n_tested: int, table: pd.DataFrame, shown: In
         )
     if study.intercept is not None and not fit.is_whole:
         notes.append("The intercept is from the selected model's GLS refit, and is not de-biased.")
-    if study.encoder and study.encoder.structure == fit.settings.re_cov == "unstructured":
-        method = _METHODS[fit.settings.vc_method]
-        notes.append(f"The formula's random effects are correlated, so {method} is used.")
+    if few := study.labels.names(fit.scrutiny.few_df):
+        notes.append(f"Few degrees of freedom lie behind {quoted(few, 3)}. Pass use_t=True.")
     if hidden := len(table) - len(shown):
         notes.append(f"{count(hidden, 'row')} hidden: see summary(top=None) or summary_frame().")
     if n_other := int(table["coef"].isna().sum()) - len(fit.aliases):
@@ -135,7 +124,7 @@ def _notes(study: Study, fit: Fit, n_tested: int, table: pd.DataFrame, shown: In
         )
     if fit.aliases:
         notes.append(f"{count(len(fit.aliases), 'column')} not estimable: see result.aliased.")
-    if names := zero_variances(fit, study.labels):
+    if names := RandomEffects(fit, study.labels).at_zero():
         notes.append(f"The variance of {quoted(names)} is estimated as zero.")
     notes += [
         note for note in (why_kept(fit, study.labels), fragile_message(fit, study.labels)) if note

@@ -11,48 +11,60 @@ import dataclasses
 import importlib
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from .._core.covariance import Variances
+from .._core.covariance import Effects, Variances
+from .._core.errors.clustered import Clustered
+from .._core.errors.satterthwaite import Satterthwaite
 from .._core.estimates import Estimates
+from .._core.fit import Fit
 from .._core.influence import Fragile
-from .._core.pipeline import Fit
+from .._core.keeping import Columns
+from .._core.scrutiny import Scrutiny
 from .._core.settings import Settings
 from .._core.stand_ins import Rivals, StandIns
 from .._core.terms import Term
 from .._data.formula.coding import CodedFactor, Coding
 from .._data.formula.encoder import UNSAVED, Encoder
 from .._data.formula.factors import Factor
-from .._data.labels import Labels
+from .._data.labels import FactorLabels, Labels
 from .._data.study import Observations, Study
 from .._data.tables.rows import Rows
+from . import version1
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
-#: For each older version, the function that turns its state into the next version's.
-_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+#: For each older version, the tags to read as dicts, and what builds today's records from those.
+_MIGRATIONS = {1: (version1.CHANGED, version1.upgrade)}
 
 _RECORDS: dict[str, type] = {
+    "clustered": Clustered,
     "coded_factor": CodedFactor,
     "coding": Coding,
+    "columns": Columns,
+    "effects": Effects,
     "encoder": Encoder,
     "estimates": Estimates,
     "factor": Factor,
+    "factor_labels": FactorLabels,
     "fit": Fit,
     "fragile": Fragile,
-    "rivals": Rivals,
-    "stand_ins": StandIns,
-    "term": Term,
     "labels": Labels,
     "observations": Observations,
+    "rivals": Rivals,
     "rows": Rows,
+    "satterthwaite": Satterthwaite,
+    "scrutiny": Scrutiny,
     "settings": Settings,
+    "stand_ins": StandIns,
     "study": Study,
+    "term": Term,
     "variances": Variances,
 }
 _TAGS = {record: tag for tag, record in _RECORDS.items()}
@@ -71,9 +83,15 @@ def from_state(state: dict[str, Any]) -> dict[str, Any]:
             f"This was saved in format version {state['format_version']}, and this hdlmm reads "
             f"versions up to {FORMAT_VERSION}. Upgrade hdlmm."
         )
-    for version in range(state["format_version"], FORMAT_VERSION):
-        state = _MIGRATIONS[version](state)
-    return {name: _decode(value) for name, value in state.items()}
+    changed, upgrade = _MIGRATIONS.get(state["format_version"], ((), dict))
+    return upgrade({name: _decode(_as_dicts(value, changed)) for name, value in state.items()})
+
+
+def _as_dicts(value: Any, tags: Collection[str]) -> Any:
+    """Relabel records, and the records that are their fields, so that they decode as dicts."""
+    if not (isinstance(value, tuple) and value[0] == "record" and value[1] in tags):
+        return value
+    return ("dict", list(value[2]), [_as_dicts(field, tags) for field in value[2].values()])
 
 
 def _encode(value: Any) -> Any:
@@ -95,9 +113,14 @@ def _encode(value: Any) -> Any:
     if isinstance(value, np.generic):
         return float(value) if isinstance(value, np.floating) else value.item()
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiubU":
-        # patsy's transforms accumulate in a long double, whose bytes differ between machines.
         array = value.astype(float, copy=False) if value.dtype.kind == "f" else value
         return ("array", array.dtype.str, list(array.shape), array.tobytes())
+    if isinstance(value, sparse.csr_array):
+        return (
+            "sparse",
+            _encode([value.data, value.indices, value.indptr]),
+            list(map(int, value.shape)),
+        )
     return _encode_label(value)
 
 
@@ -190,6 +213,7 @@ _DECODERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda items: tuple(_decode(items)),
     "dict": lambda keys, values: dict(zip(_decode(keys), _decode(values), strict=True)),
     "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),
+    "sparse": lambda parts, shape: sparse.csr_array(tuple(_decode(parts)), shape=tuple(shape)),
     "index": _decode_index,
     "timestamp": lambda text, zone: (
         pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text)

@@ -26,13 +26,13 @@ def test_the_floor_is_three_times_the_worst_pvalue_once_another_column_joins(rng
     result = study.model().fit(estimator="gls")
     v = dense.covariance(study.groups, study.z, result.scale, result.cov_re.to_numpy())
     support = result.params.index.get_indexer([*result.selected, "const"]).tolist()
-    for j in result._fit.stand_ins.rivals:
+    for j in result._fit.scrutiny.stand_ins.rivals:
         rest, zs = [k for k in support if k != j], []
         for k in set(range(400)) - {j, *rest}:
             beta, cov = dense.gls(result.model.exog[:, [j, k, *rest]], study.y, v)
             zs.append(abs(beta[0]) / np.sqrt(cov[0, 0]))
         expected = min(6 * stats.norm.sf(min(zs)), 1)
-        assert result._fit.stand_ins.floor(j) == pytest.approx(expected, rel=1e-5, abs=0)
+        assert result._fit.scrutiny.stand_ins.floor(j) == pytest.approx(expected, rel=1e-5, abs=0)
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)

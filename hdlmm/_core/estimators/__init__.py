@@ -28,7 +28,7 @@ class Estimator(Protocol):
         """
 
 
-ESTIMATORS: dict[EstimatorName, Callable[[Design, Indices, Settings, Runner], Estimator]] = {
+ESTIMATORS: dict[EstimatorName | None, Callable[[Design, Indices, Settings, Runner], Estimator]] = {
     "ridge": Ridge,
     "gls": WhitenedRidge,
     "lasso": DesparsifiedLasso,

@@ -6,7 +6,7 @@ With X = Q·D·Γᵀ, the projection onto the rows of X is P = ΓΓᵀ.
 import numpy as np
 
 from ..._utils.parallel import Runner
-from ..covariance import BlockCovariance
+from ..covariance import Covariance
 from ..design import Design
 from ..estimates import Estimates
 from ..linalg import Floats, Indices, blocks, least_squares_weights, squared_norms, thin_svd
@@ -18,13 +18,14 @@ from ..settings import Settings
 _FARTHEST_Z = 6.0
 
 
-def bias_bound(covariance: BlockCovariance, n_columns: int, eta: float) -> float:
+def bias_bound(covariance: Covariance, n_columns: int, eta: float) -> float:
     """B = √(ν_max(V) log p / N) · (M / (q log p))^η."""
     if n_columns == 1:
         return 0.0
     random, log_p = covariance.random, np.log(n_columns)
-    noise = np.sqrt(covariance.largest_eigenvalue * log_p / len(random.z))
-    return float(noise * (random.n_groups / (max(random.q, 1) * log_p)) ** eta)
+    noise = np.sqrt(covariance.largest_eigenvalue * log_p / len(random.groups))
+    n_groups, q = random.replication
+    return float(noise * (n_groups / (q * log_p)) ** eta)
 
 
 class Ridge:
@@ -67,7 +68,7 @@ class Ridge:
         weights[np.searchsorted(support, self._targets[own]), own] += 1
         values = y @ self._left * self._gain @ self._rows / self._diagonal + y @ solver @ weights
 
-        coloured = covariance.power(self._left, 0.5)
+        coloured = covariance.on_whitened(self._left)
         coloured *= covariance.sigma * self._gain
         factor = coloured @ self._rows
         factor /= self._diagonal
@@ -75,7 +76,7 @@ class Ridge:
         if bound is None:
             bound = bias_bound(covariance, x.shape[1], self._settings.eta)
         allowance = bound * self._leakage
-        initial = covariance.sigma * covariance.power(solver, 0.5)
+        initial = covariance.sigma * covariance.on_whitened(solver)
         _include_initial_fit(factor, initial, weights, allowance)
         return Estimates(self._targets, values, factor, allowance)
 

@@ -7,26 +7,24 @@ settings and a runner for its progress, and has one entry in ``METHODS``.
 from collections.abc import Callable
 
 from ..._utils.parallel import Runner
-from ..covariance import Variances
+from ..covariance import RandomDesign, Variances
 from ..linalg import Floats
-from ..random_design import RandomDesign
-from ..settings import Settings, VarianceMethod
+from ..settings import Settings
 from .henderson import henderson, henderson_at_any_origin
-from .likelihood import maximise_likelihood
+from .likelihood import Likelihood
+from .search import maximum_likelihood
 
-
-def _moments(
-    x: Floats, y: Floats, random: RandomDesign, settings: Settings, runner: Runner
-) -> Variances:
-    if settings.re_cov == "any origin":
-        return henderson_at_any_origin(x, y, random)
-    return henderson(x, y, random, settings.re_cov)
-
-
-METHODS: dict[
-    VarianceMethod, Callable[[Floats, Floats, RandomDesign, Settings, Runner], Variances]
-] = {
-    "henderson": _moments,
-    "reml": maximise_likelihood,
-    "ml": maximise_likelihood,
+METHODS: dict[str | None, Callable[[Floats, Floats, RandomDesign, Settings, Runner], Variances]] = {
+    "henderson": lambda x, y, random, *_: henderson_at_any_origin(x, y, random),
+    "reml": maximum_likelihood,
+    "ml": maximum_likelihood,
 }
+
+
+def working_variances(
+    x: Floats, y: Floats, random: RandomDesign, near: Variances | None = None
+) -> Variances:
+    """Return quick estimates, good enough to screen with. ``near`` is a similar model's."""
+    if random.has_moment_equations:
+        return henderson(x, y, random)
+    return Likelihood(x, y, random, restricted=True).maximise(near, precision=1e-2)

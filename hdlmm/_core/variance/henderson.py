@@ -1,15 +1,13 @@
 """Henderson's Method III (section 3.2 of the paper), with true ranks."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
-from ..covariance import Variances
+from ..covariance import Component, RandomDesign, Variances
 from ..linalg import Floats, orthonormal_basis, project_out
-from ..random_design import Component, RandomDesign
-from ..settings import Structure
 
 
 @dataclass(frozen=True)
@@ -25,75 +23,72 @@ class _Residual:
 
 
 class _Reductions:
-    """The nested least-squares fits behind each variance."""
+    """The nested least-squares fits behind each variance, on weighted rows."""
 
-    def __init__(self, x: Floats, y: Floats, random: RandomDesign, structure: Structure) -> None:
-        self._random, self.components = random, random.components(structure)
-        self._residual = cache(lambda c: _least_squares(x, y, random, c, self.components))
-        self.full = self._residual(_join(self.components))
+    def __init__(self, x: Floats, y: Floats, random: RandomDesign) -> None:
+        self._random = random
+        data = np.column_stack([x, y]) * np.sqrt(random.relative_weights)[:, None]
+        self._residual = cache(lambda kinds: _least_squares(data, random, kinds))
+        self.full = self._residual(_join(random.components))
 
     def around(self, component: Component) -> tuple[_Residual, _Residual]:
         """Return the fits without and with a component.
 
         They adjust for every other component, except one that would absorb it (a nested one).
         """
-        residual = self._residual
-        others = _join(c for c in self.components if not _spans(self._random, c, component))
+        residual, random = self._residual, self._random
+        others = _join(c for c in random.components if not _spans(random, c, component))
         if residual(others).dof == residual(_join([others, component])).dof:
             others = ()
         return residual(others), residual(_join([others, component]))
 
 
-def degrees_of_freedom(x: Floats, random: RandomDesign, structure: Structure) -> Floats:
+def degrees_of_freedom(x: Floats, random: RandomDesign) -> Floats:
     """Return what the columns ``x`` leave for the residual, and for each component."""
-    fits = _Reductions(x, np.zeros(len(x)), random, structure)
-    pairs = map(fits.around, fits.components)
+    fits = _Reductions(x, np.zeros(len(x)), random)
+    pairs = map(fits.around, random.components)
     return np.array([fits.full.dof, *(before.dof - after.dof for before, after in pairs)])
 
 
-def henderson(x: Floats, y: Floats, random: RandomDesign, structure: Structure) -> Variances:
+def henderson(x: Floats, y: Floats, random: RandomDesign) -> Variances:
     """Match one reduction in sums of squares for each component to its expectation.
 
     The estimates are unbiased if ``x`` holds the true model, before negative ones are set to
-    zero. Ψ is diagonal, unless it is isotropic.
+    zero. Each Ψ is diagonal, unless it is isotropic.
     """
-    scale, values = _solve(x, y, random, structure)
-    return Variances.from_components(scale, values.clip(min=0), random)
+    scale, values = _solve(x, y, random)
+    return random.diagonal(scale, values.clip(min=0))
 
 
 def henderson_at_any_origin(x: Floats, y: Floats, random: RandomDesign) -> Variances:
-    """Also estimate each slope's covariance with the intercept, which moves with its origin.
+    """Also estimate each slope's covariance with its intercept, which moves with the origin.
 
     Where a slope's column is h, the intercept's variance is Ψ₀₀ + 2h·Ψ₀ₖ + h²·Ψₖₖ. So Ψ₀ₖ follows
     from that variance at two origins. The slopes must be centred.
     """
-    variances, intercept = henderson(x, y, random, "diagonal"), random.intercept
-    z, psi = random.z[:, : random.n_re], variances.cov_re.copy()
-    if intercept is None:
-        return variances
-    covariances = np.zeros(random.n_re)
-    for k in np.flatnonzero((np.diag(psi) > 0) & (np.arange(random.n_re) != intercept)):
-        h = z[:, k].std() / z[0, intercept]
-        step = np.outer(h * z[:, intercept], np.arange(random.n_re) == k)
-        above, below = (
-            _solve(x, y, random.with_exog_re(z - sign * step), "diagonal")[1][intercept]
-            for sign in (1, -1)
-        )
-        covariances[k] = (above - below) / (4 * h)
-    explained = np.sum(covariances**2 / np.where(covariances != 0, np.diag(psi), 1))
-    if explained > psi[intercept, intercept]:  # The multiple correlation cannot exceed 1.
-        covariances *= np.sqrt(psi[intercept, intercept] / explained)
-    psi[intercept] += covariances
-    psi[:, intercept] += covariances
-    return replace(variances, cov_re=psi)
+    variances = henderson(x, y, random)
+    for t, (term, psi) in enumerate(zip(random.terms, variances.covariances, strict=True)):
+        if term.structure != "any origin" or (zero := term.intercept) is None:
+            continue
+        place, covariances = random.components.index((random.kinds[t][zero],)), np.zeros(term.q)
+        for k in np.flatnonzero((np.diag(psi) > 0) & (np.arange(term.q) != zero)):
+            h = term.values[:, k].std() / term.values[0, zero]
+            for sign in (1, -1):
+                basis, terms = np.eye(term.q), list(random.terms)
+                basis[zero, k] = -sign * h
+                terms[t] = term.in_basis(basis)
+                covariances[k] += sign * _solve(x, y, random.with_terms(terms))[1][place] / (4 * h)
+        explained = np.sum(covariances**2 / np.where(covariances != 0, np.diag(psi), 1))
+        if explained > psi[zero, zero]:  # The multiple correlation cannot exceed 1.
+            covariances *= np.sqrt(psi[zero, zero] / explained)
+        psi[zero] += covariances
+        psi[:, zero] += covariances
+    return variances
 
 
-def _solve(
-    x: Floats, y: Floats, random: RandomDesign, structure: Structure
-) -> tuple[float, Floats]:
+def _solve(x: Floats, y: Floats, random: RandomDesign) -> tuple[float, Floats]:
     """Return σ² and each component's variance, which may be negative."""
-    fits = _Reductions(x, y, random, structure)
-    components = fits.components
+    fits, components = _Reductions(x, y, random), random.components
     _require_noise(fits.full, x, y, random)
     scale = fits.full.sum_of_squares / fits.full.dof
 
@@ -104,7 +99,7 @@ def _solve(
         reductions[i] = before.sum_of_squares - after.sum_of_squares
         reductions[i] -= scale * (before.dof - after.dof)
 
-    sizes = np.array([len(y) * random.mean_square(c) for c in components])
+    sizes = np.array([len(y) * random.mean_squares[list(c)].sum() or 1 for c in components])
     expectations /= sizes
     if components and np.linalg.svd(expectations, compute_uv=False)[-1] < 1e-12:
         raise ValueError(
@@ -117,39 +112,34 @@ def _solve(
 
 
 def _join(components: Iterable[Component]) -> Component:
-    return tuple(sorted({column for component in components for column in component}))
+    return tuple(sorted({kind for component in components for kind in component}))
 
 
 def _spans(random: RandomDesign, outer: Component, inner: Component) -> bool:
-    return random.basis(_join([outer, inner])).shape[0] == random.basis(outer).shape[0]
+    return random.span(_join([outer, inner])).rank == random.span(outer).rank
 
 
-def _least_squares(
-    x: Floats, y: Floats, random: RandomDesign, columns: Component, components: list[Component]
-) -> _Residual:
-    """Sweep out Z group by group, and then what is left of X."""
-    within = random.basis(columns)
-    swept = np.column_stack([x, y])
-    swept -= within.T @ (within @ swept)
-    basis = orthonormal_basis(swept[:, :-1], np.sqrt(len(y)))
+def _least_squares(data: Floats, random: RandomDesign, kinds: Component) -> _Residual:
+    """Sweep these kinds of Z out of [X y], and then what is left of X."""
+    span = random.span(kinds)
+    swept = span.residual(data)
+    basis = orthonormal_basis(swept[:, :-1], np.sqrt(len(data)))
     residual = project_out(basis, swept[:, -1])
-    traces = np.zeros(len(components))
-    for i, component in enumerate(components):
-        if not set(component) <= set(columns):
-            zt = random.transpose(component)
-            traces[i] = np.sum(zt.data**2) - np.sum((zt @ basis) ** 2)
-            if columns:
-                traces[i] -= np.sum((zt @ within.T).data ** 2)
-    return _Residual(float(residual @ residual), len(y) - within.shape[0] - basis.shape[1], traces)
+    traces = np.zeros(len(random.components))
+    for i, component in enumerate(random.components):
+        if not set(component) <= set(kinds):
+            traces[i] = random.unexplained(component, kinds)
+            traces[i] -= np.sum((random.columns(component).T @ basis) ** 2)
+    return _Residual(float(residual @ residual), len(data) - span.rank - basis.shape[1], traces)
 
 
 def _require_noise(full: _Residual, x: Floats, y: Floats, random: RandomDesign) -> None:
     if full.dof <= 0:
-        n_random = random.basis(tuple(range(random.q))).shape[0]
         raise ValueError(
             f"No residual degrees of freedom are left: {x.shape[1]} selected or kept columns and "
-            f"{n_random} random effects fit all {len(y)} rows exactly. Use fewer random effects "
-            "or kept columns, or raise alpha_lasso so that fewer columns are selected."
+            f"{random.span(_join(random.components)).rank} random effects fit all {len(y)} rows "
+            "exactly. Use fewer random effects or kept columns, or raise alpha_lasso so that fewer "
+            "columns are selected."
         )
     if full.sum_of_squares <= 1e-20 * (y @ y):
         raise ValueError(

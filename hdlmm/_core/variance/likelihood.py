@@ -1,134 +1,140 @@
-"""REML and ML on the selected model: the bridge to statsmodels' MixedLM.
+"""REML and ML for any V: Newton's method on the deviance, with β and σ² profiled out."""
 
-Only the variances are taken from MixedLM. Its optimisers each miss the optimum on some data,
-and can claim convergence when they do, so several are run and their answers compared here.
-"""
-
-import warnings
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
-from statsmodels.regression.mixed_linear_model import MixedLM, VCSpec
+from scipy.optimize import minimize
 
-from ..._utils.parallel import Runner
-from ..covariance import BlockCovariance, Variances
-from ..linalg import Floats, project_out
-from ..random_design import RandomDesign, rows_by_group
-from ..settings import Settings
+from ..covariance import Covariance, RandomDesign, Variances
+from ..linalg import Floats, Mask, project_out, triangular_factor
 from .henderson import henderson
+from .parameters import Parameters
+
+_STEP = 1e-3
+_OFF_ZERO = 0.2
 
 
-@dataclass(frozen=True)
-class _Candidate:
-    deviance: float
-    variances: Variances
+class Likelihood:
+    """The likelihood of y given the columns x, or if ``restricted`` that of the residuals."""
+
+    def __init__(self, x: Floats, y: Floats, random: RandomDesign, restricted: bool) -> None:
+        self.x, self.y, self.random, self.restricted = x, y, random, restricted
+        self.parameters = Parameters(random)
+        # An orthonormal X and a residual y give the same likelihood, but for a constant.
+        basis, triangle = np.linalg.qr(x)
+        self._data = np.column_stack([basis, project_out(basis, y)])
+        self._dof = len(y) - restricted * x.shape[1]
+        self._constant = self._dof * np.log(2 * np.pi)
+        self._constant += restricted * 2 * np.log(np.abs(np.diag(triangle))).sum()
+
+    def deviance(self, variances: Variances) -> float:
+        """Return −2 log L, with β profiled out."""
+        squares, determinants, sigma = self._parts(variances)
+        return determinants + self._dof * np.log(sigma**2) + squares / sigma**2
+
+    def profile(self, variances: Variances) -> tuple[float, Variances]:
+        """Return the least deviance among multiples of V, and that multiple."""
+        squares, determinants, sigma = self._parts(variances)
+        best = squares / self._dof
+        return determinants + self._dof * (np.log(best) + 1), variances.times(best / sigma**2)
+
+    def _parts(self, variances: Variances) -> tuple[float, float, float]:
+        covariance = Covariance(self.random, variances)
+        diagonal = np.abs(np.diag(triangular_factor(covariance.whiten(self._data))))
+        determinants = covariance.log_determinant + self._constant
+        determinants += self.restricted * 2 * np.log(diagonal[:-1]).sum()
+        return float(diagonal[-1] ** 2), float(determinants), covariance.sigma
+
+    def first_guess(self) -> Variances:
+        """Return Henderson's estimates, which also refuses variances that are not identified."""
+        random = self.random
+        guess = henderson(self.x, self.y, random)
+        if random.kinship is not None:
+            guess.covariances[0][:] = guess.scale / random.mean_weight / random.mean_squares[0] / 2
+        if random.times is not None:
+            guess = replace(guess, phi=0.4 ** (1 / np.median(random.links[2])))
+        return guess
+
+    def maximise(
+        self,
+        start: Variances | None = None,
+        *,
+        precision: float = 1e-9,
+        max_steps: int | None = None,
+        held: Mask | None = None,
+        adjust: Callable[[Variances], Variances] = lambda variances: variances,
+    ) -> Variances:
+        """Climb until the deviance is within ``precision`` of its least.
+
+        ``held`` marks entries of θ that keep their start, and ``adjust`` imposes a constraint.
+        """
+        start, parameters = start or self.first_guess(), self.parameters
+        theta = parameters.of(start)
+        free = np.ones(len(theta), dtype=bool) if held is None else ~held
+        theta[free] = parameters.of(start, _OFF_ZERO)[free]
+
+        def at(point: Floats) -> tuple[float, Variances]:
+            theta[free] = point
+            return self.profile(adjust(parameters.variances(theta)))
+
+        point, converged = newton(lambda p: at(p)[0], theta[free], precision, max_steps or 200)
+        # An optimiser approaches a variance of zero but never reaches it.
+        best = at(point)
+        for small in np.flatnonzero(np.abs(point) < 0.1):
+            trial = np.where(np.arange(len(point)) == small, 0, point)
+            if (boundary := at(trial))[0] <= best[0] + 1e-7:
+                point, best = trial, boundary
+        return replace(best[1], converged=converged)
+
+    def information(self, variances: Variances) -> Floats:
+        """Return the observed information for ``Parameters.with_noise``."""
+        parameters = self.parameters
+        point = parameters.with_noise(variances)
+        return slopes(lambda p: self.deviance(parameters.from_noise(p)), point)[1] / 2
 
 
-def maximise_likelihood(
-    x: Floats, y: Floats, random: RandomDesign, settings: Settings, runner: Runner
-) -> Variances:
-    """Return the best of MixedLM's default optimiser, Powell's method and the user's choice."""
-    henderson(x, y, random, settings.re_cov)  # Refuses a model whose variances are not identified.
-    restricted = settings.vc_method == "reml"
-    # Neither step changes the likelihood, and both make the optimiser's task free of units.
-    x = np.linalg.qr(x)[0] * np.sqrt(len(y))
-    y = project_out(x / np.sqrt(len(y)), y)
-    if random.q == 0:
-        nothing = Variances.from_components(1.0, np.empty(0), random)
-        return _profile(x, y, random, nothing, restricted).variances
-
-    methods: list[list[str] | None] = [None, ["powell"]]
-    if settings.method:
-        methods.append(list(settings.method))
-    tracked = runner.track(methods, len(methods), "Optimisers")
-    attempts = [_attempt(x, y / y.std(), random, settings, method) for method in tracked]
-    candidates = [_profile(x, y, random, a, restricted) for a in attempts if a is not None]
-    if not candidates:
-        raise ValueError(
-            "MixedLM failed with every optimiser. Use vc_method='henderson', or fewer random "
-            "effects."
-        )
-    best = min(candidates, key=lambda candidate: candidate.deviance)
-    converged = any(c.variances.converged and c.deviance < best.deviance + 1e-3 for c in candidates)
-
-    # An optimiser approaches a variance of zero but never reaches it.
-    for index in range(len(random.components(settings.re_cov))):
-        at_zero = _zeroed(best.variances, index, random, settings)
-        boundary = _profile(x, y, random, at_zero, restricted)
-        if boundary.deviance <= best.deviance + 1e-7:
-            best = boundary
-    return replace(best.variances, converged=converged)
+def slopes(function: Callable[[Floats], float], point: Floats) -> tuple[Floats, Floats]:
+    """Return the gradient and the Hessian, by central differences."""
+    steps, centre = _STEP * np.eye(len(point)), function(point)
+    up, down = (np.array([function(point + h) for h in sign * steps]) for sign in (1, -1))
+    bends = up + down - 2 * centre
+    hessian = np.diag(bends)
+    for i, j in zip(*np.triu_indices(len(point), 1), strict=True):
+        both = steps[i] + steps[j]
+        bend = function(point + both) + function(point - both) - 2 * centre
+        hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
+    return (up - down) / (2 * _STEP), hessian / _STEP**2
 
 
-def _profile(
-    x: Floats, y: Floats, random: RandomDesign, variances: Variances, restricted: bool
-) -> _Candidate:
-    """Maximise over β and σ² at these ratios to σ²; the deviance omits constants."""
-    covariance = BlockCovariance(random, variances)
-    basis, triangle = np.linalg.qr(covariance.whiten(x))
-    residual = project_out(basis, covariance.whiten(y))
-    dof = len(y) - restricted * x.shape[1]
-    scale = float(residual @ residual) / dof
-    deviance = dof * np.log(scale) + covariance.log_determinant
-    if restricted:
-        deviance += 2 * np.log(np.abs(np.diag(triangle))).sum()
-    ratio = scale / variances.scale
-    return _Candidate(
-        float(deviance),
-        replace(
-            variances, scale=scale, cov_re=variances.cov_re * ratio, vcomp=variances.vcomp * ratio
-        ),
-    )
+def newton(
+    function: Callable[[Floats], float], start: Floats, precision: float, max_steps: int
+) -> tuple[Floats, bool]:
+    """Minimise in a trust region. Also tell whether a further step would gain little."""
+    if len(start) == 0:
+        return start, True
 
+    @lru_cache(2)
+    def local(point: bytes) -> tuple[Floats, Floats]:
+        return slopes(function, np.frombuffer(point))
 
-def _zeroed(
-    variances: Variances, index: int, random: RandomDesign, settings: Settings
-) -> Variances:
-    component = random.components(settings.re_cov)[index]
-    retained = ~np.isin(np.arange(random.n_re), component)
-    return replace(
-        variances,
-        cov_re=variances.cov_re * np.outer(retained, retained),
-        vcomp=variances.vcomp * [columns != component for columns in random.vc_columns],
-    )
+    def gain(point: Floats) -> float:
+        gradient, hessian = local(point.tobytes())
+        curvatures, directions = np.linalg.eigh(hessian)
+        return float(np.sum((gradient @ directions) ** 2 / np.maximum(curvatures, 1e-2)) / 2)
 
+    def stop_when_flat(intermediate_result: dict[str, Floats]) -> None:
+        if gain(intermediate_result["x"]) < precision:
+            raise StopIteration
 
-def _attempt(
-    x: Floats, y: Floats, random: RandomDesign, settings: Settings, method: list[str] | None
-) -> Variances | None:
-    """Run one optimiser; return None if it breaks down."""
-    components = random.components(settings.re_cov)
-    sizes = np.array([random.mean_square(c) for c in components])
-    z = np.hstack([random.z[:, c] / np.sqrt(s) for c, s in zip(components, sizes, strict=True)])
-    groups, restricted = random.groups, settings.vc_method == "reml"
-    if x.shape[1] == 0:
-        # MixedLM needs a fixed effect. Under REML, one that fits an extra row costs nothing.
-        x, y, z = np.eye(len(y) + 1, 1, -len(y)), np.append(y, 0), np.pad(z, ((0, 1), (0, 0)))
-        groups, restricted = np.append(groups, 0), True
-
-    # MixedLM's own Ψ is unstructured. Any other is passed as variance components.
-    n_free = random.n_re if settings.re_cov == "unstructured" or random.n_re == 1 else 0
-    rows = rows_by_group(groups)
-    matrices = [[z[r][:, c] for r in rows] for c in components[n_free:]]
-    names = [str(c) for c in components[n_free:]]
-    labels = [[list(map(str, c))] * len(rows) for c in components[n_free:]]
-    options: dict[str, Any] = {"disp": settings.disp, "ftol": 1e-10}
-    if settings.maxiter is not None:
-        options["maxiter"] = settings.maxiter
-
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # They concern this attempt, not the fit.
-        exog_re = z[:, :n_free] if n_free else None
-        model = MixedLM(y, x, groups, exog_re, VCSpec(names, labels, matrices))
-        try:
-            fit = model.fit(reml=restricted, method=method, **options)
-        except (np.linalg.LinAlgError, OverflowError):
-            return None
-    cov_re, vcomp = np.asarray(fit.cov_re), np.asarray(fit.vcomp) / sizes[n_free:]
-    if not (np.isfinite(cov_re).all() and np.isfinite(vcomp).all() and 0 < fit.scale < np.inf):
-        return None
-    if n_free == 0:
-        return Variances.from_components(fit.scale, vcomp, random, bool(fit.converged))
-    cov_re = cov_re / np.sqrt(np.outer(sizes[:n_free], sizes[:n_free]))
-    return Variances(fit.scale, cov_re, vcomp, bool(fit.converged))
+    point = minimize(
+        function,
+        start,
+        method="trust-exact",
+        jac=lambda p: local(p.tobytes())[0],
+        hess=lambda p: local(p.tobytes())[1],
+        callback=stop_when_flat,
+        options={"gtol": 1e-9, "maxiter": max_steps, "max_trust_radius": 4.0},
+    ).x
+    return point, gain(point) < max(precision, 1e-4)

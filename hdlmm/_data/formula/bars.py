@@ -1,9 +1,9 @@
-"""lme4's random-effect terms: (1 | g), (1 + t | g) and (t || g)."""
+"""lme4's random-effect terms: (1 | g), (1 + t | g), (t || g), (1 | a:b) and (1 | a/b)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ..tables.groups import SEVERAL_FACTORS
+from .tokens import OPERATORS
 
 
 @dataclass(frozen=True)
@@ -11,7 +11,7 @@ class Bar:
     """One term (effects | group)."""
 
     effects: list[str]  # tokens
-    group: str
+    group: tuple[str, ...]  # the operands of a:b, or a single one
     correlated: bool  # | rather than ||
 
 
@@ -33,15 +33,29 @@ def split_bars(tokens: Sequence[str]) -> tuple[list[str], list[Bar]]:
             before, after = tokens[opened - 1 : opened], tokens[i + 1 : i + 2]
             if not (set(before) <= {"+"} and set(after) <= {"+", "-"}) or i == bar + 1:
                 raise _misplaced()
-            if i > bar + 2:
-                raise ValueError(
-                    f"({''.join(tokens[opened + 1 : i])}) cannot be fitted. {SEVERAL_FACTORS}"
-                )
-            bars.append(Bar(list(tokens[opened + 1 : bar]), tokens[bar + 1], tokens[bar] == "|"))
+            effects, correlated = list(tokens[opened + 1 : bar]), tokens[bar] == "|"
+            bars += [Bar(effects, group, correlated) for group in _factors(tokens[bar + 1 : i])]
             del fixed[-(i - opened + 1 + len(before)) :]
             fixed = fixed or ["1"]
             bar = None
     return fixed, bars
+
+
+def _factors(tokens: Sequence[str]) -> list[tuple[str, ...]]:
+    """Expand a/b to a and b:a, as lme4 names them."""
+    if len(tokens) % 2 == 0 or set(tokens[1::2]) - {":", "/"} or OPERATORS & set(tokens[::2]):
+        raise ValueError(
+            f"The grouping factor {''.join(tokens)} cannot be read. Write a column, a:b or a/b, "
+            "and give each crossed factor its own term, as in (1 | a) + (1 | b)."
+        )
+    found: list[tuple[str, ...]] = []
+    own: tuple[str, ...] = ()
+    for operand, operator in zip(tokens[::2], [*tokens[1::2], "/"], strict=True):
+        own += (operand,)
+        if operator == "/":
+            found.append(own + (found[-1] if found else ()))
+            own = ()
+    return found
 
 
 def _misplaced() -> ValueError:

@@ -80,7 +80,7 @@ def learn_coding(
     for factor, converted in as_patsy.items():
         learnt = info.factor_infos[converted]
         categories = list(learnt.categories) if learnt.type == "categorical" else None
-        transforms = {name: vars(t) for name, t in learnt.state.get("transforms", {}).items()}
+        transforms = {name: _state(t) for name, t in learnt.state.get("transforms", {}).items()}
         factors.append(CodedFactor(factor, categories, transforms))
     position = {converted: i for i, converted in enumerate(as_patsy.values())}
     blocks = [
@@ -90,6 +90,16 @@ def learn_coding(
     ]
     widths = [span.stop - span.start for span in info.term_slices.values()]
     return Coding(info.column_names, factors, blocks, widths, [order[t] for t in info.terms])
+
+
+def _state(transform: Any) -> dict[str, Any]:
+    """patsy accumulates in a long double, which cannot be saved for another machine."""
+    return {
+        name: value.astype(float)
+        if getattr(value, "dtype", "") == np.dtype(np.longdouble)
+        else value
+        for name, value in vars(transform).items()
+    }
 
 
 def apply_coding(

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ..._core.linalg import Floats, Indices
-from ..._core.settings import Structure
 from ..._utils.messages import quoted, suggestion, warn
 from ...exceptions import InputWarning
 from ..tables.columns import is_blank, numeric_matrix, require_numbers
@@ -30,11 +29,10 @@ class Encoder:
     plain_positions: Indices
     fixed: Coding  # the other fixed effects
     fixed_positions: Indices
-    random: Coding
+    random: list[Coding]  # for each grouping factor
     components: list[list[Coding]]  # by component, then by group, as in MixedLM
     numeric: list[str]  # the codings' variables that hold numbers
-    group_column: str | None
-    structure: Structure | None  # what lme4 syntax asked of Ψ
+    group_columns: list[list[str]]  # for each grouping factor, if they are known
     scope: dict[str, Any]
     row_dependent: list[str] = field(default_factory=list)  # factors such as I(x - x.mean())
 
@@ -54,21 +52,10 @@ class Encoder:
         self.warn_row_dependent()
         exog = np.empty((len(frame), len(self.plain_positions) + len(self.fixed_positions)))
         exog[:, self.plain_positions] = numeric_matrix(frame[self.plain], self.plain, _REMEDY)
-        exog[:, self.fixed_positions] = self._coded(self.fixed, frame)
+        exog[:, self.fixed_positions] = self.coded(self.fixed, frame)
         return exog
 
-    def random_effects(self, frame: pd.DataFrame, groups: Indices) -> Floats:
-        """Return the rows of Z. A group of −1, or a new level within a group, gets zeros."""
-        parts = [self._coded(self.random, frame)]
-        for codings in self.components:
-            part = np.zeros((len(frame), max(len(coding.columns) for coding in codings)))
-            for group in np.unique(groups[groups >= 0]).tolist():
-                block = self._coded(codings[group], frame[groups == group], zero_unseen=True)
-                part[groups == group, : block.shape[1]] = block
-            parts.append(part)
-        return np.hstack(parts)
-
-    def _coded(self, coding: Coding, frame: pd.DataFrame, *, zero_unseen: bool = False) -> Floats:
+    def coded(self, coding: Coding, frame: pd.DataFrame, *, zero_unseen: bool = False) -> Floats:
         """Apply one of the codings, with NaN in the rows that lack one of its variables."""
         require_columns(frame, coding.variables)
         data = {name: frame[name] for name in coding.variables}

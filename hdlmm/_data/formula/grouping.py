@@ -7,26 +7,53 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.messages import quoted
-from ..tables.groups import SEVERAL_FACTORS
+from ..tables.groups import SEVERAL_FACTORS, as_text, joint_labels
+from .algebra import Term
 from .encoder import require_columns
 from .factors import Factors
-from .parse import Formulas
+from .parse import Formulas, Grouping
 
 
-def named_group_column(groups: Any, formulas: Formulas, frame: pd.DataFrame) -> str | None:
-    """Return the column that ``groups`` names, if it names one."""
+def choose_groupings(
+    groups: Any, formulas: Formulas, frame: pd.DataFrame, related: set[str] | None, ar1: bool
+) -> list[Grouping]:
+    """Return every grouping factor. The first is the model's groups.
+
+    ``related`` are the labels of a kinship matrix. Only it and AR(1) errors can need ``groups``
+    beside the formula's own factors.
+    """
     if isinstance(groups, list | tuple) and len(groups) != len(frame):
         if len(groups) == 1:
             groups = groups[0]
         elif groups and all(isinstance(name, str) and name in frame for name in groups):
             raise ValueError(f"groups names {quoted(groups)}. {SEVERAL_FACTORS}")
-    named = formulas.group_column
-    if named and groups is not None and not (isinstance(groups, str) and groups == named):
-        raise ValueError(f"The formula already groups by {named!r}. Leave out groups.")
-    if isinstance(groups, str):
-        require_columns(frame, [groups])
-        return groups
-    return named
+    bars, columns = formulas.bars, [groups] if isinstance(groups, str) else []
+    require_columns(frame, [*columns, *(name for bar in bars for name in bar.columns)])
+    if groups is None and related is not None and len(bars) > 1:
+        columns = _related_factor(bars, frame, related).columns
+    elif groups is None:
+        return bars
+    if any(bar.columns == columns for bar in bars):
+        return sorted(bars, key=lambda bar: bar.columns != columns)
+    if bars and related is None and not ar1:
+        raise ValueError(
+            f"The formula already groups by {':'.join(bars[0].columns)!r}. Leave out groups, and "
+            "write each factor as (1 | name)."
+        )
+    default: list[Term] = [] if formulas.components and related is None else [()]
+    return [Grouping(columns, default if formulas.random is None else formulas.random), *bars]
+
+
+def _related_factor(bars: list[Grouping], frame: pd.DataFrame, related: set[str]) -> Grouping:
+    """Find the factor with a kinship matrix's labels, or else the only one with no others."""
+    levels = [set(map(as_text, joint_labels(frame, bar.columns).dropna().unique())) for bar in bars]
+    for matches in (related.__eq__, related.issuperset):
+        found = [bar for bar, labels in zip(bars, levels, strict=True) if matches(labels)]
+        if len(found) == 1:
+            return found[0]
+    raise ValueError(
+        "kinship's labels do not single out one of the formula's factors. Name it in groups."
+    )
 
 
 def subgroup_columns(formulas: Formulas, factors: Factors, frame: pd.DataFrame) -> set[str]:

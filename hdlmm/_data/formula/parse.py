@@ -2,17 +2,25 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 from ..._core.settings import Structure
 from ..._utils.messages import quoted, warn
 from ...exceptions import InputWarning
-from ..tables.groups import SEVERAL_FACTORS
 from .algebra import DOT, Term, Terms, expand
 from .bars import Bar, split_bars
 from .factors import Factor, Factors
 from .tokens import refuse_ambiguous_names, tokenize
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A grouping factor, and what varies between its levels."""
+
+    columns: list[str]  # several for an interaction; none if its labels were passed as values
+    terms: list[Term]
+    structure: Structure | None = None  # as lme4 syntax asks
 
 
 @dataclass(frozen=True)
@@ -21,10 +29,9 @@ class Formulas:
 
     response: str
     fixed: list[str]  # still tokens, because "." depends on the groups
-    random: list[Term] | None
+    random: list[Term] | None  # of re_formula
     components: dict[str, list[Term]]
-    group_column: str | None = None  # as lme4 syntax names it
-    structure: Structure | None = None  # as lme4 syntax asks
+    bars: list[Grouping]
 
 
 def parse_formulas(
@@ -57,22 +64,27 @@ def parse_formulas(
         for name, text in sorted((vc_formula or {}).items())
     }
     fixed, bars = split_bars(right)
-    formulas = Formulas(factors.key_of(left[0]), fixed, random, components)
     if bars and random is not None:
         raise ValueError("The formula has its own random effects. Drop them, or drop re_formula.")
-    return _with_bars(formulas, bars, factors) if bars else formulas
+    by_factor: dict[frozenset[str], list[Bar]] = {}
+    for bar in bars:
+        by_factor.setdefault(frozenset(_group_columns(bar, factors)), []).append(bar)
+    groupings = [_grouping(of_factor, factors) for of_factor in by_factor.values()]
+    return Formulas(factors.key_of(left[0]), fixed, random, components, groupings)
 
 
-def _with_bars(formulas: Formulas, bars: Sequence[Bar], factors: Factors) -> Formulas:
-    groups = {factors[factors.key_of(bar.group)] for bar in bars}
-    if len(groups) > 1:
-        raise ValueError(
-            f"The formula groups by {quoted(b.group for b in bars)}. {SEVERAL_FACTORS}"
-        )
-    group = groups.pop()
-    if len(group.variables) != 1 or not (group.column or group.is_categorical_call):
-        raise ValueError(f"The grouping factor {group.label} must be a column. Add it to the data.")
+def _group_columns(bar: Bar, factors: Factors) -> list[str]:
+    parts = [factors[factors.key_of(operand)] for operand in bar.group]
+    for part in parts:
+        if len(part.variables) != 1 or not (part.column or part.is_categorical_call):
+            raise ValueError(
+                f"The grouping factor {part.label} must be a column. Add it to the data."
+            )
+    return list(dict.fromkeys(part.variables[0] for part in parts))
 
+
+def _grouping(bars: Sequence[Bar], factors: Factors) -> Grouping:
+    """Join the terms of one factor."""
     blocks = [random_terms(bar.effects, factors) for bar in bars]
     terms = [term for block in blocks for term in block]
     correlated = [
@@ -80,15 +92,13 @@ def _with_bars(formulas: Formulas, bars: Sequence[Bar], factors: Factors) -> For
     ]
     if len(bars) > 1 and (any(correlated) or len(set(terms)) < len(terms)):
         raise ValueError(
-            "Random effects must be all correlated, as in (1 + a + b | g), or all uncorrelated, as "
-            "in (1 + a + b || g), with each named once. Note that (a | g) includes an intercept."
+            "One factor's effects must be all correlated, as in (1 + a + b | g), or all "
+            "uncorrelated, as in (1 + a + b || g), with each named once. Note that (a | g) "
+            "includes an intercept."
         )
     joint = len(bars) == 1 and bars[0].correlated
-    return replace(
-        formulas,
-        random=terms,
-        group_column=group.variables[0],
-        structure="unstructured" if joint else "diagonal",
+    return Grouping(
+        _group_columns(bars[0], factors), terms, "unstructured" if joint else "diagonal"
     )
 
 

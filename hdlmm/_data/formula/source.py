@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.linalg import Floats, Indices, Mask
-from ..._core.random_design import rows_by_group
+from ..._core.covariance.effects import Effects, rows_by_group
+from ..._core.linalg import Floats, Indices
 from ..._utils.messages import quoted, warn
 from ...exceptions import MissingDataWarning
-from ..tables.columns import is_blank, is_number_dtype, require_numbers
-from ..tables.groups import stack_component
-from ..tables.rows import Rows, complete_rows
+from ..tables.columns import is_number_dtype, require_numbers
+from ..tables.gaps import Gaps
+from ..tables.rows import Rows
 from .algebra import Term
 from .coding import Coding, apply_coding, depends_on_other_rows, learn_coding, select_rows
 from .factors import Factors
@@ -52,11 +52,11 @@ class Source:
             )
         ]
 
-    def code_by_group(self, terms: Sequence[Term], groups: Indices) -> tuple[list[Coding], Floats]:
+    def code_by_group(self, terms: Sequence[Term], groups: Indices) -> tuple[list[Coding], Effects]:
         """Code a variance component within each group, as MixedLM does."""
         members = rows_by_group(groups)
         coded = [replace(self, rows=self.rows[rows]).code(terms) for rows in members]
-        return [c for c, _ in coded], stack_component([m for _, m in coded], members, len(groups))
+        return [c for c, _ in coded], Effects.by_group([m for _, m in coded], members, len(groups))
 
     def exog(self, layout: Layout) -> Floats:
         """Assemble the fixed-effects matrix."""
@@ -131,18 +131,7 @@ def read_terms(
     ), [term for term in fixed if empty.isdisjoint(term)]
 
 
-def usable_rows(
-    variables: Variables,
-    response: Sequence[str],
-    groups: pd.Series | None,
-    group_name: str,
-    missing: str,
-) -> Mask:
-    """Apply the policy on missing values to the variables and the groups together."""
-    gaps = variables.gaps()
-    unanswered = np.zeros((len(variables.matrix), 1), dtype=bool)
-    for names, mask in gaps:
-        unanswered[:, 0] |= mask[:, [names.index(n) for n in response if n in names]].any(axis=1)
-    if groups is not None:
-        gaps.append(([group_name], is_blank(groups)[:, None]))
-    return complete_rows((response[:1] or ["the response"], unanswered), gaps, missing)
+def response_gaps(gaps: Sequence[Gaps], response: Sequence[str]) -> Gaps:
+    """Mark the rows in which any of the response's variables is missing."""
+    parts = [mask[:, [names.index(n) for n in response if n in names]] for names, mask in gaps]
+    return response[:1] or ["the response"], np.hstack(parts).sum(axis=1, keepdims=True) > 0

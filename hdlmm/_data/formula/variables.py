@@ -21,7 +21,7 @@ from ..tables.columns import (
     warn_similar_labels,
 )
 from ..tables.frames import column_arrays
-from ..tables.rows import Gaps
+from ..tables.gaps import Gaps
 
 _ID_NAME = re.compile(r"(?i:id|index|row|unnamed: \d+|.*[ ._]id|id[ ._].*)|.*[a-z]I[dD]|")
 

@@ -1,68 +1,100 @@
-"""The grouping factor, and variance components given group by group."""
+"""Grouping factors, and variance components given group by group."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._core.linalg import Floats, Indices
-from ..._core.random_design import rows_by_group
+from ..._core.covariance.effects import Effects, rows_by_group
+from ..._core.linalg import Floats, Indices, Mask
 from .columns import is_blank, warn_similar_labels
 from .frames import to_pandas_or_numpy
 from .rows import Rows
 
-SEVERAL_FACTORS = (
-    "Only one grouping factor is supported. If h is nested in g, pass groups='g', "
-    "re_formula='1', vc_formula={'h': '0 + C(h)'}. Crossed factors cannot both be random: "
-    "make one of them a fixed effect, C(h), and name it in keep."
-)
+SEVERAL_FACTORS = "Write several grouping factors in a formula, as in 'y ~ x + (1 | a) + (1 | b)'."
+
+#: Each row's level, and the levels' labels in sorted order.
+Numbered = tuple[Indices, list[Hashable]]
 
 
-def read_groups(groups: Any, rows: Rows) -> pd.Series:
+def read_groups(groups: Any, rows: Rows, argument: str = "groups") -> pd.Series:
     """Return the labels of the chosen rows."""
     if isinstance(groups, str):
         raise TypeError(
             f"groups={groups!r} is a name, but there is no frame to find it in. Pass the labels "
             "themselves, or use from_formula."
         )
-    values = rows.take(groups, "groups")
+    values = rows.take(groups, argument)
     if values.ndim == 2:
         if values.shape[1] != 1:
-            raise ValueError(f"groups has {values.shape[1]} columns. {SEVERAL_FACTORS}")
+            remedy = SEVERAL_FACTORS if argument == "groups" else "Pass one."
+            raise ValueError(f"{argument} has {values.shape[1]} columns. {remedy}")
         values = pd.DataFrame(values).iloc[:, 0]
     return pd.Series(values)
 
 
-def number_groups(groups: pd.Series, name: str) -> tuple[Indices, list[Hashable]]:
+def as_text(label: Any) -> str:
+    """Write a label, with 1 and 1.0 alike."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def joint_labels(frame: pd.DataFrame, names: Sequence[str]) -> pd.Series:
+    """Return one column's labels, or those of an interaction in lme4's form, "a:b"."""
+    if len(names) == 1:
+        return frame[names[0]]
+    parts = [[as_text(label) for label in frame[name].tolist()] for name in names]
+    joined = [":".join(repr(x) if ":" in x else x for x in row) for row in zip(*parts, strict=True)]
+    blank = np.any([is_blank(frame[name]) for name in names], axis=0)
+    return pd.Series(joined, frame.index, dtype=object, name=":".join(names)).mask(blank)
+
+
+def number_groups(groups: pd.Series) -> Numbered:
     """Number the groups in sorted label order, as MixedLM does."""
     codes, labels = _factorize(groups)
-    if len(labels) == 1:
-        raise ValueError(
-            f"{name!r} has only one group, so no variance between groups can be estimated. "
-            "Pass groups=None for independent rows."
-        )
-    if len(labels) == len(codes):
-        raise ValueError(
-            f"Every group in {name!r} has a single row, so random effects cannot be told from "
-            "noise. Check the grouping column, or pass groups=None for independent rows."
-        )
-    warn_similar_labels(labels, name, "groups")
+    warn_similar_labels(labels, str(groups.name), "groups")
     return codes, labels
 
 
-def stack_component(matrices: Sequence[Floats], rows: Sequence[Indices], n_rows: int) -> Floats:
-    """Put each group's matrix on its rows, padding the narrower ones with zeros."""
-    stacked = np.zeros((n_rows, max(matrix.shape[1] for matrix in matrices)))
-    for matrix, positions in zip(matrices, rows, strict=True):
-        stacked[positions, : matrix.shape[1]] = matrix
-    return stacked
+def require_replication(codes: Indices, name: str, single_rows: bool = False) -> None:
+    """Refuse a single group, and unless they are allowed, groups that all have ``single_rows``."""
+    n_groups = len(np.unique(codes))
+    if n_groups == 1:
+        raise ValueError(
+            f"{name!r} has only one group, so no variance between groups can be estimated. "
+            "Leave out its random effects; groups=None gives independent rows."
+        )
+    if n_groups == len(codes) and not single_rows:
+        raise ValueError(
+            f"Every group in {name!r} has a single row, so random effects cannot be told from "
+            "noise. Check the grouping column, or leave it out; groups=None gives independent rows."
+        )
 
 
-def read_exog_vc(
-    exog_vc: Any, groups: pd.Series
-) -> dict[str, tuple[Floats, dict[Hashable, list[str]]]]:
-    """Read a ``VCSpec``, or a dict of dicts; return each component's rows and column names."""
+@dataclass(frozen=True)
+class GivenComponent:
+    """One entry of ``exog_vc``: each group's rows, matrix and column names, by its label."""
+
+    by_label: dict[Hashable, tuple[Indices, Floats, list[str]]]
+
+    def gaps(self, n_rows: int) -> Mask:
+        """Mark the rows with a missing value, as one column."""
+        mask = np.zeros((n_rows, 1), dtype=bool)
+        for rows, matrix, _ in self.by_label.values():
+            mask[rows, 0] = np.isnan(matrix).any(axis=1)
+        return mask
+
+    def on(self, complete: Mask, groups: Numbered) -> tuple[Effects, list[list[str]]]:
+        """Return the effects on the complete rows, and their names by group."""
+        parts = [self.by_label[label] for label in groups[1]]
+        matrices = [matrix[complete[rows]] for rows, matrix, _ in parts]
+        effects = Effects.by_group(matrices, rows_by_group(groups[0]), len(groups[0]))
+        return effects, [names for _, _, names in parts]
+
+
+def read_exog_vc(exog_vc: Any, groups: pd.Series) -> dict[str, GivenComponent]:
+    """Read a ``VCSpec``, or a dict of dicts."""
     labelled = np.flatnonzero(~is_blank(groups))
     codes, labels = _factorize(groups.iloc[labelled])
     rows = [labelled[positions] for positions in rows_by_group(codes)]
@@ -85,13 +117,14 @@ def read_exog_vc(
             )
         matrices = [np.asarray(m, dtype=float).reshape(len(m), -1) for m in matrices]
         names = names or [range(matrix.shape[1]) for matrix in matrices]
-        by_label = {label: list(map(str, n)) for label, n in zip(labels, names, strict=True)}
-        if [len(n) for n in by_label.values()] != [matrix.shape[1] for matrix in matrices]:
+        as_given = [list(map(str, of_group)) for of_group in names]
+        if list(map(len, as_given)) != [matrix.shape[1] for matrix in matrices]:
             raise ValueError(f"exog_vc[{name!r}] must have one name for each of its columns.")
-        components[str(name)] = (stack_component(matrices, rows, len(groups)), by_label)
+        parts = zip(rows, matrices, as_given, strict=True)
+        components[str(name)] = GivenComponent(dict(zip(labels, parts, strict=True)))
     return components
 
 
-def _factorize(groups: pd.Series) -> tuple[Indices, list[Hashable]]:
+def _factorize(groups: pd.Series) -> Numbered:
     codes, labels = pd.factorize(groups.astype(object).to_numpy(), sort=True)
     return codes, labels.tolist()

@@ -1,6 +1,5 @@
-"""Which rows are used: alignment by index, ``subset`` and missing values."""
+"""Which rows are used: alignment by index, and ``subset``."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,12 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..._core.linalg import Indices, Mask
-from ..._utils.messages import count, listing, warn
-from ...exceptions import MissingDataWarning
+from ..._utils.messages import count
 from .frames import own_index, to_pandas_or_numpy
-
-#: Column names, and an (n, k) mask of their missing values.
-Gaps = tuple[Sequence[str], Mask]
 
 
 @dataclass(frozen=True)
@@ -86,41 +81,3 @@ def choose_subset(rows: Rows, subset: Any) -> Rows:
     if len(rows.positions) == 0:
         raise ValueError("subset selects no rows. Check its condition.")
     return rows
-
-
-def complete_rows(response: Gaps, others: Sequence[Gaps], missing: str) -> Mask:
-    """Return one mask for all variables, and report what it drops."""
-    gaps = [response, *others]
-    complete = ~np.any([mask.any(axis=1) for _, mask in gaps], axis=0)
-    if len(complete) == 0:
-        raise ValueError("The data has no rows. Check how it was read or filtered.")
-    if complete.all():
-        return complete
-
-    # Wholly blank rows, as spreadsheets leave them, say nothing about any one column.
-    blank = np.all([mask.all(axis=1) for _, mask in gaps], axis=0) & bool(others)
-    counts: dict[str, int] = {}
-    for names, mask in gaps:
-        totals = mask[~blank].sum(axis=0)
-        counts |= {names[j]: int(totals[j]) for j in np.flatnonzero(totals).tolist()}
-    causes = [f"{name!r} ({counts[name]:,})" for name in sorted(counts, key=lambda n: -counts[n])]
-    if blank.any():
-        causes.insert(0, f"every column ({count(int(blank.sum()), 'blank row')})")
-    lost = f"{np.sum(~complete):,} of {count(len(complete), 'row')}"
-
-    if missing != "drop":
-        raise ValueError(
-            f"Values are missing (NaN) in {lost}: {listing(causes)}. Fill them in, or pass "
-            "missing='drop' to leave those rows out."
-        )
-    if not complete.any() or 2 * complete.sum() < np.sum(~response[1]):
-        raise ValueError(
-            f"Missing values would remove {lost}: {listing(causes)}. Impute them or leave out the "
-            "worst columns. If the remaining rows are what you want, drop the others yourself."
-        )
-    warn(
-        f"Dropped {lost} for missing values in {listing(causes)}. To keep those rows, impute the "
-        "values or leave out the columns.",
-        MissingDataWarning,
-    )
-    return complete

@@ -23,9 +23,9 @@ def test_bars_have_lme4s_meaning(frame, formula, fixed, re_formula, options):
     assert result.pvalues.equals(expected.pvalues)
 
 
-def test_the_summary_says_when_correlated_effects_need_reml(frame):
+def test_correlated_effects_are_fitted_by_reml(frame):
     text = str(hdmixedlm("y ~ x1 + t + (1 + t | g)", frame).fit().summary())
-    assert "correlated, so REML is used" in text
+    assert "REML, unstructured" in text
     assert "g x t Cov" in text
 
 
@@ -47,9 +47,6 @@ def test_a_logical_or_inside_a_call_is_not_a_random_effect(frame):
 @pytest.mark.parametrize(
     ("terms", "options", "message"),
     [
-        ("(1 | g) + (1 | diet)", {}, "Only one grouping factor"),
-        ("(1 | g / diet)", {}, "vc_formula="),
-        ("(1 | g:diet)", {}, "vc_formula="),
         ("1 | g", {}, "in its own brackets"),
         ("x2:(1 | g)", {}, "in its own brackets"),
         ("(1 | g) + (t | g)", {}, "each named once"),

@@ -135,7 +135,7 @@ def test_numeric_column_labels_are_names_and_not_positions(frame):
         ({"g": "all"}, {}, "only one group.*groups=None"),
         ({"g": range(120)}, {}, "single row.*groups=None"),
         ({}, {"groups": "G"}, "Did you mean 'g'"),
-        ({}, {"groups": ["g", "diet"]}, "Only one grouping factor"),
+        ({}, {"groups": ["g", "diet"]}, "several grouping factors in a formula"),
         ({}, {"keep": ["deit"]}, "keep names 'deit'.*Did you mean 'diet'"),
         ({}, {"missing": "dorp"}, "Did you mean 'drop'"),
         ({}, {"groups": None, "re_formula": "t"}, "re_formula needs a grouping factor"),

@@ -88,7 +88,7 @@ def test_arrays_raise_on_missing_values_unless_told_to_drop(frame):
 def test_scattered_gaps_that_remove_most_rows_are_an_error(frame):
     for j in range(8):
         frame.iloc[10 * j : 10 * j + 10, j] = np.nan
-    with pytest.raises(ValueError, match="would remove 80 of 120 rows.*Impute"):
+    with pytest.raises(ValueError, match="would remove 80 of 120 rows.*missing='impute'"):
         hdmixedlm("y ~ .", frame, groups="g")
 
 

@@ -1,0 +1,38 @@
+"""Random intercepts with covariance τ²K. One eigendecomposition serves every τ² and response."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..linalg import Floats, Indices
+from .blocks import Basis
+
+
+class KinshipBasis(Basis):
+    """The eigenvectors of ZKZᵀ, with Z's rows weighted: group means, and then a rotation."""
+
+    def __init__(self, groups: Indices, weights: Floats, kinship: Floats) -> None:
+        sizes = np.sqrt(np.bincount(groups, weights))
+        places = groups, np.arange(len(groups))
+        super().__init__(sparse.csr_array((np.sqrt(weights) / sizes[groups], places)))
+        values, vectors = np.linalg.eigh(kinship * np.outer(sizes, sizes))
+        positive = values > 1e-12 * values[-1]
+        self.eigenvalues, self._rotation = values[positive], vectors[:, positive]
+        self._remembered: list[tuple[Any, Floats]] = []
+
+    def coordinates(self, x: Any) -> Floats:
+        """Return Uᵀx."""
+        return (super().coordinates(x).T @ self._rotation).T
+
+    def expand(self, coordinates: Floats) -> Floats:
+        """Return U · coordinates."""
+        return super().expand(self._rotation @ coordinates)
+
+    def of_design(self, x: Any) -> Floats:
+        """Return Uᵀx, which costs M²·p the first time that ``x`` is seen."""
+        for seen, coordinates in self._remembered:
+            if seen is x:
+                return coordinates
+        self._remembered = [*self._remembered[-3:], (x, self.coordinates(x))]
+        return self._remembered[-1][1]

@@ -1,0 +1,118 @@
+"""Decide which terms are eliminated block by block, and which need a dense factor."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..._utils.memory import require_memory
+from ..linalg import RANK_TOLERANCE, Floats, Indices
+from .blocks import Blocks, block_shapes, find_blocks
+from .crossed import dense
+from .effects import Effects
+from .serial import Serial
+
+
+class Layout:
+    """The columns of Z, parted into blocked and crossed ones.
+
+    ``serial`` has the weights, and the links between rows. With ``kinship`` the first term has a
+    stage of its own, and all others are crossed.
+    """
+
+    def __init__(self, terms: Sequence[Effects], serial: Serial | None, kinship: bool) -> None:
+        self._terms, self._serial = terms, serial
+        self._first_kind = np.cumsum([0, *(term.q for term in terms)])
+        self._n_rows = terms[0].z.shape[0]
+        candidates = [t for t in range(kinship, len(terms)) if terms[t].q]
+        candidates.sort(key=lambda t: -terms[t].z.shape[1])
+        blocked: list[int] = []
+        labels, work = (np.arange(self._n_rows), np.empty(0, dtype=np.intp)), 0.0
+        left = sum(terms[t].z.shape[1] for t in candidates)
+        for t in [] if kinship else candidates:
+            z, levels, _ = self._columns([*blocked, t])
+            joined = find_blocks(z if serial is None else abs(serial.matrix) @ abs(z), levels)
+            heights, widths = block_shapes(*joined)
+            more = float(heights @ widths.astype(float) ** 2) - work
+            saved = (left**3 - (left - terms[t].z.shape[1]) ** 3) / 3
+            if more <= saved + 16 * self._n_rows * self._first_kind[-1] ** 2:
+                blocked.append(t)
+                labels, work, left = joined, work + more, left - terms[t].z.shape[1]
+
+        heights, widths = block_shapes(*labels)
+        require_memory(
+            8.0 * float(6 * heights @ widths + 8 * left**2),
+            f"A random-effects design with {left:,} crossed effects, and {widths.max():,} in its "
+            "widest block,",
+            "Merge the levels of the smaller factors, or use fewer random slopes.",
+        )
+        self.blocked_z, levels, kinds = self._columns(blocked)
+        self.blocks = Blocks(*labels, levels, kinds)
+        self.crossed = [t for t in candidates if t not in blocked]
+        self.crossed_z, _, self.crossed_kinds = self._columns(self.crossed)
+
+    def _columns(self, chosen: list[int]) -> tuple[sparse.csr_array, Indices, Indices]:
+        """Return these terms' Z, with each column's level and kind, numbered across the terms."""
+        nothing = np.empty(0, dtype=np.intp)
+        parts, levels, kinds = [sparse.csr_array((self._n_rows, 0))], [nothing], [nothing]
+        n_levels = 0
+        for t in chosen:
+            term = self._terms[t]
+            level, effect = np.divmod(np.arange(term.z.shape[1]), term.q)
+            parts.append(term.z)
+            levels.append(n_levels + level)
+            kinds.append(self._first_kind[t] + effect)
+            n_levels += term.n_levels
+        z = parts[-1] if len(parts) <= 2 else sparse.csr_array(sparse.hstack(parts[1:]))
+        return z, np.concatenate(levels), np.concatenate(kinds)
+
+    def under(self, serial: Serial | None) -> tuple[list[Floats], sparse.csr_array]:
+        """Return the stacks of blocks and the crossed columns, after a serial stage."""
+        if serial is None:
+            return self.blocks.gather(self.blocked_z), self.crossed_z
+        return self.blocks.gather(serial.matrix @ self.blocked_z), serial.matrix @ self.crossed_z
+
+
+class Span:
+    """The span of some columns of Z, each multiplied by its kind's entry of ``sizes``."""
+
+    def __init__(
+        self, layout: Layout, stacks: list[Floats], crossed: sparse.csr_array, sizes: Floats
+    ) -> None:
+        self._basis = layout.blocks.decompose(stacks, np.diag(sizes), RANK_TOLERANCE).basis
+        sizes = sizes[layout.crossed_kinds]
+        self._crossed = None
+        self._dual = np.empty((0, 0))
+        if sizes.any():
+            self._crossed = sparse.csr_array(
+                crossed[:, np.flatnonzero(sizes)].multiply(sizes[sizes > 0])
+            )
+            gram = dense(self._crossed.T @ self._crossed)
+            values, vectors = np.linalg.eigh(gram - dense(self._inside.T @ self._inside))
+            independent = values > 1e-9 * gram.diagonal().max()
+            self._dual = vectors[:, independent] / np.sqrt(values[independent])
+        self.rank: int = self._basis.rank + self._dual.shape[1]
+
+    @cached_property
+    def _inside(self) -> sparse.csr_array:
+        return self._basis.coordinates(self._crossed)
+
+    def residual(self, x: Floats) -> Floats:
+        """Project the span out of ``x``."""
+        x = x - self._basis.expand(self._basis.coordinates(x))
+        if self._crossed is None:
+            return x
+        fitted = self._crossed @ (self._dual @ (self._dual.T @ (self._crossed.T @ x)))
+        return x - fitted + self._basis.expand(self._basis.coordinates(fitted))
+
+    def explained(self, z: sparse.csr_array) -> float:
+        """Return the squared norm of the projection of ``z``."""
+        inside = self._basis.coordinates(z)
+        total = float(np.sum(inside.data**2))
+        if self._crossed is not None:
+            products = self._crossed.T @ z - self._inside.T @ inside
+            if np.prod(products.shape, dtype=float) < 2e7:
+                products = dense(products)
+            total += float(np.sum(self._dual * (dense(products @ products.T) @ self._dual)))
+        return total

@@ -1,0 +1,244 @@
+"""What V is made of, apart from its parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._utils.memory import require_memory
+from ..linalg import Floats, Indices, Mask
+from .effects import Effects
+from .kinship import KinshipBasis
+from .layout import Layout, Span
+from .serial import Serial, predecessors
+from .variances import Variances
+
+#: Kinds of effect that share one variance. Kinds are numbered across the terms, q for each.
+Component = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class RandomDesign:
+    """The random effects and the errors' structure. The first term is that of ``groups``."""
+
+    groups: Indices  # (N,) numbered from 0 without gaps
+    terms: list[Effects]
+    weights: Floats | None = None  # (N,) precisions
+    times: Floats | None = None  # (N,) whole numbers, for AR(1) errors within groups
+    kinship: Floats | None = None  # (M, M) for the first term, which is then an intercept
+    clusters: Indices | None = None  # (N,) for robust errors; no part of V
+    background: Floats | None = None  # (N, r) dense columns whose effects share one variance
+    # What does not depend on the terms after the first, and so is shared when they change.
+    _shared: dict[str, Any] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def n_groups(self) -> int:
+        """M."""
+        return int(self.groups.max()) + 1
+
+    @property
+    def has_moment_equations(self) -> bool:
+        """Whether Henderson's method can estimate it."""
+        return self.times is None and self.kinship is None and self.background is None
+
+    @cached_property
+    def kinds(self) -> list[Component]:
+        """The kinds of each term."""
+        ends = np.cumsum([term.q for term in self.terms]).tolist()
+        return [tuple(range(end - t.q, end)) for t, end in zip(self.terms, ends, strict=True)]
+
+    @cached_property
+    def components(self) -> list[Component]:
+        """The variances of independent effects, taking each Ψ as diagonal or isotropic."""
+        found: list[Component] = []
+        for term, kinds in list(zip(self.terms, self.kinds, strict=True))[
+            self.kinship is not None :
+        ]:
+            found += [kinds] if term.structure == "isotropic" and kinds else [(k,) for k in kinds]
+        return found
+
+    @cached_property
+    def mean_squares(self) -> Floats:
+        """What each kind adds to the average weighted row, if its variance is 1."""
+        squares = np.concatenate(
+            [
+                (self.relative_weights @ t.z.power(2)).reshape(t.n_levels, t.q).sum(axis=0)
+                for t in self.terms
+            ]
+        )
+        if self.kinship is not None:
+            squares[0] = self.relative_weights @ np.diag(self.kinship)[self.groups]
+        return squares / len(self.groups)
+
+    def diagonal(self, scale: float, values: Sequence[float] | Floats) -> Variances:
+        """Arrange one variance for each component. ``scale`` is σ² at the average weight."""
+        by_kind = np.zeros(len(self.mean_squares))
+        for component, value in zip(self.components, values, strict=True):
+            by_kind[list(component)] = value
+        return Variances(scale * self.mean_weight, [np.diag(by_kind[list(k)]) for k in self.kinds])
+
+    @property
+    def mean_weight(self) -> float:
+        """The weights' unit, which no step but the last depends on."""
+        return 1.0 if self.weights is None else float(self.weights.mean())
+
+    @cached_property
+    def relative_weights(self) -> Floats:
+        """The weights, with a mean of 1."""
+        return (
+            np.ones(len(self.groups)) if self.weights is None else self.weights / self.mean_weight
+        )
+
+    @cached_property
+    def links(self) -> tuple[Indices, Indices, Floats]:
+        """The rows whose error follows another's, those others, and the lags."""
+        if self.times is None:
+            return self.groups[:0], self.groups[:0], np.empty(0)
+        return predecessors(self.groups, self.times)
+
+    def serial(self, phi: float) -> Serial | None:
+        """Return the stage for the errors, unless they are already white."""
+        if self.weights is None and self.times is None:
+            return None
+        return Serial(self.relative_weights, self.links, phi)
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Where each term is eliminated."""
+        # At any φ but zero, the rows of a group are linked.
+        links = (
+            None
+            if self.times is None
+            else Serial(self.relative_weights, (*self.links[:2], np.ones(1)), 0.5)
+        )
+        return Layout(self.terms, links, self.kinship is not None)
+
+    @cached_property
+    def weighted(self) -> tuple[list[Floats], sparse.csr_array]:
+        """The stacks of blocks and the crossed columns of Z, with weighted rows."""
+        return self.layout.under(self.serial(0.0))
+
+    @property
+    def kinship_basis(self) -> KinshipBasis:
+        """The eigenvectors of the first term's covariance."""
+        assert self.kinship is not None
+        if "kinship" not in self._shared:
+            what = f"A kinship matrix of {len(self.kinship):,} groups"
+            require_memory(6.0 * self.kinship.nbytes, what, "Use fewer groups.")
+            self._shared["kinship"] = KinshipBasis(self.groups, self.relative_weights, self.kinship)
+        return self._shared["kinship"]
+
+    def span(self, kinds: Component) -> Span:
+        """Return the span of these kinds' weighted columns."""
+        if kinds not in self._spans:
+            squares = self.mean_squares
+            chosen = np.isin(np.arange(len(squares)), kinds) & (squares > 0)
+            sizes = chosen / np.sqrt(np.where(chosen, squares, 1))
+            self._spans[kinds] = Span(self.layout, *self.weighted, sizes)
+        return self._spans[kinds]
+
+    def columns(self, component: Component) -> sparse.csr_array:
+        """Return a component's weighted columns."""
+        if component not in self._columns:
+            t = next(t for t, kinds in enumerate(self.kinds) if component[0] in kinds)
+            z = self.terms[t].z
+            if component != self.kinds[t]:
+                z = z[:, self.kinds[t].index(component[0]) :: self.terms[t].q]
+            serial = self.serial(0.0)
+            self._columns[component] = z if serial is None else serial.matrix @ z
+        return self._columns[component]
+
+    def unexplained(self, component: Component, kinds: Component) -> float:
+        """Return the squared norm of what these kinds' span leaves of a component's columns."""
+        if (component, kinds) not in self._traces:
+            z = self.columns(component)
+            self._traces[component, kinds] = np.sum(z.data**2) - self.span(kinds).explained(z)
+        return self._traces[component, kinds]
+
+    @cached_property
+    def _traces(self) -> dict[tuple[Component, Component], float]:
+        return {}
+
+    @cached_property
+    def _spans(self) -> dict[Component, Span]:
+        return {}
+
+    @cached_property
+    def _columns(self) -> dict[Component, sparse.csr_array]:
+        return {}
+
+    @cached_property
+    def replication(self) -> tuple[int, float]:
+        """The paper's M and q. Where factors are crossed, the largest one gives M."""
+        effects = [t for t in self.terms if t.q]
+        if not effects or self.kinship is not None:
+            return self.n_groups, 1
+        if self.n_groups > 1 and self.lie_within(self.groups):
+            owners = np.concatenate([self._owners(t, self.groups) for t in effects])
+            return self.n_groups, int(np.bincount(owners[owners >= 0]).max())
+        return max(t.n_levels for t in effects), sum(t.q for t in effects)
+
+    def lie_within(self, units: Indices) -> bool:
+        """Tell whether rows of different ``units`` are independent."""
+        later, earlier, _ = self.links
+        if self.kinship is not None or np.any(units[later] != units[earlier]):
+            return False
+        for term in self.terms:
+            entries = term.z.tocoo()
+            if np.any(self._owners(term, units)[entries.col] != units[entries.row]):
+                return False
+        return True
+
+    @staticmethod
+    def _owners(term: Effects, units: Indices) -> Indices:
+        """Give each column the unit of one of its level's rows, or −1 if it has none."""
+        entries, owners = term.z.tocoo(), np.full(term.n_levels, -1)
+        owners[entries.col // max(term.q, 1)] = units[entries.row]
+        return np.repeat(owners, term.q)
+
+    def with_terms(self, terms: list[Effects]) -> "RandomDesign":
+        """Return the design with other random effects."""
+        return replace(self, terms=terms)
+
+    def take(self, rows: Mask) -> "RandomDesign":
+        """Return the design of some rows."""
+        present, groups = np.unique(self.groups[rows], return_inverse=True)
+        first = self.terms[0]
+        return RandomDesign(
+            groups,
+            [
+                Effects.by_level(groups, first.values[rows], len(present), first.structure),
+                *(term.take(rows) for term in self.terms[1:]),
+            ],
+            None if self.weights is None else self.weights[rows],
+            None if self.times is None else self.times[rows],
+            None if self.kinship is None else self.kinship[np.ix_(present, present)],
+            None
+            if self.clusters is None
+            else np.unique(self.clusters[rows], return_inverse=True)[1],
+        )
+
+    def effects_given(self, variances: Variances, x: Floats) -> list[Floats]:
+        """Return (I ⊗ Ψ)Zᵀx for each term, level by level: the BLUPs, if x = V⁻¹r."""
+        found = []
+        for term, psi in zip(self.terms, variances.covariances, strict=True):
+            sums = (term.z.T @ x).reshape(term.n_levels, term.q, x.size // len(x))
+            found.append((psi @ sums).reshape(term.z.shape[1], *x.shape[1:]))
+        if self.kinship is not None:
+            found[0] = self.kinship @ found[0]
+        return found
+
+    def multiply(self, variances: Variances, x: Floats) -> Floats:
+        """Return V·x."""
+        serial, result = self.serial(variances.phi), x
+        if serial is not None:
+            result = serial.apply(serial.apply(x, True, True), False, True)
+        result = result * (variances.scale / self.mean_weight)
+        for term, effects in zip(self.terms, self.effects_given(variances, x), strict=True):
+            result += term.z @ effects
+        if self.background is not None:
+            result += variances.background * (self.background @ (self.background.T @ x))
+        return result

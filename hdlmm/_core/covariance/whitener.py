@@ -1,0 +1,123 @@
+"""V at given variances, as a chain of stages whose product W has W·V·Wᵀ = σ²I."""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from ..linalg import Floats, column_blocks, squared_norms
+from .blocks import Spectral
+from .crossed import Crossed, dense, solve
+from .effects import repeated
+from .random_design import RandomDesign
+from .variances import Variances, square_root
+
+
+class Stage(Protocol):
+    """One factor of W."""
+
+    log_determinant: float  # of the covariance that it whitens
+
+    def apply(self, x: Floats, transpose: bool, inverse: bool) -> Floats:
+        """Multiply by the stage's matrix, or by its transpose or inverse."""
+
+
+class Covariance:
+    """Whitens the errors, then the blocks or the kinship, then whatever crosses them.
+
+    W is not symmetric in general. Every method takes a vector or a matrix, and returns a new one.
+    """
+
+    def __init__(self, random: RandomDesign, variances: Variances) -> None:
+        self.random, self.variances = random, variances
+        self.sigma = float(np.sqrt(variances.scale / random.mean_weight))
+        roots = [square_root(psi) / self.sigma for psi in variances.covariances]
+        layout, serial = random.layout, random.serial(variances.phi)
+        stacks, z = random.weighted if random.times is None else layout.under(serial)
+        if random.kinship is None:
+            self._first = layout.blocks.decompose(stacks, _joined(roots), floor=1e-9)
+        else:
+            basis = random.kinship_basis
+            self._first = Spectral(basis, basis.eigenvalues * roots[0].item() ** 2)
+        self._stages: list[Stage] = [self._first] if serial is None else [serial, self._first]
+        self._serial = serial
+        if layout.crossed:
+            parts = [repeated(roots[t], random.terms[t].n_levels) for t in layout.crossed]
+            self._add_crossed(z, sparse.csr_array(sparse.block_diag(parts)))
+        if random.background is not None:
+            b = self.whiten(random.background) * (np.sqrt(variances.background) / self.sigma)
+            self._stages.append(Crossed(b.T @ b, b.__matmul__, b.T.__matmul__))
+
+    def _add_crossed(self, z: sparse.csr_array, root: sparse.csr_array) -> None:
+        first = self._first
+        self._z, self._inside = z @ root, (root.T @ first.basis.of_design(z).T).T
+        shrunk = sparse.csr_array(sparse.diags(np.sqrt(first.shrinkage))) @ self._inside
+        self._crossed = Crossed(
+            dense(self._z.T @ self._z) - dense(shrunk.T @ shrunk),
+            lambda effects: first.apply(self._z @ effects, False, False),
+            lambda x: self._z.T @ first.apply(x, False, False),
+        )
+        self._stages.append(self._crossed)
+
+    @property
+    def log_determinant(self) -> float:
+        """log |V/σ²|."""
+        return sum(stage.log_determinant for stage in self._stages)
+
+    @cached_property
+    def largest_eigenvalue(self) -> float:
+        """ν_max(V)."""
+        if len(self._stages) == 1:
+            return self.sigma**2 * (1 + float(self._first.excess.max(initial=0)))
+        size, relative = len(self.random.groups), self.variances.times(self.sigma**-2)
+        v = LinearOperator((size, size), lambda x: self.random.multiply(relative, x), dtype=float)
+        start = np.random.default_rng(0).standard_normal(size)
+        return self.sigma**2 * float(eigsh(v, 1, which="LA", v0=start, tol=1e-10)[0][0])
+
+    def whiten(self, x: Floats) -> Floats:
+        """Return W·x, whose noise is independent with variance σ²."""
+        return self._through(x, transpose=False, inverse=False)
+
+    def unwhiten(self, x: Floats) -> Floats:
+        """Return W⁻¹x."""
+        return self._through(x, transpose=False, inverse=True)
+
+    def on_raw(self, score: Floats) -> Floats:
+        """Return Wᵀf: the weights on y that the weights f on W·y amount to."""
+        return self._through(score, transpose=True, inverse=False)
+
+    def on_whitened(self, weights: Floats) -> Floats:
+        """Return W⁻ᵀf: the weights on W·y that the weights f on y amount to."""
+        return self._through(weights, transpose=True, inverse=True)
+
+    def _through(self, x: Floats, transpose: bool, inverse: bool) -> Floats:
+        for stage in self._stages if transpose == inverse else reversed(self._stages):
+            x = stage.apply(x, transpose, inverse)
+        return x
+
+    def whitened_norms(self, x: Floats) -> Floats:
+        """Return ‖W·x_j‖² for each column of a design, without whitening it if that is cheaper."""
+        if self._serial is not None or self.random.background is not None:
+            parts = [squared_norms(self.whiten(x[:, block])) for block in column_blocks(x)]
+            return np.concatenate([np.empty(0), *parts])
+        coordinates, shrinkage = self._first.basis.of_design(x), self._first.shrinkage
+        norms = squared_norms(x) - np.einsum("ij,ij,i->j", coordinates, coordinates, shrinkage)
+        for block in column_blocks(x) if self.random.layout.crossed else ():
+            shrunk = coordinates[:, block] * shrinkage[:, None]
+            products = self._z.T @ x[:, block] - self._inside.T @ shrunk
+            norms[block] -= squared_norms(solve(self._crossed.lower, products))
+        return norms
+
+    def blups(self, residual: Floats) -> list[Floats]:
+        """Return each term's (L, q) predicted effects; a singular Ψ is allowed."""
+        solved = self.on_raw(self.whiten(residual)) / self.sigma**2
+        effects = self.random.effects_given(self.variances, solved)
+        pairs = zip(effects, self.random.terms, strict=True)
+        return [e.reshape(term.n_levels or self.random.n_groups, term.q) for e, term in pairs]
+
+
+def _joined(roots: list[Floats]) -> Floats:
+    return roots[0] if len(roots) == 1 else block_diag(*roots)

@@ -1,0 +1,66 @@
+"""Satterthwaite's degrees of freedom: df = 2·Var² / gᵀAg, with g = ∂Var/∂θ and A = Cov(θ̂)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..linalg import Floats, column_blocks, project_out, squared_norms
+from ..selected import SelectedModel
+from ..variance.likelihood import Likelihood
+from ..variance.parameters import Parameters
+
+
+@dataclass(frozen=True)
+class Satterthwaite:
+    """gᵀAg = Σ_k (fᵀS_k f)² for a column f of the factor."""
+
+    sensitivities: Floats  # (K, r, r) the S_k
+
+    def root(self, factor: Floats) -> Floats:
+        """The covariance is the model's."""
+        return factor
+
+    def df(self, factor: Floats) -> Floats:
+        """Return each column's degrees of freedom."""
+        df = np.empty(factor.shape[1])
+        for block in column_blocks(factor):
+            unit = factor[:, block] / np.sqrt(squared_norms(factor[:, block]))
+            df[block] = 2 / sum(np.sum(unit * (s @ unit), axis=0) ** 2 for s in self.sensitivities)
+        return df
+
+    def joint(self, factor: Floats) -> tuple[float, float]:
+        """Match the mean of the F statistic to that of its principal components (Fai–Cornelius)."""
+        df = self.df(np.linalg.svd(factor, full_matrices=False)[0])
+        if len(df) == 1 or np.any(df <= 2):
+            return 1.0, float(df[0]) if len(df) == 1 else 2.0
+        mean = np.sum(df / (df - 2))
+        return 1.0, float(2 * mean / (mean - len(df)))
+
+
+def satterthwaite(selected: SelectedModel, basis: Floats, at_optimum: bool) -> Satterthwaite:
+    """Prepare for factors that are written in an orthonormal (N, r) ``basis``.
+
+    At the REML optimum A is the inverse of the observed information. Elsewhere that need not be
+    positive, and the average information serves.
+    """
+    covariance, design = selected.covariance, selected.design
+    random, variances = covariance.random, covariance.variances
+    parameters = Parameters(random)
+    if at_optimum:
+        likelihood = Likelihood(design.submodel(selected.support), selected.y, random, True)
+        information = likelihood.information(variances)
+    else:
+        solved = covariance.on_raw(selected.residual) / covariance.sigma**2
+        working = covariance.whiten(np.column_stack(parameters.derivatives(variances, solved)))
+        working = project_out(selected.basis, working) / covariance.sigma
+        information = working.T @ working / 2
+    weights = covariance.on_raw(basis) / covariance.sigma
+    gradients = np.array([weights.T @ d for d in parameters.derivatives(variances, weights)])
+    return Satterthwaite(np.tensordot(inverse_root(information).T, gradients, axes=1))
+
+
+def inverse_root(information: Floats) -> Floats:
+    """Return R with RRᵀ = the inverse. A direction with no information counts as known."""
+    values, vectors = np.linalg.eigh(information)
+    informed = values > 1e-5
+    return vectors[:, informed] / np.sqrt(values[informed])

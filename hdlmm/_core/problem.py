@@ -1,0 +1,143 @@
+"""Settle what to fit: the defaults that depend on the design, and the basis of each random term."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from .._utils.memory import fit_memory, require_memory
+from .covariance import Effects, RandomDesign
+from .design import constant_columns, standardise
+from .keeping import Columns, choose_kept
+from .linalg import Floats, Indices, independent_columns, triangular_factor
+from .settings import Settings, Structure, VarianceMethod
+from .slopes import can_have_slopes, slope_term
+
+# A slope's zero is far from the data at this many standard deviations from its mean.
+_FAR_ORIGIN = 3.0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What the user asked for, apart from the numbers."""
+
+    settings: Settings
+    columns: Columns
+    targets: Indices | None  # positions in the user's matrix to infer on, or None for all
+
+
+class Problem:
+    """A plan on a design, with nothing left to decide but what depends on the response."""
+
+    def __init__(self, exog: Floats, random: RandomDesign, plan: Plan) -> None:
+        (n_rows, n_columns), columns, settings = exog.shape, plan.columns, plan.settings
+        require_memory(
+            fit_memory(n_rows, n_columns, n_columns if plan.targets is None else len(plan.targets)),
+            f"A fit of {n_rows:,} rows and {n_columns:,} columns",
+            "Naming the columns of interest in targets saves up to half. Otherwise use fewer "
+            "columns, or a machine with more memory.",
+        )
+        _check_combination(random, settings)
+        settings = replace(settings, vc_method=settings.vc_method or _method(random, settings))
+        asked = [settings.re_cov or term.structure for term in random.terms]
+        terms = [
+            replace(term, structure=_structure(term, structure, settings))
+            for term, structure in zip(random.terms, asked, strict=True)
+        ]
+        #: Whether a diagonal Ψ was asked for, and could not be fitted.
+        self.origin_is_far = any(
+            (structure, term.structure) == ("diagonal", "any origin")
+            for term, structure in zip(terms, asked, strict=True)
+        )
+        self.bases = [working_basis(term, settings) for term in terms]
+        self.random = random.with_terms(list(map(Effects.in_basis, terms, self.bases)))
+
+        keep, self.kept_because = choose_kept(exog, columns, self.random, settings)
+        self.design = standardise(exog, columns.intercept, keep, columns.terms)
+        self.is_whole = len(self.design.keep) == self.design.x.shape[1]
+        estimator = settings.estimator or ("gls" if self.is_whole else "ridge")
+        self.settings = replace(settings, estimator=estimator, re_cov=terms[0].structure)
+
+
+def _check_combination(random: RandomDesign, settings: Settings) -> None:
+    if settings.vc_method == "henderson" and (not random.has_moment_equations or settings.free):
+        raise ValueError(
+            "Henderson's method cannot be combined with kinship, ar1 or free. Leave out "
+            "vc_method, which then is REML."
+        )
+    if settings.screen_slopes and not can_have_slopes(random):
+        raise ValueError(
+            "screen_slopes needs at least three groups, with two rows each on average. Pass "
+            "groups, or leave it out."
+        )
+    if (clusters := random.clusters) is None:
+        return
+    if clusters.max() < 2:
+        raise ValueError(
+            f"cov_type='cluster' needs at least three clusters, and has {clusters.max() + 1}."
+            " Use use_t=True instead."
+        )
+    if random.kinship is not None:
+        raise ValueError(
+            "cov_type='cluster' cannot be combined with kinship, under which no groups are "
+            "independent. Use use_t=True instead."
+        )
+    if settings.screen_slopes:  # Any slope that is chosen will tie each group together.
+        random = random.with_terms(
+            [*random.terms, slope_term(random.groups.astype(float) ** 0.5, random)]
+        )
+    if not random.lie_within(clusters):
+        raise ValueError(
+            "cov_type='cluster' needs independent clusters, but a crossed factor, a group or its "
+            "AR(1) errors span several. Pass cov_kwds={'groups': ...} with clusters that hold "
+            "every grouping factor, or use use_t=True instead."
+        )
+
+
+def _method(random: RandomDesign, settings: Settings) -> VarianceMethod:
+    correlated = any(term.structure == "unstructured" for term in random.terms)
+    correlated &= settings.re_cov in (None, "unstructured")
+    needs_likelihood = correlated or settings.free is not None or not random.has_moment_equations
+    return "reml" if needs_likelihood else "henderson"
+
+
+def _structure(term: Effects, asked: Structure | None, settings: Settings) -> Structure:
+    """Return the Ψ to fit.
+
+    Henderson's method extrapolates the intercept's variance to the slopes' zero. If that lies far
+    from the data, only the covariances undo the error, so they cannot be left out.
+    """
+    if settings.vc_method != "henderson":
+        return asked or "unstructured"
+    if asked == "unstructured":
+        raise ValueError(
+            "Henderson's method cannot estimate an unstructured covariance of the random effects. "
+            "Pass vc_method='reml', or re_cov='diagonal' for uncorrelated ones."
+        )
+    if asked == "isotropic" or term.q < 2 or term.intercept is None:
+        return asked or "diagonal"
+    slopes = np.delete(term.values, term.intercept, axis=1)
+    is_far = np.any(np.abs(slopes.mean(axis=0)) > _FAR_ORIGIN * slopes.std(axis=0))
+    return "any origin" if asked is None or is_far else asked
+
+
+def working_basis(term: Effects, settings: Settings) -> Floats:
+    """Return T such that the term's columns times T are centred or orthogonal, if Ψ allows that.
+
+    Screening's diagonal stand-in for Ψ then does not depend on where a slope's zero lies.
+    """
+    basis = np.eye(term.q)
+    if term.q < 2 or settings.free is not None:
+        return basis
+    z = term.values
+    if term.structure == "any origin":
+        basis[term.intercept] -= ~constant_columns(z) * z.mean(axis=0) / z[0, term.intercept]
+    if term.structure != "unstructured":
+        return basis
+    if not independent_columns(z).all():
+        raise ValueError(
+            "The random-effect columns are collinear, so an unstructured covariance cannot be "
+            "estimated. Drop the redundant column from re_formula or exog_re."
+        )
+    triangle = triangular_factor(z)
+    return solve_triangular(triangle, np.diag(np.diag(triangle)))

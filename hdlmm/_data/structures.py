@@ -1,0 +1,183 @@
+"""Read and check what shapes the covariance: factors, weights, times, kinship and clusters."""
+
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.covariance import Effects
+from .._core.covariance.serial import predecessors
+from .._core.linalg import Floats, Indices
+from .._utils.messages import count, quoted, suggestion
+from .labels import Labels
+from .tables.columns import is_blank, numeric_matrix, require_numbers
+from .tables.frames import own_index
+from .tables.groups import Numbered, as_text, number_groups, read_groups, require_replication
+from .tables.rows import Rows
+
+# What rounding to four decimals can do to a kinship matrix, as a share of its diagonal.
+_ROUNDING = 1e-4
+
+
+def read_column(given: Any, argument: str, rows: Rows, named: Mapping[str, Any]) -> pd.Series:
+    """Return the chosen rows of some values, or of the column of ``named`` that is named."""
+    if not isinstance(given, str):
+        return read_groups(given, rows, argument).rename(argument)
+    if given not in named:
+        raise ValueError(
+            f"{argument} names {given!r}, which is not a column of the data."
+            f"{suggestion(given, named)} Correct the name, or pass the values themselves."
+        )
+    return read_groups(pd.Series(named[given], rows.index), rows, argument).rename(given)
+
+
+def read_numbers(
+    given: Any, argument: str, rows: Rows, named: Mapping[str, Any]
+) -> pd.Series | None:
+    """The same, for an optional argument that takes numbers."""
+    if given is None:
+        return None
+    column = read_column(given, argument, rows, named)
+    numbers = require_numbers(column, str(column.name), f"{argument} takes numbers.")
+    return pd.Series(numbers, name=column.name)
+
+
+def check_factors(
+    labels: Labels,
+    factors: Mapping[str, Numbered],
+    effects: Sequence[Effects],
+    kinship: bool,
+    ar1: bool,
+) -> None:
+    """Refuse grouping factors whose variances cannot be estimated."""
+    if not factors:
+        return
+    if kinship and ar1:
+        raise ValueError("kinship cannot be combined with ar1. Leave one of them out.")
+    if kinship and (effects[0].q != 1 or np.any(effects[0].values != 1)):
+        raise ValueError(
+            "kinship relates the groups' random intercepts, and cannot be combined with random "
+            "slopes of those groups. Give them an intercept alone, as re_formula='1' does."
+        )
+    if not ar1 and not any(term.q for term in effects):
+        raise ValueError("The model has no random effects. Add one, or pass groups=None.")
+
+    own = ["Intercept" if name == labels.group_name else name for name in labels.re_names]
+    of_factor = dict(zip(factors, [own, *(f.effects for f in labels.factors)], strict=True))
+    for place, (name, (codes, _)) in enumerate(factors.items()):
+        # MixedLM's idiom for crossed factors has a single group, without effects of its own.
+        if of_factor[name] or codes.any():
+            require_replication(codes, name, single_rows=kinship and place == 0)
+    for a, b in combinations(list(factors)[kinship:], 2):
+        same = np.array_equal(*(pd.factorize(factors[name][0])[0] for name in (a, b)))
+        if same and set(of_factor[a]) & set(of_factor[b]):
+            raise ValueError(
+                f"The factor {b!r} repeats {a!r}: both divide the rows in the same way, so their "
+                "variances cannot be told apart. Leave one out."
+            )
+
+
+def check_weights(weights: pd.Series) -> Floats:
+    """Refuse weights that are not positive and finite."""
+    values = weights.to_numpy(copy=True)
+    if n_bad := int(np.sum((values <= 0) | np.isinf(values))):
+        raise ValueError(
+            f"weights must be positive and finite, and are not in {count(n_bad, 'row')}. A row's "
+            "error has variance σ² / weight. To leave rows out, use subset."
+        )
+    return values
+
+
+def check_times(times: pd.Series, groups: Indices, labels: Sequence[Hashable]) -> Floats:
+    """Refuse times that are fractional, or repeated within a group."""
+    values = times.to_numpy(copy=True)
+    if len(bad := values[~np.isfinite(values) | (values != np.round(values))]):
+        raise ValueError(
+            f"ar1 takes whole numbers, and has fractional times such as {bad[0]:g}. Number the "
+            "visits, or choose a unit that makes the times whole."
+        )
+    later, _, lags = predecessors(groups, values)
+    for row in later[lags == 0]:
+        raise ValueError(
+            f"ar1 has repeated times: group {str(labels[groups[row]])!r} has {values[row]:g} more "
+            "than once. Average such rows, or make the groups the series that were followed."
+        )
+    return values
+
+
+def kinship_labels(kinship: Any) -> list[str]:
+    """Return the labels of its rows as text, since a file's header loses their type."""
+    if not isinstance(kinship, pd.DataFrame):
+        raise TypeError(
+            "kinship must be a DataFrame labelled by group, so that its order cannot be mistaken. "
+            "Pass pd.DataFrame(K, index=labels, columns=labels)."
+        )
+    rows, columns = (list(map(as_text, labels)) for labels in kinship.axes)
+    if repeated := [
+        x for side in (rows, columns) for x, times in Counter(side).items() if times > 1
+    ]:
+        raise ValueError(
+            f"kinship has repeated labels: {quoted(dict.fromkeys(repeated))}. Give it one row and "
+            "one column for each group."
+        )
+    if lone := sorted(set(rows) ^ set(columns)):
+        raise ValueError(
+            f"kinship must be square, with the same labels on its rows and columns, but "
+            f"{quoted(lone)} are missing from one. Read its file with index_col=0."
+        )
+    return rows
+
+
+def read_kinship(kinship: Any, groups: Indices, labels: Sequence[Hashable]) -> Floats:
+    """Return the groups' part of the matrix, in their order and positive semi-definite."""
+    rows, wanted = pd.Index(kinship_labels(kinship)), list(map(as_text, labels))
+    if absent := [label for label in wanted if label not in rows]:
+        raise ValueError(
+            f"kinship is missing the labels of {count(len(absent), 'group')}: {quoted(absent)}. "
+            "Add them, or leave their rows out with subset."
+        )
+    columns = pd.Index(list(map(as_text, kinship.columns)))
+    part = kinship.iloc[rows.get_indexer(wanted), columns.get_indexer(wanted)]
+    k = numeric_matrix(part, wanted, "kinship holds numbers.")
+    if not np.isfinite(k).all() or not k.any():
+        raise ValueError("kinship has missing or infinite values, or only zeros. Compute it again.")
+    size = np.abs(np.diag(k)).mean()
+    if np.abs(k - k.T).max() > _ROUNDING * size:
+        raise ValueError(
+            "kinship is not symmetric. If it holds only one triangle, copy that to the other."
+        )
+    k, identity = (k + k.T) / 2, np.eye(len(k))
+    if len(k) == len(groups) and np.abs(k - size * identity).max() <= _ROUNDING * size:
+        raise ValueError(
+            "kinship relates no groups, and each has one row, so it cannot be told from noise. "
+            "Leave out kinship and groups."
+        )
+    with suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(k + 1e-10 * size * identity)
+        return k
+    values, vectors = np.linalg.eigh(k)
+    if values[0] < -_ROUNDING * size * np.sqrt(len(k)):
+        raise ValueError(
+            f"kinship is indefinite: it has the eigenvalue {values[0]:.3g}, and must be positive "
+            "semi-definite. Compute it from markers without gaps, or keep more decimals."
+        )
+    return vectors * values.clip(min=0) @ vectors.T
+
+
+def read_clusters(cov_kwds: Any, groups: Indices, rows: Rows, named: Mapping[str, Any]) -> Indices:
+    """Number the clusters of robust errors, which by default are the groups."""
+    if not cov_kwds:
+        return groups
+    if not isinstance(cov_kwds, Mapping) or set(cov_kwds) != {"groups"}:
+        raise ValueError("cov_kwds takes only the clusters. Pass cov_kwds={'groups': labels}.")
+    given = cov_kwds["groups"]
+    if own_index(given) is None and np.shape(given) == groups.shape != (rows.total,):
+        rows = Rows.all(None, len(groups))  # One label for each row that was fitted.
+    clusters = read_column(given, "cov_kwds['groups']", rows, named)
+    if is_blank(clusters).any():
+        raise ValueError("cov_kwds['groups'] has missing labels. Give every row a cluster.")
+    return number_groups(clusters)[0]

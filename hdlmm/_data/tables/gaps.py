@@ -1,0 +1,74 @@
+"""Missing values: refuse them, drop their rows, or fill them in."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._core.linalg import Floats, Indices, Mask, blocks
+from ..._utils.messages import count, listing, warn
+from ...exceptions import MissingDataWarning
+
+#: Column names, and an (n, k) mask of their missing values.
+Gaps = tuple[Sequence[str], Mask]
+
+
+def complete_rows(response: Gaps, others: Sequence[Gaps], missing: str) -> Mask:
+    """Return one mask for all variables, and report what it drops."""
+    gaps = [response, *others]
+    complete = ~np.any([mask.any(axis=1) for _, mask in gaps], axis=0)
+    if len(complete) == 0:
+        raise ValueError("The data has no rows. Check how it was read or filtered.")
+    if complete.all():
+        return complete
+
+    # Wholly blank rows, as spreadsheets leave them, say nothing about any one column.
+    blank = np.all([mask.all(axis=1) for _, mask in gaps], axis=0) & bool(others)
+    counts: dict[str, int] = {}
+    for names, mask in gaps:
+        totals = mask[~blank].sum(axis=0)
+        counts |= {names[j]: int(totals[j]) for j in np.flatnonzero(totals).tolist()}
+    causes = [f"{name!r} ({counts[name]:,})" for name in sorted(counts, key=lambda n: -counts[n])]
+    if blank.any():
+        causes.insert(0, f"every column ({count(int(blank.sum()), 'blank row')})")
+    lost = f"{np.sum(~complete):,} of {count(len(complete), 'row')}"
+
+    remedy = "impute the values or leave out the columns"
+    if others and missing != "impute":
+        remedy += "; missing='impute' fills the gaps of screened columns with their mean"
+
+    if missing not in ("drop", "impute"):
+        raise ValueError(
+            f"Values are missing (NaN) in {lost}: {listing(causes)}. Pass missing='drop' to leave "
+            f"those rows out. To keep them, {remedy}."
+        )
+    if not complete.any() or 2 * complete.sum() < np.sum(~response[1]):
+        raise ValueError(
+            f"Missing values would remove {lost}: {listing(causes)}. To keep them, {remedy}. "
+            "If the remaining rows are what you want, drop the others yourself."
+        )
+    warn(
+        f"Dropped {lost} for missing values in {listing(causes)}. To keep them, {remedy}.",
+        MissingDataWarning,
+    )
+    return complete
+
+
+def fill_gaps(exog: Floats, columns: Indices, names: Sequence[str]) -> tuple[Floats, int]:
+    """Write each of these columns' mean into its gaps. Return the means, and how many gaps."""
+    means, counts = np.full(exog.shape[1], np.nan), np.zeros(exog.shape[1], dtype=int)
+    for block in blocks(len(columns), 1024):
+        at = columns[block]
+        gaps = np.isnan(part := exog[:, at])
+        counts[at] = gaps.sum(axis=0)
+        with np.errstate(invalid="ignore"):
+            means[at] = np.sum(part, axis=0, where=~gaps) / (len(exog) - counts[at])
+        exog[:, at] = np.where(gaps, means[at], part)
+    if counts.any():
+        worst = int(counts.argmax())
+        warn(
+            f"Filled {count(int(counts.sum()), 'missing value')} in "
+            f"{count(int(np.count_nonzero(counts)), 'column')} with the column's mean; the most, "
+            f"{counts[worst]:,}, in {names[worst]!r}. Leave out columns that have many gaps.",
+            MissingDataWarning,
+        )
+    return means, int(counts.sum())
