@@ -63,8 +63,7 @@ def fit_many(
     study: Study, random: RandomDesign, plan: Plan, runner: Runner, responses: Any, alpha: float
 ) -> pd.DataFrame:
     """Return one table for all responses."""
-    data = study.observations
-    assert data is not None
+    data = study.data
     frame = _read_responses(responses, study, data)
     outcomes, endogs = {}, {}
     for name, column in frame.items():

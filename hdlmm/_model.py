@@ -25,7 +25,7 @@ from ._data.assembly import Options
 from ._data.from_formula import study_from_formula
 from ._data.labels import ColumnSpec
 from ._data.structures import read_clusters
-from ._data.study import Observations, Study
+from ._data.study import Study
 from ._many import fit_many
 from ._report.notices import fit_notices
 from ._results import HDMixedLMResults
@@ -252,7 +252,7 @@ class HDMixedLM(Model):
         HDMixedLMResults
         """
         plan, runner = self._plan(locals()), Runner.from_options(n_jobs, progress)
-        data = self._observations()
+        data = self._study.data
         fit = Pipeline(data.exog, self._random_design(plan, cov_kwds), plan, runner).fit(
             data.endog, runner
         )
@@ -289,7 +289,7 @@ class HDMixedLM(Model):
         return fit_many(self._study, random, plan, runner, responses, alpha)
 
     def _random_design(self, plan: Plan, cov_kwds: Mapping[str, Any] | None) -> RandomDesign:
-        data = self._observations()
+        data = self._study.data
         if plan.settings.cov_type == "cluster":
             return data.random_design(read_clusters(cov_kwds, data.groups, data.rows, self._named))
         if cov_kwds:
@@ -303,7 +303,7 @@ class HDMixedLM(Model):
 
     def predict(self, params: Any, exog: Any = None) -> Floats:
         """Return ``exog @ params``. Results have the ``predict`` that understands formulas."""
-        exog = self._observations().exog if exog is None else exog
+        exog = self._study.data.exog if exog is None else exog
         return np.asarray(exog, dtype=float) @ np.asarray(params, dtype=float)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -311,13 +311,6 @@ class HDMixedLM(Model):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._initialise(from_state(state)["study"])
-
-    def _observations(self) -> Observations:
-        if self._study.observations is None:
-            raise ValueError(
-                "This needs the model's data, which remove_data has freed. Build the model again."
-            )
-        return self._study.observations
 
 
 HDMixedLMResults._model_of = HDMixedLM._from_study

@@ -15,6 +15,7 @@ from ._data.labels import ColumnSpec
 from ._data.study import Study
 from ._hypotheses.answers import ContrastTests, JointTest, TermTests
 from ._hypotheses.inquiry import Inquiry
+from ._hypotheses.signal_sets import signal_sets
 from ._hypotheses.trees import HierarchicalTest, cluster_columns, read_tree, run_hierarchy
 from ._prediction import predict_new, predict_observed
 from ._report.diagnostics import Diagnostics, diagnose
@@ -26,6 +27,7 @@ from ._report.table import coefficient_table
 from ._saving.files import File, read_pickle, write_pickle
 from ._saving.state import from_state, to_state
 from ._utils.checks import check_draws, check_level
+from ._utils.parallel import Runner
 
 #: ``cov_params`` refuses a block with more columns than this.
 MAX_COVARIANCE_COLUMNS = 2_000
@@ -318,10 +320,27 @@ class HDMixedLMResults(Results):
         check_draws(n_draws, seed)
         names: dict[int, str] = {}
         if tree is None:
-            tree = cluster_columns(self._inquiry, self.model._observations().exog)
+            tree = cluster_columns(self._inquiry, self.model._study.data.exog)
         else:
             tree, names = read_tree(self._inquiry, tree)
         return run_hierarchy(self._inquiry, tree, names, alpha, n_draws, seed)
+
+    def signal_sets(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Find sets of similar columns, each of which probably holds a column that matters.
+
+        Among near copies no single column can be a discovery, but their set can be. Kept columns
+        are adjusted for, and not searched unless the model is held whole. The sets do not depend
+        on the estimator or the targets, and do not control the family-wise error.
+
+        Returns
+        -------
+        DataFrame
+            One row a set: its ``lead`` column, its ``members`` (the lead first), the lead's
+            ``pvalue`` by Bonferroni, which is at most ``alpha``, and each member's absolute ``z``
+            when it takes the lead's place.
+        """
+        check_level(alpha)
+        return signal_sets(self.model._study, self._fit, alpha, Runner())
 
     def cov_params(self, *, column: ColumnSpec | None = None) -> pd.DataFrame:
         """Return the covariance of ``params``, or the block for ``column``.
@@ -370,7 +389,7 @@ class HDMixedLMResults(Results):
             raise TypeError("new and exog are the same argument. Pass only one.")
         new = exog if new is None else new
         if new is None:
-            return predict_observed(self.model._observations(), self._fit, random_effects)
+            return predict_observed(self.model._study.data, self._fit, random_effects)
         return predict_new(self.model._study, self._fit, new, random_effects, groups, exog_re)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -50,7 +50,7 @@ def test_scaled_lasso_matches_scalreg(name):
     data, expected = read_shared(f"reference/{name}.csv.gz"), read_shared(f"reference/{name}.json")
     design = standardise(data.filter(like="x").to_numpy(), None, NONE)
     n, p = design.x.shape
-    independent = HDMixedLM(data.y, data.x1)._observations().random_design()
+    independent = HDMixedLM(data.y, data.x1)._study.data.random_design()
     covariance = Covariance(independent, Variances(1.0, [np.empty((0, 0))]))
     x = WhitenedDesign(design, covariance, NONE)
     _, sigma = scaled_lasso(x, data.y.to_numpy(), np.sqrt(2 * np.log(p) / n), n)

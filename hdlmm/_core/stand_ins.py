@@ -95,11 +95,16 @@ class Swaps:
         return columns[np.abs(self.coef[columns]) > _PLAUSIBLE * self.bse[columns]]
 
 
-def weigh_swaps(selected: SelectedModel, candidates: Indices) -> Iterator[Swaps]:
-    """Yield the swaps of each candidate. They cost one product with X for every few."""
+def weigh_swaps(
+    selected: SelectedModel, candidates: Indices, rest: WhitenedDesign | None = None
+) -> Iterator[Swaps]:
+    """Yield the swaps of each candidate. They cost one product with X for every few.
+
+    ``rest`` is the design with Ŝ projected out, if that is at hand.
+    """
     design, covariance = selected.design, selected.covariance
     n_rows, n_columns = design.x.shape
-    rest = WhitenedDesign(design, covariance, selected.support)
+    rest = rest or WhitenedDesign(design, covariance, selected.support)
     on_support = covariance.on_raw(selected.basis).T @ design.x
     with np.errstate(divide="ignore"):
         left = np.where(rest.rescaling > 0, n_rows / rest.rescaling**2, 0)

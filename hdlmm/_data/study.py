@@ -45,6 +45,15 @@ class Study:
     n_filled: int = 0
 
     @property
+    def data(self) -> Observations:
+        """The rows, for whatever cannot do without them."""
+        if self.observations is None:
+            raise ValueError(
+                "This needs the model's data, which remove_data has freed. Build the model again."
+            )
+        return self.observations
+
+    @property
     def intercept(self) -> int | None:
         """The intercept's position among the columns."""
         return self.columns.intercept

@@ -64,7 +64,7 @@ def test_screening_leaves_a_variance_a_third_of_its_degrees_of_freedom(rng):
     x = np.column_stack([between, rng.normal(size=(84, 100))])
     y = rng.normal(size=84)
     model = HDMixedLM(y, np.column_stack([np.ones(84), x[:, 1:]]), groups)
-    random = model._observations().random_design()
+    random = model._study.data.random_design()
     design = standardise(model.exog, 0, np.empty(0, dtype=int))
     support = screening._Budget(design, random, Settings()).spend(np.arange(8))
     assert support.tolist() == [0, 1, 2, 3, 6, 7]

@@ -101,7 +101,10 @@ class Covariance:
     def whitened_norms(self, x: Floats) -> Floats:
         """Return ‖W·x_j‖² for each column of a design, without whitening it if that is cheaper."""
         if self._serial is not None or self.random.background is not None:
-            parts = [squared_norms(self.whiten(x[:, block])) for block in column_blocks(x)]
+            whiten = self.whiten
+            if self.random.background is not None and x.shape[1] > len(x):
+                whiten = self.whiten(np.eye(len(x))).__matmul__  # One product instead of four.
+            parts = [squared_norms(whiten(x[:, block])) for block in column_blocks(x)]
             return np.concatenate([np.empty(0), *parts])
         coordinates, shrinkage = self._first.basis.of_design(x), self._first.shrinkage
         norms = squared_norms(x) - np.einsum("ij,ij,i->j", coordinates, coordinates, shrinkage)
