@@ -22,8 +22,10 @@ from .whitened import WhitenedDesign
 
 #: A column stays in the model down to this share of the squared Bonferroni threshold.
 _STAYS = 0.8
-#: Column k is a member of j's set if z²_{j|k} is below this.
-_MEMBER = 11.0
+#: Column k is in j's set if j would not stay beside it, unless z²_{j|k} still reaches this.
+_DECISIVE = 14.0
+# With fewer columns outside Ŝ, h would follow single signals and hide the rest.
+_FEW_OUTSIDE = 20
 _MOST_MOVES = 200
 
 
@@ -50,7 +52,8 @@ def find_signal_sets(
     if n_tests == 0:
         return []
     design = replace(design, terms=[])  # A term's recoded columns compete one by one.
-    random = replace(random, background=_background(design.x))
+    if design.x.shape[1] - len(support) >= _FEW_OUTSIDE:
+        random = replace(random, background=_background(design.x))
     threshold, seen = float(ndtri(alpha / 2 / n_tests)) ** 2, set()
     moves = runner.track(range(_MOST_MOVES), _MOST_MOVES, "Signal sets")
     for _ in moves:
@@ -68,7 +71,7 @@ def find_signal_sets(
     found = [(p, swap) for p, swap in zip(pvalues.tolist(), swaps, strict=True) if p <= alpha]
     sets: list[SignalSet] = []
     for pvalue, swap in sorted(found, key=lambda pair: pair[0]):
-        z = _members(swap, design, terms)
+        z = _members(swap, min(_STAYS * threshold, _DECISIVE), design, terms)
         if all(other.members[0] != next(iter(z)) for other in sets):  # One set for each term.
             sets.append(SignalSet(list(z), list(z.values()), pvalue))
     return sets
@@ -121,9 +124,9 @@ def _t_pvalues(model: SelectedModel, columns: Indices) -> Floats:
     return 2 * stdtr(df, -np.abs(estimates.values) / np.sqrt(squared_norms(factor)))
 
 
-def _members(swap: Swaps, design: Design, terms: list[Term]) -> dict[int, float]:
+def _members(swap: Swaps, limit: float, design: Design, terms: list[Term]) -> dict[int, float]:
     """List the lead and its stand-ins, each with the rest of its term and its exact copies."""
-    others = np.flatnonzero(swap.given**2 < _MEMBER)
+    others = np.flatnonzero(swap.given**2 < limit)
     z = swap.coef[others] / swap.bse[others]
     order = np.argsort(-np.abs(z), kind="stable")
     whole = {j: term.columns for term in terms for j in term.columns}
