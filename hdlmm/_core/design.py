@@ -65,8 +65,9 @@ def standardise(
     n_rows, n_columns = exog.shape
     centred = intercept is not None
     constant = constant_columns(exog) & (centred | (exog[0] == 0))
-    mean = exog.mean(axis=0) if centred else np.zeros(n_columns)
-    x = np.subtract(exog, mean, order="C")
+    x = np.array(exog, order="C")  # First, so that rounding does not depend on the memory layout.
+    mean = x.mean(axis=0) if centred else np.zeros(n_columns)
+    x -= mean
     spread = np.sqrt(squared_norms(x) / n_rows)
     spread[constant] = 1
     if not np.all(np.isfinite(spread) & (spread > 0)):
