@@ -27,6 +27,7 @@ from ._data.labels import ColumnSpec
 from ._data.structures import read_clusters
 from ._data.study import Study
 from ._many import fit_many
+from ._mixedlm import read_parameters
 from ._report.notices import fit_notices
 from ._results import HDMixedLMResults
 from ._saving.state import from_state, to_state
@@ -197,6 +198,9 @@ class HDMixedLM(Model):
         method: str | Sequence[str] | None = None,
         maxiter: int | None = None,
         disp: bool = False,
+        free: Any = None,
+        start_params: Any = None,
+        full_output: bool = False,
         use_t: bool | None = None,
         cov_type: CovarianceType = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
@@ -238,6 +242,11 @@ class HDMixedLM(Model):
         method, maxiter, disp : optional
             MixedLM's optimiser options, which apply under REML and ML. ``method`` adds an attempt,
             and the best likelihood wins.
+        free, start_params : MixedLMParams, optional
+            As in MixedLM, a further start for the optimiser, and ones or zeros for the variance
+            parameters that may move from it or may not. ``free`` makes REML the default.
+        full_output : bool
+            Keep the optimiser's outcome in ``result.hist``.
         use_t : bool, optional
             Use t with Satterthwaite's degrees of freedom instead of the normal distribution.
         cov_type : {"nonrobust", "cluster"}
@@ -299,7 +308,10 @@ class HDMixedLM(Model):
     def _plan(self, options: Mapping[str, Any]) -> Plan:
         study, targets = self._study, options.get("targets")
         positions = None if targets is None else study.labels.require(targets, "targets")
-        return Plan(Settings.from_options(options), study.columns, positions)
+        read = {
+            n: read_parameters(n, options.get(n), study.labels) for n in ("free", "start_params")
+        }
+        return Plan(Settings.from_options({**options, **read}), study.columns, positions)
 
     def predict(self, params: Any, exog: Any = None) -> Floats:
         """Return ``exog @ params``. Results have the ``predict`` that understands formulas."""

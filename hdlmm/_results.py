@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,8 +15,10 @@ from ._data.labels import ColumnSpec
 from ._data.study import Study
 from ._hypotheses.answers import ContrastTests, JointTest, TermTests
 from ._hypotheses.inquiry import Inquiry
+from ._hypotheses.pairwise import pairwise
 from ._hypotheses.signal_sets import signal_sets
 from ._hypotheses.trees import HierarchicalTest, cluster_columns, read_tree, run_hierarchy
+from ._mixedlm import MixedLMNames, explain_variance_names
 from ._prediction import predict_new, predict_observed
 from ._report.diagnostics import Diagnostics, diagnose
 from ._report.excerpt import Excerpt, register_with_stargazer
@@ -33,7 +35,7 @@ from ._utils.parallel import Runner
 MAX_COVARIANCE_COLUMNS = 2_000
 
 
-class HDMixedLMResults(Results):
+class HDMixedLMResults(MixedLMNames, Results):
     """De-biased estimates and their tests, as ``HDMixedLM.fit`` returns them.
 
     Every p-value and interval includes the bias allowance. A column that cannot be estimated,
@@ -59,7 +61,6 @@ class HDMixedLMResults(Results):
     __module__ = "hdlmm"  # Pickles name the public class, wherever this file moves.
     #: Builds the model of a loaded result. The model's module sets it, and imports this one.
     _model_of: ClassVar[Callable[[Study], Any]]
-    model: Any
 
     def __init__(self, model: Any, fit: Fit) -> None:
         study = model._study
@@ -76,7 +77,8 @@ class HDMixedLMResults(Results):
         self.use_t, self.cov_type = fit.settings.use_t, fit.settings.cov_type
 
     def _series(self, values: Floats) -> pd.Series:
-        return pd.Series(values, index=self._labels.index.copy(), copy=True)
+        series = pd.Series(values, index=self._labels.index.copy(), copy=True)
+        return explain_variance_names(series)
 
     @property
     def fe_params(self) -> pd.Series:
@@ -96,7 +98,7 @@ class HDMixedLMResults(Results):
     @cached_property
     def tvalues(self) -> pd.Series:
         """``params / bse``. A p-value computed from these alone would omit the allowance."""
-        return self.params / self.bse
+        return explain_variance_names(self.params / self.bse)
 
     @cached_property
     def df(self) -> pd.Series:
@@ -136,11 +138,6 @@ class HDMixedLMResults(Results):
             self._labels.columns[j]: t[0] if len(t) == 1 else tuple(t) for j, t in twins.items()
         }
 
-    @property
-    def llf(self) -> float:
-        """The log-likelihood."""
-        return self._fit.log_likelihood
-
     @cached_property
     def selected_slopes(self) -> list[str]:
         """The columns that ``screen_slopes`` gave a random slope, each about its own mean."""
@@ -153,21 +150,6 @@ class HDMixedLMResults(Results):
         ``kind`` is "variance", "covariance" (of ``effect`` with ``other``) or "correlation".
         """
         return self._random.table("ar1" in self.model._study.structures)
-
-    @cached_property
-    def cov_re(self) -> pd.DataFrame:
-        """The covariance of the groups' random effects. Other factors are in ``variances``."""
-        return self._random.cov_re()
-
-    @cached_property
-    def vcomp(self) -> Floats:
-        """The variances of ``vc_formula``, in sorted order of their names, or of ``exog_vc``."""
-        return self._random.vcomp()
-
-    @cached_property
-    def random_effects(self) -> dict[Hashable, pd.Series]:
-        """The predicted random effects (BLUPs) of each group, as MixedLM gives them."""
-        return self._random.by_group()
 
     @cached_property
     def ranef(self) -> dict[str, pd.DataFrame]:
@@ -227,6 +209,20 @@ class HDMixedLMResults(Results):
             tuple (R, r).
         """
         return self._inquiry.each_row(r_matrix)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[Any] | None = None,
+    ) -> Any:
+        """Compare every two levels of a factor, as statsmodels does. Read ``result_frame``.
+
+        ``method`` adjusts for these comparisons alone, and not for the other columns.
+        """
+        methods = [method] if isinstance(method, str) else method
+        return pairwise(self.model._study, self._inquiry, term_name, methods, alpha, factor_labels)
 
     def f_test(self, r_matrix: Any, *, n_draws: int = 10000, seed: int = 0) -> JointTest:
         """Test all rows of a hypothesis, given as in ``t_test``, by the maximum statistic.
@@ -412,15 +408,13 @@ class HDMixedLMResults(Results):
         yname, title : str, optional
             Replace the response's name and the title.
         alpha : float
-            Intervals have level 1 − ``alpha``.
+            Intervals have level 1 − ``alpha``, and discoveries are counted at ``alpha``.
         top : int or None
             How many of the most significant columns follow the intercept and the kept ones.
             None shows every column.
         """
-        table = self.summary_frame(alpha)
-        return summarise(
-            self.model._study, self._fit, self._inquiry, table, yname, title, alpha, top
-        )
+        check_level(alpha)
+        return summarise(self.model._study, self._fit, self._inquiry, yname, title, alpha, top)
 
     def excerpt(self, columns: ColumnSpec | None = None, *, top: int = 10) -> Excerpt:
         """Return a few rows, to pass to ``summary_col``, stargazer or maketables.
@@ -436,7 +430,8 @@ class HDMixedLMResults(Results):
             positions = leading_columns(self._fit, self._inquiry, top)
         else:
             positions = self._labels.require(columns, "columns")
-        return Excerpt(self, self._labels.names(positions))
+        rows = partial(coefficient_table, self._fit, self._inquiry, columns=positions)
+        return Excerpt(self, rows)
 
     def diagnostics(self) -> Diagnostics:
         """Check the method's conditions, and say in plain words when to distrust this fit."""

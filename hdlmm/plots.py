@@ -3,15 +3,17 @@
 Each draws on the matplotlib axes ``ax``, or on a new figure, and returns the axes.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ._core.linalg import Indices
 from ._data.labels import ColumnSpec
 from ._hypotheses.trees import HierarchicalTest
-from ._report.axes import GUIDE, PLAIN, STRONG, axes, literal
+from ._report.axes import GUIDE, PALE, PLAIN, STRONG, axes, literal
+from ._report.genome import along_genome, by_column
 from ._results import HDMixedLMResults
 from ._utils.checks import check_choice, check_level
 from ._utils.messages import count, listing
@@ -27,10 +29,12 @@ __all__ = [
     "random_effects",
     "residual_qq",
     "residuals",
+    "signal_sets",
 ]
 
 _MINUS_LOG_P = r"$-\log_{10}$ p-value"
 _MOST_LABELS = 5
+_MOST_MEMBERS = 8
 
 
 def forest(
@@ -45,8 +49,7 @@ def forest(
 
     The thin ends of each interval are its bias allowance.
     """
-    names = result.excerpt(columns, top=top).params.index
-    table = result.summary_frame(alpha).loc[names]
+    table = result.excerpt(columns, top=top).summary_frame(alpha)
     if columns is None:
         table = table.dropna(subset="pvalue_holm")  # The intercept would set the scale.
     ax = axes(ax, height=1.4 + 0.25 * len(table))
@@ -63,27 +66,61 @@ def forest(
     return ax
 
 
-def manhattan(result: HDMixedLMResults, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
-    """Draw the p-values in the order of the columns, with Holm's threshold at level ``alpha``."""
+def manhattan(
+    result: HDMixedLMResults,
+    columns: ColumnSpec | None = None,
+    *,
+    chromosomes: Any = None,
+    positions: Any = None,
+    alpha: float = 0.05,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the p-values, with Holm's threshold at level ``alpha`` and its discoveries marked.
+
+    ``columns`` are by default the screened ones, or all of a model held whole. ``chromosomes`` and
+    ``positions`` place them: each is a Series or dict by column name, or has one value for each
+    column, in order. A point above the line is unmarked if another column can stand in for it.
+    """
     check_level(alpha)
-    adjusted = result.adjust_pvalues("holm").to_numpy()
-    heights = _minus_log10(result.pvalues)
-    hits, others = np.flatnonzero(adjusted <= alpha), np.flatnonzero(adjusted > alpha)
+    drawn, orders = _columns_to_draw(result, columns)
+    names = result.params.index[drawn]
+    middles: dict[str, float] = {}
+    places, ranks = drawn.astype(float), np.zeros(len(drawn), dtype=np.intp)
+    if positions is not None:
+        positions = pd.to_numeric(by_column(positions, "positions", names, orders))
+        places = positions.to_numpy(dtype=float)
+    if chromosomes is not None:
+        chromosomes = by_column(chromosomes, "chromosomes", names, orders)
+        places, ranks, middles = along_genome(chromosomes, positions)
+
+    heights, adjusted = _minus_log10(result.pvalues.iloc[drawn]), result.adjust_pvalues().to_numpy()
+    found = adjusted[drawn] <= alpha
     ax = axes(ax, width=8)
-    ax.plot(others, heights[others], ".", color=PLAIN, markersize=3, rasterized=True)
-    ax.plot(hits, heights[hits], "o", color=STRONG, markersize=4)
-    threshold, label = alpha / max(len(others), 1), f"Holm threshold at {alpha:g}"
+    for parity, color in enumerate([PLAIN, PALE][: len(middles) or 1]):
+        others = ~found & (ranks % 2 == parity)
+        ax.plot(places[others], heights[others], ".", color=color, markersize=3, rasterized=True)
+    ax.plot(places[found], heights[found], "o", color=STRONG, markersize=4)
+    threshold, label = alpha / max(np.sum(adjusted > alpha), 1), f"Holm threshold at {alpha:g}"
     ax.axhline(-np.log10(threshold), color=GUIDE, linestyle="--", linewidth=1, label=label)
-    for j in hits[np.argsort(-heights[hits])][:_MOST_LABELS]:
-        _name_point(ax, result.params.index[j], j, heights[j], left=j > 0.8 * len(heights))
-    ax.set(xlabel="Column", ylabel=_MINUS_LOG_P, ylim=(0, None))
+    for j in np.flatnonzero(found)[np.argsort(-heights[found])][:_MOST_LABELS]:
+        is_far_right = places[j] > places.min() + 0.8 * np.ptp(places)
+        _name_point(ax, names[j], places[j], heights[j], left=is_far_right)
+    if middles:
+        ax.set_xticks(list(middles.values()), [literal(name) for name in middles], size=8)
+    xlabel = "Chromosome" if middles else "Column" if positions is None else "Position"
+    ax.set(xlabel=xlabel, ylabel=_MINUS_LOG_P, ylim=(0, None))
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
     return ax
 
 
-def pvalue_qq(result: HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the p-values against uniform ones. The allowance keeps nulls below the line."""
-    observed = _minus_log10(result.pvalues[result.adjust_pvalues().notna()].sort_values())
+def pvalue_qq(
+    result: HDMixedLMResults, columns: ColumnSpec | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the p-values of ``columns``, as in ``manhattan``, against uniform ones.
+
+    The allowance keeps nulls below the line.
+    """
+    observed = _minus_log10(result.pvalues.iloc[_columns_to_draw(result, columns)[0]].sort_values())
     expected = -np.log10(np.arange(1, len(observed) + 1) / (len(observed) + 1))
     ax = axes(ax, width=4.6)
     ax.plot(expected, observed, ".", color=PLAIN, markersize=4, rasterized=True)
@@ -113,21 +150,39 @@ def random_effects(
 ) -> "Axes":
     """Draw one predicted random effect against normal quantiles, and name the extreme groups.
 
-    ``effect`` is a row of ``cov_re`` or a key of ``vc_formula``. The default is the first.
+    ``effect`` is a row of ``cov_re``, a key of ``vc_formula`` or any other variance's name in
+    ``result.variances``, such as "batch". The default is the first.
     """
-    names = [*result.cov_re.index, *result._labels.vc_names]
-    if not names:
+    effects = result._random.by_variance()
+    if not effects:
         raise ValueError("This model has no random effects to draw. Fit it with groups.")
-    effect = names[0] if effect is None else effect
-    check_choice("effect", effect, names)
-    pairs = [
-        (group, value)
-        for group, effects in result.random_effects.items()
-        for name, value in effects.items()
-        if name == effect or (effect not in result.cov_re.index and name.startswith(f"{effect}["))
-    ]
-    values = pd.Series([value for _, value in pairs], [str(group) for group, _ in pairs])
+    effect = next(iter(effects)) if effect is None else effect
+    values = effects[check_choice("effect", effect, list(effects))]
     return _normal_qq(values, f"Predicted random effect: {effect}", ax)
+
+
+def signal_sets(sets: pd.DataFrame | HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw each set's best members, by their evidence when they take the lead's place.
+
+    ``sets`` is what ``result.signal_sets()`` returns, or the result itself.
+    """
+    sets = sets if isinstance(sets, pd.DataFrame) else sets.signal_sets()
+    sizes = [min(len(members), _MOST_MEMBERS) for members in sets["members"]]
+    ax = axes(ax, height=1.2 + 0.22 * (sum(sizes) + len(sizes)))
+    ticks: dict[int, str] = {}
+    top = 0
+    for row, size in zip(sets.itertuples(), sizes, strict=True):
+        rows = top + 1 + np.arange(size)
+        ax.barh(rows, row.z[:size], color=[STRONG, *[PLAIN] * (size - 1)])
+        heading = f"{count(len(row.members), 'member')}, adjusted p = {row.pvalue:.2g}"
+        ax.annotate(heading, (0, top), (4, -2), textcoords="offset points", va="center", size=8)
+        ticks |= zip(rows.tolist(), map(literal, row.members), strict=False)
+        top += size + 1
+    if not sizes:
+        ax.text(0.5, 0.5, "No signal set was found.", ha="center", transform=ax.transAxes)
+    ax.set_yticks(list(ticks), list(ticks.values()), size=8)
+    ax.set(xlabel="|z| in the lead's place", ylim=(top, -0.6))
+    return ax
 
 
 def dendrogram(test: HierarchicalTest, *, ax: "Axes | None" = None) -> "Axes":
@@ -166,6 +221,22 @@ def dendrogram(test: HierarchicalTest, *, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlabel="Height in the tree", ylim=(len(tips) - 0.5, -0.5))
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
     return ax
+
+
+def _columns_to_draw(
+    result: HDMixedLMResults, columns: ColumnSpec | None
+) -> tuple[Indices, list[pd.Index]]:
+    """Return the tested ones among the columns, and the orders that a user might list them in."""
+    fit, names = result._fit, result.params.index
+    covariates = np.flatnonzero(np.arange(len(names)) != fit.intercept)
+    if columns is not None:
+        chosen = result._labels.require(columns, "columns")
+    else:
+        chosen = covariates if fit.is_whole else np.setdiff1d(covariates, fit.kept)
+    drawn = result._inquiry.tested(chosen)
+    if len(drawn) == 0:
+        raise ValueError("None of the columns to draw has a p-value. Name others in columns.")
+    return drawn, [names[chosen], names[drawn], names[covariates], names]
 
 
 def _normal_qq(values: pd.Series, ylabel: str, ax: "Axes | None") -> "Axes":

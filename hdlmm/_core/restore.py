@@ -27,6 +27,6 @@ def restore(exog: Floats, random: RandomDesign, fit: Fit) -> Restored:
     bases = [working_basis(term, fit.settings) for term in terms]
     return Restored(
         random.with_terms(list(map(Effects.in_basis, terms, bases))),
-        fit.variances.from_bases([np.linalg.inv(basis) for basis in bases]),
+        fit.variances.from_bases([np.linalg.inv(basis).astype(float) for basis in bases]),
         bases,
     )

@@ -12,7 +12,7 @@ from .influence import Fragile, find_fragile
 from .linalg import Floats, Indices
 from .selected import SelectedModel
 from .slopes import can_have_slopes, slope_pvalues
-from .stand_ins import Rivals, StandIns, own_doubt, rival_doubt, weigh_swaps
+from .stand_ins import Rivals, StandIns, nearest_twins, own_doubt, rival_doubt, weigh_swaps
 from .terms import Term
 
 #: The level at which a fit speaks of discoveries unasked.
@@ -34,6 +34,7 @@ class Scrutiny:
     fragile: list[Fragile] = field(default_factory=list)
     few_df: dict[int, float] = field(default_factory=dict)  # of discoveries and kept columns
     needs_slope: list[int] = field(default_factory=list)  # among the discoveries
+    twins: dict[int, tuple[int, float]] = field(default_factory=dict)  # of the selected columns
 
 
 def scrutinise(
@@ -65,7 +66,8 @@ def scrutinise(
         needs_slope = discovered[slope_pvalues(selected, discovered) < _SLOPE_LEVEL / len(found)]
     kept = np.intersect1d(design.keep, places)[:_MOST_KEPT]
     few_df = {} if estimates.errors else _few_df(selected, np.union1d(kept, discovered))
-    return estimates, Scrutiny(stand_ins, fragile, few_df, design.columns[needs_slope].tolist())
+    slopes, twins = design.columns[needs_slope].tolist(), nearest_twins(design, selected.support)
+    return estimates, Scrutiny(stand_ins, fragile, few_df, slopes, twins)
 
 
 def _candidates(estimates: Estimates, family: Indices) -> Indices:

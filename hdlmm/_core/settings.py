@@ -19,6 +19,7 @@ StructureName = Literal["isotropic", "diagonal", "unstructured"]
 #: "any origin" is diagonal, but for the intercept's covariance with each slope.
 Structure = StructureName | Literal["any origin"]
 
+METHOD_NAMES: dict[str | None, str] = {"henderson": "Henderson III", "reml": "REML", "ml": "ML"}
 _OPTIMISERS = ("bfgs", "lbfgs", "cg", "powell", "nm", "basinhopping", "minimize")
 
 
@@ -49,7 +50,12 @@ def _optimisers(option: str, value: str | Sequence[str]) -> tuple[str, ...]:
 
 
 def _by_parameter(option: str, value: Any) -> ByParameter:
-    return np.array(value.cov_re, dtype=float), np.array(value.vcomp, dtype=float)
+    cov_re, vcomp = (np.array(part, dtype=float) for part in value)
+    if not (np.isfinite(cov_re).all() and np.isfinite(vcomp).all()):
+        raise ValueError(f"{option} holds a value that is not finite. Correct it, or leave it out.")
+    if min(np.diag(cov_re).min(initial=0), vcomp.min(initial=0)) < 0:
+        raise ValueError(f"{option} holds a negative variance. Correct it, or leave it out.")
+    return cov_re, vcomp
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from .design import Design
 from .linalg import Floats, Indices, blocks
 from .selected import Evidence, SelectedModel
 from .whitened import WhitenedDesign
@@ -138,6 +139,17 @@ def weigh_swaps(
             else:
                 on_added, products = np.split(products, [len(evidence.added)])
                 yield swaps(column, evidence, on_added)
+
+
+def nearest_twins(design: Design, support: Indices) -> dict[int, tuple[int, float]]:
+    """Give each column that screening chose the most similar one left out, and their |r|."""
+    chosen = np.setdiff1d(support, design.keep)
+    correlations = np.abs(design.x[:, chosen].T @ design.x) / len(design.x)
+    correlations[:, support] = 0
+    return {
+        int(design.columns[j]): (int(design.columns[row.argmax()]), float(row.max()))
+        for j, row in zip(chosen, correlations, strict=True)
+    }
 
 
 def own_doubt(value: float, bse: float, z_given: float, level: float) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,11 @@ class Inquiry:
         """Order the family by significance, even where p-values round to 0 or reach 1."""
         evidence = self.spread(self.estimates.margins.evidence)
         return self.family[np.argsort(-evidence[self.family], kind="stable")]
+
+    @cached_property
+    def holm(self) -> Floats:
+        """Holm's adjusted p-values, which every table shows."""
+        return self.adjusted("holm", 0, 0, 0.05)
 
     def adjusted(self, method: str, n_draws: int, seed: int, alpha: float) -> Floats:
         """Adjust the family's p-values; the other columns get NaN."""

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-PLAIN, STRONG, GUIDE = "#5b7c99", "#c2410c", "#555555"
+PLAIN, PALE, STRONG, GUIDE = "#5b7c99", "#a9bccd", "#c2410c", "#555555"
 
 
 def axes(ax: "Axes | None", height: float = 4.0, width: float = 6.4) -> "Axes":

@@ -1,27 +1,30 @@
-"""Checks of the method's conditions, in plain words."""
+"""Checks of the method's conditions, in plain words. A concern ends in what to do about it."""
 
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
 from .._core.fit import Fit
-from .._core.linalg import squared_norms
 from .._data.study import Study
 from .._hypotheses.inquiry import Inquiry
 from .._utils.messages import count, listing, quoted
-from .notices import UNCONVERGED, UNSETTLED, boundary_message
+from . import notices
 from .random_effects import RandomEffects
 
 _FEW = 20
 _CONFOUNDED = 0.5
 _NEAR_TWIN = 0.95
+# Counting the dominated columns needs every allowance, so beyond this many it waits to be asked.
+_MOST_COUNTED = 20_000
+_INFORMATION = ("sparsity", "allowance")
 
+#: A value, whether it is a concern, and a message.
 _Check = tuple[float, bool, str]
 
 
-@dataclass(frozen=True, repr=False, eq=False)
 class Diagnostics:
     """Reasons to distrust a fit. Print it to read them.
 
@@ -29,145 +32,154 @@ class Diagnostics:
     ----------
     table : DataFrame
         One row a check, with its ``value``, whether it is a ``concern``, and a ``message``.
-    dominated : list of str
-        The columns whose bias allowance exceeds their standard error.
     """
 
-    table: pd.DataFrame
-    dominated: list[str]
+    def __init__(self, table: pd.DataFrame, dominated: Callable[[], list[str]]) -> None:
+        self.table, self._dominated = table, dominated
+
+    @property
+    def dominated(self) -> list[str]:
+        """The columns whose bias allowance exceeds their standard error."""
+        return self._dominated()
+
+    def __reduce__(self) -> tuple[type, tuple[pd.DataFrame, Callable[[], list[str]]]]:
+        return type(self), (self.table, partial(list, self.dominated))
 
     def __repr__(self) -> str:
-        return "\n".join(
-            textwrap.fill(
-                f"{'CHECK' if row.concern else 'ok':5} {row.Index}: {row.message}",
-                width=79,
-                subsequent_indent=" " * 6,
-            )
-            for row in self.table.itertuples()
-        )
+        lines = []
+        for name, _, concern, message in self.table.itertuples():
+            verdict = "CHECK" if concern else "info" if name in _INFORMATION else "ok"
+            lines += textwrap.wrap(f"{verdict:5} {name}: {message}", 79, subsequent_indent=" " * 6)
+        return "\n".join(lines)
+
+
+def concerns(study: Study, fit: Fit) -> dict[str, str]:
+    """Return the message of each check that fails. None needs the data, or every allowance."""
+    return {name: message for name, (_, failed, message) in _checks(study, fit).items() if failed}
 
 
 def diagnose(study: Study, fit: Fit, inquiry: Inquiry) -> Diagnostics:
-    """Run every check. Only the search for near twins needs the data."""
-    ratio = inquiry.spread(fit.estimates.total_allowance / fit.estimates.bse)
-    dominated = study.labels.names(np.flatnonzero(ratio > 1))
-    zero = RandomEffects(fit, study.labels).at_zero()
-    checks: dict[str, _Check] = {
-        "sparsity": _sparsity(study, fit),
-        "groups": _groups(study),
-        "replication": _replication(study, fit),
-        "zero variance": (
-            len(zero),
-            bool(zero),
-            boundary_message(zero) if zero else "No variance is estimated as zero.",
-        ),
-        "confounding": _confounding(fit),
-        "near twins": _near_twins(study, fit),
-        "slopes": _slopes(study, fit),
-        "convergence": _convergence(fit),
-        "allowance": _allowance(dominated, len(inquiry.family)),
-    }
+    """Run every check, and add the figures that are only information."""
+
+    @cache
+    def dominated() -> list[str]:
+        ratio = inquiry.spread(fit.estimates.total_allowance / fit.estimates.bse)
+        return study.labels.names(np.flatnonzero(ratio > 1))
+
+    checks = _checks(study, fit)
+    checks["sparsity"] = _sparsity(study, fit)
+    checks["allowance"] = _allowance(dominated, len(inquiry.family))
     table = pd.DataFrame(list(checks.values()), list(checks), ["value", "concern", "message"])
     return Diagnostics(table, dominated)
 
 
-def _sparsity(study: Study, fit: Fit) -> _Check:
-    n_groups, q = fit.blups[0].shape
-    p = len(study.labels.columns) - len(fit.aliases) - (study.intercept is not None)
-    d = len(np.setdiff1d(fit.selected, fit.kept))
-    value = float(d**2 * max(q, 1) * np.log(max(p, 1)) / n_groups)
-    message = f"d^2 q log(p) / M is {value:.2g}, with d = {d} columns chosen by screening."
-    if value > 1:
-        message += (
-            " The theory needs it to be small, so here the p-values rest on simulation alone. "
-            "They fail if many columns have effects too small for screening to find."
-        )
-    return value, value > 1, message
+def _checks(study: Study, fit: Fit) -> dict[str, _Check]:
+    labels = study.labels
+    zero = RandomEffects(fit, labels).at_zero()
+    unreliable = [notices.UNRELIABLE_LASSO] * notices.lasso_is_unreliable(fit)
+    unsettled = [notices.UNSETTLED] * (not fit.settled)
+    unsettled += [notices.UNCONVERGED] * (not fit.variances.converged)
+    return {
+        "groups": _groups(study, fit),
+        "replication": _replication(study, fit),
+        "zero variance": _faults(
+            notices.boundary_messages(fit, labels), "No variance is at its limit.", len(zero)
+        ),
+        "confounding": _confounding(fit),
+        "near twins": _near_twins(study, fit),
+        "fragile": _faults(
+            [notices.fragile_message(fit, labels)] * bool(fit.scrutiny.fragile),
+            "No discovery rests on one row or one group.",
+            len(fit.scrutiny.fragile),
+        ),
+        "slopes": _slopes(study, fit),
+        "estimator": _faults(unreliable, "Nothing speaks against the estimator."),
+        "convergence": _faults(unsettled, "The fit converged."),
+    }
 
 
-def _groups(study: Study) -> _Check:
+def _faults(messages: list[str], otherwise: str, value: int | None = None) -> _Check:
+    return (
+        len(messages) if value is None else value,
+        bool(messages),
+        " ".join(messages) or otherwise,
+    )
+
+
+def _groups(study: Study, fit: Fit) -> _Check:
     groups = study.labels.group_labels
     number, noun = (study.nobs, "independent row") if groups is None else (len(groups), "group")
-    message = f"There are {count(number, noun)}."
-    if number < _FEW:
-        message += (
-            f" With fewer than {_FEW} the variances are imprecise, and the tests treat them "
-            "as known. Distrust borderline p-values of columns that vary between groups."
-        )
-    return number, number < _FEW, message
+    message = f"The data has {count(number, noun)}."
+    if fit.settings.use_t:
+        return number, False, f"{message} The t tests allow for that."
+    if few := study.labels.names(fit.scrutiny.few_df):
+        return number, True, f"Few degrees of freedom lie behind {quoted(few, 3)}. Pass use_t=True."
+    if 1 < number < _FEW:
+        message += " Variances from so few are imprecise. Pass use_t=True."
+    return number, 1 < number < _FEW, message
 
 
 def _replication(study: Study, fit: Fit) -> _Check:
-    spare = max(study.nobs - len(study.labels.group_labels or []) - len(fit.selected), 0)
-    message = f"About {count(spare, 'row')} remain beyond the groups and the selected columns."
-    if spare < _FEW:
-        message += (
-            " The residual variance rests on those alone, and the tests treat it as known, so "
-            "p-values may be too small."
-        )
-    return spare, spare < _FEW, message
+    n_groups = 0 if "kinship" in study.structures else len(study.labels.group_labels or [])
+    spare = max(study.nobs - n_groups - len(fit.selected), 0)
+    message = f"The noise is estimated from about {count(spare, 'spare row')}."
+    failed = spare < _FEW and not fit.settings.use_t
+    return spare, failed, message + " P-values may be too small. Pass use_t=True." * failed
 
 
 def _confounding(fit: Fit) -> _Check:
-    message = f"The selected columns can reproduce {fit.confounding:.0%} of a random effect."
-    if fit.confounding > _CONFOUNDED:
+    message = f"The selected columns can mimic {fit.confounding:.0%} of a random effect."
+    failed = fit.confounding > _CONFOUNDED
+    if failed:
         message += (
-            " They are confounded with it, so its variance may be too small and those columns may "
-            "stand in for differences between groups. Distrust their p-values."
+            " They may only reflect the groups. Use fewer columns that are constant in groups."
         )
-    return fit.confounding, fit.confounding > _CONFOUNDED, message
+    return fit.confounding, failed, message
 
 
 def _near_twins(study: Study, fit: Fit) -> _Check:
-    """Screening may choose a signal's near copy, which the allowance does not cover."""
-    if study.observations is None:
-        return np.nan, False, "Not checked, because remove_data has freed the columns."
-    x = study.observations.exog - study.observations.exog.mean(axis=0)
-    norms = np.sqrt(squared_norms(x))
-    norms[norms == 0] = np.inf
-    norms[list(fit.aliases)] = np.inf
-    chosen = np.setdiff1d(fit.selected, fit.kept).astype(int)
-    correlations = np.abs(x[:, chosen].T @ x) / norms / norms[chosen, None]
-    correlations[:, fit.selected] = 0
-    names = study.labels.columns
-    pairs = [
-        f"{names[j]!r} with {names[row.argmax()]!r}"
-        for j, row in zip(chosen.tolist(), correlations, strict=True)
-        if row.max() > _NEAR_TWIN
-    ]
-    largest = float(correlations.max(initial=0))
+    names, twins = study.labels.columns, fit.scrutiny.twins
+    largest = max((r for _, r in twins.values()), default=0.0)
+    pairs = [f"{names[j]!r} and {names[k]!r}" for j, (k, r) in twins.items() if r > _NEAR_TWIN]
     if not pairs:
         return largest, False, "No selected column has a near copy that was left out."
-    message = (
-        f"Selected columns correlate above {_NEAR_TWIN} with ones left out: {listing(pairs)}. "
-        "The effect may belong to either, however small the p-value, above all under 'ridge'. "
-        "Report them together."
-    )
-    return largest, True, message
+    return largest, True, f"Nearly alike: {listing(pairs, 2)}. Use signal_sets()."
 
 
 def _slopes(study: Study, fit: Fit) -> _Check:
     names = study.labels.names(fit.scrutiny.needs_slope)
     if not names:
         return 0, False, "No discovery seems to need a random slope."
+    message = f"The effect of {quoted(names)} seems to differ between groups"
+    if fit.settings.cov_type == "cluster":
+        return len(names), False, f"{message}, which the robust errors allow for."
+    return len(names), True, f"{message}. Add a random slope, or pass screen_slopes=True."
+
+
+def _sparsity(study: Study, fit: Fit) -> _Check:
+    n_groups, q = fit.blups[0].shape
+    p = len(study.labels.columns) - len(fit.aliases) - (study.intercept is not None)
+    d = len(np.setdiff1d(fit.selected, fit.kept))
+    message = "Nothing was screened."
+    if not fit.is_whole:
+        message = (
+            f"Screening chose {d:,} of {count(p, 'column')}. The p-values assume that few columns "
+            "matter. If you expect many small effects, use signal_sets() or kinship."
+        )
+    return float(d**2 * max(q, 1) * np.log(max(p, 1)) / n_groups), False, message
+
+
+def _allowance(dominated: Callable[[], list[str]], n_tested: int) -> _Check:
+    if n_tested > _MOST_COUNTED:
+        message = (
+            "For the columns whose bias allowance exceeds their standard error, read dominated."
+        )
+        return np.nan, False, message
+    if not dominated():
+        return 0, False, "No column's bias allowance exceeds its standard error."
     message = (
-        f"The effect of {quoted(names)} seems to differ between groups, which makes p-values too "
-        "small. Add a random slope, or pass screen_slopes=True."
+        f"The bias allowance exceeds the standard error for {len(dominated()):,} of "
+        f"{count(n_tested, 'column')}, which costs power and does no other harm. To test similar "
+        "columns together, use group_test or signal_sets()."
     )
-    return len(names), True, message
-
-
-def _convergence(fit: Fit) -> _Check:
-    faults = [UNSETTLED] * (not fit.settled) + [UNCONVERGED] * (not fit.variances.converged)
-    return len(faults), bool(faults), " ".join(faults) or "Screening settled."
-
-
-def _allowance(dominated: list[str], n_tested: int) -> _Check:
-    if not dominated:
-        return 0, False, "No column's bias allowance outweighs its standard error."
-    message = (
-        f"The bias allowance outweighs the standard error for {len(dominated):,} of "
-        f"{count(n_tested, 'column')}: {quoted(dominated)}. They resemble other columns, so their "
-        "p-values depend heavily on the bias bound. Test them with their neighbours, as a group."
-    )
-    return len(dominated), True, message
+    return len(dominated()), False, message

@@ -1,5 +1,6 @@
 """A few rows of a fit, in the shape that table-making packages expect."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import Results
+
+from .._utils.checks import check_level
 
 
 class Excerpt:
@@ -16,10 +19,12 @@ class Excerpt:
     rows, and its ``nobs``, ``scale``, ``df_model`` and ``df_resid``.
     """
 
-    def __init__(self, result: Results, names: list[str]) -> None:
-        self._result, self._names = result, names
-        self.params, self.bse = result.params[names], result.bse[names]
-        self.tvalues, self.pvalues = result.tvalues[names], result.pvalues[names]
+    def __init__(self, result: Results, rows: Callable[[float], pd.DataFrame]) -> None:
+        self._rows, table = rows, rows(0.05)
+        names = table.index.tolist()
+        self.params, self.bse, self.tvalues, self.pvalues = (
+            table[name].rename(None) for name in ("coef", "std_err", "z", "pvalue")
+        )
         self.nobs, self.scale = result.nobs, result.scale
         self.df_model, self.df_resid = result.df_model, result.df_resid
         self.model = SimpleNamespace(
@@ -29,12 +34,17 @@ class Excerpt:
             data=SimpleNamespace(param_names=names),
         )
 
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return these rows of the result's ``summary_frame``."""
+        check_level(alpha)
+        return self._rows(alpha)
+
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the result's intervals for these rows."""
-        return self._result.conf_int(alpha).loc[self._names]
+        return self.summary_frame(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
     def __repr__(self) -> str:
-        return self._result.summary_frame().loc[self._names].to_string()
+        return self.summary_frame().to_string()
 
 
 def register_with_stargazer(*classes: type) -> None:

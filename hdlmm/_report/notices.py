@@ -53,13 +53,20 @@ def lasso_is_unreliable(fit: Fit) -> bool:
     return bool(len(ratios) and np.median(ratios) > 0.75)
 
 
-def boundary_message(names: list[str]) -> str:
-    """Explain a variance of zero."""
-    return (
-        f"The variance of {quoted(names)} is estimated as zero, so the fit ignores that random "
-        "effect. If it is real, p-values of columns that vary between groups may be too small; "
-        "compare Henderson's method with REML."
-    )
+def boundary_messages(fit: Fit, labels: Labels) -> list[str]:
+    """Explain each variance parameter that is at its limit."""
+    messages = [RANDOM_WALK] * (fit.step_correlation > 0.95) + [NO_NOISE] * (fit.noise_share < 1e-3)
+    if names := RandomEffects(fit, labels).at_zero():
+        remedy = (
+            "Compare with fit(reml=True)"
+            if fit.settings.vc_method != "reml"
+            else "Compare with cov_type='cluster'"
+        )
+        messages.append(
+            f"The variance of {quoted(names)} is estimated as zero. If that random effect is real, "
+            f"p-values may be too small. {remedy}."
+        )
+    return messages
 
 
 def why_kept(fit: Fit, labels: Labels) -> str:
@@ -109,12 +116,7 @@ def fit_notices(fit: Fit, labels: Labels, data: Observations | None = None) -> l
             "All stay in the model, and as with p > N their p-values assume that few have effects."
         )
         notices.append((InputWarning, message))
-    if names := RandomEffects(fit, labels).at_zero():
-        notices.append((BoundaryWarning, boundary_message(names)))
-    if fit.step_correlation > 0.95:
-        notices.append((BoundaryWarning, RANDOM_WALK))
-    if fit.noise_share < 1e-3:
-        notices.append((BoundaryWarning, NO_NOISE))
+    notices += [(BoundaryWarning, message) for message in boundary_messages(fit, labels)]
     if lasso_is_unreliable(fit):
         notices.append((EstimatorWarning, UNRELIABLE_LASSO))
     if fit.origin_is_far:

@@ -2,13 +2,14 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
 from .._core.fit import Fit
-from .._core.linalg import Floats
+from .._core.linalg import Floats, Indices
 from .._data.labels import Labels
 
 
@@ -21,6 +22,7 @@ class Parameter:
     effect: str
     other: str  # the same as ``effect`` for a variance
     value: float
+    place: tuple[int, int, int] = (0, 0, 0)  # the term, and the row and column of its Ψ
 
 
 class RandomEffects:
@@ -31,7 +33,7 @@ class RandomEffects:
         self._slopes = labels.names(fit.slopes)
         n_terms = len(fit.blups)
         #: The terms that vary between the model's own groups, and their effects in MixedLM's words.
-        self._own = [0, *range(n_terms - len(self._slopes), n_terms)]
+        self.own = [0, *range(n_terms - len(self._slopes), n_terms)]
         self.names = [*labels.re_names, *self._slopes]
 
     def parameters(self) -> Iterator[Parameter]:
@@ -43,13 +45,14 @@ class RandomEffects:
             shown = [f.name if e == "Intercept" else f"{e} | {f.name}" for e in f.effects]
             terms.append((f.name, f.effects, shown))
         terms += [(group, [name], [name]) for name in self._slopes]
-        for (factor, effects, shown), psi, structure in zip(
-            terms, fit.variances.covariances, fit.structures, strict=True
-        ):
-            for i, j in zip(*np.tril_indices(len(psi)), strict=True):
+        for t, (factor, effects, shown) in enumerate(terms):
+            psi, structure = fit.variances.covariances[t], fit.structures[t]
+            for i, j in np.transpose(np.tril_indices(len(psi))).tolist():
                 label = f"{shown[i]} Var" if i == j else f"{shown[j]} x {shown[i]} Cov"
                 if i == j or structure == "unstructured" or psi[i, j] != 0:
-                    yield Parameter(label, factor, effects[j], effects[i], float(psi[i, j]))
+                    yield Parameter(
+                        label, factor, effects[j], effects[i], float(psi[i, j]), (t, i, j)
+                    )
 
     def at_zero(self) -> list[str]:
         """Name the variances that were estimated as zero."""
@@ -71,7 +74,7 @@ class RandomEffects:
 
     def cov_re(self) -> pd.DataFrame:
         """Return Ψ for the model's own groups."""
-        parts = [self._fit.variances.covariances[t] for t in self._own]
+        parts = [self._fit.variances.covariances[t] for t in self.own]
         size = len(self.names)
         return pd.DataFrame(block_diag(*parts).reshape(size, size), self.names, self.names)
 
@@ -93,6 +96,20 @@ class RandomEffects:
             effects[label] = pd.Series(values, index=names)
         return effects
 
+    def places_by_group(self) -> list[Indices]:
+        """Return where the effects of ``by_group`` lie among those of all terms."""
+        blups = self._fit.blups
+        starts = np.cumsum([0, *(effects.size for effects in blups)])
+        places = [
+            start + np.arange(b.size).reshape(b.shape)
+            for start, b in zip(starts, blups, strict=False)
+        ]
+        parts: list[Any] = [places[t] for t in self.own]
+        for t, columns in enumerate(self._labels.vc_columns, 1):
+            parts.append(np.split(places[t][:, 0], np.cumsum(list(map(len, columns)))))
+        groups = range(len(self._labels.group_labels or []))
+        return [np.concatenate([part[m] for part in parts]) for m in groups]
+
     def by_factor(self) -> dict[str, pd.DataFrame]:
         """Return each factor's effects, as lme4 does."""
         labels, groups, frames = self._labels, self._labels.group_labels or [], {}
@@ -112,8 +129,21 @@ class RandomEffects:
             frames[factor.name] = pd.DataFrame(blups, index, factor.effects, copy=True)
         return frames
 
+    def by_variance(self) -> dict[str, pd.Series]:
+        """Return the effects that share each variance, labelled by their level or group."""
+        labels, found = self._labels, {}
+        groups = np.array(list(map(str, labels.group_labels or [])), dtype=object)
+        levels = [groups, *(groups.repeat(list(map(len, c))) for c in labels.vc_columns)]
+        levels += [np.array(list(map(str, f.levels))) for f in labels.factors]
+        levels += [groups] * len(self._slopes)
+        for parameter in self.parameters():
+            term, i, j = parameter.place
+            if i == j:
+                found[parameter.label[:-4]] = pd.Series(self._fit.blups[term][:, i], levels[term])
+        return found
+
     def _own_blups(self) -> Floats:
-        return np.hstack([self._fit.blups[t] for t in self._own])
+        return np.hstack([self._fit.blups[t] for t in self.own])
 
     def _components(self) -> Iterator[tuple[str, list[list[str]], Floats]]:
         labels = self._labels

@@ -34,7 +34,7 @@ class Summary(summary2.Summary):
         """Render as text, in statsmodels' layout but without its slow table classes."""
         tables = [_cells(*pair) for pair in zip(self.tables, self.settings, strict=True)]
         widths = [[max(map(len, column)) for column in zip(*t, strict=True)] for t in tables]
-        width = max(_NARROWEST, *(sum(w) + 2 * (len(w) - 1) for w in widths))
+        width = max(_NARROWEST, *(sum(w) + len(w) - 1 for w in widths))
         lines = [(self.title or "").center(width), "=" * width]
         for rows, sizes, settings in zip(tables, widths, self.settings, strict=True):
             gap = " " * ((width - sum(sizes)) // max(len(sizes) - 1, 1))
@@ -91,8 +91,9 @@ def _cells(table: pd.DataFrame, settings: dict[str, Any]) -> list[list[str]]:
             else str(value)
         )
 
+    marks = settings.get("marks", {})  # Shown after a row's label, which stays the column's name.
     rows = [
-        [str(label)] * settings["index"] + list(map(write, row))
+        [f"{label}{marks.get(label, '')}"] * settings["index"] + list(map(write, row))
         for label, *row in table.itertuples(name=None)
     ]
     if settings["header"]:

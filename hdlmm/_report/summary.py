@@ -1,19 +1,23 @@
 """Choose and word what the summary shows."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from .._core.fit import Fit
 from .._core.linalg import Indices
+from .._core.settings import METHOD_NAMES
 from .._data.study import Study
 from .._hypotheses.inquiry import Inquiry
 from .._utils.checks import check_count
 from .._utils.messages import count, quoted
-from .notices import UNCONVERGED, UNSETTLED, fragile_message, why_kept
+from .diagnostics import concerns
+from .notices import why_kept
 from .random_effects import RandomEffects
 from .render import Summary
+from .table import coefficient_table
 
-_METHODS: dict[str | None, str] = {"henderson": "Henderson III", "reml": "REML", "ml": "ML"}
 _MOST_KEPT = 15
 
 
@@ -39,41 +43,55 @@ def summarise(
     study: Study,
     fit: Fit,
     inquiry: Inquiry,
-    table: pd.DataFrame,
     yname: str | None,
     title: str | None,
     alpha: float,
     top: int | None,
 ) -> Summary:
-    """Assemble the summary; ``table`` is the result's ``summary_frame``."""
+    """Assemble the summary."""
     shown = leading_columns(fit, inquiry, top)
+    table = coefficient_table(fit, inquiry, alpha, None if top is None else shown)
+    n_found = int(np.sum(inquiry.holm <= alpha))
     summary = Summary()
     summary.add_title(title or "High-Dimensional Mixed Linear Model Results")
-    summary.add_dict(_header(study, fit, yname))
-    summary.add_df(_coefficients(table.iloc[shown], alpha))
+    summary.add_dict(_header(study, fit, yname, n_found))
+    summary.add_df(_coefficients(table, alpha))
+    marks = dict.fromkeys(fit.selected.tolist(), "s") | dict.fromkeys(fit.kept, "k")
+    marks = {} if fit.is_whole else {j: marks[j] for j in shown.tolist() if j in marks}
+    summary.settings[-1]["marks"] = {study.labels.columns[j]: f" [{m}]" for j, m in marks.items()}
     variances = RandomEffects(fit, study.labels).table("ar1" in study.structures)["estimate"]
     summary.add_df(variances.map(_number).to_frame("Variance component"))
-    for note in _notes(study, fit, len(inquiry.family), table, shown):
+    notes = [
+        *_legend(study, fit, inquiry, table, alpha, set(marks.values())),
+        *_omissions(study, fit, inquiry, table),
+        *(f"CHECK {name}: {message}" for name, message in concerns(study, fit).items()),
+        *_next_steps(fit, n_found),
+    ]
+    for note in notes:
         summary.add_text(note)
     return summary
 
 
-def _header(study: Study, fit: Fit, yname: str | None) -> dict[str, str]:
+def _header(study: Study, fit: Fit, yname: str | None, n_found: int) -> dict[str, str]:
     labels, settings = study.labels, fit.settings
-    groups = labels.group_labels
-    structure = f", {settings.re_cov}" if len(labels.re_names) > 1 else ""
+    groups = [] if labels.group_labels is None else [labels.group_labels]
+    sizes = [str(len(levels)) for levels in groups + [f.levels for f in labels.factors]]
+    structure = [str(settings.re_cov)] * (len(labels.re_names) > 1)
+    errors = "cluster-robust" if settings.cov_type == "cluster" else "model-based"
     return {
         "Dependent Variable:": yname or labels.response,
         "No. Observations:": str(study.nobs),
-        "No. Groups:": "none" if groups is None else str(len(groups)),
+        "No. Groups:": ", ".join(sizes) or "none",
         "No. Columns:": str(len(labels.columns) - (study.intercept is not None)),
         "No. Selected:": str(len(fit.selected)),
-        "Model:": "HDMixedLM",
+        "No. Discoveries:": str(n_found),
+        "Model:": ", ".join(["HDMixedLM", *study.structures]),
         "Estimator:": ("OLS" if settings.estimator == "ridge" else "GLS")
         if fit.is_whole
         else f"de-biased {settings.estimator}",
         "Screening:": "none" if fit.is_whole else settings.screening or "iterated",
-        "Variances:": _METHODS[settings.vc_method] + structure,
+        "Variances:": ", ".join([METHOD_NAMES[settings.vc_method], *structure]),
+        "Std. Errors:": errors,
         "Converged:": "Yes" if fit.converged else "No",
     }
 
@@ -92,7 +110,9 @@ def _pvalue(value: float) -> str:
 
 
 def _coefficients(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    z, df = ("t", {"df": [f"{df:.1f}" for df in table["df"]]}) if "df" in table else ("z", {})
+    z, df = "z", {}
+    if "df" in table:
+        z, df = "t", {"df": ["" if np.isnan(value) else f"{value:.1f}" for value in table["df"]]}
     columns = {
         "Coef.": map(_number, table["coef"]),
         "Std.Err.": map(_number, table["std_err"]),
@@ -103,34 +123,43 @@ def _coefficients(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
         f"{1 - alpha / 2:g}]": map(_number, table["ci_upper"]),
         "Holm P": map(_pvalue, table["pvalue_holm"]),
     }
+    if table["bias_allowance"].gt(0).any():
+        columns["Allowance"] = (_number(value or np.nan) for value in table["bias_allowance"])
     return pd.DataFrame({name: list(cells) for name, cells in columns.items()}, index=table.index)
 
 
-def _notes(study: Study, fit: Fit, n_tested: int, table: pd.DataFrame, shown: Indices) -> list[str]:
-    notes = [f"Holm P is adjusted for {count(n_tested, 'test')} by Holm's method."]
-    if not fit.is_whole:
-        notes.append(
-            "P-values and intervals include the bias allowance, so z alone does not give them."
-        )
+def _legend(
+    study: Study, fit: Fit, inquiry: Inquiry, table: pd.DataFrame, alpha: float, marks: set[str]
+) -> Iterator[str]:
+    if tests := len(inquiry.family):
+        yield f"A discovery has Holm P <= {alpha:g}, which is adjusted for {count(tests, 'test')}."
+    if table["bias_allowance"].gt(0).any():
+        yield "P-values and intervals include the bias allowance, which z leaves out."
+    if "s" in marks:
+        yield "[s] Selected by screening, which is no test."
+    if note := why_kept(fit, study.labels):
+        yield "[k] " * ("k" in marks) + note
     if study.intercept is not None and not fit.is_whole:
-        notes.append("The intercept is from the selected model's GLS refit, and is not de-biased.")
-    if few := study.labels.names(fit.scrutiny.few_df):
-        notes.append(f"Few degrees of freedom lie behind {quoted(few, 3)}. Pass use_t=True.")
-    if hidden := len(table) - len(shown):
-        notes.append(f"{count(hidden, 'row')} hidden: see summary(top=None) or summary_frame().")
-    if n_other := int(table["coef"].isna().sum()) - len(fit.aliases):
-        notes.append(
-            f"{count(n_other, 'column')} outside the targets: in the model, but not tested."
-        )
+        yield "The intercept is from the selected model's refit, and is not de-biased."
+    if fit.slopes:
+        yield f"Screening chose random slopes for {quoted(study.labels.names(fit.slopes), 3)}."
+
+
+def _omissions(study: Study, fit: Fit, inquiry: Inquiry, table: pd.DataFrame) -> Iterator[str]:
+    if hidden := len(inquiry.slots) - len(table):
+        yield f"{count(hidden, 'row')} hidden: see summary(top=None) or summary_frame()."
+    if n_other := int(np.sum(inquiry.slots < 0)) - len(fit.aliases):
+        yield f"{count(n_other, 'column')} outside the targets: in the model, but not tested."
     if fit.aliases:
-        notes.append(f"{count(len(fit.aliases), 'column')} not estimable: see result.aliased.")
-    if names := RandomEffects(fit, study.labels).at_zero():
-        notes.append(f"The variance of {quoted(names)} is estimated as zero.")
-    notes += [
-        note for note in (why_kept(fit, study.labels), fragile_message(fit, study.labels)) if note
-    ]
-    if not fit.settled:
-        notes.append(UNSETTLED)
-    if not fit.variances.converged:
-        notes.append(UNCONVERGED)
-    return notes
+        yield f"{count(len(fit.aliases), 'column')} not estimable: see result.aliased."
+    if study.n_filled:
+        yield f"{count(study.n_filled, 'missing value')} filled with the column's mean."
+
+
+def _next_steps(fit: Fit, n_found: int) -> Iterator[str]:
+    if fit.is_whole:
+        return
+    if fit.settings.estimator == "ridge":
+        yield 'For more power than "ridge" has, use fit(estimator="gls").'
+    if not n_found:
+        yield "No column stands out alone. signal_sets() looks for sets of similar ones."

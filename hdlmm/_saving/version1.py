@@ -1,13 +1,17 @@
 """Format version 1 had one grouping factor, and padded each group's effects to one width."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._core.covariance import Effects, Variances
 from .._core.covariance.effects import rows_by_group
+from .._core.design import standardise
 from .._core.fit import Fit
 from .._core.keeping import Columns
+from .._core.scrutiny import Scrutiny
+from .._core.stand_ins import nearest_twins
 from .._data.formula.encoder import Encoder
 from .._data.study import Observations, Study
 
@@ -21,7 +25,16 @@ def upgrade(parts: Fields) -> Fields:
     old = parts["study"]
     widths = [list(map(len, by_group)) for by_group in old["labels"].vc_columns]
     fit = {"fit": _fit(parts["fit"], old, widths)} if "fit" in parts else {}
-    return {"study": _study(old, widths), **fit}
+    study = _study(old, widths)
+    if fit and study.observations is not None:  # Version 1 looked for twins when it was asked.
+        fit["fit"] = _with_twins(fit["fit"], study.observations)
+    return {"study": study, **fit}
+
+
+def _with_twins(fit: Fit, data: Observations) -> Fit:
+    design = standardise(data.exog, fit.intercept, np.array(fit.kept, dtype=np.intp))
+    support = np.flatnonzero(np.isin(design.columns, fit.selected))
+    return replace(fit, scrutiny=Scrutiny(twins=nearest_twins(design, support)))
 
 
 def _study(old: Fields, widths: list[list[int]]) -> Study:

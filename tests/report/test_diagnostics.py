@@ -1,3 +1,4 @@
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -22,10 +23,23 @@ def test_a_large_sound_study_raises_no_concern():
     assert result.diagnostics().table.value["sparsity"] == pytest.approx(expected)
 
 
-def test_few_groups_and_a_dense_model_are_reported_in_words():
+def test_few_groups_are_reported_until_t_allows_for_them():
     result = arrays(n_groups=10).model().fit()
-    assert {"groups", "sparsity"} <= concerns(result)
-    assert "CHECK groups: There are 10 groups" in str(result.diagnostics())
+    assert concerns(result) == {"groups"}
+    assert result.diagnostics().table.message["groups"].endswith("Pass use_t=True.")
+    assert "CHECK groups:" in str(result.diagnostics())
+    assert "CHECK groups:" in str(result.summary())
+    assert concerns(arrays(n_groups=10).model().fit(use_t=True)) == set()
+
+
+@pytest.mark.parametrize("estimator", ["ridge", "gls", "lasso"])
+def test_a_healthy_wide_fit_raises_no_concern(estimator):
+    result = arrays(p=300, n_groups=30).model().fit(estimator=estimator)
+    assert concerns(result) == set()
+    assert "CHECK" not in str(result.summary())
+    assert (
+        pickle.loads(pickle.dumps(result.diagnostics())).dominated == result.diagnostics().dominated
+    )
 
 
 def test_a_zero_variance_is_reported():
@@ -42,7 +56,7 @@ def test_group_level_columns_are_reported_as_confounded(rng):
     y = 5 * rng.standard_normal(21)[groups] + rng.standard_normal(84)
     result = HDMixedLM(y, exog, groups, keep=range(16)).fit()
     assert result.diagnostics().table.value["confounding"] == pytest.approx(15 / 20)
-    assert concerns(result) == {"confounding"}
+    assert concerns(result) == {"confounding", "groups"}
 
 
 def test_unsettled_screening_is_reported(monkeypatch):

@@ -38,13 +38,38 @@ def test_the_summary_fits_on_a_screen_and_says_what_it_hides(wide):
 
 def test_the_printed_numbers_are_the_results(wide):
     table = wide.summary(alpha=0.1).tables[1].replace("", "nan").astype(float)
-    assert list(table.columns) == ["Coef.", "Std.Err.", "z", "P>|z|", "[0.05", "0.95]", "Holm P"]
+    assert " ".join(table) == "Coef. Std.Err. z P>|z| [0.05 0.95] Holm P Allowance"
     limits = wide.conf_int(0.1)
     expected = [wide.params, wide.bse, wide.tvalues, wide.pvalues, limits[0], limits[1]]
-    for column, values in zip(table, [*expected, wide.adjust_pvalues()], strict=True):
+    expected += [wide.adjust_pvalues(), wide.bias_allowance.replace(0, np.nan)]
+    for column, values in zip(table, expected, strict=True):
         assert_allclose(table[column], values[table.index], atol=5e-4)
     variances = wide.summary().tables[2].astype(float).iloc[:, 0]
     assert_allclose(variances, [*np.diag(wide.cov_re), wide.scale], atol=5e-4)
+
+
+def test_kept_and_selected_rows_are_marked_and_discoveries_counted(wide):
+    summary = wide.summary(top=None)
+    for text in (summary.as_text(), summary.as_html()):
+        assert re.findall(r"(x\d+) \[k\]", text) == ["x77"]
+        assert {"x77", *re.findall(r"(x\d+) \[s\]", text)} == set(wide.selected)
+    found = (wide.adjust_pvalues() <= 0.05).sum()
+    assert found > 0
+    assert re.search(rf"No. Discoveries: +{found} ", str(summary))
+
+
+def test_a_footnote_appears_only_where_it_applies(wide, frame):
+    assert 'estimator="gls"' in str(wide.summary())
+    assert 'estimator="gls"' not in str(wide.model.fit(estimator="gls").summary())
+    whole = str(hdmixedlm("y ~ x1 + x2", frame, groups="g").fit(use_t=True).summary())
+    for phrase in ("llowance", "[s]", "[k]", "hidden", "de-biased", "CHECK", "signal_sets", "nan"):
+        assert phrase not in whole
+
+
+def test_a_fit_without_discoveries_says_what_to_try(rng):
+    study = arrays(p=300)
+    study.y = rng.standard_normal(20)[study.groups] + rng.standard_normal(len(study.y))
+    assert "signal_sets()" in str(study.model().fit().summary())
 
 
 def test_tiny_values_are_not_printed_as_zero(frame):

@@ -1,5 +1,6 @@
 """V at given variances, as a chain of stages whose product W has W·V·Wᵀ = σ²I."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Protocol
 
@@ -101,7 +102,7 @@ class Covariance:
     def whitened_norms(self, x: Floats) -> Floats:
         """Return ‖W·x_j‖² for each column of a design, without whitening it if that is cheaper."""
         if self._serial is not None or self.random.background is not None:
-            whiten = self.whiten
+            whiten: Callable[[Floats], Floats] = self.whiten
             if self.random.background is not None and x.shape[1] > len(x):
                 whiten = self.whiten(np.eye(len(x))).__matmul__  # One product instead of four.
             parts = [squared_norms(whiten(x[:, block])) for block in column_blocks(x)]

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg import Floats, column_blocks, project_out, squared_norms
+from ..linalg import Floats, column_blocks, squared_norms
 from ..selected import SelectedModel
 from ..variance.likelihood import Likelihood
-from ..variance.parameters import Parameters
 
 
 @dataclass(frozen=True)
@@ -45,15 +44,13 @@ def satterthwaite(selected: SelectedModel, basis: Floats, at_optimum: bool) -> S
     """
     covariance, design = selected.covariance, selected.design
     random, variances = covariance.random, covariance.variances
-    parameters = Parameters(random)
-    if at_optimum:
-        likelihood = Likelihood(design.submodel(selected.support), selected.y, random, True)
-        information = likelihood.information(variances)
-    else:
-        solved = covariance.on_raw(selected.residual) / covariance.sigma**2
-        working = covariance.whiten(np.column_stack(parameters.derivatives(variances, solved)))
-        working = project_out(selected.basis, working) / covariance.sigma
-        information = working.T @ working / 2
+    likelihood = Likelihood(design.submodel(selected.support), selected.y, random, True)
+    parameters = likelihood.parameters
+    information = (
+        likelihood.information(variances)
+        if at_optimum
+        else likelihood.average_information(covariance)
+    )
     weights = covariance.on_raw(basis) / covariance.sigma
     gradients = np.array([weights.T @ d for d in parameters.derivatives(variances, weights)])
     return Satterthwaite(np.tensordot(inverse_root(information).T, gradients, axes=1))

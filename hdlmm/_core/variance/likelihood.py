@@ -94,6 +94,15 @@ class Likelihood:
         point = parameters.with_noise(variances)
         return slopes(lambda p: self.deviance(parameters.from_noise(p)), point)[1] / 2
 
+    def average_information(self, covariance: Covariance) -> Floats:
+        """Return the mean of the observed and the expected information, which is never negative."""
+        data = covariance.whiten(self._data)
+        basis = np.linalg.qr(data[:, :-1])[0]
+        solved = covariance.on_raw(project_out(basis, data[:, -1])) / covariance.sigma**2
+        working = np.column_stack(self.parameters.derivatives(covariance.variances, solved))
+        working = project_out(basis, covariance.whiten(working)) / covariance.sigma
+        return working.T @ working / 2
+
 
 def slopes(function: Callable[[Floats], float], point: Floats) -> tuple[Floats, Floats]:
     """Return the gradient and the Hessian, by central differences."""

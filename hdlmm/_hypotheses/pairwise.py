@@ -1,0 +1,67 @@
+"""Every difference between the levels of a factor, in the form that statsmodels gives."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import MultiCompResult
+from statsmodels.stats.multitest import multipletests, multitest_alias
+
+from .._core.linalg import Floats, Indices
+from .._data.study import Study
+from .._utils.checks import check_choice
+from .inquiry import Inquiry
+
+
+def pairwise(
+    study: Study,
+    inquiry: Inquiry,
+    term: str,
+    methods: Sequence[str],
+    alpha: float,
+    factor_labels: Sequence[Any] | None,
+) -> MultiCompResult:
+    """Test each later level less each earlier one."""
+    columns = study.labels.require(term, "term_name")
+    levels, coding = _factor(study, term, columns)
+    if factor_labels is not None and len(factor_labels) != len(levels):
+        raise ValueError(f"{term!r} has {len(levels)} levels. Pass as many factor_labels.")
+    levels = levels if factor_labels is None else list(factor_labels)
+    earlier, later = np.triu_indices(len(levels), 1)
+    matrix = np.zeros((len(later), len(study.labels.columns)))
+    matrix[:, columns] = coding[later] - coding[earlier]
+    names = [f"{levels[b]}-{levels[a]}" for a, b in zip(earlier, later, strict=True)]
+
+    tests = inquiry.each_row(matrix)
+    z, pvalues = "z" if tests.df is None else "t", np.atleast_1d(tests.pvalue)
+    lower, upper = tests.conf_int(alpha).T
+    table = {"coef": tests.effect, "std err": tests.sd, z: tests.statistic, f"P>|{z}|": pvalues}
+    table |= {"Conf. Int. Low": lower, "Conf. Int. Upp.": upper}
+    for method in methods:
+        check_choice("method", method.lower(), list(multitest_alias))
+        with np.errstate(divide="ignore"):  # Šidák's methods take log(1 − p) at p = 1.
+            rejected, adjusted = multipletests(pvalues, alpha, method)[:2]
+        table |= {f"pvalue-{method}": adjusted, f"reject-{method}": rejected}
+    return MultiCompResult(
+        result_frame=pd.DataFrame(table, names),
+        contrasts=matrix,
+        term=term,
+        contrast_labels=names,
+        term_encoding_matrix=coding,
+    )
+
+
+def _factor(study: Study, term: str, columns: Indices) -> tuple[list[Any], Floats]:
+    """Return the levels of the factor that has these columns, and each level's row in them."""
+    if study.encoder is not None:
+        coding = study.encoder.fixed
+        for position, contrasts in (block[0] for block in coding.blocks if len(block) == 1):
+            coded = coding.factors[position]
+            own = study.labels.find(coded.factor.label)[0]
+            if coded.categories and contrasts is not None and np.array_equal(own, columns):
+                return coded.categories, contrasts
+    raise ValueError(
+        f"{term!r} is not a categorical main effect of a formula, so it has no levels to compare. "
+        "Write the differences that you want for t_test."
+    )
