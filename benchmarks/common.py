@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 ROOT = Path(__file__).parents[1]
@@ -26,3 +27,11 @@ def read_mice() -> pd.DataFrame:
     """Read the response, the cages, the sex and the SNPs, without the other phenotypes."""
     data = read_shared("data/mice.csv.xz")
     return data[["Obesity.BMI", "cage", "GENDER", *data.columns[38:]]]
+
+
+def marker_kinship(markers: np.ndarray | pd.DataFrame) -> np.ndarray:
+    """Return XXᵀ/p for the standardised markers that vary."""
+    x = np.asarray(markers, dtype=float)
+    x = x[:, x.std(axis=0) > 0]
+    x = (x - x.mean(axis=0)) / x.std(axis=0)
+    return x @ x.T / x.shape[1]

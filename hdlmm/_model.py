@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -260,14 +261,15 @@ class HDMixedLM(Model):
         -------
         HDMixedLMResults
         """
-        plan, runner = self._plan(locals()), Runner.from_options(n_jobs, progress)
+        plan = self._plan(locals())
+        runner = replace(Runner.from_options(n_jobs, progress), defers=True)
         data = self._study.data
         fit = Pipeline(data.exog, self._random_design(plan, cov_kwds), plan, runner).fit(
             data.endog, runner
         )
         for category, message in fit_notices(fit, self._study.labels, data):
             warn(message, category)
-        return HDMixedLMResults(self, fit)
+        return HDMixedLMResults(self, fit, runner)
 
     def fit_many(self, responses: Any, *, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
         """Fit each of many responses in place of the model's own, on the model's rows.

@@ -39,7 +39,8 @@ class HDMixedLMResults(MixedLMNames, Results):
     """De-biased estimates and their tests, as ``HDMixedLM.fit`` returns them.
 
     Every p-value and interval includes the bias allowance. A column that cannot be estimated,
-    or that was not among the targets, reports NaN.
+    or that was not among the targets, reports NaN. In a large fit the allowances are computed when
+    they are first read: ``summary`` and ``discoveries`` need few, and ``pvalues`` needs all.
 
     Attributes
     ----------
@@ -62,8 +63,8 @@ class HDMixedLMResults(MixedLMNames, Results):
     #: Builds the model of a loaded result. The model's module sets it, and imports this one.
     _model_of: ClassVar[Callable[[Study], Any]]
 
-    def __init__(self, model: Any, fit: Fit) -> None:
-        study = model._study
+    def __init__(self, model: Any, fit: Fit, runner: Runner | None = None) -> None:
+        study, self._runner = model._study, runner or Runner.from_options(None, None)
         self._fit, self._labels = fit, study.labels
         self._inquiry = Inquiry(fit, study.labels)
         self._random = RandomEffects(fit, study.labels)
@@ -174,9 +175,9 @@ class HDMixedLMResults(MixedLMNames, Results):
         An interval excludes zero exactly when the p-value is below ``alpha``.
         """
         check_level(alpha)
-        limits = self._fit.estimates.margins.limits(alpha)
-        table = pd.DataFrame({i: self._series(self._inquiry.spread(limits[:, i])) for i in (0, 1)})
-        return table if cols is None else table.iloc[self._labels.require(cols, "cols")]
+        columns = None if cols is None else self._labels.require(cols, "cols")
+        table = coefficient_table(self._fit, self._inquiry, alpha, columns)
+        return table[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
     def adjust_pvalues(
         self, method: str = "holm", n_draws: int = 10000, seed: int = 0, *, alpha: float = 0.05
@@ -198,6 +199,24 @@ class HDMixedLMResults(MixedLMNames, Results):
         check_level(alpha)
         check_draws(n_draws, seed)
         return self._series(self._inquiry.adjusted(method, n_draws, seed, alpha))
+
+    def discoveries(
+        self, method: str = "holm", alpha: float = 0.05, *, n_draws: int = 10000, seed: int = 0
+    ) -> pd.DataFrame:
+        """Return the columns whose adjusted p-value is at most ``alpha``, the best first.
+
+        The frame has the columns of ``summary_frame``, with unadjusted intervals at level
+        1 − ``alpha``, and ``pvalue_adjusted``. The arguments are those of ``adjust_pvalues``. Only
+        the allowances that could matter are computed, except under Hommel's and the adaptive
+        methods.
+        """
+        check_level(alpha)
+        check_draws(n_draws, seed)
+        adjusted = self._inquiry.adjusted(method, n_draws, seed, alpha, exact_above_alpha=False)
+        found = np.flatnonzero(adjusted <= alpha)
+        found = self._inquiry.ranked(found, len(found))
+        table = coefficient_table(self._fit, self._inquiry, alpha, found)
+        return table.assign(pvalue_adjusted=adjusted[found])
 
     def t_test(self, r_matrix: Any) -> ContrastTests:
         """Test each row of a linear hypothesis.
@@ -336,7 +355,7 @@ class HDMixedLMResults(MixedLMNames, Results):
             when it takes the lead's place.
         """
         check_level(alpha)
-        return signal_sets(self.model._study, self._fit, alpha, Runner())
+        return signal_sets(self.model._study, self._fit, alpha, self._runner)
 
     def cov_params(self, *, column: ColumnSpec | None = None) -> pd.DataFrame:
         """Return the covariance of ``params``, or the block for ``column``.
@@ -442,6 +461,7 @@ class HDMixedLMResults(MixedLMNames, Results):
 
         The model that was fitted is not changed; ``result.model`` becomes a copy without data.
         """
+        np.asarray(self._fit.estimates.allowance)  # Deferred ones hold a copy of the columns.
         self.model = self.model._from_study(replace(self.model._study, observations=None))
 
     def save(self, fname: File, remove_data: bool = False) -> None:

@@ -9,10 +9,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hdlmm import HDMixedLM, hdmixedlm
 
-from ..common import UnavailableError, read_mice, read_shared
+from ..common import UnavailableError, marker_kinship, read_mice, read_shared
+from .lme4 import lmer_on_insteval
 from .measure import Work, reset_peak, resident_bytes, seconds, seconds_and_added_bytes, yardstick
 
 Row = tuple[str, str, str, str]
@@ -71,8 +73,9 @@ def riboflavin() -> Iterator[Row]:
 
     works = {
         ("riboflavin, formula to summary", "≤ 3"): summarised,
-        ("… with Westfall–Young", "≤ 6"): lambda: summarised().adjust_pvalues("westfall-young"),
-        ('… with "gls" instead', ""): partial(summarised, estimator="gls"),
+        ("… and every p-value", "≤ 3"): lambda: summarised().pvalues,
+        ("… and Westfall–Young", "≤ 6"): lambda: summarised().adjust_pvalues("westfall-young"),
+        ('… to summary, with "gls"', ""): partial(summarised, estimator="gls"),
     }
     yield from in_yardsticks(x, works, repeats=21)
 
@@ -92,8 +95,8 @@ def riboflavin() -> Iterator[Row]:
 def wide() -> Iterator[Row]:
     model, _ = simulated(500, 20_000)
     works = {
-        ('N = 500, p = 20,000, "ridge"', "≤ 0.5"): model.fit,
-        ('N = 500, p = 20,000, "gls"', "≤ 0.9"): partial(model.fit, estimator="gls"),
+        ('N = 500, p = 20,000, every p-value, "ridge"', "≤ 0.5"): lambda: model.fit().pvalues,
+        ('… "gls"', "≤ 0.9"): lambda: model.fit(estimator="gls").pvalues,
     }
     yield from in_yardsticks(model.exog, works, repeats=3)
 
@@ -101,12 +104,23 @@ def wide() -> Iterator[Row]:
 def mice() -> Iterator[Row]:
     data = read_mice()
 
-    def summarise() -> str:
-        return str(hdmixedlm("Obesity.BMI ~ .", data, groups="cage", keep="GENDER").fit().summary())
+    def summarise() -> object:
+        result = hdmixedlm("Obesity.BMI ~ .", data, groups="cage", keep="GENDER").fit()
+        return str(result.summary()), result.pvalues
 
-    yield from in_yardsticks(
-        data.iloc[:, 3:], {("mice, formula to summary", "≤ 1.5"): summarise}, 3
-    )
+    kinship, related = pd.DataFrame(marker_kinship(data.iloc[:, 3:])), data.assign(id=data.index)
+
+    def with_kinship() -> str:
+        model = hdmixedlm(
+            "Obesity.BMI ~ . + GENDER + (1 | id) + (1 | cage)", related, kinship=kinship
+        )
+        return str(model.fit().summary())
+
+    works = {
+        ("mice, formula to summary and every p-value", "≤ 1.5"): summarise,
+        ("… to summary, with kinship, cage and sex", ""): with_kinship,
+    }
+    yield from in_yardsticks(data.iloc[:, 3:], works, repeats=3)
 
 
 def _lasso_on_genes(package: str) -> tuple[float, int]:
@@ -138,51 +152,124 @@ def lasso() -> Iterator[Row]:
 
 
 def _cost(
-    n: int, p: int, group_size: int, options: dict[str, Any], repeats: int
+    n: int, p: int, group_size: int, work: Callable[[HDMixedLM], object], repeats: int
 ) -> tuple[float, int]:
-    simulated(200, 300)[0].fit()  # The first fit pays for imports and BLAS's buffers.
-    return seconds_and_added_bytes(partial(simulated(n, p, group_size)[0].fit, **options), repeats)
+    work(simulated(200, 300)[0])  # The first fit pays for imports and BLAS's buffers.
+    return seconds_and_added_bytes(partial(work, simulated(n, p, group_size)[0]), repeats)
 
 
-def memory() -> Iterator[Row]:
+def _summary(model: HDMixedLM, estimator: str) -> object:
+    result = model.fit(estimator=estimator)
+    return str(result.summary()), result.discoveries()
+
+
+def _few_targets(model: HDMixedLM, estimator: str = "ridge") -> object:
+    return model.fit(estimator=estimator, targets=range(100))
+
+
+def _every_pvalue(model: HDMixedLM, estimator: str) -> object:
+    return model.fit(estimator=estimator).pvalues
+
+
+def genome() -> Iterator[Row]:
     for estimator in ("ridge", "gls"):
-        time, added = in_new_process(_cost, 200, 100_000, 5, {"estimator": estimator}, 1)
-        measured, detail = (
-            f"{added / (8 * 200 * 100_000):.1f} times X",
-            f"{added / 1e6:.0f} MB; {time:.0f} s",
+        units = []
+        for p, repeats in ((10**5, 3), (10**6, 1)):
+            few, (time, added) = (
+                in_new_process(_cost, 200, p, 5, partial(work, estimator=estimator), repeats)
+                for work in (_few_targets, _summary)
+            )
+            units.append(few)
+            yield (
+                f'N = 200, p = {p:,}, "{estimator}": fit, summary and discoveries',
+                "≤ 4; ≤ 5",
+                f"{time / few[0]:.1f} times 100 targets; adds {added / (1600 * p):.1f} times X",
+                f"{time:.1f} s; 100 targets {few[0]:.1f} s",
+            )
+        yield _growth("… 100 targets, p from 100,000 to 1,000,000", "linear", *units)
+        time, added = in_new_process(
+            _cost, 200, 10**5, 5, partial(_every_pvalue, estimator=estimator), 1
         )
-        yield f'N = 200, p = 100,000, "{estimator}": added memory', "≤ 5", measured, detail
+        yield (
+            "… every p-value at p = 100,000",
+            "≤ 5",
+            f"adds {added / 160e6:.1f} times X",
+            f"{time:.0f} s",
+        )
 
 
-def _growth(name: str, target: str, small: tuple, large: tuple, options: dict[str, Any]) -> Row:
-    (t0, m0), (t1, m1) = (in_new_process(_cost, *size, options, 3) for size in (small, large))
+def sets() -> Iterator[Row]:
+    model, _ = simulated(200, 10**5)
+    time, unit = seconds(model.fit().signal_sets, partial(_few_targets, model), repeats=3)
+    name, detail = "signal_sets, N = 200, p = 100,000", f"{time:.1f} s; 100 targets {unit:.1f} s"
+    yield name, "≤ 5", f"{time / unit:.1f} times 100 targets", detail
+
+
+def reml() -> Iterator[Row]:
+    model, _ = simulated(10_000, 50)
+    time, unit = seconds(partial(model.fit, reml=True), model.fit, repeats=5)
+    name, detail = "REML, 2,000 groups of 5, 50 columns", f"{time:.2f} s; Henderson {unit:.2f} s"
+    yield name, "≤ 10", f"{time / unit:.1f} times Henderson", detail
+
+
+def insteval() -> Iterator[Row]:
+    formula = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
+    data, theirs, their_llf = lmer_on_insteval(formula, repeats=3)
+    results = []
+    (time,) = seconds(lambda: results.append(hdmixedlm(formula, data).fit(reml=True)), repeats=3)
+    np.testing.assert_allclose(results[0].llf, their_llf, rtol=0, atol=1e-2)
+    name, detail = "REML on InstEval, three crossed factors", f"{time:.1f} s; lmer {theirs:.1f} s"
+    yield name, "≤ 1", f"{time / theirs:.2f} times lmer", detail
+
+
+def _growth(name: str, target: str, small: tuple[float, int], large: tuple[float, int]) -> Row:
+    (t0, m0), (t1, m1) = small, large
     detail = f"{t0:.2f} to {t1:.1f} s; {m0 / 1e6:,.0f} to {m1 / 1e6:,.0f} MB"
     return name, target, f"time × {t1 / t0:.1f}, memory × {m1 / m0:.1f}", detail
 
 
-def genome() -> Iterator[Row]:
-    name = "N = 200, p from 100,000 to 1,000,000, 100 targets"
-    yield _growth(name, "linear", (200, 10**5, 5), (200, 10**6, 5), {"targets": range(100)})
-
-
 def tall() -> Iterator[Row]:
-    name = "p = 300, N from 10,000 to 100,000"
-    yield _growth(f"{name}, groups of 5", "≤ 13", (10**4, 300, 5), (10**5, 300, 5), {})
-    yield _growth(f"{name}, 10 groups", "≤ 13", (10**4, 300, 10**3), (10**5, 300, 10**4), {})
+    work = partial(_every_pvalue, estimator="ridge")
+    for name, sizes in {"groups of 5": (5, 5), "10 groups": (10**3, 10**4)}.items():
+        costs = (
+            in_new_process(_cost, n, 300, size, work, 3)
+            for n, size in zip((10**4, 10**5), sizes, strict=True)
+        )
+        yield _growth(f"p = 300, N from 10,000 to 100,000, {name}", "≤ 13", *costs)
+
+
+def _against_a_loop(
+    name: str, x: np.ndarray, groups: np.ndarray, responses: np.ndarray, **structure: Any
+) -> Row:
+    def build(y: np.ndarray) -> HDMixedLM:
+        return HDMixedLM(y, x, groups, **structure)
+
+    together, apart = seconds(
+        lambda: build(responses[:, 0]).fit_many(responses),
+        lambda: [build(y).fit().summary_frame() for y in responses.T],
+        repeats=1,
+    )
+    detail = f"{together:.1f} s; loop {apart:.1f} s"
+    return name, "≥ 3", f"{apart / together:.1f} times as fast as a loop", detail
 
 
 def many() -> Iterator[Row]:
+    name = "fit_many, 100 responses, N = 200, p = 10,000"
     model, responses = simulated(200, 10_000, responses=100)
-
-    def loop() -> list[Any]:
-        return [HDMixedLM(y, model.exog, model.groups).fit().summary_frame() for y in responses.T]
-
-    together, apart = seconds(partial(model.fit_many, responses), loop, repeats=1)
-    name, detail = (
-        "fit_many, 100 responses, N = 200, p = 10,000",
-        f"{together:.1f} s; loop {apart:.1f} s",
-    )
-    yield name, "≥ 3 times as fast", f"{apart / together:.1f} times", detail
+    yield _against_a_loop(name, model.exog, model.groups, responses)
 
 
-CASES = {c.__name__: c for c in (riboflavin, wide, mice, lasso, memory, genome, tall, many)}
+def relatives() -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    model, responses = simulated(1000, 2000, group_size=1000, responses=20)
+    markers = rng.standard_normal((200, 1500)).repeat(5, axis=0) + rng.normal(size=(1000, 1500))
+    responses += markers @ rng.normal(0, 0.02, (1500, 20))
+    kinship = pd.DataFrame(marker_kinship(markers))
+    name = "fit_many with kinship, 20 responses, N = 1,000, p = 2,000"
+    yield _against_a_loop(name, model.exog, np.arange(1000), responses, kinship=kinship)
+
+
+CASES = {
+    case.__name__: case
+    for case in (riboflavin, wide, mice, lasso, genome, sets, tall, reml, insteval, many, relatives)
+}

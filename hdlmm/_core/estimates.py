@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
+from .allowances import Allowances, least
 from .linalg import Floats, Indices, squared_norms
 
 
@@ -64,7 +65,7 @@ class Estimates:
     columns: Indices  # (t,) which coefficients these are
     values: Floats  # (t,)
     factor: Floats  # (r, t) F, with Cov = FᵀF unless ``errors`` says otherwise
-    allowance: Floats  # (t,) for what the other columns can leak into each estimate
+    allowance: Allowances  # (t,) for what the other columns can leak into each estimate
     doubt: Floats | None = None  # (t,) the least allowance, given that others can stand in
     errors: Errors | None = None
 
@@ -86,12 +87,27 @@ class Estimates:
     @cached_property
     def total_allowance(self) -> Floats:
         """What p-values and intervals allow for."""
-        return self.allowance if self.doubt is None else np.maximum(self.allowance, self.doubt)
+        return self._with_doubt(np.asarray(self.allowance))
+
+    def _with_doubt(self, allowance: Floats) -> Floats:
+        return allowance if self.doubt is None else np.maximum(allowance, self.doubt)
 
     @cached_property
     def margins(self) -> Margins:
         """The estimates one by one."""
         return Margins(self.values, self.bse, self.total_allowance, self.df)
+
+    def at_best(self) -> Margins:
+        """Return the margins under what is known of the allowances, which can only grow."""
+        if isinstance(self.allowance, np.ndarray):
+            return self.margins
+        return Margins(self.values, self.bse, self._with_doubt(least(self.allowance)), self.df)
+
+    def with_doubt(self, doubt: Floats) -> "Estimates":
+        """Return the estimates with this doubt, without computing their errors again."""
+        doubted = replace(self, doubt=doubt)
+        vars(doubted).update(bse=self.bse, df=self.df)
+        return doubted
 
     def take(self, index: Indices) -> "Estimates":
         """Return the estimates at these positions."""
@@ -113,6 +129,6 @@ class Estimates:
             columns=np.arange(matrix.shape[0]),
             values=matrix @ part.values,
             factor=(matrix @ part.factor.T).T,
-            allowance=abs(matrix) @ part.allowance,
+            allowance=abs(matrix) @ np.asarray(part.allowance),
             doubt=abs(matrix) @ part.total_allowance,
         )

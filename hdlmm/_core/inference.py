@@ -1,6 +1,6 @@
 """P-values, intervals and joint tests that allow for the remaining bias."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import sparse
@@ -19,11 +19,11 @@ def maximum_test(estimates: Estimates, n_draws: int, seed: int) -> tuple[float, 
     statistic counts as the normal one with the same p-value.
     """
     largest = float(np.max(np.abs(estimates.values) / estimates.bse))
-    shift = estimates.allowance / estimates.bse
+    shift = np.asarray(estimates.allowance) / estimates.bse
     statistic = float(np.max(estimates.margins.evidence + shift))
     pvalue = min(float(np.sum(2 * ndtr(-np.maximum(statistic - shift, 0)))), 1.0)
     if len(shift) > 1 and pvalue > 1 / (1 + n_draws):
-        exceedances = np.sum(null_maxima(estimates, shift, n_draws, seed) >= statistic)
+        exceedances = np.sum(null_maxima(estimates.factor, shift, n_draws, seed) >= statistic)
         pvalue = min(pvalue, (1 + int(exceedances)) / (1 + n_draws))
     return largest, max(pvalue, float(np.finfo(float).tiny))
 
@@ -41,23 +41,24 @@ def wald_f(estimates: Estimates) -> tuple[float, float, float]:
     return f, df, float(chdtrc(size, size * f) if df == np.inf else fdtrc(size, df, f))
 
 
-def westfall_young(estimates: Estimates, n_draws: int, seed: int) -> Floats:
-    """Compare each p-value with draws of the smallest null p-value, capped by Bonferroni."""
-    pvalues = estimates.margins.pvalues
-    smallest = np.sort(2 * ndtr(-null_maxima(estimates, None, n_draws, seed)))
-    simulated = (1 + np.searchsorted(smallest, pvalues, side="right")) / (1 + n_draws)
-    return np.clip(simulated, pvalues, len(pvalues) * pvalues)
+def westfall_young(factor: Floats, n_draws: int, seed: int) -> Callable[[Floats], Floats]:
+    """Return what compares p-values with draws of the smallest null one, capped by Bonferroni."""
+    smallest = np.sort(2 * ndtr(-null_maxima(factor, None, n_draws, seed)))
+
+    def adjust(pvalues: Floats) -> Floats:
+        simulated = (1 + np.searchsorted(smallest, pvalues, side="right")) / (1 + n_draws)
+        return np.clip(simulated, pvalues, len(pvalues) * pvalues)
+
+    return adjust
 
 
-def null_maxima(estimates: Estimates, shift: Floats | None, n_draws: int, seed: int) -> Floats:
+def null_maxima(factor: Floats, shift: Floats | None, n_draws: int, seed: int) -> Floats:
     """Draw max_j (|W_j| / se_j + shift_j), where W has the correlations of FᵀF.
 
     Those of robust errors would have the rank of the clusters, and too small a maximum.
     """
     rng = np.random.default_rng(seed)
-    root = _canonical_root(estimates.factor / np.sqrt(squared_norms(estimates.factor))).astype(
-        np.float32
-    )
+    root = _canonical_root(factor / np.sqrt(squared_norms(factor))).astype(np.float32)
     maxima = np.zeros(n_draws)
     for draws in blocks(n_draws, 1000):
         normals = rng.standard_normal((draws.stop - draws.start, len(root)), dtype=np.float32)

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._utils.parallel import Runner
 from .aliasing import Aliases, combinations
+from .allowances import combined, diagonal
 from .covariance import Covariance, RandomDesign
 from .design import Design
 from .errors.clustered import clustered
@@ -17,7 +18,7 @@ from .linalg import Floats, Indices, orthonormal_basis, project_out, triangular_
 from .problem import Plan, Problem
 from .refit import Refit, refit
 from .screening import screen
-from .scrutiny import scrutinise
+from .scrutiny import Recoded, scrutinise
 from .selected import SelectedModel
 from .variance import METHODS
 from .variance.likelihood import Likelihood
@@ -63,13 +64,14 @@ class Pipeline:
             recoded = selected.estimates(self._recoded_targets)
         else:
             recoded = self._estimator.estimate(selected, runner)
-        decoded = self._decoded(recoded)
+        own = Recoded(recoded.columns, recoded.values, recoded.bse)
         refitted = refit(selected, ordinary=problem.is_whole and self._estimator is not None)
-        estimates, scrutiny = scrutinise(
-            selected,
-            recoded,
-            self._with_errors(_in_data_units(design, decoded, refitted, centre), selected),
-        )
+        estimates = self._decoded(recoded)
+        del recoded  # Each factor is as large as X, so no more than two are held at once.
+        aliases = design.aliases | self._absorbed(estimates.columns, support)
+        estimates = _in_data_units(design, estimates, refitted, centre)
+        estimates = self._with_errors(estimates, selected)
+        estimates, scrutiny = scrutinise(selected, own, estimates)
 
         n_columns = len(design.columns) + len(design.aliases) + (design.intercept is not None)
         refit_coef = np.zeros(n_columns)
@@ -83,7 +85,7 @@ class Pipeline:
             settings=settings,
             intercept=design.intercept,
             estimates=estimates,
-            aliases=design.aliases | self._absorbed(decoded.columns, support),
+            aliases=aliases,
             entangled=design.entangled,
             kept=design.columns[design.keep].tolist(),
             kept_because=problem.kept_because,
@@ -108,8 +110,15 @@ class Pipeline:
         matrix = design.recoding[self._targets]
         lacking = ~np.isin(np.arange(matrix.shape[1]), recoded.columns)
         whole = np.flatnonzero(abs(matrix) @ lacking == 0)
-        decoded = recoded.contrasts(matrix[whole][:, recoded.columns])
-        return replace(decoded, columns=self._targets[whole])
+        matrix = matrix[whole][:, recoded.columns]
+        # Most columns are their own, and copying those is far cheaper than a sparse product.
+        first = matrix.indptr[:-1]
+        mixed = np.flatnonzero((np.diff(matrix.indptr) > 1) | (matrix.data[first] != 1))
+        factor = recoded.factor.take(matrix.indices[first], axis=1)
+        used = np.unique(matrix[mixed].indices)
+        factor[:, mixed] = (matrix[mixed][:, used] @ recoded.factor[:, used].T).T
+        allowance = combined(abs(matrix), recoded.allowance)
+        return Estimates(self._targets[whole], matrix @ recoded.values, factor, allowance)
 
     def _with_errors(self, estimates: Estimates, selected: SelectedModel) -> Estimates:
         """Attach the kind of errors asked for, and keep no more rows of F than are needed."""
@@ -170,11 +179,12 @@ def _in_data_units(
 ) -> Estimates:
     """Undo the scaling, and append the intercept."""
     columns, spread = design.columns[standardised.columns], design.spread[standardised.columns]
-    values, allowance = standardised.values / spread, standardised.allowance / spread
+    values = standardised.values / spread
+    allowance = combined(diagonal(1 / spread, design.intercept is not None), standardised.allowance)
     factor = np.empty((len(design.x), len(columns) + (design.intercept is not None)))
     np.divide(standardised.factor, spread, out=factor[:, : len(columns)])
     if design.intercept is not None:
-        columns, allowance = np.append(columns, design.intercept), np.append(allowance, 0)
+        columns = np.append(columns, design.intercept)
         values = np.append(values, (refitted.intercept + centre) / design.intercept_value)
         factor[:, -1] = refitted.intercept_factor / design.intercept_value
     return Estimates(columns, values, factor, allowance)

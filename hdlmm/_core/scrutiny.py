@@ -7,10 +7,10 @@ import numpy as np
 
 from .errors.satterthwaite import satterthwaite
 from .estimates import Estimates
-from .inference import holm
 from .influence import Fragile, find_fragile
 from .linalg import Floats, Indices
 from .selected import SelectedModel
+from .shortlist import holm_adjusted, leading, pvalues_up_to
 from .slopes import can_have_slopes, slope_pvalues
 from .stand_ins import Rivals, StandIns, nearest_twins, own_doubt, rival_doubt, weigh_swaps
 from .terms import Term
@@ -37,21 +37,27 @@ class Scrutiny:
     twins: dict[int, tuple[int, float]] = field(default_factory=dict)  # of the selected columns
 
 
-def scrutinise(
-    selected: SelectedModel, recoded: Estimates, estimates: Estimates
-) -> tuple[Estimates, Scrutiny]:
-    """Return the estimates with the doubt that stand-ins cast, and what else was found.
+@dataclass(frozen=True)
+class Recoded:
+    """The estimates of the design's own columns, before they are turned into the user's."""
 
-    ``estimates`` are in the user's columns and units, and ``recoded`` in the design's own.
-    """
+    columns: Indices
+    values: Floats
+    bse: Floats
+
+
+def scrutinise(
+    selected: SelectedModel, recoded: Recoded, estimates: Estimates
+) -> tuple[Estimates, Scrutiny]:
+    """Return the estimates with the doubt that stand-ins cast, and what else was found."""
     design = selected.design
     family = np.arange(len(estimates.columns) - (design.intercept is not None))
     places = np.searchsorted(design.columns, estimates.columns[family])
     examined = np.union1d(selected.support, places[_candidates(estimates, family)])
     stand_ins, doubt = _find_stand_ins(selected, examined, recoded, estimates, places)
-    estimates = replace(estimates, doubt=doubt)
+    estimates = estimates.with_doubt(doubt)
 
-    adjusted = holm(estimates.margins.pvalues[family])
+    adjusted = holm_adjusted(estimates, family)
     found = np.flatnonzero(
         np.maximum(adjusted, stand_ins.floors(estimates.columns[family])) <= LEVEL
     )
@@ -72,18 +78,22 @@ def scrutinise(
 
 def _candidates(estimates: Estimates, family: Indices) -> Indices:
     """Return the members of the family that some adjustment might call discoveries."""
-    pvalues = estimates.margins.pvalues[family]
-    order = np.argsort(pvalues, kind="stable")
-    ranks = np.arange(1, len(order) + 1)
-    passing = ranks[pvalues[order] <= CANDIDATE_RATE * ranks / len(order)]
-    best = order[: passing.max(initial=_BEST_FEW)]
+
+    def cutoff(pvalues: Floats) -> float:
+        ordered = np.sort(pvalues)
+        passing = ordered <= CANDIDATE_RATE * np.arange(1, len(ordered) + 1) / len(ordered)
+        return float(ordered.max(initial=-1, where=passing))
+
+    best = leading(estimates, family, _BEST_FEW)
+    pvalues = pvalues_up_to(estimates, family, cutoff)
+    best = np.union1d(best, family[pvalues <= cutoff(pvalues)])
     return best[pvalues[best] <= 2 * LEVEL]
 
 
 def _find_stand_ins(
     selected: SelectedModel,
     examined: Indices,
-    recoded: Estimates,
+    recoded: Recoded,
     estimates: Estimates,
     places: Indices,
 ) -> tuple[StandIns, Floats]:

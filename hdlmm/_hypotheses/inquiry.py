@@ -1,8 +1,8 @@
 """Answer hypotheses about named columns."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ from statsmodels.stats.multitest import multipletests, multitest_alias
 
 from .._core.estimates import Estimates
 from .._core.fit import Fit
-from .._core.inference import holm, maximum_test, wald_f, westfall_young
+from .._core.inference import maximum_test, wald_f, westfall_young
 from .._core.linalg import Floats, Indices
 from .._core.scrutiny import CANDIDATE_RATE
+from .._core.shortlist import holm_adjusted, leading, pvalues_up_to
 from .._data.labels import ColumnSpec, Labels
 from .._utils.checks import check_choice
 from .._utils.messages import count, quoted, warn
@@ -22,6 +23,8 @@ from .answers import ContrastTests, JointTest, TermTests
 from .syntax import Hypothesis, read_hypothesis
 
 _WHY_UNTESTED = "they are listed in result.aliased, or were not among the targets"
+# Under these methods a discovery's adjusted p-value does not depend on those of the other columns.
+_LOCAL = ("westfall-young", "b", "s", "hs", "sh", "fdr_bh", "fdr_by")
 
 
 class Inquiry:
@@ -54,33 +57,40 @@ class Inquiry:
         """Return every column's p-value."""
         return self.spread(self.estimates.margins.pvalues)
 
-    def ranked(self) -> Indices:
-        """Order the family by significance, even where p-values round to 0 or reach 1."""
-        evidence = self.spread(self.estimates.margins.evidence)
-        return self.family[np.argsort(-evidence[self.family], kind="stable")]
+    def ranked(self, columns: Indices, number: int) -> Indices:
+        """Return the most significant of ``columns``, even where p-values round to 0 or reach 1."""
+        return self.estimates.columns[leading(self.estimates, self.slots[columns], number)]
 
     @cached_property
     def holm(self) -> Floats:
         """Holm's adjusted p-values, which every table shows."""
-        return self.adjusted("holm", 0, 0, 0.05)
+        return self._with_floors(holm_adjusted(self.estimates, self.slots[self.family]))
 
-    def adjusted(self, method: str, n_draws: int, seed: int, alpha: float) -> Floats:
+    def adjusted(
+        self, method: str, n_draws: int, seed: int, alpha: float, *, exact_above_alpha: bool = True
+    ) -> Floats:
         """Adjust the family's p-values; the other columns get NaN."""
         method = method.lower() if isinstance(method, str) else method
         check_choice("method", method, ["westfall-young", *multitest_alias])
-        raw = self.pvalues()[self.family]
-        adjusted = np.full(len(self.slots), np.nan)
-        if len(raw) == 0:
-            return adjusted
+        method, family = multitest_alias.get(method, method), self.slots[self.family]
+        if method == "h" or len(family) == 0:
+            return self.holm
+        adjust: Callable[[Floats], Floats] = partial(
+            adjust_by_statsmodels, alpha=alpha, method=method
+        )
         if method == "westfall-young":
-            adjusted[self.family] = westfall_young(self.take(self.family), n_draws, seed)
-        elif (
-            method == "holm"
-        ):  # Every summary needs it, and multipletests stops to collect garbage.
-            adjusted[self.family] = holm(raw)
-        else:
-            with np.errstate(divide="ignore"):  # Šidák's methods take log(1 − p) at p = 1.
-                adjusted[self.family] = multipletests(raw, alpha, method)[1]
+            adjust = westfall_young(self.estimates.factor[:, family], n_draws, seed)
+        if exact_above_alpha or method not in _LOCAL:
+            return self._with_floors(adjust(self.estimates.margins.pvalues[family]))
+
+        def cutoff(pvalues: Floats) -> float:
+            return float(pvalues.max(initial=-1, where=adjust(pvalues) <= alpha))
+
+        return self._with_floors(adjust(pvalues_up_to(self.estimates, family, cutoff)))
+
+    def _with_floors(self, of_family: Floats) -> Floats:
+        adjusted = np.full(len(self.slots), np.nan)
+        adjusted[self.family] = of_family
         examined = np.flatnonzero(adjusted <= CANDIDATE_RATE)
         adjusted[examined] = np.maximum(adjusted[examined], self.stand_ins.floors(examined))
         return adjusted
@@ -227,3 +237,9 @@ class Inquiry:
         return (
             maximum_test(self._as_set(columns), n_draws, seed) if len(columns) else (np.nan, np.nan)
         )
+
+
+def adjust_by_statsmodels(pvalues: Floats, alpha: float, method: str) -> Floats:
+    """Apply a method of ``multipletests``."""
+    with np.errstate(divide="ignore"):  # Šidák's methods take log(1 − p) at p = 1.
+        return multipletests(pvalues, alpha, method)[1]

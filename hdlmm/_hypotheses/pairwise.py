@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult
-from statsmodels.stats.multitest import multipletests, multitest_alias
+from statsmodels.stats.multitest import multitest_alias
 
 from .._core.linalg import Floats, Indices
 from .._data.study import Study
 from .._utils.checks import check_choice
-from .inquiry import Inquiry
+from .inquiry import Inquiry, adjust_by_statsmodels
 
 
 def pairwise(
@@ -36,13 +36,12 @@ def pairwise(
     tests = inquiry.each_row(matrix)
     z, pvalues = "z" if tests.df is None else "t", np.atleast_1d(tests.pvalue)
     lower, upper = tests.conf_int(alpha).T
-    table = {"coef": tests.effect, "std err": tests.sd, z: tests.statistic, f"P>|{z}|": pvalues}
-    table |= {"Conf. Int. Low": lower, "Conf. Int. Upp.": upper}
+    table: dict[str, Any] = {"coef": tests.effect, "std err": tests.sd, z: tests.statistic}
+    table |= {f"P>|{z}|": pvalues, "Conf. Int. Low": lower, "Conf. Int. Upp.": upper}
     for method in methods:
         check_choice("method", method.lower(), list(multitest_alias))
-        with np.errstate(divide="ignore"):  # Šidák's methods take log(1 − p) at p = 1.
-            rejected, adjusted = multipletests(pvalues, alpha, method)[:2]
-        table |= {f"pvalue-{method}": adjusted, f"reject-{method}": rejected}
+        adjusted = adjust_by_statsmodels(pvalues, alpha, method)
+        table |= {f"pvalue-{method}": adjusted, f"reject-{method}": adjusted <= alpha}
     return MultiCompResult(
         result_frame=pd.DataFrame(table, names),
         contrasts=matrix,

@@ -49,7 +49,8 @@ def lasso_is_unreliable(fit: Fit) -> bool:
     """Tell whether the typical score leaks so much that the allowance cannot be trusted."""
     if fit.settings.estimator != "lasso" or fit.is_whole:
         return False
-    ratios = (fit.estimates.allowance / fit.estimates.bse)[fit.estimates.columns != fit.intercept]
+    estimates = fit.estimates
+    ratios = (np.asarray(estimates.allowance) / estimates.bse)[estimates.columns != fit.intercept]
     return bool(len(ratios) and np.median(ratios) > 0.75)
 
 

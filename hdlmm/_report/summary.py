@@ -30,13 +30,14 @@ def leading_columns(fit: Fit, inquiry: Inquiry, top: int | None) -> Indices:
     if top is None:
         return everything
     check_count("top", top, low=0)
-    ranked, kept = inquiry.ranked(), inquiry.tested(np.array(fit.kept, dtype=np.intp))
+    kept = inquiry.tested(np.array(fit.kept, dtype=np.intp))
     if len(kept) > _MOST_KEPT:
-        kept = np.sort(ranked[np.isin(ranked, kept)][:_MOST_KEPT])
+        kept = np.sort(inquiry.ranked(kept, _MOST_KEPT))
     first = list(dict.fromkeys([*([] if fit.intercept is None else [fit.intercept]), *kept]))
     if len(first) + top >= len(everything):
         return everything
-    return np.array([*first, *ranked[~np.isin(ranked, first)][:top]], dtype=np.intp)
+    others = inquiry.family[~np.isin(inquiry.family, first)]
+    return np.array([*first, *inquiry.ranked(others, top)], dtype=np.intp)
 
 
 def summarise(

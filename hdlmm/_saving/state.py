@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._core.allowances import Deferred
 from .._core.covariance import Effects, Variances
 from .._core.errors.clustered import Clustered
 from .._core.errors.satterthwaite import Satterthwaite
@@ -108,6 +109,8 @@ def _encode(value: Any) -> Any:
         return ("tuple", _encode(list(value)))
     if isinstance(value, dict):
         return ("dict", _encode(list(value)), _encode(list(value.values())))
+    if isinstance(value, Deferred):
+        return _encode(np.asarray(value))
     if isinstance(value, np.datetime64):
         return _encode(pd.Timestamp(value))
     if isinstance(value, np.generic):

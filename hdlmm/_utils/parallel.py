@@ -26,6 +26,7 @@ class Runner:
 
     n_jobs: int | None = None
     progress: Progress | None = None
+    defers: bool = False  # whether large work may wait until its answer is read
 
     @classmethod
     def from_options(cls, n_jobs: int | None, progress: bool | None) -> "Runner":

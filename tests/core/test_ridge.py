@@ -8,7 +8,7 @@ from scipy import stats
 from hdlmm import HDMixedLM
 from hdlmm._core import maxima
 from hdlmm._core.linalg import thin_svd
-from hdlmm._core.maxima import largest_off_diagonal
+from hdlmm._core.maxima import Maxima
 from hdlmm._utils.parallel import Runner
 
 from .. import dense
@@ -52,9 +52,7 @@ def test_tiled_maxima_match_the_whole_product(n_rows, rtol, rng, monkeypatch):
         )
         product = np.abs(left.T @ right)
         product[np.arange(len(own)), own] = 0
-        assert_allclose(
-            largest_off_diagonal(left, right, own, Runner()), product.max(axis=1), rtol=rtol
-        )
+        assert_allclose(Maxima(left, right, own, Runner()).least, product.max(axis=1), rtol=rtol)
 
 
 @pytest.mark.parametrize("shape", [(30, 80), (80, 30)])

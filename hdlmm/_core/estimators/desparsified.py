@@ -49,7 +49,8 @@ class DesparsifiedLasso(WhitenedEstimator):
         estimates = estimates_from_scores(scores, targets, selected)
         # The lasso lets any score leak λ. Sparsity pays for that much, and the rest is allowed for.
         usual = penalty * rescaling[estimates.columns]
-        excess = (leakage(estimates, whitened, x, runner) - usual).clip(min=0)
+        maxima = leakage(estimates, whitened, x, replace(runner, defers=False))
+        excess = (maxima.least / covariance.sigma - usual).clip(min=0)
         bound = self.settings.bias_bound
         if bound is None:
             bound = BOUND_FACTOR * covariance.sigma * np.sqrt(np.log(n_columns) / n_rows)

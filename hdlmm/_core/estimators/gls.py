@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._utils.parallel import Runner
+from ..allowances import scaled
 from ..estimates import Estimates
 from ..linalg import Floats, column_blocks
 from ..selected import SelectedModel
@@ -30,7 +31,8 @@ class WhitenedRidge(WhitenedEstimator):
         bound = self.settings.bias_bound
         if bound is None:
             bound = covariance.sigma * np.sqrt(np.log(n_columns) / n_rows)
-        return replace(estimates, allowance=bound * leakage(estimates, whitened, x, runner))
+        maxima = leakage(estimates, whitened, x, runner)
+        return replace(estimates, allowance=scaled(maxima, bound / covariance.sigma))
 
     def _scores(self, x: Floats, whitened: WhitenedDesign, selected: SelectedModel) -> Floats:
         """Return, up to scale, each target's residual in a ridge regression on the other columns.

@@ -10,7 +10,7 @@ from ..._utils.parallel import Runner
 from ..design import Design
 from ..estimates import Estimates
 from ..linalg import RANK_TOLERANCE, Floats, Indices, column_blocks, project_out, squared_norms
-from ..maxima import largest_off_diagonal
+from ..maxima import Maxima
 from ..selected import SelectedModel
 from ..settings import Settings
 from ..whitened import WhitenedDesign
@@ -51,10 +51,11 @@ def estimates_from_scores(scores: Floats, targets: Indices, model: SelectedModel
     return Estimates(targets[identified], values, factor, np.zeros(len(values)))
 
 
-def leakage(estimates: Estimates, whitened: WhitenedDesign, x: Floats, runner: Runner) -> Floats:
-    """Return max over k ≠ j of |z_jᵀx̃_k| / |z_jᵀx̃_j|, where ``x`` is all of X̃."""
-    largest = largest_off_diagonal(estimates.factor, x, estimates.columns, runner)
+def leakage(estimates: Estimates, whitened: WhitenedDesign, x: Floats, runner: Runner) -> Maxima:
+    """Return σ times max over k ≠ j of |z_jᵀx̃_k| / |z_jᵀx̃_j|, where ``x`` is all of X̃."""
+    maxima = Maxima(estimates.factor, x, estimates.columns, runner)
     # X̃ lacks a kept column's direction, which that column's own score does not.
-    for j in np.flatnonzero(whitened.rescaling[estimates.columns] == 0):
-        largest[j] = len(x) * np.abs(whitened.correlate(estimates.factor[:, j])).max()
-    return largest / whitened.covariance.sigma
+    kept = np.flatnonzero(whitened.rescaling[estimates.columns] == 0)
+    largest = [len(x) * np.abs(whitened.correlate(estimates.factor[:, j])).max() for j in kept]
+    maxima.record(kept, np.array(largest))
+    return maxima

@@ -6,11 +6,12 @@ With X = Q·D·Γᵀ, the projection onto the rows of X is P = ΓΓᵀ.
 import numpy as np
 
 from ..._utils.parallel import Runner
+from ..allowances import Allowances, least, scaled, tighten
 from ..covariance import Covariance
 from ..design import Design
 from ..estimates import Estimates
 from ..linalg import Floats, Indices, blocks, least_squares_weights, squared_norms, thin_svd
-from ..maxima import largest_off_diagonal
+from ..maxima import Maxima
 from ..selected import SelectedModel
 from ..settings import Settings
 
@@ -46,12 +47,8 @@ class Ridge:
         self._gain = svd.values / (svd.values**2 + n_rows * penalty)
         self._rows = svd.right if len(targets) == n_columns else svd.right[:, targets]
         self._diagonal = squared_norms(self._rows)
-        if len(svd.values) == n_columns:  # P = I
-            self._leakage = np.zeros(len(targets))
-        else:
-            self._leakage = (
-                largest_off_diagonal(self._rows, svd.right, targets, runner) / self._diagonal
-            )
+        is_identity = len(svd.values) == n_columns
+        self._maxima = None if is_identity else Maxima(self._rows, svd.right, targets, runner)
 
     def estimate(self, selected: SelectedModel, runner: Runner) -> Estimates:
         """Correct the ridge estimate for its projection bias."""
@@ -75,14 +72,16 @@ class Ridge:
         bound = self._settings.bias_bound
         if bound is None:
             bound = bias_bound(covariance, x.shape[1], self._settings.eta)
-        allowance = bound * self._leakage
+        allowance: Allowances = np.zeros(len(values))
+        if self._maxima is not None:
+            allowance = scaled(self._maxima, bound / self._diagonal)
         initial = covariance.sigma * covariance.on_whitened(solver)
         _include_initial_fit(factor, initial, weights, allowance)
         return Estimates(self._targets, values, factor, allowance)
 
 
 def _include_initial_fit(
-    factor: Floats, initial: Floats, weights: Floats, allowance: Floats
+    factor: Floats, initial: Floats, weights: Floats, allowance: Allowances
 ) -> None:
     """Add the error of β⁰ to the factor, wherever the allowance does not already cover it.
 
@@ -91,6 +90,8 @@ def _include_initial_fit(
     paper = squared_norms(factor)
     excess = np.einsum("ij,ij->j", 2 * initial.T @ factor + initial.T @ initial @ weights, weights)
     exact = np.sqrt((paper + excess).clip(min=0))
-    short = np.flatnonzero(exact > np.sqrt(paper) + allowance / _FARTHEST_Z)
+    needed = _FARTHEST_Z * (exact - np.sqrt(paper))
+    while tighten(allowance, short := np.flatnonzero(needed > least(allowance))):
+        pass
     for block in blocks(len(short), 4096):
         factor[:, short[block]] += initial @ weights[:, short[block]]
