@@ -82,7 +82,7 @@ def riboflavin() -> Iterator[Row]:
     result = summarised(alpha_ridge=1 / len(y))
     v = result.scale * np.eye(len(y)) + result.cov_re.iloc[0, 0] * (groups[:, None] == groups)
     dense = partial(dense_ridge, x, y, v, data.columns[4:].get_indexer(result.selected))
-    np.testing.assert_allclose(np.divide(*dense()[:2]), result.tvalues.iloc[1:], atol=1e-6)
+    np.testing.assert_allclose(dense()[0] / x.std(axis=0), result.params.iloc[1:], atol=1e-6)
     works = {
         ("… the dense equations, without screening", ""): dense,
         ('… hierarchical_test of a "lasso" fit', "seconds"): summarised(
@@ -261,7 +261,7 @@ def many() -> Iterator[Row]:
 
 def relatives() -> Iterator[Row]:
     rng = np.random.default_rng(0)
-    model, responses = simulated(1000, 2000, group_size=1000, responses=20)
+    model, responses = simulated(1000, 2000, responses=20)
     markers = rng.standard_normal((200, 1500)).repeat(5, axis=0) + rng.normal(size=(1000, 1500))
     responses += markers @ rng.normal(0, 0.02, (1500, 20))
     kinship = pd.DataFrame(marker_kinship(markers))

@@ -20,6 +20,8 @@ from .whitened import WhitenedDesign
 
 MAX_ROUNDS = 10
 _REFINEMENTS = 3
+# Null columns may be expected to fit this share of the noise.
+_MOST_FITTED = 0.08
 _SLOPE_LEVEL = 0.05
 # Screening leaves each variance this share of the degrees of freedom that the kept columns do.
 _LEAST_SHARE = 1 / 3
@@ -204,7 +206,7 @@ def _select(
     if penalty is None:
         fit, sigma = scaled_lasso(x, response, level, dof)
         if inflation is None:
-            fit, sigma = _refine(x, response, fit, sigma, level, dof)
+            fit, sigma = _refine(x, response, fit, sigma, level, dof, n_columns - len(design.keep))
         elif inflation != 1:
             fit = lasso(x, response, sigma * level * inflation, start=fit)
         penalty = sigma * level * (inflation or 1)
@@ -217,12 +219,19 @@ def _select(
 
 
 def _refine(
-    x: WhitenedDesign, y: Floats, fit: LassoFit, sigma: float, level: float, dof: int
+    x: WhitenedDesign,
+    y: Floats,
+    fit: LassoFit,
+    sigma: float,
+    level: float,
+    dof: int,
+    n_columns: int,
 ) -> tuple[LassoFit, float]:
     """The scaled lasso's σ includes its own shrinkage, so take σ from least squares on its support.
 
     Each selected column is charged two degrees of freedom, because it was chosen for its fit.
     """
+    lowest = lowest_level(len(y), n_columns, dof)
     for _ in range(_REFINEMENTS):
         residual = project_out(orthonormal_basis(x.columns(fit.support), np.sqrt(len(y))), y)
         refined = np.sqrt(residual @ residual / max(dof - 2 * len(fit.support), len(y) / 4))
@@ -230,7 +239,21 @@ def _refine(
             break
         sigma = float(refined)
         fit = lasso(x, y, sigma * level, start=fit)
+        if sigma * level < lowest * np.sqrt(fit.residual @ fit.residual / dof):
+            fit, sigma = scaled_lasso(x, y, lowest, dof)
+            return fit, sigma * lowest / level
     return fit, sigma
+
+
+def lowest_level(n_rows: int, n_columns: int, dof: int) -> float:
+    """Return the least penalty, for each unit of the lasso's residual, that refining may reach.
+
+    At z/√N, about 2p·Φ̄(z) null columns enter, and each fits z⁴ / (2 log p) degrees of freedom of
+    the noise. With many columns that would lower σ, which would let more in, without end.
+    """
+    z = np.linspace(0, np.sqrt(2 * np.log(n_columns)), 200)
+    fitted = 2 * n_columns * ndtr(-z) * z**4 / z[-1] ** 2
+    return float(z[fitted > _MOST_FITTED * dof].max(initial=0) / np.sqrt(n_rows))
 
 
 def _whole_terms(

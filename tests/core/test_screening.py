@@ -68,3 +68,15 @@ def test_screening_leaves_a_variance_a_third_of_its_degrees_of_freedom(rng):
     design = standardise(model.exog, 0, np.empty(0, dtype=int))
     support = screening._Budget(design, random, Settings()).spend(np.arange(8))
     assert support.tolist() == [0, 1, 2, 3, 6, 7]
+
+
+@pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
+@pytest.mark.parametrize(("n_groups", "p", "signals"), [(18, 4000, 3), (50, 30_000, 5)])
+def test_strong_signals_among_very_many_columns_do_not_shrink_the_noise(n_groups, p, signals, rng):
+    groups, scales = np.repeat(np.arange(n_groups), 4), []
+    x = rng.standard_normal((len(groups), p))
+    for _ in range(7):
+        noise = rng.standard_normal(n_groups)[groups] + rng.normal(0, 0.5, len(x))
+        y = x[:, rng.choice(p, signals, replace=False)].sum(axis=1) + noise
+        scales.append(HDMixedLM(y, x, groups).fit(targets=[0]).scale)
+    assert np.median(scales) > 0.75 * 0.25
