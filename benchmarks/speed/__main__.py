@@ -4,7 +4,7 @@ import argparse
 import csv
 import warnings
 
-from hdlmm.exceptions import AliasWarning
+from hdlmm.exceptions import HDLMMWarning
 
 from ..common import ROOT, UnavailableError
 from .cases import CASES
@@ -14,7 +14,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(CASES), help="print just these cases")
     only = parser.parse_args().only
-    warnings.simplefilter("ignore", AliasWarning)
+    warnings.simplefilter("ignore", HDLMMWarning)
     rows, complete = [("Work", "Target", "Measured", "Detail")], not only
     for name in only or CASES:
         try:

@@ -32,6 +32,7 @@ class SelectedModel:
         self.response = covariance.whiten(y)
         #: The whitened residual.
         self.residual = project_out(self.basis, self.response)
+        self._weighed: dict[int, Evidence | None] = {}
 
     def scores(self) -> Floats:
         """Return f for the intercept and each column of Ŝ, such that its estimate is fᵀỹ."""
@@ -50,6 +51,11 @@ class SelectedModel:
 
     def evidence(self, column: int) -> Evidence | None:
         """Weigh one of the user's coefficients; return None if Ŝ reproduces its column."""
+        if column not in self._weighed:
+            self._weighed[column] = self._weigh(column)
+        return self._weighed[column]
+
+    def _weigh(self, column: int) -> Evidence | None:
         design = self.design
         added = np.setdiff1d(with_whole_terms(np.array([column]), design.terms), self.support)
         x = self.covariance.whiten(design.x[:, added])

@@ -41,9 +41,8 @@ class Spectral:
 
     def apply(self, x: Floats, transpose: bool, inverse: bool) -> Floats:
         """Multiply by the stage's matrix, or by its transpose or inverse."""
-        coordinates = self.basis.coordinates(x)
-        coordinates.T[...] *= np.expm1((0.5 if inverse else -0.5) * np.log1p(self.excess))
-        result = self.basis.expand(coordinates)
+        change = np.expm1((0.5 if inverse else -0.5) * np.log1p(self.excess))
+        result = self.basis.expand((self.basis.coordinates(x).T * change).T)
         result += x
         return result
 

@@ -22,7 +22,10 @@ class KinshipBasis(Basis):
         self._remembered: list[tuple[Any, Floats]] = []
 
     def coordinates(self, x: Any) -> Floats:
-        """Return Uᵀx."""
+        """Return Uᵀx. Do not write to it."""
+        for seen, coordinates in self._remembered:
+            if seen is x:
+                return coordinates
         return (super().coordinates(x).T @ self._rotation).T
 
     def expand(self, coordinates: Floats) -> Floats:
@@ -31,8 +34,7 @@ class KinshipBasis(Basis):
 
     def of_design(self, x: Any) -> Floats:
         """Return Uᵀx, which costs M²·p the first time that ``x`` is seen."""
-        for seen, coordinates in self._remembered:
-            if seen is x:
-                return coordinates
-        self._remembered = [*self._remembered[-3:], (x, self.coordinates(x))]
-        return self._remembered[-1][1]
+        coordinates = self.coordinates(x)
+        others = [pair for pair in self._remembered if pair[0] is not x]
+        self._remembered = [*others[-11:], (x, coordinates)]
+        return coordinates

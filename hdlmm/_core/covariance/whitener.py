@@ -1,6 +1,7 @@
 """V at given variances, as a chain of stages whose product W has W·V·Wᵀ = σ²I."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Protocol
 
@@ -9,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from ..linalg import Floats, column_blocks, squared_norms
+from ..linalg import Floats, column_blocks, squared_norms, triangular_factor
 from .blocks import Spectral
 from .crossed import Crossed, dense, solve
 from .effects import repeated
@@ -78,6 +79,11 @@ class Covariance:
         start = np.random.default_rng(0).standard_normal(size)
         return self.sigma**2 * float(eigsh(v, 1, which="LA", v0=start, tol=1e-10)[0][0])
 
+    def remember(self, x: Floats) -> None:
+        """Keep what later variances and responses can reuse of the work on x. Do not write to x."""
+        if self.random.kinship is not None and self._serial is None:
+            self._first.basis.of_design(x)
+
     def whiten(self, x: Floats) -> Floats:
         """Return W·x, whose noise is independent with variance σ²."""
         return self._through(x, transpose=False, inverse=False)
@@ -110,10 +116,29 @@ class Covariance:
         coordinates, shrinkage = self._first.basis.of_design(x), self._first.shrinkage
         norms = squared_norms(x) - np.einsum("ij,ij,i->j", coordinates, coordinates, shrinkage)
         for block in column_blocks(x) if self.random.layout.crossed else ():
-            shrunk = coordinates[:, block] * shrinkage[:, None]
-            products = self._z.T @ x[:, block] - self._inside.T @ shrunk
-            norms[block] -= squared_norms(solve(self._crossed.lower, products))
+            norms[block] -= squared_norms(self._across(x[:, block], coordinates[:, block]))
         return norms
+
+    def whitened_triangle(self, x: Floats) -> Floats:
+        """Return the R of W·x = QR, for a few columns that are asked about again and again."""
+        random = self.random
+        if random.kinship is not None and self._serial is None and random.background is None:
+            # Rotating x costs M² a column, and this way happens once.
+            first = self._first
+            coordinates = first.basis.of_design(x)
+            gram = x.T @ x - coordinates.T @ coordinates
+            gram += coordinates.T / (1 + first.excess) @ coordinates
+            if random.layout.crossed:
+                across = self._across(x, coordinates)
+                gram -= across.T @ across
+            with suppress(np.linalg.LinAlgError):
+                return np.linalg.cholesky(gram).T.astype(float)
+        return triangular_factor(self.whiten(x))
+
+    def _across(self, x: Floats, coordinates: Floats) -> Floats:
+        """Return the part of x that the crossed effects take away, given its first coordinates."""
+        shrunk = coordinates * self._first.shrinkage[:, None]
+        return solve(self._crossed.lower, self._z.T @ x - self._inside.T @ shrunk)
 
     def blups(self, residual: Floats) -> list[Floats]:
         """Return each term's (L, q) predicted effects; a singular Ψ is allowed."""

@@ -65,6 +65,7 @@ class Ridge:
         weights[np.searchsorted(support, self._targets[own]), own] += 1
         values = y @ self._left * self._gain @ self._rows / self._diagonal + y @ solver @ weights
 
+        covariance.remember(self._left)
         coloured = covariance.on_whitened(self._left)
         coloured *= covariance.sigma * self._gain
         factor = coloured @ self._rows

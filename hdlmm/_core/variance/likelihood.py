@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ..covariance import Covariance, RandomDesign, Variances
-from ..linalg import Floats, Mask, project_out, triangular_factor
+from ..linalg import Floats, Mask, project_out
 from .henderson import henderson
 from .parameters import Parameters
 
@@ -42,7 +42,7 @@ class Likelihood:
 
     def _parts(self, variances: Variances) -> tuple[float, float, float]:
         covariance = Covariance(self.random, variances)
-        diagonal = np.abs(np.diag(triangular_factor(covariance.whiten(self._data))))
+        diagonal = np.abs(np.diag(covariance.whitened_triangle(self._data)))
         determinants = covariance.log_determinant + self._constant
         determinants += self.restricted * 2 * np.log(diagonal[:-1]).sum()
         return float(diagonal[-1] ** 2), float(determinants), covariance.sigma
