@@ -52,10 +52,12 @@ def summarise(
     """Assemble the summary."""
     shown = leading_columns(fit, inquiry, top)
     table = coefficient_table(fit, inquiry, alpha, None if top is None else shown)
-    n_found = int(np.sum(inquiry.holm <= alpha))
+    # An allowance that is only rounding error is not worth a column.
+    table["bias_allowance"] *= table["bias_allowance"] > 1e-9 * table["std_err"]
+    found = np.flatnonzero(inquiry.holm <= alpha)
     summary = Summary()
     summary.add_title(title or "High-Dimensional Mixed Linear Model Results")
-    summary.add_dict(_header(study, fit, yname, n_found))
+    summary.add_dict(_header(study, fit, yname, len(found)))
     summary.add_df(_coefficients(table, alpha))
     marks = dict.fromkeys(fit.selected.tolist(), "s") | dict.fromkeys(fit.kept, "k")
     marks = {} if fit.is_whole else {j: marks[j] for j in shown.tolist() if j in marks}
@@ -66,7 +68,7 @@ def summarise(
         *_legend(study, fit, inquiry, table, alpha, set(marks.values())),
         *_omissions(study, fit, inquiry, table),
         *(f"CHECK {name}: {message}" for name, message in concerns(study, fit).items()),
-        *_next_steps(fit, n_found),
+        *_next_steps(fit, found),
     ]
     for note in notes:
         summary.add_text(note)
@@ -157,10 +159,10 @@ def _omissions(study: Study, fit: Fit, inquiry: Inquiry, table: pd.DataFrame) ->
         yield f"{count(study.n_filled, 'missing value')} filled with the column's mean."
 
 
-def _next_steps(fit: Fit, n_found: int) -> Iterator[str]:
+def _next_steps(fit: Fit, found: Indices) -> Iterator[str]:
     if fit.is_whole:
         return
     if fit.settings.estimator == "ridge":
         yield 'For more power than "ridge" has, use fit(estimator="gls").'
-    if not n_found:
-        yield "No column stands out alone. signal_sets() looks for sets of similar ones."
+    if np.isin(found, fit.kept).all():
+        yield "No screened column stands out alone. signal_sets() looks for sets of them."
