@@ -261,12 +261,14 @@ def many() -> Iterator[Row]:
 
 def relatives() -> Iterator[Row]:
     rng = np.random.default_rng(0)
-    model, responses = simulated(1000, 2000, responses=20)
     markers = rng.standard_normal((200, 1500)).repeat(5, axis=0) + rng.normal(size=(1000, 1500))
-    responses += markers @ rng.normal(0, 0.02, (1500, 20))
+    inherited = markers @ rng.normal(0, 0.02, (1500, 20))
     kinship = pd.DataFrame(marker_kinship(markers))
-    name = "fit_many with kinship, 20 responses, N = 1,000, p = 2,000"
-    yield _against_a_loop(name, model.exog, np.arange(1000), responses, kinship=kinship)
+    for p in (2000, 10_000):
+        model, responses = simulated(1000, p, responses=20)
+        name = f"fit_many with kinship, 20 responses, N = 1,000, p = {p:,}"
+        subjects = np.arange(1000)
+        yield _against_a_loop(name, model.exog, subjects, responses + inherited, kinship=kinship)
 
 
 CASES = {

@@ -1,48 +1,73 @@
-"""Rerun the validation study, and rewrite the tables and figures of its docs page."""
+"""Rerun the validation study, and rewrite the tables and figures of its docs pages."""
 
 import argparse
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
 import pandas as pd
 from joblib import Parallel, delayed
 
+from hdlmm.exceptions import HDLMMWarning
+
 from ..common import ROOT, UnavailableError
 from . import study, table_one
-from .designs import DESIGNS, GRID
+from .designs import FIXED, GRID, HARD, MOVING, WRONG
 from .report import write_report
+from .structures import STRUCTURES
 
-# One lasso for each column makes these slow, so "lasso" gets a quarter of the replications.
-_SLOW = {"riboflavin", "riboflavin, twins", "mice"}
+DESIGNS = FIXED | MOVING | HARD | WRONG | GRID
+
+#: A design, what is run on it, whether it has its structure, and its share of the replications.
+Task = tuple[str, str, str, float]
 
 
-def _run(name: str, estimator: str, replications: int) -> dict[str, float | str] | None:
-    if estimator == "lasso" and name in _SLOW:
-        replications = max(replications // 4, 1)
+def tasks() -> Iterator[Task]:
+    """Slow work gets fewer replications."""
+    for name in STRUCTURES:
+        share = 2 if name.startswith("use_t") else 1
+        for estimator in ("ridge", "gls"):
+            yield from ((name, estimator, fitted, share) for fitted in ("without", "with"))
+    for name in DESIGNS:
+        for estimator in ("ridge", "gls"):
+            yield name, estimator, "", 0.4 if name in GRID else 1
+        if name not in GRID and not name.startswith("4,000"):
+            yield name, "lasso", "", 1 if name in FIXED else 0.3
+        if name in MOVING:
+            yield name, "sets", "", 0.4
+
+
+def _run(task: Task, replications: int) -> dict[str, float | str] | None:
+    name, estimator, fitted, share = task
+    replications = max(round(share * replications), 1)
     try:
-        row = study.run(name, estimator, replications)
+        design = STRUCTURES[name]()[fitted == "with"] if fitted else DESIGNS[name]()
     except UnavailableError as reason:
         print(f"Skipped {name}: {reason}")
         return None
-    print(
-        f"{name}, {estimator}: type I {row['type_one']:.3f}, coverage {row['coverage']:.3f}",
-        flush=True,
-    )
-    return row
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", HDLMMWarning)
+        if estimator == "sets":
+            row = study.set_errors(name, design, replications)
+        else:
+            with_tree = not design.moving and name not in GRID
+            row = study.column_errors(name, design, estimator, replications, with_tree)
+    shown = (f"{k} {row[k]:.3f}" for k in ("fwer", "coverage", "holm", "kept", "true") if k in row)
+    print(name, estimator, fitted, *shown, flush=True)
+    return {"design": name, "estimator": estimator, "structure": fitted} | row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--output", type=Path, default=ROOT / "docs" / "validation")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
 
-    tasks = [delayed(table_one.run)(options.replications)]
-    for name in DESIGNS:
-        estimators = ["ridge", "gls"] if name in GRID else ["ridge", "gls", "lasso"]
-        tasks += [delayed(_run)(name, estimator, options.replications) for estimator in estimators]
-    coverage, *rows = Parallel(options.jobs, batch_size=1)(tasks)
+    work = [delayed(_run)(task, options.replications) for task in tasks()]
+    work.insert(0, delayed(table_one.run)(options.replications))
+    coverage, *rows = Parallel(options.jobs, batch_size=1)(work)
     results = pd.DataFrame([row for row in rows if row is not None])
     results.to_csv(options.output / "results.csv", index=False, float_format="%.5g")
     coverage.to_csv(options.output / "table_one.csv", index_label="Method", float_format="%.3f")

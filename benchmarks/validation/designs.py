@@ -1,7 +1,6 @@
-"""The designs. X is drawn once for each, and the response anew in each replication."""
+"""The designs that are fitted with the default options."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -9,62 +8,23 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import toeplitz
 
-from hdlmm.datasets import simulate
-
 from ..common import read_mice, read_shared
-
-SIGMA = 0.5
-
-
-def gaussian(rng: np.random.Generator, design: "Design") -> np.ndarray:
-    return rng.standard_normal(len(design.x))
+from .design import Design, gaussian, on_columns, simulated
 
 
-def heavy_tailed(rng: np.random.Generator, design: "Design") -> np.ndarray:
+def heavy_tailed(rng: np.random.Generator, design: Design) -> np.ndarray:
     return rng.standard_t(3, len(design.x)) / np.sqrt(3)
 
 
-def autoregressive(rng: np.random.Generator, design: "Design") -> np.ndarray:
+def autoregressive(rng: np.random.Generator, design: Design) -> np.ndarray:
     root = np.linalg.cholesky(toeplitz(0.8 ** np.arange(6)))
     return (rng.standard_normal((len(design.x) // 6, 6)) @ root.T).ravel()
 
 
-def with_random_slope(rng: np.random.Generator, design: "Design") -> np.ndarray:
+def with_random_slope(rng: np.random.Generator, design: Design) -> np.ndarray:
     """The null column x7 has a slope of standard deviation 0.5 that the model omits."""
     slopes = rng.standard_normal(design.groups.max() + 1)
     return gaussian(rng, design) + slopes[design.groups] * design.x[:, 6]
-
-
-@dataclass(frozen=True)
-class Design:
-    """y = Xβ + Zυ + 0.5 · noise, with υ ~ N(0, τ²I)."""
-
-    x: np.ndarray
-    groups: np.ndarray
-    z: np.ndarray
-    beta: np.ndarray
-    tau: float = 1.0
-    noise: Callable[[np.random.Generator, "Design"], np.ndarray] = gaussian
-    intercept: bool = False
-    keep: tuple[int, ...] = ()
-
-    def response(self, rng: np.random.Generator) -> np.ndarray:
-        effects = self.tau * rng.standard_normal((self.groups.max() + 1, self.z.shape[1]))
-        random = np.sum(self.z * effects[self.groups], axis=1)
-        return self.x @ self.beta + random + SIGMA * self.noise(rng, self)
-
-    @property
-    def exog(self) -> np.ndarray:
-        return np.column_stack([self.x, np.ones(len(self.x))]) if self.intercept else self.x
-
-    def with_signals(self, values: list[float]) -> "Design":
-        return replace(self, beta=np.pad(values, (0, len(self.beta) - len(values))))
-
-
-def simulated(name: str, **options: float) -> Design:
-    study = simulate(name, **options)
-    x, z, beta = (part.to_numpy() for part in (study.exog, study.exog_re, study.beta))
-    return Design(x, study.groups.to_numpy() - 1, z, beta, study.tau)
 
 
 def fixed(name: str, b: float) -> Design:
@@ -78,18 +38,11 @@ def correlated() -> Design:
     return replace(design, x=design.x @ np.linalg.cholesky(toeplitz(0.8 ** np.arange(300))).T)
 
 
-def real(columns: pd.DataFrame, groups: pd.Series, b: float) -> Design:
-    """Three evenly spaced signals among standardised real columns, with a random intercept."""
-    x = ((columns - columns.mean()) / columns.std(ddof=0)).to_numpy()
-    beta = np.zeros(x.shape[1])
-    beta[np.arange(3) * (len(beta) // 3)] = b
-    return Design(x, pd.factorize(groups)[0], np.ones((len(x), 1)), beta, tau=0.5, intercept=True)
-
-
-def riboflavin() -> Design:
+def riboflavin(signals: int = 3, **fields: bool) -> Design:
     data = read_shared("data/riboflavin71.csv.xz")
     genes = data.iloc[:, 4:]
-    return real(genes.loc[:, genes.var().rank(ascending=False) <= 1000], data.group, b=1.0)
+    genes = genes.loc[:, genes.var().rank(ascending=False) <= 1000]
+    return on_columns(genes, data.group, signals, 1.0, **fields)
 
 
 def riboflavin_twins() -> Design:
@@ -107,13 +60,33 @@ def treated() -> Design:
     return replace(design, x=x, intercept=True, keep=(6,))
 
 
-def mice() -> Design:
+def mice(signals: int = 3, b: float = 0.5, **fields: bool) -> Design:
     data = read_mice()
     data = data[data.cage.isin(data.cage.unique()[:60])]
-    snps = data.iloc[:, 3:1003]
+    return on_columns(
+        unrepeated(data.iloc[:, 3:1003]).iloc[:, :500], data.cage, signals, b, **fields
+    )
+
+
+def unrepeated(snps: pd.DataFrame) -> pd.DataFrame:
     snps = snps.loc[:, snps.std() > 0]
-    repeats = np.triu(np.abs(np.corrcoef(snps.T)) > 1 - 1e-10, 1).any(axis=0)
-    return real(snps.loc[:, ~repeats].iloc[:, :500], data.cage, b=0.5)
+    return snps.loc[:, ~np.triu(np.abs(np.corrcoef(snps.T)) > 1 - 1e-10, 1).any(axis=0)]
+
+
+def yeast() -> Design:
+    data = read_shared("data/yeastG1.csv.xz").iloc[:240]
+    return on_columns(data.iloc[:, 3:], data.id, 3, 0.6, moving=True)
+
+
+def moving(name: str, **options: float) -> Design:
+    design = simulated(name, **options)
+    return replace(design, z=np.ones_like(design.z), intercept=True, moving=True)
+
+
+def group_level() -> Design:
+    groups = np.arange(100) // 5
+    x = np.random.default_rng(0).standard_normal((20, 250))[groups]
+    return on_columns(x, groups, 0, 0, tau=2.0, moving=True)
 
 
 GRID = {
@@ -138,4 +111,15 @@ WRONG = {
     "omitted slope": lambda: replace(simulated("clustered"), noise=with_random_slope),
     "many small signals": partial(simulated, "clustered", d=60, b=0.15),
 }
-DESIGNS = FIXED | HARD | WRONG | GRID
+MOVING = {
+    "group-level columns, no signal": group_level,
+    "eight groups, no signal": partial(moving, "clustered", n_groups=8, group_size=15, d=0),
+    "5 weak signals": partial(moving, "clustered", b=0.25),
+    "15 signals": partial(moving, "clustered", n_groups=30, group_size=5, d=15, b=0.6),
+    "4,000 columns, 72 rows": partial(moving, "M2", n_groups=24, group_size=3, p=4000, d=3, b=1),
+    "genes, 3 signals": partial(riboflavin, moving=True),
+    "genes, 6 signals": partial(riboflavin, 6, moving=True),
+    "SNPs, 3 signals": partial(mice, moving=True),
+    "SNPs, 8 signals": partial(mice, 8, 0.4, moving=True),
+    "yeast": yeast,
+}

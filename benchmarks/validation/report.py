@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from .designs import FIXED, GRID, HARD, WRONG
+from .designs import FIXED, GRID, HARD, MOVING, WRONG
+from .structures import STRUCTURES
 
 SINGLE = {
     "type_one": "Type I",
@@ -15,7 +16,14 @@ SINGLE = {
     "coverage": "Coverage",
     "width": "Width",
     "power": "Power",
-    "bonferroni": "Bonferroni power",
+    "holm": "Holm power",
+}
+SHORT = {measure: SINGLE[measure] for measure in ("fwer", "coverage", "holm")}
+SETS = {
+    "true": "True sets",
+    "found": "Signals found",
+    "members": "Members",
+    "fwer": "Any false set",
 }
 GROUP = {"group_type_one": "Group type I", "group_power": "Group power"}
 JOINT = GROUP | {
@@ -25,9 +33,12 @@ JOINT = GROUP | {
     "tree_power": "Tree power",
 }
 TABLES = {
-    "fixed": (FIXED, SINGLE),
-    "hard": (HARD, SINGLE),
-    "wrong": (WRONG, SINGLE),
+    "fixed": (FIXED, SINGLE | {"bonferroni": "Bonferroni power"}),
+    "moving": (MOVING, SHORT | {"warned": "Warned"}),
+    "structures": (STRUCTURES, {"type_one": "Type I"} | SHORT | {"kept": "Treatment's size"}),
+    "sets": (MOVING, SETS),
+    "hard": (HARD, SINGLE | {"warned": "Warned"}),
+    "wrong": (WRONG, SINGLE | {"warned": "Warned"}),
     "joint": (FIXED | HARD | WRONG, JOINT),
     "grid": (GRID, SINGLE | GROUP),
 }
@@ -35,15 +46,22 @@ COLOURS = {"ridge": "#5b7c99", "gls": "#c2410c", "lasso": "#3f7d3a"}
 
 
 def write_report(results: pd.DataFrame, folder: Path) -> None:
+    of_sets = results.estimator == "sets"
     for name, (designs, measures) in TABLES.items():
-        rows = results[results.design.isin(list(designs))]
-        table = {"Design": rows.design, "Estimator": rows.estimator}
+        rows = results[results.design.isin(list(designs)) & (of_sets == (name == "sets"))]
+        table = {"Design": rows.design} | ({} if name == "sets" else {"Estimator": rows.estimator})
+        if name == "structures":
+            table["Fitted"] = rows.structure
         for measure, heading in measures.items():
-            pairs = zip(rows[measure], rows[f"{measure}_se"], strict=True)
-            table[heading] = [f"{value:.3f} ({1000 * error:.0f})" for value, error in pairs]
+            table[heading] = list(map(_cell, rows[measure], rows[f"{measure}_se"]))
         pd.DataFrame(table).to_csv(folder / f"{name}.csv", index=False)
     _grid_figure(results[results.design.isin(list(GRID))]).savefig(folder / "grid.png")
-    _design_figure(results[~results.design.isin(list(GRID))]).savefig(folder / "designs.png")
+    plain = results.design.isin(list(FIXED | MOVING | HARD | WRONG)) & ~of_sets
+    _design_figure(results[plain]).savefig(folder / "designs.png")
+
+
+def _cell(value: float, error: float) -> str:
+    return "" if np.isnan(value) else f"{value:.3f} ({1000 * error:.0f})"
 
 
 def _grid_figure(results: pd.DataFrame) -> Figure:
@@ -62,9 +80,9 @@ def _grid_figure(results: pd.DataFrame) -> Figure:
 
 
 def _design_figure(results: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(11, 5), layout="constrained")
+    figure = Figure(figsize=(11, 8), layout="constrained")
     designs = pd.Index(results.design.unique())
-    guides = {"type_one": 0.05, "fwer": 0.05, "coverage": 0.95, "power": np.nan}
+    guides = {"type_one": 0.05, "fwer": 0.05, "coverage": 0.95, "holm": np.nan}
     axes = figure.subplots(1, 4, sharey=True)
     for ax, (measure, guide) in zip(axes, guides.items(), strict=True):
         for shift, (estimator, rows) in enumerate(results.groupby("estimator", sort=False), -1):

@@ -10,7 +10,7 @@ from sklearn.linear_model import Lasso
 from hdlmm import HDMixedLM
 from hdlmm.exceptions import HDLMMWarning
 
-from .designs import simulated
+from .design import simulated
 from .study import generator
 
 SIGNALS = [0.05, 2, 4, 3, 0.1]
