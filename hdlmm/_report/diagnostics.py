@@ -47,7 +47,9 @@ class Diagnostics:
 
     def __repr__(self) -> str:
         lines = []
-        for name, _, concern, message in self.table.itertuples():
+        for name, _, concern, message in self.table.sort_values(
+            "concern", ascending=False, kind="stable"
+        ).itertuples():
             verdict = "CHECK" if concern else "info" if name in _INFORMATION else "ok"
             lines += textwrap.wrap(f"{verdict:5} {name}: {message}", 79, subsequent_indent=" " * 6)
         return "\n".join(lines)
@@ -66,8 +68,7 @@ def diagnose(study: Study, fit: Fit, inquiry: Inquiry) -> Diagnostics:
         ratio = inquiry.spread(fit.estimates.total_allowance / fit.estimates.bse)
         return study.labels.names(np.flatnonzero(ratio > 1))
 
-    checks = _checks(study, fit)
-    checks["sparsity"] = _sparsity(study, fit)
+    checks = {"sparsity": _sparsity(study, fit), **_checks(study, fit)}
     checks["allowance"] = _allowance(dominated, len(inquiry.family))
     table = pd.DataFrame(list(checks.values()), list(checks), ["value", "concern", "message"])
     return Diagnostics(table, dominated)
@@ -139,6 +140,8 @@ def _confounding(fit: Fit) -> _Check:
 
 def _near_twins(study: Study, fit: Fit) -> _Check:
     names, twins = study.labels.columns, fit.scrutiny.twins
+    if not twins and len(fit.selected) > len(fit.kept):
+        return np.nan, False, "Not checked, because version 0.1 saved this result without its data."
     largest = max((r for _, r in twins.values()), default=0.0)
     pairs = [f"{names[j]!r} and {names[k]!r}" for j, (k, r) in twins.items() if r > _NEAR_TWIN]
     if not pairs:
