@@ -15,7 +15,7 @@ class UnavailableError(Exception):
 
 
 def read_shared(name: str) -> pd.DataFrame:
-    """Read a real data set or a fixed design."""
+    """Read a real data set."""
     if not (SHARED / name).exists():
         raise UnavailableError(
             f"{name} is not in ../shared or in the folder that HDLMM_SHARED names"
@@ -23,10 +23,15 @@ def read_shared(name: str) -> pd.DataFrame:
     return pd.read_csv(SHARED / name)
 
 
+def read_reference(name: str) -> pd.DataFrame:
+    """Read a simulated design that the tests hold."""
+    return pd.read_csv(ROOT / "tests" / "reference" / name)
+
+
 def read_mice() -> pd.DataFrame:
     """Read the response, the cages, the sex and the SNPs, without the other phenotypes."""
     data = read_shared("data/mice.csv.xz")
-    return data[["Obesity.BMI", "cage", "GENDER", *data.columns[38:]]]
+    return data[["Obesity.BMI", "cage", "GENDER", *data.columns[-10_346:]]]
 
 
 def marker_kinship(markers: np.ndarray | pd.DataFrame) -> np.ndarray:

@@ -27,7 +27,7 @@ def test_riboflavin_fits_with_its_hyphenated_genes():
 
 def test_mice_fit_with_repeated_snps_set_aside():
     data = read_shared("data/mice.csv.xz")
-    data = data[["Obesity.BMI", "cage", "GENDER", *data.columns[38:]]]
+    data = data[["Obesity.BMI", "cage", "GENDER", *data.columns[-10_346:]]]
     with pytest.warns(AliasWarning) as caught:
         result = hdmixedlm("Obesity.BMI ~ .", data, groups="cage", keep=["GENDER"]).fit()
     assert len(caught) == 1

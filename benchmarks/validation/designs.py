@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import toeplitz
 
-from ..common import read_mice, read_shared
+from ..common import read_mice, read_reference, read_shared
 from .design import Design, gaussian, on_columns, simulated
 
 
@@ -28,7 +28,7 @@ def with_random_slope(rng: np.random.Generator, design: Design) -> np.ndarray:
 
 
 def fixed(name: str, b: float) -> Design:
-    data = read_shared(f"reference/design-{name}.csv.gz")
+    data = read_reference(f"design-{name}.csv.gz")
     x, z = data.filter(like="x").to_numpy(), data[["z"]].to_numpy(dtype=float)
     return Design(x, pd.factorize(data.g)[0], z, np.zeros(300)).with_signals([b] * 5)
 
