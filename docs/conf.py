@@ -1,6 +1,8 @@
 """Sphinx settings. The examples run as doctests."""
 
 import doctest
+import os
+from pathlib import Path
 
 import hdlmm
 
@@ -11,6 +13,14 @@ exclude_patterns = ["_build"]
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+napoleon_use_param = False  # Otherwise parameters that share a description each repeat it.
 doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 html_theme_options = {"page_width": "1200px"}
 add_module_names = False
+
+# The tutorial's examples run in the folder of the real data, and are skipped without it.
+_shared = Path(os.environ.get("HDLMM_SHARED", Path(__file__).parents[2] / "shared")).resolve()
+doctest_global_setup = f"""
+DATA = {str(_shared / "data")!r}
+NO_DATA = {not (_shared / "data" / "riboflavin71.csv.xz").exists()}
+"""

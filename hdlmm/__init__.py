@@ -4,7 +4,7 @@ from . import datasets, exceptions, plots
 from ._model import HDMixedLM
 from ._results import HDMixedLMResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = ["HDMixedLM", "HDMixedLMResults", "datasets", "exceptions", "hdmixedlm", "plots"]
 

@@ -49,8 +49,10 @@ class HDMixedLMResults(MixedLMNames, Results):
         it comes from the refit of the selected model.
     nobs : int
         The number of rows used.
-    df_model, df_resid : int
-        The selected columns, and the rows beyond them and the intercept. No test uses these.
+    df_model : int
+        The number of selected columns.
+    df_resid : int
+        The rows beyond those columns and the intercept. No test uses it.
     scale : float
         The residual variance σ².
     phi : float
