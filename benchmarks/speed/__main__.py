@@ -15,12 +15,12 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=list(CASES), help="print just these cases")
     only = parser.parse_args().only
     warnings.simplefilter("ignore", HDLMMWarning)
-    rows, complete = [("Work", "Target", "Measured", "Detail")], not only
+    rows, complete = [("Work", "Measured", "Ratio")], not only
     for name in only or CASES:
         try:
-            for row in CASES[name]():
-                print(" | ".join(row), flush=True)
-                rows.append(row)
+            for work, target, ratio, measured in CASES[name]():
+                print(f"{work} | {measured} | {ratio} | target {target or 'none'}", flush=True)
+                rows.append((work, measured, ratio))
         except UnavailableError as reason:
             print(f"Skipped {name}: {reason}")
             complete = False

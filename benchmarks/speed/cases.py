@@ -1,4 +1,4 @@
-"""The work that is timed. Each case yields rows of (work, target, measured, detail)."""
+"""The work that is timed. Each case yields rows of (work, target, ratio, measurement)."""
 
 import importlib.util
 import multiprocessing
@@ -143,12 +143,12 @@ def _lasso_on_genes(package: str) -> tuple[float, int]:
 def lasso() -> Iterator[Row]:
     time, peak = in_new_process(_lasso_on_genes, "hdlmm")
     name = '"lasso" on 1,000 riboflavin genes'
-    yield name, "< 500 MB", f"{peak / 1e6:.0f} MB", "peak of the whole process"
+    yield name, "< 500 MB", "", f"{time:.2f} s; the whole process peaks at {peak / 1e6:.0f} MB"
     if importlib.util.find_spec("hidimstat") is None:
         raise UnavailableError("hidimstat is not installed")
     theirs, their_peak = in_new_process(_lasso_on_genes, "hidimstat")
-    detail = f"{time:.2f} s; hidimstat {theirs:.1f} s and {their_peak / 1e6:,.0f} MB"
-    yield "… against hidimstat", "≥ 5 times as fast", f"{theirs / time:.1f} times", detail
+    detail = f"{theirs:.1f} s; {their_peak / 1e6:,.0f} MB"
+    yield "… hidimstat's lasso instead", "≥ 5", f"{theirs / time:.1f} times as long", detail
 
 
 def _cost(
