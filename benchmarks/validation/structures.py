@@ -43,7 +43,11 @@ def batches() -> Pair:
 
 
 def relatives() -> Pair:
-    """300 mice and every 25th SNP. The whole genome explains nine times what the noise does."""
+    """300 mice, whose whole genome explains nine times what the noise does.
+
+    Every 100th SNP lies among 250 independent columns. SNPs alone would adjust for each other's
+    share in the families, and ignoring the kinship would then do little harm.
+    """
     snps = read_mice().sort_values("cage", kind="stable").iloc[:300, 3:]
     kinship = marker_kinship(snps)
     values, vectors = np.linalg.eigh(kinship)
@@ -51,7 +55,8 @@ def relatives() -> Pair:
     def noise(rng: np.random.Generator, design: Design) -> np.ndarray:
         return gaussian(rng, design) + 3 * vectors * np.sqrt(values.clip(0)) @ gaussian(rng, design)
 
-    x = unrepeated(snps.iloc[:, ::25])
+    others = np.random.default_rng(0).standard_normal((300, 250))
+    x = np.column_stack([unrepeated(snps.iloc[:, ::100]), others])
     design = on_columns(x, np.arange(300), 3, 0.7, noise=noise, moving=True, tau=0.0)
     return (
         replace(design, build=lambda y, d: HDMixedLM(y, np.column_stack([d.x, d.z]))),
