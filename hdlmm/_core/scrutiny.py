@@ -12,7 +12,15 @@ from .linalg import Floats, Indices
 from .selected import SelectedModel
 from .shortlist import holm_adjusted, leading, pvalues_up_to
 from .slopes import can_have_slopes, slope_pvalues
-from .stand_ins import Rivals, StandIns, nearest_twins, own_doubt, rival_doubt, weigh_swaps
+from .stand_ins import (
+    Rivals,
+    StandIns,
+    joint_swaps,
+    nearest_twins,
+    own_doubt,
+    rival_doubt,
+    weigh_swaps,
+)
 from .terms import Term
 
 #: The level at which a fit speaks of discoveries unasked.
@@ -100,7 +108,9 @@ def _find_stand_ins(
     """Return the rivals, and the allowances that make intervals hold either column of a swap."""
     design, support = selected.design, selected.support
     doubt, as_rival = np.zeros(len(estimates.columns)), np.zeros(design.x.shape[1])
-    rivals = {}
+    # If a column moves with an origin or a reference level, its rivals' intervals must not.
+    steady = support[[np.count_nonzero(design.coefficient(j, support)) == 1 for j in support]]
+    rivals, swapped = {}, list(joint_swaps(selected, steady))
     for swaps in weigh_swaps(selected, examined) if len(support) < len(as_rival) else ():
         j, plausible = swaps.column, swaps.plausible()
         found = _in_whole_terms(swaps.rivals(), design.terms)
@@ -110,12 +120,12 @@ def _find_stand_ins(
         for i in np.flatnonzero(places == j):
             z = swaps.given[plausible].min()
             doubt[i] = own_doubt(estimates.values[i], estimates.bse[i], z, LEVEL)
-        # If j moves with an origin or a reference level, its rivals' intervals must not.
-        if np.count_nonzero(design.coefficient(j, support)) == 1:
-            at = np.flatnonzero(np.isin(recoded.columns, plausible))
-            k = recoded.columns[at]
-            needed = rival_doubt(recoded.values[at], recoded.bse[at], swaps.coef[k], swaps.bse[k])
-            as_rival[k] = np.maximum(as_rival[k], needed)
+        if j in steady:
+            swapped.append((plausible, swaps.coef[plausible], swaps.bse[plausible]))
+    for columns, coef, bse in swapped:
+        k, at, own = np.intersect1d(recoded.columns, columns, return_indices=True)
+        needed = rival_doubt(recoded.values[at], recoded.bse[at], coef[own], bse[own])
+        as_rival[k] = np.maximum(as_rival[k], needed)
 
     for j, copies in design.exact_rivals.items():
         found = rivals.get(j, Rivals(support[:0], np.empty(0), np.inf))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .design import Design
-from .linalg import Floats, Indices, blocks
+from .linalg import RANK_TOLERANCE, Floats, Indices, blocks, project_out, squared_norms
 from .selected import Evidence, SelectedModel
 from .whitened import WhitenedDesign
 
@@ -21,6 +21,8 @@ MULTIPLIER = 3
 _PLAUSIBLE = 3.0
 # Beyond this |z_{j|k}| a column is not listed as a rival.
 _LISTED = 5.0
+# Columns with this |r| are near copies.
+_ALIKE = 0.9
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,33 @@ def weigh_swaps(
             else:
                 on_added, products = np.split(products, [len(evidence.added)])
                 yield swaps(column, evidence, on_added)
+
+
+def joint_swaps(
+    selected: SelectedModel, chosen: Indices
+) -> Iterator[tuple[Indices, Floats, Floats]]:
+    """Yield the columns that can replace several near copies at once, their coef and their bse.
+
+    Copies in Ŝ share an effect, so swapping any one of them hands over only a part of it.
+    """
+    design, covariance, x = selected.design, selected.covariance, selected.design.x
+    # Two near copies of one column cannot be less alike than this.
+    related = np.abs(x[:, chosen].T @ x[:, chosen]) > (2 * _ALIKE**2 - 1) * len(x)
+    chosen = chosen[related.sum(axis=0) > 1]
+    alike = np.abs(x[:, chosen].T @ x) > _ALIKE * len(x)
+    outside = np.setdiff1d(np.flatnonzero(alike.sum(axis=0) > 1), selected.support)
+    for copies in set(map(tuple, alike[:, outside].T)):
+        columns = outside[np.all(copies == alike[:, outside].T, axis=1)]
+        support = np.setdiff1d(selected.support, chosen[list(copies)])
+        rest = SelectedModel(design, selected.y, support, covariance)
+        own = project_out(rest.basis, covariance.whiten(x[:, columns]))
+        norms = np.sqrt(squared_norms(own))
+        norms[norms <= RANK_TOLERANCE * np.sqrt(len(x))] = np.inf  # The rest reproduce these.
+        z = rest.residual @ own / norms / covariance.sigma
+        lost = (np.sum(rest.residual**2) - np.sum(selected.residual**2)) / covariance.sigma**2
+        plausible = (np.abs(z) > _PLAUSIBLE) & (lost - z**2 < _PLAUSIBLE**2)
+        bse = covariance.sigma / norms[plausible]
+        yield columns[plausible], z[plausible] * bse, bse
 
 
 def nearest_twins(design: Design, support: Indices) -> dict[int, tuple[int, float]]:

@@ -49,6 +49,24 @@ def test_neither_of_two_near_copies_is_a_discovery_and_both_may_hold_the_effect(
     assert result.group_test("x51").pvalue == pytest.approx(result.pvalues["x51"])
 
 
+def test_a_column_whose_copies_share_its_effect_keeps_the_interval_it_has_without_them(rng):
+    study, shared = arrays(p=400, n_groups=30), 0
+    for _ in range(12):
+        study.x[:, 50:62] = study.x[:, [0]] + rng.normal(0, 0.04, (len(study.y), 12))
+        result = study.model().fit()
+        support = result.params.index.get_indexer([*result.selected, "const"]).tolist()
+        rest = [j for j in support if not 50 <= j < 62]
+        if 0 in support or len(support) - len(rest) < 2:
+            continue
+        shared += 1
+        v = dense.covariance(study.groups, study.z, result.scale, result.cov_re.to_numpy())
+        beta, cov = dense.gls(result.model.exog[:, [0, *rest]], study.y, v)
+        lower, upper = result.conf_int().loc["x1"]
+        assert lower < beta[0] - 1.959 * np.sqrt(cov[0, 0])
+        assert upper > beta[0] + 1.959 * np.sqrt(cov[0, 0])
+    assert shared >= 3
+
+
 def noise_frame(rng):
     g = np.repeat(np.arange(30), 4)
     data = pd.DataFrame(rng.binomial(2, 0.3, (120, 60))).add_prefix("x")
