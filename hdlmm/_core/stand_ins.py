@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .design import Design
-from .linalg import RANK_TOLERANCE, Floats, Indices, blocks, project_out, squared_norms
+from .linalg import RANK_TOLERANCE, Floats, Indices, Mask, blocks, project_out, squared_norms
 from .selected import Evidence, SelectedModel
 from .whitened import WhitenedDesign
 
@@ -54,6 +54,14 @@ class StandIns:
         for place in np.flatnonzero(np.isin(columns, list(self.rivals))):
             floors[place] = self.floor(int(columns[place]), inside)
         return floors
+
+    def contested(self, columns: Indices, z: Floats) -> Mask:
+        """Mark the columns from which another takes over half of z², given their own ``z``."""
+        marked = np.zeros(len(columns), dtype=bool)
+        for place in np.flatnonzero(np.isin(columns, list(self.rivals))):
+            rivals = self.rivals[int(columns[place])]
+            marked[place] = len(rivals.columns) or rivals.beyond < abs(z[place]) / np.sqrt(2)
+        return marked
 
     def of(self, column: int, alpha: float = 0.05) -> Indices:
         """Return the columns that can stand in for this one at level ``alpha``, the best first."""

@@ -81,17 +81,21 @@ class Inquiry:
         if method == "westfall-young":
             adjust = westfall_young(self.estimates.factor[:, family], n_draws, seed)
         if exact_above_alpha or method not in _LOCAL:
-            return self._with_floors(adjust(self.estimates.margins.pvalues[family]))
+            return self._with_floors(adjust(self.estimates.margins.pvalues[family]), method)
 
         def cutoff(pvalues: Floats) -> float:
             return float(pvalues.max(initial=-1, where=adjust(pvalues) <= alpha))
 
-        return self._with_floors(adjust(pvalues_up_to(self.estimates, family, cutoff)))
+        return self._with_floors(adjust(pvalues_up_to(self.estimates, family, cutoff)), method)
 
-    def _with_floors(self, of_family: Floats) -> Floats:
+    def _with_floors(self, of_family: Floats, method: str = "h") -> Floats:
         adjusted = np.full(len(self.slots), np.nan)
         adjusted[self.family] = of_family
         examined = np.flatnonzero(adjusted <= CANDIDATE_RATE)
+        if method.startswith("fdr"):
+            # These may multiply by less than the floor does, which would then bind on every column.
+            z = (self.estimates.values / self.estimates.bse)[self.slots[examined]]
+            examined = examined[self.stand_ins.contested(examined, z)]
         adjusted[examined] = np.maximum(adjusted[examined], self.stand_ins.floors(examined))
         return adjusted
 

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from statsmodels.stats.multitest import multipletests
 
 from hdlmm import HDMixedLM, hdmixedlm
 from hdlmm.exceptions import FragileDiscoveryWarning
@@ -65,6 +66,17 @@ def test_a_column_whose_copies_share_its_effect_keeps_the_interval_it_has_withou
         assert lower < beta[0] - 1.959 * np.sqrt(cov[0, 0])
         assert upper > beta[0] + 1.959 * np.sqrt(cov[0, 0])
     assert shared >= 3
+
+
+@pytest.mark.parametrize("method", ["fdr_bh", "fdr_tsbky"])
+def test_without_stand_ins_a_false_discovery_rate_is_that_of_statsmodels(method, rng):
+    x, groups = rng.normal(size=(300, 40)), np.arange(300) % 20
+    y = 0.25 * x[:, :25].sum(axis=1) + rng.normal(size=20)[groups] + rng.normal(size=300)
+    result = HDMixedLM(y, x, groups).fit(estimator="gls")
+    rejected, expected = multipletests(result.pvalues, 0.05, method)[:2]
+    assert rejected.sum() > 40 / 3  # So the last is multiplied by less than the floor's 3.
+    np.testing.assert_allclose(result.adjust_pvalues(method)[rejected], expected[rejected])
+    assert set(result.discoveries(method).index) == set(result.params.index[rejected])
 
 
 def noise_frame(rng):
