@@ -1,6 +1,6 @@
 """Examine the columns that look like discoveries, before anyone reports them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -62,8 +62,11 @@ def scrutinise(
     family = np.arange(len(estimates.columns) - (design.intercept is not None))
     places = np.searchsorted(design.columns, estimates.columns[family])
     examined = np.union1d(selected.support, places[_candidates(estimates, family)])
-    stand_ins, doubt = _find_stand_ins(selected, examined, recoded, estimates, places)
-    estimates = estimates.with_doubt(doubt)
+    rivals: dict[int, Rivals] = {}
+    doubt = np.zeros(len(estimates.columns))
+    if len(selected.support) < design.x.shape[1]:  # Otherwise no column is left to swap in.
+        rivals, doubt = _find_rivals(selected, examined, recoded, estimates, places)
+    stand_ins, estimates = _with_copies(rivals, design.exact_rivals), estimates.with_doubt(doubt)
 
     adjusted = holm_adjusted(estimates, family)
     found = np.flatnonzero(
@@ -98,20 +101,20 @@ def _candidates(estimates: Estimates, family: Indices) -> Indices:
     return best[pvalues[best] <= 2 * LEVEL]
 
 
-def _find_stand_ins(
+def _find_rivals(
     selected: SelectedModel,
     examined: Indices,
     recoded: Recoded,
     estimates: Estimates,
     places: Indices,
-) -> tuple[StandIns, Floats]:
+) -> tuple[dict[int, Rivals], Floats]:
     """Return the rivals, and the allowances that make intervals hold either column of a swap."""
     design, support = selected.design, selected.support
     doubt, as_rival = np.zeros(len(estimates.columns)), np.zeros(design.x.shape[1])
     # If a column moves with an origin or a reference level, its rivals' intervals must not.
     steady = support[[np.count_nonzero(design.coefficient(j, support)) == 1 for j in support]]
     rivals, swapped = {}, list(joint_swaps(selected, steady))
-    for swaps in weigh_swaps(selected, examined) if len(support) < len(as_rival) else ():
+    for swaps in weigh_swaps(selected, examined):
         j, plausible = swaps.column, swaps.plausible()
         found = _in_whole_terms(swaps.rivals(), design.terms)
         rivals[int(design.columns[j])] = replace(found, columns=design.columns[found.columns])
@@ -127,13 +130,18 @@ def _find_stand_ins(
         needed = rival_doubt(recoded.values[at], recoded.bse[at], coef[own], bse[own])
         as_rival[k] = np.maximum(as_rival[k], needed)
 
-    for j, copies in design.exact_rivals.items():
-        found = rivals.get(j, Rivals(support[:0], np.empty(0), np.inf))
-        columns, zs = np.append(found.columns, copies), np.append(found.z, np.zeros(len(copies)))
-        rivals[j] = Rivals(columns, zs, found.beyond)
     as_rival = (abs(design.recoding) @ as_rival / design.spread)[places]
     doubt[: len(places)] = np.maximum(doubt[: len(places)], as_rival)
-    return StandIns(rivals), doubt
+    return rivals, doubt
+
+
+def _with_copies(rivals: dict[int, Rivals], copies: Mapping[int, Sequence[int]]) -> StandIns:
+    """Add each column's exact copies, which leave it no evidence."""
+    for j, exact in copies.items():
+        found = rivals.get(j, Rivals(np.empty(0, dtype=np.intp), np.empty(0), np.inf))
+        columns, zs = np.append(found.columns, exact), np.append(found.z, np.zeros(len(exact)))
+        rivals[j] = Rivals(columns, zs, found.beyond)
+    return StandIns(rivals)
 
 
 def _in_whole_terms(rivals: Rivals, terms: Sequence[Term]) -> Rivals:
