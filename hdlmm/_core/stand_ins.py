@@ -19,6 +19,8 @@ from .whitened import WhitenedDesign
 MULTIPLIER = 3
 # Intervals allow for a swap up to this |z_{j|k}|.
 _PLAUSIBLE = 3.0
+# A rival divides |z_j| by more than this, and so removes over half of z_j².
+_WEAKENING = np.sqrt(2)
 # Beyond this |z_{j|k}| a column is not listed as a rival.
 _LISTED = 5.0
 # Columns with this |r| are near copies.
@@ -60,7 +62,7 @@ class StandIns:
         marked = np.zeros(len(columns), dtype=bool)
         for place in np.flatnonzero(np.isin(columns, list(self.rivals))):
             rivals = self.rivals[int(columns[place])]
-            marked[place] = len(rivals.columns) or rivals.beyond < abs(z[place]) / np.sqrt(2)
+            marked[place] = len(rivals.columns) or rivals.beyond < abs(z[place]) / _WEAKENING
         return marked
 
     def of(self, column: int, alpha: float = 0.05) -> Indices:
@@ -95,7 +97,7 @@ class Swaps:
 
     def rivals(self) -> Rivals:
         """List the columns that remove more than half of z_j²."""
-        listed = self.given < min(abs(self.z) / np.sqrt(2), _LISTED)
+        listed = self.given < min(abs(self.z) / _WEAKENING, _LISTED)
         beyond = float(self.given.min(initial=np.inf, where=~listed))
         return Rivals(np.flatnonzero(listed), self.given[listed], beyond)
 
