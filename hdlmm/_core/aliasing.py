@@ -50,17 +50,23 @@ def entangled_columns(x: Floats, aliases: Aliases, keep: Indices) -> list[int]:
     others. A full set of indicators is instead a factor coded by hand, and loses its last.
     """
     kept = set(keep.tolist())
+    mixed = {j: parts for j, parts in aliases.items() if len(parts) > 1 and not kept >= set(parts)}
+    if not mixed:
+        return []
+    high, low = x == x.max(axis=0), x == x.min(axis=0)
+    rarer = np.minimum(high.sum(axis=0), low.sum(axis=0))
+    rarer[~(high | low).all(axis=0)] = len(x)
 
     def is_factor(columns: list[int]) -> bool:
-        return len(np.unique(x[:, columns], axis=0)) == len(columns) and all(
-            len(np.unique(x[:, j])) == 2 for j in columns
-        )
+        if rarer[columns].sum() > len(x):  # Levels do not overlap.
+            return False
+        levels = np.unique(high[:, columns], axis=0)
+        return len(levels) == len(columns) and set(levels.sum(axis=0)) <= {1, len(levels) - 1}
 
-    return [
-        j
-        for j, others in aliases.items()
-        if len(others) >= _DENSE and not kept.issuperset(others) and not is_factor([j, *others])
-    ]
+    dense = {j for j, parts in mixed.items() if len(parts) >= _DENSE and not is_factor([j, *parts])}
+    # Among such columns, only their order decides whether a combination comes out short.
+    involved = kept.union(*(mixed[j] for j in dense))
+    return [j for j, parts in mixed.items() if j in dense or involved >= set(parts)]
 
 
 def aliases_within_terms(x: Floats, terms: Sequence[Term], known: Aliases) -> Aliases:

@@ -3,6 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from hdlmm import HDMixedLM
@@ -89,3 +91,26 @@ def test_an_exact_copy_stands_in_unless_its_twin_is_kept(p):
     study = arrays(p=p)
     assert discoveries(fit_with(study, [study.x[:, 0]])) == {"x2", "x3"}
     assert discoveries(fit_with(study, [study.x[:, 0]], keep="x1")) == {"x1", "x2", "x3"}
+
+
+def breeding_trial(seed):
+    """Lines with four plots each, and more 0/1 markers than lines. One marker joins two others."""
+    rng, line = np.random.default_rng(seed), np.repeat(np.arange(50), 4)
+    markers = rng.integers(2, size=(50, 120))
+    markers[:, 1] *= 1 - markers[:, 0]
+    markers[:, 2] = markers[:, 0] + markers[:, 1]
+    y = 3 * markers[line, 110] + 0.5 * rng.normal(size=50)[line] + rng.normal(size=200)
+    return y, pd.DataFrame(markers[line]).add_prefix("m").assign(const=1), line
+
+
+@settings(max_examples=6)
+@given(st.integers(0, 1000), st.sampled_from(["ridge", "gls"]))
+def test_binary_markers_of_replicated_lines_are_all_tested_in_any_order(seed, estimator):
+    y, markers, line = breeding_trial(seed)
+    fits = []
+    for x in (markers, markers.sample(frac=1, axis=1, random_state=seed)):
+        with pytest.warns(InputWarning, match="outnumber the groups"):
+            fits.append(HDMixedLM(y, x, line).fit(estimator=estimator))
+    assert fits[0].pvalues.notna().all()
+    assert "m110" in fits[0].selected
+    pd.testing.assert_series_equal(*(fit.pvalues.sort_index() for fit in fits), rtol=1e-5)
