@@ -4,6 +4,7 @@ All of them together cost p², and nothing else does. But an allowance can only 
 significant, so a lower bound on it rules most columns out.
 """
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,13 +24,15 @@ class Deferred:
 
     def __getitem__(self, index: Indices) -> Floats:
         weights = self.weights[index]
-        self.maxima.finish(np.unique(weights.indices))
-        return weights @ self.maxima.least
+        with self.maxima.lock:
+            self.maxima.finish(np.unique(weights.indices))
+            return weights @ self.maxima.least
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Floats:
-        self.maxima.finish(np.unique(self.weights.indices))
-        self.maxima.record(np.flatnonzero(self.maxima.stages_left), 0.0)  # These have no weight.
-        return self.weights @ self.maxima.least
+        with self.maxima.lock:
+            self.maxima.finish(np.unique(self.weights.indices))
+            self.maxima.record(np.flatnonzero(self.maxima.stages_left), 0.0)  # They have no weight.
+            return self.weights @ self.maxima.least
 
 
 Allowances = Floats | Deferred
@@ -47,6 +50,11 @@ def combined(weights: sparse.csr_array, allowances: Allowances) -> Allowances:
     if isinstance(allowances, Deferred):
         return Deferred(weights @ allowances.weights, allowances.maxima)
     return weights @ allowances
+
+
+def locked(allowances: Allowances) -> AbstractContextManager[Any]:
+    """Keep other threads out while bounds are read and tightened in turn."""
+    return allowances.maxima.lock if isinstance(allowances, Deferred) else nullcontext()
 
 
 def least(allowances: Allowances) -> Floats:

@@ -1,5 +1,8 @@
 """Maxima over k ≠ j of a p × p product, tile by tile, and only as far as they are needed."""
 
+from threading import RLock
+from typing import Any
+
 import numpy as np
 
 from .._utils.parallel import Runner
@@ -26,6 +29,8 @@ class Maxima:
 
     def __init__(self, left: Floats, right: Floats, own: Indices, runner: Runner) -> None:
         self._own, self._runner, self._unit = own, runner, 1.0
+        #: Held by whoever reads or tightens the bounds.
+        self.lock = RLock()
         is_large = left.size * right.shape[1] > _LARGE
         self._left, self._right = left, right
         if is_large:
@@ -44,6 +49,12 @@ class Maxima:
         self.stages_left = np.full(len(own), len(self._stages))
         if not (is_large and runner.defers):
             self.finish(np.arange(len(own)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, lock=RLock())
 
     def record(self, index: Indices, values: Floats | float) -> None:
         """Take these as exact. When all are, the matrices are freed."""

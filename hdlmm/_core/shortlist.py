@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .allowances import tighten
+from .allowances import locked, tighten
 from .estimates import Estimates
 from .inference import holm
 from .linalg import Floats, Indices
@@ -13,14 +13,16 @@ from .linalg import Floats, Indices
 def leading(estimates: Estimates, among: Indices, number: int) -> Indices:
     """Return the ``number`` with most evidence, in order. Ties keep the order of ``among``."""
     number, bar = min(number, len(among)), -np.inf
-    while number:
-        best = among[np.argpartition(-estimates.at_best().evidence[among], number - 1)[:number]]
-        estimates.allowance[best]  # Reading them makes them exact.
-        evidence = estimates.at_best().evidence
-        bar = max(bar, evidence[best].min())
-        among = among[~(evidence[among] < bar)]
-        if not tighten(estimates.allowance, among):
-            return among[np.argsort(-evidence[among], kind="stable")][:number]
+    with locked(estimates.allowance):
+        while number:
+            evidence = estimates.at_best().evidence
+            best = among[np.argpartition(-evidence[among], number - 1)[:number]]
+            estimates.allowance[best]  # Reading them makes them exact.
+            evidence = estimates.at_best().evidence
+            bar = max(bar, evidence[best].min())
+            among = among[~(evidence[among] < bar)]
+            if not tighten(estimates.allowance, among):
+                return among[np.argsort(-evidence[among], kind="stable")][:number]
     return among[:0]
 
 
@@ -31,10 +33,11 @@ def pvalues_up_to(
 
     The cutoff must not rise when a p-value does.
     """
-    while True:
-        pvalues = estimates.at_best().pvalues[family]
-        if not tighten(estimates.allowance, family[pvalues <= cutoff(pvalues)]):
-            return pvalues
+    with locked(estimates.allowance):
+        while True:
+            pvalues = estimates.at_best().pvalues[family]
+            if not tighten(estimates.allowance, family[pvalues <= cutoff(pvalues)]):
+                return pvalues
 
 
 def holm_adjusted(estimates: Estimates, family: Indices) -> Floats:

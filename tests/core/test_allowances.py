@@ -1,6 +1,8 @@
 """Deferred allowances give the numbers of eager ones, and compute few of them."""
 
 import pickle
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
@@ -95,3 +97,19 @@ def test_without_discoveries_the_frame_is_empty(result):
     empty = result.discoveries(alpha=1e-200)
     assert empty.empty
     assert list(empty) == [*result.summary_frame(), "pvalue_adjusted"]
+
+
+@pytest.mark.parametrize("estimator", ["ridge", "gls"])
+def test_threads_that_read_one_result_all_get_the_numbers_of_one_reader(estimator):
+    alone = model().fit(estimator=estimator)
+    readers = [
+        lambda result: result.discoveries("fdr_bh"),
+        lambda result: result.excerpt(top=100).summary_frame(),
+        lambda result: result.excerpt(top=300).summary_frame(),
+        lambda result: result.summary_frame(),
+    ]
+    shared, barrier = model().fit(estimator=estimator), threading.Barrier(len(readers))
+    with ThreadPoolExecutor(len(readers)) as pool:
+        found = list(pool.map(lambda read: (barrier.wait(), read(shared))[1], readers))
+    for table, read in zip(found, readers, strict=True):
+        assert_same(table.sort_index(), read(alone).sort_index())
