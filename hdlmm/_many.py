@@ -1,29 +1,32 @@
 """Fit many responses on one design."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ._core.covariance import RandomDesign
 from ._core.linalg import Floats
 from ._core.pipeline import Pipeline
 from ._core.problem import Plan
+from ._core.variance.henderson import UnidentifiedError
 from ._data.assembly import check_response
-from ._data.labels import Labels
+from ._data.formula.levels import without_absent_levels
 from ._data.study import Observations, Study
 from ._data.tables.columns import numeric_matrix
 from ._data.tables.frames import distinct_names, to_frame
 from ._data.tables.gaps import complete_rows
 from ._data.tables.groups import require_replication
 from ._hypotheses.inquiry import Inquiry
-from ._report.notices import Notice, fit_notices
+from ._report.diagnostics import concerns
+from ._report.notices import Notice, fit_notices, unidentified_error
 from ._report.table import coefficient_table
 from ._utils.messages import count, listing, quoted, warn
 from ._utils.parallel import Runner
-from .exceptions import FailedResponseWarning, WorkerError
+from .exceptions import EstimatorWarning, FailedResponseWarning, WorkerError
 
 _NUMBERS = [
     "coef",
@@ -44,9 +47,12 @@ class _Work:
 
     pipeline: Pipeline
     plan: Plan
-    labels: Labels
+    study: Study  # without its rows
     alpha: float
-    design: tuple[Floats, RandomDesign] | None  # only if some response has gaps
+    design: (
+        tuple[Floats, RandomDesign, sparse.csr_array | None] | None
+    )  # only if some response has gaps
+    from_formula: bool
 
 
 @dataclass(frozen=True)
@@ -72,9 +78,17 @@ def fit_many(
         except ValueError as error:
             outcomes[name] = _failure(error, plan)
 
-    pipeline = Pipeline(data.exog, random, plan, runner)
+    pipeline = Pipeline(data.exog, random, plan, runner, data.gaps)
     has_gaps = any(np.isnan(endog).any() for endog in endogs.values())
-    work = _Work(pipeline, plan, study.labels, alpha, (data.exog, random) if has_gaps else None)
+    design = (data.exog, random, data.gaps) if has_gaps else None
+    work = _Work(
+        pipeline,
+        plan,
+        replace(study, observations=None, encoder=None),
+        alpha,
+        design,
+        study.encoder is not None,
+    )
     try:
         for (name, _), outcome in runner.map(
             _fit_one, (work,), list(endogs.items()), "Responses", "processes"
@@ -136,32 +150,43 @@ def _read_response(column: pd.Series, name: str, missing: str) -> Floats:
 
 def _fit_one(work: _Work, response: tuple[str, Floats]) -> _Outcome:
     runner = Runner(n_jobs=1)  # The workers are already busy with other responses.
-    endog, labels, plan = response[1], work.labels, work.plan
+    endog, labels, plan = response[1], work.study.labels, work.plan
     rows, pipeline = ~np.isnan(endog), work.pipeline
     try:
         if work.design is not None and not rows.all():
             exog, random = work.design[0][rows], work.design[1].take(rows)
+            gaps = None if work.design[2] is None else work.design[2][:, np.flatnonzero(rows)]
+            if work.from_formula:
+                exog = without_absent_levels(work.design[0], rows, plan.columns, labels.columns)
             if labels.re_names:
                 require_replication(random.groups, labels.group_name, random.kinship is not None)
-            pipeline = Pipeline(exog, random, plan, runner)
+            pipeline = Pipeline(exog, random, plan, runner, gaps)
         fit = pipeline.fit(endog[rows], runner)
         table = coefficient_table(fit, Inquiry(fit, labels), work.alpha)
+    except UnidentifiedError as error:
+        return _failure(unidentified_error(error.kinds, labels), plan)
     except Exception as error:  # Whatever goes wrong with one response must not lose the others.
         return _failure(error, plan)
     if plan.targets is not None:
         columns = np.arange(len(table))
         table = table[np.isin(columns, plan.targets) | (columns == fit.intercept)]
-    return _Outcome(table, fit_notices(fit, labels), fit.converged)
+    found = concerns(replace(work.study, nobs=int(rows.sum())), fit)
+    advice = [
+        Notice(k, EstimatorWarning, found[k]) for k in ("groups", "replication") if k in found
+    ]
+    return _Outcome(table, fit_notices(fit, labels) + advice, fit.converged)
 
 
 def _report(outcomes: Mapping[str, _Outcome]) -> None:
     """Give each kind of warning once, with the responses that it concerns."""
-    notices: dict[Notice, list[str]] = {}
+    kinds: dict[str, dict[str, Notice]] = {}
     for name, outcome in outcomes.items():
         for notice in outcome.notices:
-            notices.setdefault(notice, []).append(name)
-    for (category, message), names in notices.items():
-        warn(f"For {quoted(names)}: {message}", category)
+            kinds.setdefault(notice.kind, {})[name] = notice
+    for notices in kinds.values():
+        name, first = next(iter(notices.items()))
+        example = "" if set(notices.values()) == {first} else f", as in {name!r}"
+        warn(f"For {quoted(notices)}{example}: {first.message}", first.category)
     if failed := [f"{name!r} ({o.error})" for name, o in outcomes.items() if o.error]:
         warn(
             f"{count(len(failed), 'response')} could not be fitted: {listing(failed, 2)}. "

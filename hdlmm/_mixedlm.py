@@ -17,8 +17,8 @@ from ._report.random_effects import RandomEffects
 from ._utils.checks import check_choice, check_count, check_number
 
 _NO_SCORES = (
-    "the estimates do not maximise a likelihood that has scores by row. For robust errors, use "
-    "fit(cov_type='cluster')"
+    "the estimates do not maximise a likelihood that has scores by row. For standard errors, use "
+    "bse"
 )
 _NO_JOINT = (
     "a Wald test built on it would omit the bias allowance. Use cov_params(column=[...]), t_test "
@@ -58,9 +58,7 @@ class MixedLMNames:
     hessv = _Unavailable(_NO_JOINT)
     normalized_cov_params = _Unavailable(_NO_JOINT)
     get_nlfun = _Unavailable("only linear hypotheses have a bias allowance. Use t_test")
-    bootstrap = _Unavailable(
-        "resampling rows would ignore the groups. Use fit(cov_type='cluster') or fit(use_t=True)"
-    )
+    bootstrap = _Unavailable("resampling rows would ignore the groups. For intervals, use conf_int")
     cov_pen = _Unavailable("the variances are never penalised. Use re_cov for a simpler structure")
     use_sqrt = _Unavailable(
         "the optimiser always works on a square root. Use cov_re for the result"
@@ -84,7 +82,10 @@ class MixedLMNames:
     @cached_property
     def random_effects_cov(self) -> dict[Hashable, pd.DataFrame]:
         """Each group's covariance of its random effects given the data, taking the fit as true."""
-        blocks = self._uncertainty().conditional_covariances(self._random.places_by_group())
+        places = [
+            np.array(list(at.values()), int) for at in self._random.places_by_group().values()
+        ]
+        blocks = self._uncertainty().conditional_covariances(places)
         return {
             group: pd.DataFrame(block, effects.index, effects.index)
             for (group, effects), block in zip(self.random_effects.items(), blocks, strict=True)
@@ -151,8 +152,8 @@ class MixedLMNames:
         if check_choice("vtype", vtype, ("re", "vc")) == "vc":
             names = self._labels.vc_names
             return 1 + names.index(check_choice("re_ix", re_ix, names)), 0
-        sizes = {t: len(self._fit.variances.covariances[t]) for t in self._random.own}
-        places = [(t, k) for t, size in sizes.items() for k in range(size)]
+        own = [(t, term) for t, term in enumerate(self._random.terms) if term.role == "groups"]
+        places = [(t, k) for t, term in own for k in range(len(term.columns))]
         if re_ix not in range(len(places)):
             raise ValueError(f"re_ix must be a position in cov_re, which has {len(places)} rows.")
         return places[int(re_ix)]
@@ -198,9 +199,7 @@ class MixedLMNames:
         """The number of parameters in the selected model, σ² aside."""
         fit = self._fit
         fixed = len(fit.selected) + (fit.intercept is not None)
-        return fit.n_parameters or fixed + len(list(self._random.parameters())) + bool(
-            fit.variances.phi
-        )
+        return fit.n_parameters or fixed + len(list(self._random.parameters())) + bool(fit.phi)
 
     @property
     def method(self) -> str:
@@ -217,7 +216,7 @@ class MixedLMNames:
         """With ``full_output``, the best attempt's ``converged`` and ``fopt``, −llf / nobs."""
         fit = self._fit
         fopt = np.nan if fit.log_likelihood is None else -fit.log_likelihood / self.nobs
-        record = {"converged": fit.variances.converged, "fopt": fopt}
+        record = {"converged": fit.variances_converged, "fopt": fopt}
         return [record] if fit.settings.full_output else None
 
     @property

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from statsmodels.base.model import Model
 from ._core.covariance import RandomDesign
 from ._core.linalg import Floats
 from ._core.pipeline import Pipeline
-from ._core.problem import Plan
+from ._core.problem import Plan, default_clusters
 from ._core.settings import (
     CovarianceType,
     EstimatorName,
@@ -21,6 +21,7 @@ from ._core.settings import (
     StructureName,
     VarianceMethod,
 )
+from ._core.variance.henderson import UnidentifiedError
 from ._data.arrays import study_from_arrays
 from ._data.assembly import Options
 from ._data.from_formula import study_from_formula
@@ -29,7 +30,7 @@ from ._data.structures import read_clusters
 from ._data.study import Study
 from ._many import fit_many
 from ._mixedlm import read_parameters
-from ._report.notices import fit_notices
+from ._report.notices import fit_notices, unidentified_error
 from ._results import HDMixedLMResults
 from ._saving.state import from_state, to_state
 from ._utils.checks import check_choice, check_level, refuse_unknown, suggests_options
@@ -66,7 +67,8 @@ class HDMixedLM(Model):
     weights : array_like, optional
         Precisions: a row's error has variance σ² / weight.
     ar1 : array_like, optional
-        Whole-number times. Within a group, errors s steps apart then have correlation φˢ.
+        Times, as numbers, dates or durations. Within a level of ``groups``, or else of a formula's
+        innermost factor, errors s steps apart then have correlation φˢ.
 
     Attributes
     ----------
@@ -164,7 +166,8 @@ class HDMixedLM(Model):
         else:
             super().__init__(data.endog, data.exog, hasconst=False)
         self._study = study
-        self._named: dict[str, Any] = {}  # The data's columns, for cov_kwds to name. Never saved.
+        #: The data's columns, for cov_kwds to name. A saved or copied model has lost them.
+        self._named: dict[str, Any] | None = None if study.encoder else {}
         self.data.ynames = labels.response
         self.data.xnames = self.data.param_names = list(labels.columns)
         self.k_constant = self.data.k_constant = int(study.intercept is not None)
@@ -206,6 +209,7 @@ class HDMixedLM(Model):
         cov_type: CovarianceType = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
         screen_slopes: bool = False,
+        hidden_factors: int | Literal["auto"] | None = None,
     ) -> HDMixedLMResults:
         """Screen the columns, estimate the variances, and de-bias the fixed effects.
 
@@ -253,9 +257,15 @@ class HDMixedLM(Model):
         cov_type : {"nonrobust", "cluster"}
             ``"cluster"`` gives CR2 robust errors, with Bell and McCaffrey's degrees of freedom.
         cov_kwds : dict, optional
-            ``{"groups": labels or a column's name}``, for clusters other than the groups.
+            ``{"groups": labels or a column's name}``, for clusters other than the outermost
+            grouping factor.
         screen_slopes : bool
-            Give a random slope to each column whose effect clearly differs between the groups.
+            Give a random slope to each column whose effect clearly differs between the levels of
+            a grouping factor.
+        hidden_factors : int or "auto", optional
+            Adjust for this many principal components of the screened columns, which stand for
+            unrecorded batches and the like. ``"auto"`` counts them by Onatski's rule. Without the
+            option, findings that those would explain are marked.
 
         Returns
         -------
@@ -264,11 +274,13 @@ class HDMixedLM(Model):
         plan = self._plan(locals())
         runner = replace(Runner.from_options(n_jobs, progress), defers=True)
         data = self._study.data
-        fit = Pipeline(data.exog, self._random_design(plan, cov_kwds), plan, runner).fit(
-            data.endog, runner
-        )
-        for category, message in fit_notices(fit, self._study.labels, data):
-            warn(message, category)
+        random, labels = self._random_design(plan, cov_kwds), self._study.labels
+        try:
+            fit = Pipeline(data.exog, random, plan, runner, data.gaps).fit(data.endog, runner)
+        except UnidentifiedError as error:
+            raise unidentified_error(error.kinds, labels) from None
+        for notice in fit_notices(fit, labels, data):
+            warn(notice.message, notice.category)
         return HDMixedLMResults(self, fit, runner)
 
     def fit_many(self, responses: Any, *, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
@@ -301,11 +313,17 @@ class HDMixedLM(Model):
 
     def _random_design(self, plan: Plan, cov_kwds: Mapping[str, Any] | None) -> RandomDesign:
         data = self._study.data
+        random = data.random_design()
         if plan.settings.cov_type == "cluster":
-            return data.random_design(read_clusters(cov_kwds, data.groups, data.rows, self._named))
+            clusters = (
+                read_clusters(cov_kwds, data.rows, self._named)
+                if cov_kwds
+                else default_clusters(random)
+            )
+            return replace(random, clusters=clusters)
         if cov_kwds:
             raise ValueError("cov_kwds has no effect by itself. Pass cov_type='cluster' too.")
-        return data.random_design()
+        return random
 
     def _plan(self, options: Mapping[str, Any]) -> Plan:
         study, targets = self._study, options.get("targets")

@@ -1,6 +1,8 @@
 """Predictions from the selected model, with or without the random effects."""
 
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -23,9 +25,9 @@ def predict_observed(data: Observations, fit: Fit, random_effects: bool) -> pd.S
     """Predict the rows that were fitted."""
     values = _fixed_part(data.exog, fit)
     if random_effects:
-        values += _slopes_part(data.exog, fit, data.groups)
-        for term, blups in zip(data.effects, fit.blups, strict=False):
-            values += term.z @ blups.ravel()
+        values += _slopes_part(data.exog, fit, {0: data.groups, **data.further})
+        for term, fitted in zip(data.effects, fit.terms, strict=False):
+            values += term.z @ fitted.predictions.ravel()
     return pd.Series(values, index=data.rows.labels)
 
 
@@ -42,7 +44,9 @@ def predict_new(
         frame = to_frame(new.to_frame() if isinstance(new, pd.Series) else new, "The new data")
         rows, exog = Rows.all(own_index(new), len(frame)), encoder.exog(frame)
     if study.fill is not None:
-        exog = _filled(exog, study.fill, [*fit.selected, *fit.slopes])
+        exog = _filled(
+            exog, study.fill, [*np.flatnonzero(fit.refit_coef), *(s.column for s in fit.slopes)]
+        )
     values = _fixed_part(exog, fit)
 
     if random_effects and labels.group_labels is not None:
@@ -53,11 +57,16 @@ def predict_new(
         elif groups is None:
             raise ValueError("random_effects=True needs the new rows' labels. Pass groups.")
         codes = _level_codes(read_groups(groups, rows), labels.group_labels)
-        values += _slopes_part(exog, fit, codes)
+        levels = {0: codes}
         if encoder is None:
-            values += _of_levels(_read_exog_re(exog_re, rows, labels), fit.blups[0], codes)
+            z = _read_exog_re(exog_re, rows, labels)
+            values += _of_levels(z, fit.terms[0].predictions, codes)
         else:
-            values += _formula_part(encoder, labels, fit, frame, codes)
+            others = zip(labels.factors, encoder.group_columns[1:], strict=True)
+            for t, (factor, columns) in enumerate(others, 1 + len(labels.vc_names)):
+                levels[t] = _level_codes(_labels_in(frame, columns), factor.levels)
+            values += _formula_part(encoder, fit, frame, levels)
+        values += _slopes_part(exog, fit, levels)
 
     undefined = ~np.isfinite(values)
     if undefined.any():
@@ -90,28 +99,27 @@ def _of_levels(z: Floats, blups: Floats, codes: Indices) -> Floats:
     return np.where(codes >= 0, np.sum(z * blups[codes], axis=1), 0)
 
 
-def _slopes_part(exog: Floats, fit: Fit, groups: Indices) -> Floats:
-    if not fit.slopes:
-        return np.zeros(len(exog))
-    centred = exog[:, list(fit.slopes)] - list(fit.slopes.values())
-    return _of_levels(centred, np.hstack(fit.blups[-len(fit.slopes) :]), groups)
+def _slopes_part(exog: Floats, fit: Fit, levels: Mapping[int, Indices]) -> Floats:
+    values = np.zeros(len(exog))
+    for term in fit.terms:
+        if slope := term.slope:
+            centred = exog[:, [slope.column]] - slope.centre
+            values += _of_levels(centred, term.predictions, levels[slope.factor])
+    return values
 
 
 def _formula_part(
-    encoder: Encoder, labels: Labels, fit: Fit, frame: pd.DataFrame, groups: Indices
+    encoder: Encoder, fit: Fit, frame: pd.DataFrame, levels: Mapping[int, Indices]
 ) -> Floats:
-    """Add up the effects of the groups, of what is nested in them, and of the other factors."""
-    blups = iter(fit.blups)
-    values = _of_levels(encoder.coded(encoder.random[0], frame), next(blups), groups)
-    for codings in encoder.components:
-        by_group = np.split(next(blups)[:, 0], np.cumsum([len(c.columns) for c in codings]))
+    """Add up the effects of every factor, and of what is nested in the groups."""
+    values, groups = np.zeros(len(frame)), levels[0]
+    for coding, (t, codes) in zip(encoder.random, levels.items(), strict=True):
+        values += _of_levels(encoder.coded(coding, frame), fit.terms[t].predictions, codes)
+    for codings, term in zip(encoder.components, fit.terms[1:], strict=False):
+        by_group = np.split(term.predictions[:, 0], np.cumsum([len(c.columns) for c in codings]))
         for m in np.unique(groups[groups >= 0]).tolist():
             z = encoder.coded(codings[m], frame[groups == m], zero_unseen=True)
             values[groups == m] += z @ by_group[m]
-    others = zip(labels.factors, encoder.random[1:], encoder.group_columns[1:], strict=True)
-    for factor, coding, columns in others:
-        codes = _level_codes(_labels_in(frame, columns), factor.levels)
-        values += _of_levels(encoder.coded(coding, frame), next(blups), codes)
     return values
 
 
@@ -153,13 +161,25 @@ def _read_exog(new: Any, labels: Labels) -> tuple[Rows, Floats]:
 def _level_codes(groups: Any, levels: Sequence[Hashable]) -> Indices:
     known = {label: code for code, label in enumerate(levels)}
     codes = np.array([known.get(label, -1) for label in groups.tolist()], dtype=np.intp)
-    as_text = {str(label) for label in known}
-    if mistyped := [g for g in groups[codes < 0].tolist() if str(g) in as_text]:
+    new = dict.fromkeys(groups[codes < 0].tolist())
+    fitted = {_meaning(label): type(label) for label in known} if new else {}
+    if mistyped := [g for g in new if fitted.get(_meaning(g), type(g)) is not type(g)]:
         raise ValueError(
             f"The new group {mistyped[0]!r} matches a fitted one only as text. "
             "Give the labels the type that they had in the fitted data."
         )
     return codes
+
+
+def _meaning(label: Any) -> Any:
+    """Read a label as a number or a time where it can be, whatever its type."""
+    text = str(label).strip()
+    with suppress(ValueError):
+        return float(text)
+    if re.match(r"\d{4}-\d\d", text):
+        with suppress(ValueError):
+            return pd.Timestamp(text).tz_localize(None)
+    return text
 
 
 def _read_exog_re(exog_re: Any, rows: Rows, labels: Labels) -> Floats:

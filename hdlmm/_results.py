@@ -56,7 +56,10 @@ class HDMixedLMResults(MixedLMNames, Results):
     scale : float
         The residual variance σ².
     phi : float
-        The errors' correlation at a lag of one; zero without ``ar1``.
+        The correlation of errors that are ``phi_step`` apart; zero without ``ar1``.
+    phi_step : float
+        That lag, in the unit of the times, or in days for dates and durations. It is 1, unless the
+        correlation at that lag would round to 1 or does not exist.
     converged : bool
         Whether screening settled and, under REML or ML, an optimiser converged.
     """
@@ -74,8 +77,7 @@ class HDMixedLMResults(MixedLMNames, Results):
         self.nobs = study.nobs
         self.df_model = len(fit.selected)
         self.df_resid = study.nobs - self.df_model - model.k_constant
-        self.scale = fit.variances.scale
-        self.phi = fit.variances.phi
+        self.scale, self.phi, self.phi_step = fit.scale, fit.phi, fit.time_step
         self.converged = fit.converged
         self.use_t, self.cov_type = fit.settings.use_t, fit.settings.cov_type
 
@@ -127,7 +129,10 @@ class HDMixedLMResults(MixedLMNames, Results):
 
     @cached_property
     def refit_params(self) -> pd.Series:
-        """Generalised least squares on the selected columns, and zero elsewhere."""
+        """Generalised least squares on the selected columns, and zero elsewhere.
+
+        Hidden factors spread their part over all the columns that they are made of.
+        """
         return self._series(self._fit.refit_coef)
 
     @cached_property
@@ -144,7 +149,15 @@ class HDMixedLMResults(MixedLMNames, Results):
     @cached_property
     def selected_slopes(self) -> list[str]:
         """The columns that ``screen_slopes`` gave a random slope, each about its own mean."""
-        return self._labels.names(self._fit.slopes)
+        return self._labels.names(dict.fromkeys(slope.column for slope in self._fit.slopes))
+
+    @property
+    def hidden_factors(self) -> pd.DataFrame:
+        """The scores of the hidden factors in the model, one row an observation."""
+        data, scores = self.model._study.observations, self._fit.hidden_scores
+        names = [f"factor{k + 1}" for k in range(scores.shape[1])]
+        index = None if data is None else data.rows.labels
+        return pd.DataFrame(scores.reshape(self.nobs, -1), index, names, copy=True)
 
     @cached_property
     def variances(self) -> pd.DataFrame:
@@ -269,7 +282,7 @@ class HDMixedLMResults(MixedLMNames, Results):
         n_draws: int = 10000,
         seed: int = 0,
     ) -> TermTests:
-        """Test each term of the formula by the maximum statistic.
+        """Test each term: by Wald's F in a model held whole, or else by the maximum statistic.
 
         Parameters
         ----------
@@ -354,10 +367,11 @@ class HDMixedLMResults(MixedLMNames, Results):
         DataFrame
             One row a set: its ``lead`` column, its ``members`` (the lead first), the lead's
             ``pvalue`` by Bonferroni, which is at most ``alpha``, and each member's absolute ``z``
-            when it takes the lead's place.
+            when it takes the lead's place. ``discovery`` tells whether the lead is one by Holm's
+            method, ``hidden_factor`` whether the set may owe to one, and ``note`` says why.
         """
         check_level(alpha)
-        return signal_sets(self.model._study, self._fit, alpha, self._runner)
+        return signal_sets(self.model._study, self._fit, self._inquiry, alpha, self._runner)
 
     def cov_params(self, *, column: ColumnSpec | None = None) -> pd.DataFrame:
         """Return the covariance of ``params``, or the block for ``column``.

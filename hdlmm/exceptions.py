@@ -28,11 +28,11 @@ class AliasWarning(HDLMMWarning):
 
 
 class BoundaryWarning(HDLMMWarning):
-    """A variance was estimated as zero, or the errors' correlation as nearly 1."""
+    """A variance parameter is at its limit, or the design cannot tell it from others."""
 
 
 class ConvergenceWarning(HDLMMWarning, sm_exceptions.ConvergenceWarning):
-    """Screening did not settle, or the optimiser of REML or ML did not converge."""
+    """Screening did not settle or met a cap, or an optimiser did not converge."""
 
 
 class EstimatorWarning(HDLMMWarning):
@@ -44,7 +44,7 @@ class FailedResponseWarning(HDLMMWarning):
 
 
 class FragileDiscoveryWarning(HDLMMWarning):
-    """A discovery vanishes without one row or one group."""
+    """A discovery vanishes without one row or one group, or beside hidden factors."""
 
 
 class InputWarning(HDLMMWarning):

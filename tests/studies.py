@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -119,3 +120,32 @@ def designed_model(design, data, kinship):
     random, options = DESIGNS[design]
     options = options | ({"kinship": kinship} if "kinship" in options else {})
     return HDMixedLM.from_formula(f"y ~ . - w - batch - half - g {random}", data, **options)
+
+
+def neighbours(rng, n, p, rho):
+    """Columns in runs of ten, along which the correlation falls by ``rho`` a step."""
+    x = rng.normal(size=(n, p))
+    for j in np.flatnonzero(np.arange(p) % 10):
+        x[:, j] = rho * x[:, j - 1] + np.sqrt(1 - rho**2) * x[:, j]
+    return x
+
+
+def clustered_response(rng, signal):
+    """Add the effects of consecutive groups of four rows, and noise."""
+    return signal + rng.normal(0, 0.7, len(signal) // 4).repeat(4) + rng.normal(size=len(signal))
+
+
+def visits(seed=0, phi=0.6):
+    """Eight serially correlated visits of 30 subjects, who are nested in 6 sites."""
+    rng, (subject, visit) = np.random.default_rng(seed), np.divmod(np.arange(240), 8)
+    root = np.linalg.cholesky(phi ** np.abs(np.arange(8)[:, None] - np.arange(8)))
+    y = (rng.normal(size=(30, 8)) @ root.T).ravel()
+    y += rng.normal(size=30)[subject] + rng.normal(size=6)[subject // 5]
+    return pd.DataFrame({"y": y, "visit": visit, "subject": subject, "site": subject // 5})
+
+
+def warnings_of(work):
+    """Return what ``work`` returns, and the text of each warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return work(), [str(warning.message) for warning in caught]

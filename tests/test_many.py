@@ -8,7 +8,7 @@ from hdlmm import hdmixedlm
 from hdlmm._core.estimators import ridge
 from hdlmm.exceptions import FailedResponseWarning, MissingDataWarning
 
-from .studies import arrays
+from .studies import arrays, warnings_of
 
 
 def rows_of(table, response):
@@ -72,3 +72,27 @@ def test_mistakes_that_concern_every_response_are_errors(frame):
         model.fit_many(np.ones((2, 120)))
     with pytest.raises(TypeError, match="Did you mean 'estimator'"):
         model.fit_many(frame[["y"]], estimater="gls")
+
+
+@pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
+@pytest.mark.parametrize("terms", ["diet", "diet * x1", "0 + diet", "x1 + diet + t"])
+@pytest.mark.parametrize("absent", ["fat", "lean"])
+def test_a_response_that_lacks_a_level_equals_its_separate_fit(frame, terms, absent):
+    gappy, formula = frame.y.where(frame.diet != absent), f"y ~ {terms} + (1 | g)"
+    table = rows_of(hdmixedlm(formula, frame).fit_many({"gappy": gappy}), "gappy")
+    expected = hdmixedlm(formula, frame.assign(y=gappy)).fit().summary_frame()
+    pd.testing.assert_frame_equal(table.dropna(subset="coef")[list(expected)], expected)
+
+
+def test_a_coding_that_needs_the_absent_level_fails_that_response(frame):
+    model = hdmixedlm("y ~ C(diet, Sum) + (1 | g)", frame)
+    table = warnings_of(lambda: model.fit_many({"gappy": frame.y.where(frame.diet != "fat")}))[0]
+    assert "lack a level" in table.error[0]
+
+
+def test_each_kind_of_warning_comes_once_and_the_advice_to_use_t_is_one(frame, rng):
+    responses = pd.DataFrame(np.outer(frame.x1, [0.3] * 60) + rng.standard_t(2, (120, 60)))
+    model = hdmixedlm("y ~ x1 + x2 + (1 | g)", frame.assign(g=np.arange(120) // 12))
+    messages = warnings_of(lambda: model.fit_many(responses.add_prefix("r")))[1]
+    for kind in ("Fragile", "use_t=True", "estimated as zero"):
+        assert sum(kind in message for message in messages) == 1

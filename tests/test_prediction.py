@@ -92,3 +92,15 @@ def test_variables_where_predict_is_called_do_not_replace_the_formulas_functions
 
     result = hdmixedlm("y ~ log(t + 1) + C(diet) + x1", frame, groups="g").fit()
     assert_allclose(predict(result, log=np.exp, C=5), result.predict())
+
+
+@pytest.mark.parametrize("kind", ["dates", "floats"])
+def test_fitted_groups_given_as_text_are_not_taken_for_new_ones(kind, frame):
+    number = frame.index // 6
+    labels = (
+        pd.Timestamp("2020") + pd.to_timedelta(number, "D") if kind == "dates" else 1.0 * number
+    )
+    result = hdmixedlm("y ~ x1 + (1 | g)", frame.assign(g=labels)).fit()
+    text = labels.strftime("%Y-%m-%d") if kind == "dates" else number.astype(str)
+    with pytest.raises(ValueError, match="only as text"):
+        result.predict(frame.assign(g=text), random_effects=True)

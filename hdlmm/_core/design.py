@@ -1,13 +1,13 @@
 """Standardise the fixed-effects design."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from .aliasing import Aliases, aliases_within_terms, entangled_columns, find_aliases
-from .linalg import Floats, Indices, Mask, squared_norms
+from .linalg import Floats, Indices, Mask, independent_columns, smaller_gram, squared_norms
 from .terms import Term, recode, renumber
 
 
@@ -27,22 +27,41 @@ class Design:
     exact_rivals: dict[int, list[int]]  # likewise; the aliases whose effect a column may hold
     terms: list[Term]  # by position in x
     recoding: sparse.csr_array  # (p, p) turns coefficients of x into those of the user's columns
+    gram: Floats  # XXᵀ if there are more columns than rows, and otherwise XᵀX
+    nuisance: Floats  # (N, k) what every model adjusts for besides the intercept; never tested
+    gaps: sparse.csr_array  # (p, N) the rows in which each column's value was filled in
+    split_terms: list[int]  # the user's first column of each term that is too wide to select whole
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are more columns than rows."""
+        return self.x.shape[1] > len(self.x)
 
     @property
     def max_rank(self) -> int:
-        """Centring removes one dimension."""
-        return len(self.x) - (self.intercept is not None)
+        """Centring removes one dimension, and so does each nuisance column."""
+        return len(self.x) - (self.intercept is not None) - self.nuisance.shape[1]
 
-    def coefficient(self, column: int, model: Indices) -> Floats:
-        """Return the weights that give a user's coefficient from those of the columns ``model``."""
+    def adjusted_for(self, columns: Floats) -> "Design":
+        """Return the design with more nuisance columns."""
+        return replace(self, nuisance=np.hstack([self.nuisance, columns]))
+
+    def independent(self, columns: Indices) -> Indices:
+        """Leave out the columns that the intercept, the nuisance and earlier ones reproduce."""
+        x = self.submodel(columns)
+        return columns[independent_columns(x)[x.shape[1] - len(columns) :]]
+
+    def coefficients(self, columns: Indices, model: Indices) -> Floats:
+        """Return rows of weights that give users' coefficients from those of ``model``."""
         if not self.terms:
-            return (model == column).astype(float)
-        return self.recoding[[column]][:, model].toarray()[0]
+            return (columns[:, None] == model).astype(float)
+        return self.recoding[columns][:, model].toarray()
 
-    def submodel(self, columns: Indices) -> Floats:
-        """Return the intercept, if there is one, and then the given columns of ``x``."""
-        ones = np.ones((len(self.x), int(self.intercept is not None)))
-        return np.hstack([ones, self.x[:, columns]])
+    def submodel(self, columns: Indices, rows: Indices | slice = slice(None)) -> Floats:
+        """Return the intercept, if there is one, the nuisance and the given columns of ``x``."""
+        x = self.x[rows]
+        ones = np.ones((len(x), int(self.intercept is not None)))
+        return np.hstack([ones, self.nuisance[rows], x[:, columns]])
 
 
 def constant_columns(x: Floats) -> Mask:
@@ -59,7 +78,11 @@ def find_intercept(exog: Floats) -> int | None:
 
 
 def standardise(
-    exog: Floats, intercept: int | None, keep: Indices, terms: Sequence[Term] = ()
+    exog: Floats,
+    intercept: int | None,
+    keep: Indices,
+    terms: Sequence[Term] = (),
+    gaps: sparse.csr_array | None = None,
 ) -> Design:
     """Prepare the user's matrix, in which the other arguments give positions."""
     n_rows, n_columns = exog.shape
@@ -79,7 +102,10 @@ def standardise(
 
     # A term that could not be selected whole is screened column by column.
     kept = set(keep.tolist())
-    terms = [t for t in terms if t.columns[0] in kept or 2 * len(t.columns + t.margins) < n_rows]
+    split = [
+        t for t in terms if t.columns[0] not in kept and 2 * len(t.columns + t.margins) >= n_rows
+    ]
+    terms = [t for t in terms if t not in split]
     unused: Aliases = dict.fromkeys(np.flatnonzero(constant).tolist(), ())
     within = aliases_within_terms(x, terms, unused)
     varying = np.flatnonzero(~constant)
@@ -100,6 +126,7 @@ def standardise(
     if len(columns) == 0 and not centred:
         raise ValueError("Every column is zero, so there is nothing to test. Add a covariate.")
     x, terms = x if estimable.all() else x.take(columns, axis=1), renumber(terms, columns)
+    recoding = recode(x, terms)
     return Design(
         x=x,
         columns=columns,
@@ -112,5 +139,9 @@ def standardise(
         entangled=entangled,
         exact_rivals=exact_rivals,
         terms=terms,
-        recoding=recode(x, terms),
+        recoding=recoding,
+        gram=smaller_gram(x),
+        nuisance=np.empty((n_rows, 0)),
+        gaps=sparse.csr_array(x.T.shape, dtype=bool) if gaps is None else gaps[columns],
+        split_terms=[t.columns[0] for t in split],
     )

@@ -54,8 +54,11 @@ class Errors(Protocol):
     def df(self, factor: Floats) -> Floats:
         """Return each column's degrees of freedom."""
 
-    def joint(self, factor: Floats) -> tuple[float, float]:
-        """Return what a Wald F of independent columns is multiplied by, and its denominator df."""
+    def joint(self, factor: Floats, any_coding: bool) -> tuple[float, float]:
+        """Return what a Wald F of independent columns is multiplied by, and its denominator df.
+
+        With ``any_coding`` they must depend on the span of the columns alone.
+        """
 
 
 @dataclass(frozen=True)

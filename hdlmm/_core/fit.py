@@ -1,6 +1,9 @@
 """All that a fit found."""
 
 from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
 
 from .aliasing import Aliases
 from .covariance import Variances
@@ -9,6 +12,29 @@ from .keeping import Reason
 from .linalg import Floats, Indices
 from .scrutiny import Scrutiny
 from .settings import Settings, Structure
+from .variance.identification import Place
+
+#: What a cap has held back.
+Cap = Literal["columns", "slopes", "hidden factors"]
+
+
+@dataclass(frozen=True)
+class Slope:
+    """A random slope that screening chose."""
+
+    column: int
+    factor: int  # the term of its grouping factor
+    centre: float
+
+
+@dataclass(frozen=True)
+class FittedTerm:
+    """What was estimated of one random term."""
+
+    structure: Structure | None
+    covariance: Floats  # (q, q) Ψ
+    predictions: Floats  # (L, q) the BLUPs
+    slope: Slope | None = None  # None for the model's own terms, which come first
 
 
 @dataclass(frozen=True)
@@ -24,18 +50,35 @@ class Fit:
     kept_because: Reason
     selected: Indices  # with the kept columns, without the intercept
     refit_coef: Floats  # one for every column
-    variances: Variances  # of the model's terms, and then of the screened slopes
-    structures: list[Structure | None]  # likewise
-    blups: list[Floats]  # likewise; (L, q) each
+    terms: list[FittedTerm]
+    scale: float  # σ²
+    phi: float  # the correlation of errors that are ``time_step`` apart
+    variances_converged: bool
     settled: bool  # whether screening did
     confounding: float  # the largest share of a random effect that the selected columns explain
     scrutiny: Scrutiny = field(default_factory=Scrutiny)
-    slopes: dict[int, float] = field(default_factory=dict)  # the screened ones, with their centres
     origin_is_far: bool = False  # as in Problem
     step_correlation: float = 0.0  # of the errors, at the median lag
     noise_share: float = 1.0  # σ² over σ² + the kinship's variance
     log_likelihood: float | None = None  # of a model held whole, under REML or ML
     n_parameters: int = 0  # behind that likelihood, σ² aside
+    time_step: float = 1.0
+    hidden_scores: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (N, k)
+    unidentified: list[Place] = field(default_factory=list)
+    capped: list[Cap] = field(default_factory=list)
+    split_terms: list[int] = field(default_factory=list)  # as in Design
+    can_cluster: bool = False  # whether robust errors would be accepted
+    is_binary: bool = False  # whether the response has two values
+
+    @property
+    def variances(self) -> Variances:
+        """σ², φ and each term's Ψ."""
+        return Variances(self.scale, [term.covariance for term in self.terms], self.phi)
+
+    @property
+    def slopes(self) -> list[Slope]:
+        """The random slopes that screening chose."""
+        return [term.slope for term in self.terms if term.slope]
 
     @property
     def is_whole(self) -> bool:
@@ -46,4 +89,4 @@ class Fit:
     @property
     def converged(self) -> bool:
         """Whether screening settled and the variances converged."""
-        return self.settled and self.variances.converged
+        return self.settled and self.variances_converged

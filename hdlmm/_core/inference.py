@@ -28,13 +28,15 @@ def maximum_test(estimates: Estimates, n_draws: int, seed: int) -> tuple[float, 
     return largest, max(pvalue, float(np.finfo(float).tiny))
 
 
-def wald_f(estimates: Estimates) -> tuple[float, float, float]:
+def wald_f(estimates: Estimates, any_coding: bool = False) -> tuple[float, float, float]:
     """Return the F statistic of unbiased estimates, its denominator df and its p-value."""
     independent = independent_columns(estimates.factor / estimates.bse)
     estimates = estimates.take(np.flatnonzero(independent))
     size, root = len(estimates.values), estimates.root / estimates.bse
-    multiplier, df = estimates.errors.joint(estimates.factor) if estimates.errors else (1, np.inf)
-    if df <= 0 or len(root) < size:
+    multiplier, df = 1.0, np.inf if len(root) >= size else 0.0
+    if estimates.errors and df > 0:
+        multiplier, df = estimates.errors.joint(estimates.factor, any_coding)
+    if df <= 0:
         return np.nan, np.nan, np.nan
     scores = np.linalg.lstsq(root.T, estimates.values / estimates.bse, rcond=None)[0]
     f = float(multiplier * scores @ scores / size)

@@ -5,14 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .linalg import RANK_TOLERANCE, Floats, Indices, orthonormal_basis, project_out
-from .selected import SelectedModel
+from .selected import Evidence, SelectedModel
 
 #: Any deletion can tip a borderline discovery. A fragile one also loses this share of its z,
 #: and at least 1.
 LEAST_LOSS = 0.25
-# Rows or groups are tried in order of their part in z, while it is above this share.
-_SUSPECT = 0.12
-_TRIES = 3
 
 
 @dataclass(frozen=True)
@@ -22,47 +19,46 @@ class Fragile:
     column: int
     row: int
     whole_group: bool
+    factor: int = 0  # the term of that group's factor
 
 
-def find_fragile(selected: SelectedModel, column: int, margin: float) -> Fragile | None:
+def find_fragile(
+    selected: SelectedModel, column: int, evidence: Evidence, score: Floats, margin: float
+) -> Fragile | None:
     """Delete the likeliest rows and groups in turn, with V held fixed.
 
-    ``margin`` is the share of its z that the discovery can lose and stay significant.
+    ``margin`` is the share of its z that the discovery can lose and stay significant. A row or a
+    group is tried if its part in z is over half of the loss that it must cause.
     """
-    evidence = selected.evidence(column)
-    if evidence is None or evidence.z == 0:
+    if evidence.z == 0:
         return None
     covariance, sigma = selected.covariance, selected.covariance.sigma
-    basis = np.hstack([selected.basis, evidence.basis])
-    score, groups = selected.score(evidence), covariance.random.groups
     unexplained = project_out(evidence.basis, selected.residual) + sigma * evidence.z * score
     # z = Σ (x_j less its fit by the other columns)_i · (V⁻¹ r)_i, row by row.
     parts = covariance.unwhiten(score) * covariance.on_raw(unexplained) / (sigma * evidence.z)
-    model = np.concatenate([selected.support, evidence.added])
-    data = np.column_stack([selected.design.submodel(model), selected.y])
-
-    for whole_group, units in ((False, np.arange(len(groups))), (True, groups)):
+    loss = max(margin, LEAST_LOSS, 1 / abs(evidence.z))
+    by_size = sorted(covariance.random.factors.items(), key=lambda pair: -pair[1].max())
+    for factor, units in [(None, np.arange(len(parts))), *by_size]:
         shares = np.bincount(units, parts)
-        for unit in np.argsort(-shares)[:_TRIES]:
-            if shares[unit] > _SUSPECT and len(shares) > 1:
-                rows = np.flatnonzero(units == unit)
-                z = _z_without(selected, data, rows, basis, score)
-                if 1 - z / evidence.z > max(margin, LEAST_LOSS, 1 / abs(evidence.z)):
-                    return Fragile(column, int(rows[0]), whole_group)
+        suspects = np.flatnonzero(shares > loss / 2) if np.ptp(units) else units[:0]
+        for unit in suspects[np.argsort(-shares[suspects])]:
+            rows = np.flatnonzero(units == unit)
+            if 1 - _z_without(selected, evidence, rows, score) / evidence.z > loss:
+                return Fragile(column, int(rows[0]), factor is not None, factor or 0)
     return None
 
 
-def _z_without(
-    selected: SelectedModel, data: Floats, rows: Indices, basis: Floats, score: Floats
-) -> float:
+def _z_without(selected: SelectedModel, evidence: Evidence, rows: Indices, score: Floats) -> float:
     """Delete rows by giving them their own copy of every column and of the response."""
-    local = data[rows] / np.linalg.norm(data, axis=0)
-    local = orthonormal_basis(local, 1e-3)
-    nuisance = np.zeros((len(data), local.shape[1]))
+    y, model = selected.y, np.concatenate([selected.support, evidence.added])
+    local = selected.design.submodel(model, rows) / np.sqrt(len(y))
+    local = orthonormal_basis(np.column_stack([local, y[rows] / np.linalg.norm(y)]), 1e-3)
+    nuisance = np.zeros((len(y), local.shape[1]))
     nuisance[rows] = local
     nuisance = selected.covariance.whiten(nuisance)
     # Project the rest of the model out of the nuisance, and then the nuisance out of the score.
-    nuisance = project_out(basis, nuisance) + np.outer(score, score @ nuisance)
+    outside = project_out(evidence.basis, project_out(selected.basis, nuisance))
+    nuisance = outside + np.outer(score, score @ nuisance)
     score = project_out(orthonormal_basis(nuisance, 1.0), score)
     norm = float(np.linalg.norm(score))
     if norm < 100 * RANK_TOLERANCE:

@@ -89,14 +89,19 @@ class ThinSVD:
     right: Floats  # (r, p)
 
 
-def thin_svd(x: Floats, max_rank: int) -> ThinSVD:
+def smaller_gram(x: Floats) -> Floats:
+    """Return XXᵀ if there are more columns than rows, and otherwise XᵀX."""
+    return x @ x.T if x.shape[1] > len(x) else x.T @ x
+
+
+def thin_svd(x: Floats, max_rank: int, gram: Floats | None = None) -> ThinSVD:
     """Decompose ``x``, whose rank is known to be at most ``max_rank``.
 
     The smaller Gram matrix is several times faster, and serves when ``x`` is well conditioned.
     """
     wide = x.shape[1] > x.shape[0]
     rank = min(max_rank, *x.shape)
-    eigenvalues, vectors = np.linalg.eigh(x @ x.T if wide else x.T @ x)
+    eigenvalues, vectors = np.linalg.eigh(smaller_gram(x) if gram is None else gram)
     if eigenvalues[-rank] > _GRAM_TOLERANCE * eigenvalues[-1]:
         values, vectors = np.sqrt(eigenvalues[-rank:]), vectors[:, -rank:]
         if wide:

@@ -1,17 +1,22 @@
 """Settle what to fit: the defaults that depend on the design, and the basis of each random term."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from .._utils.memory import fit_memory, require_memory
 from .covariance import Effects, RandomDesign
-from .design import constant_columns, standardise
+from .design import Design, constant_columns, standardise
+from .hidden import hidden_factors, sharpened
 from .keeping import Columns, choose_kept
 from .linalg import Floats, Indices, independent_columns, triangular_factor
 from .settings import Settings, Structure, VarianceMethod
-from .slopes import can_have_slopes, slope_term
+from .slopes import slope_factors, slope_term
+from .variance.identification import unidentified
 
 # A slope's zero is far from the data at this many standard deviations from its mean.
 _FAR_ORIGIN = 3.0
@@ -29,13 +34,18 @@ class Plan:
 class Problem:
     """A plan on a design, with nothing left to decide but what depends on the response."""
 
-    def __init__(self, exog: Floats, random: RandomDesign, plan: Plan) -> None:
+    def __init__(
+        self, exog: Floats, random: RandomDesign, plan: Plan, gaps: sparse.csr_array | None
+    ) -> None:
         (n_rows, n_columns), columns, settings = exog.shape, plan.columns, plan.settings
+        n_targets = n_columns if plan.targets is None else len(plan.targets)
+        n_related = 0 if random.kinship is None else random.n_groups
         require_memory(
-            fit_memory(n_rows, n_columns, n_columns if plan.targets is None else len(plan.targets)),
-            f"A fit of {n_rows:,} rows and {n_columns:,} columns",
-            "Naming the columns of interest in targets saves up to half. Otherwise use fewer "
-            "columns, or a machine with more memory.",
+            fit_memory(n_rows, n_columns, n_targets, n_related),
+            f"A fit of {n_rows:,} rows and {n_columns:,} columns"
+            + f", with a kinship matrix of {n_related:,} groups," * bool(n_related),
+            "Naming the columns of interest in targets saves up to half. " * (plan.targets is None)
+            + "Use fewer columns or rows, or a machine with more memory.",
         )
         _check_combination(random, settings)
         settings = replace(settings, vc_method=settings.vc_method or _method(random, settings))
@@ -53,10 +63,45 @@ class Problem:
         self.random = random.with_terms(list(map(Effects.in_basis, terms, self.bases)))
 
         keep, self.kept_because = choose_kept(exog, columns, self.random, settings)
-        self.design = standardise(exog, columns.intercept, keep, columns.terms)
+        self.design = standardise(exog, columns.intercept, keep, columns.terms, gaps)
         self.is_whole = len(self.design.keep) == self.design.x.shape[1]
         estimator = settings.estimator or ("gls" if self.is_whole else "ridge")
         self.settings = replace(settings, estimator=estimator, re_cov=terms[0].structure)
+        if self.is_whole and settings.hidden_factors not in (None, 0, "auto"):
+            raise ValueError(
+                "hidden_factors are components of the screened columns, and this model screens "
+                "none. Leave the option out."
+            )
+        self.hidden = hidden_factors(self.design, settings.hidden_factors or 0)
+        # Not the scores: a kept column would take the credit for its own part in each factor.
+        self.design = self.design.adjusted_for(self.design.x @ self.hidden.weights)
+        self.unidentified = unidentified(self.design.submodel(self.design.keep), self.random)
+
+    @cached_property
+    def omitted_factors(self) -> Floats:
+        """The hidden factors that findings are checked against."""
+        return omitted_factors(self.design, self.settings)
+
+
+def omitted_factors(design: Design, settings: Settings) -> Floats:
+    """Return the scores of those that "auto" would add, unless the user has chosen a number."""
+    number: Literal["auto", 0] = "auto" if settings.hidden_factors is None else 0
+    return sharpened(design, hidden_factors(design, number).scores)
+
+
+def can_cluster(random: RandomDesign, settings: Settings) -> bool:
+    """Tell whether cov_type="cluster" would be accepted, with its default clusters."""
+    try:
+        _check_combination(replace(random, clusters=default_clusters(random)), settings)
+    except ValueError:
+        return False
+    return True
+
+
+def default_clusters(random: RandomDesign) -> Indices:
+    """Return the factor that holds the others, if there is one."""
+    levels = random.groups if random.outermost is None else random.outermost
+    return np.unique(levels, return_inverse=True)[1]
 
 
 def _check_combination(random: RandomDesign, settings: Settings) -> None:
@@ -65,7 +110,7 @@ def _check_combination(random: RandomDesign, settings: Settings) -> None:
             "Henderson's method cannot be combined with kinship, ar1 or free. Leave out "
             "vc_method, which then is REML."
         )
-    if settings.screen_slopes and not can_have_slopes(random):
+    if settings.screen_slopes and not slope_factors(random):
         raise ValueError(
             "screen_slopes needs at least three groups, with two rows each on average. Pass "
             "groups, or leave it out."
@@ -75,17 +120,17 @@ def _check_combination(random: RandomDesign, settings: Settings) -> None:
     if clusters.max() < 2:
         raise ValueError(
             f"cov_type='cluster' needs at least three clusters, and has {clusters.max() + 1}."
-            " Use use_t=True instead."
+            " Leave out cov_type, and use t with use_t=True."
         )
     if random.kinship is not None:
         raise ValueError(
             "cov_type='cluster' cannot be combined with kinship, under which no groups are "
             "independent. Use use_t=True instead."
         )
-    if settings.screen_slopes:  # Any slope that is chosen will tie each group together.
-        random = random.with_terms(
-            [*random.terms, slope_term(random.groups.astype(float) ** 0.5, random)]
-        )
+    if settings.screen_slopes:  # Any slope that is chosen will tie each level's rows together.
+        column = np.sqrt(np.arange(len(clusters)))
+        slopes = [slope_term(column, random, factor) for factor in slope_factors(random)]
+        random = random.with_terms([*random.terms, *slopes])
     if not random.lie_within(clusters):
         raise ValueError(
             "cov_type='cluster' needs independent clusters, but a crossed factor, a group or its "

@@ -6,14 +6,15 @@ import numpy as np
 from scipy.special import chdtri, ndtr
 
 from .._utils.parallel import Runner
-from .covariance import Covariance, RandomDesign
+from .budget import Budget
+from .covariance import Covariance, RandomDesign, Variances
 from .design import Design
 from .lasso import LassoFit, lasso, scaled_lasso
-from .linalg import Floats, Indices, independent_columns, orthonormal_basis, project_out
+from .linalg import Floats, Indices, orthonormal_basis, project_out
+from .pairs import PairSearch, blend_parts, noise_level
 from .selected import SelectedModel
 from .settings import Settings
-from .slopes import slope_pvalues, slope_term
-from .terms import with_whole_terms
+from .slopes import slope_factors, slope_pvalues, slope_term
 from .variance import working_variances
 from .variance.henderson import degrees_of_freedom
 from .whitened import WhitenedDesign
@@ -23,8 +24,6 @@ _REFINEMENTS = 3
 # Null columns may be expected to fit this share of the noise.
 _MOST_FITTED = 0.08
 _SLOPE_LEVEL = 0.05
-# Screening leaves each variance this share of the degrees of freedom that the kept columns do.
-_LEAST_SHARE = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -32,9 +31,12 @@ class Screening:
     """The outcome of screening."""
 
     support: Indices  # sorted positions in Design.x, the kept columns included
-    settled: bool
     random: RandomDesign  # with a term for each of the slopes
-    slopes: list[int] = field(default_factory=list)  # the columns given random slopes
+    by_moments: bool  # whether Henderson's method could estimate the variances
+    settled: bool = True
+    capped: bool = False  # whether the budget turned a column away
+    slopes: list[tuple[int, int]] = field(default_factory=list)  # each one's column and factor
+    slopes_capped: bool = False
 
 
 def universal_penalty(n_rows: int, n_columns: int) -> float:
@@ -66,118 +68,136 @@ def screen(
             f"all {len(y)} rows exactly. Name fewer columns in keep."
         )
     found = _screen_columns(design, y, random, settings, runner)
-    slopes: list[int] = []
     while settings.screen_slopes:
         # Slopes take noise away, which can show further columns, and those further slopes.
-        more, random = _screen_slopes(design, y, found, slopes)
-        if not more:
-            break
-        slopes += more
-        found = _screen_columns(design, y, random, settings, runner)
-    return replace(found, slopes=slopes)
+        sloped = _screen_slopes(design, y, found)
+        if len(sloped.slopes) == len(found.slopes):
+            return sloped
+        found = _screen_columns(design, y, sloped.random, settings, runner)
+        found = replace(found, slopes=sloped.slopes)
+    return found
 
 
 def _screen_columns(
     design: Design, y: Floats, random: RandomDesign, settings: Settings, runner: Runner
 ) -> Screening:
+    """Turn to the likelihood if Henderson's method cannot afford the columns, and it can."""
+    start = Screening(design.keep, random, random.has_moment_equations)
     if len(design.keep) == design.x.shape[1]:
-        return Screening(design.keep, True, random)
-    if settings.screening == "onestep":
-        return _one_step(design, y, random, settings)
-    return _iterate(design, y, random, settings, runner)
+        return start
+    rule = _one_step if settings.screening == "onestep" else _iterate
+    found = rule(design, y, start, settings, runner)
+    if found.capped and found.by_moments and settings.vc_method != "henderson":
+        wider = rule(design, y, replace(start, by_moments=False), settings, runner)
+        if not Budget(design, random, by_moments=True).affords(wider.support):
+            return wider
+    return found
 
 
-def _screen_slopes(
-    design: Design, y: Floats, found: Screening, chosen: list[int]
-) -> tuple[list[int], RandomDesign]:
-    """Add the plain column with the best score while it passes a Bonferroni level."""
-    random, x = found.random, design.submodel(found.support)
+def _screen_slopes(design: Design, y: Floats, found: Screening) -> Screening:
+    """Add the plain column and the factor with the best score while they pass Bonferroni's test."""
+    x, factors = design.submodel(found.support), slope_factors(found.random)
     recoded = [
         j for term in design.terms if len(term.columns + term.margins) > 1 for j in term.columns
     ]
     plain = np.setdiff1d(np.arange(design.x.shape[1]), recoded)
-    open_columns = np.setdiff1d(plain, chosen)
-    more: list[int] = []
-    while len(open_columns):
-        covariance = Covariance(random, working_variances(x, y, random))
-        pvalues = slope_pvalues(SelectedModel(design, y, found.support, covariance), open_columns)
-        if pvalues.min() > _SLOPE_LEVEL / len(plain):
+    tried = list(found.slopes)
+    while len(plain):
+        random = found.random
+        covariance = Covariance(random, working_variances(x, y, random, found.by_moments))
+        model = SelectedModel(design, y, found.support, covariance)
+        pvalues = np.ones((design.x.shape[1], max(factors) + 1))
+        for factor in factors:
+            pvalues[plain, factor] = slope_pvalues(model, plain, factor)
+        for slope in tried:
+            pvalues[slope] = 1
+        if pvalues.min() > _SLOPE_LEVEL / (len(plain) * len(factors)):
             break
-        best = int(open_columns[pvalues.argmin()])
-        open_columns = open_columns[open_columns != best]
-        larger = random.with_terms([*random.terms, slope_term(design.x[:, best], random)])
-        if degrees_of_freedom(x, larger)[0] < len(y) / 10:
-            break
+        column, factor = divmod(int(pvalues.argmin()), pvalues.shape[1])
+        tried.append((column, factor))
+        larger = random.with_terms([*random.terms, slope_term(design.x[:, column], random, factor)])
         everything = [tuple(range(len(r.mean_squares))) for r in (random, larger)]
         if larger.span(everything[1]).rank > random.span(everything[0]).rank:
-            random, more = larger, [*more, best]
-    return more, random
+            if degrees_of_freedom(x, larger)[0] < len(y) / 10:
+                return replace(found, slopes_capped=True)
+            found = replace(found, random=larger, slopes=[*found.slopes, tried[-1]])
+    return found
 
 
-def _one_step(design: Design, y: Floats, random: RandomDesign, settings: Settings) -> Screening:
+def _one_step(
+    design: Design, y: Floats, start: Screening, settings: Settings, runner: Runner
+) -> Screening:
     """Section 4.1 of the paper: no whitening, and a penalty inflated by ρ_Z instead."""
+    random = start.random
     covariance = Covariance(random, random.diagonal(1.0, np.zeros(len(random.components))))
     ranked = _select(design, y, covariance, settings.alpha_lasso, correlation_inflation(random))
-    return Screening(_Budget(design, random, settings).spend(ranked), True, random)
+    return _admit(design, start, ranked, Budget(design, random, start.by_moments), settings)
 
 
 def _iterate(
-    design: Design, y: Floats, random: RandomDesign, settings: Settings, runner: Runner
+    design: Design, y: Floats, found: Screening, settings: Settings, runner: Runner
 ) -> Screening:
     """Alternate between the variances and the lasso on whitened data, until a support recurs.
 
     The first variances are the null model's. Smaller ones would leave random effects in the data
     for group-level columns to mimic.
     """
-    support, seen, variances = design.keep, set(), None
-    budget = _Budget(design, random, settings)
+    random, seen = found.random, set()
+    variances: Variances | None = None
+    budget = Budget(design, random, found.by_moments)
     is_white = random.has_moment_equations and not random.components
     rounds = runner.track(range(MAX_ROUNDS), MAX_ROUNDS, "Screening")
     for _ in rounds:
-        seen.add(support.tobytes())
-        variances = working_variances(design.submodel(support), y, random, variances)
-        ranked = _select(design, y, Covariance(random, variances), settings.alpha_lasso)
-        support = budget.spend(ranked)
-        if support.tobytes() in seen or is_white:
+        seen.add(found.support.tobytes())
+        x = design.submodel(found.support)
+        variances = working_variances(x, y, random, found.by_moments, variances)
+        covariance = Covariance(random, variances)
+        ranked = _select(design, y, covariance, settings.alpha_lasso)
+        found = _admit(design, found, ranked, budget, settings)
+        if settled := found.support.tobytes() in seen or is_white:
             list(rounds)  # Completes the progress bar.
-            return Screening(support, True, random)
-    return Screening(support, False, random)
+            break
+    model = SelectedModel(design, y, found.support, covariance)
+    return _add_pairs(model, replace(found, settled=settled), budget, settings.alpha_lasso)
 
 
-class _Budget:
-    """Admits columns only while every variance can still be estimated."""
+def _admit(
+    design: Design, found: Screening, ranked: Indices, budget: Budget, settings: Settings
+) -> Screening:
+    """A penalty that the user chose is not second-guessed."""
+    wanted = budget.joined(design.keep, ranked)
+    if settings.alpha_lasso is not None or budget.affords(wanted):
+        return replace(found, support=wanted, capped=False)
+    return replace(found, support=budget.spend(ranked), capped=True)
 
-    def __init__(self, design: Design, random: RandomDesign, settings: Settings) -> None:
-        self._design, self._random, self._settings = design, random, settings
-        self._available = self._left(design.keep)
 
-    def spend(self, ranked: Indices) -> Indices:
-        """Return Ŝ: the kept columns, and the terms of ``ranked`` in turn where they fit."""
-        support = self._with(self._design.keep, ranked)
-        if self._settings.alpha_lasso is not None or self._affords(support):
-            return support
-        support = self._design.keep
-        for column in ranked[:, None]:
-            if self._affords(larger := self._with(support, column)):
-                support = larger
-        return support
+def _add_pairs(
+    model: SelectedModel, found: Screening, budget: Budget, penalty: float | None
+) -> Screening:
+    """Add masked pairs while there are any, and then the parts of blends."""
+    design, n_rows, sigma = model.design, len(model.y), noise_level(model)
+    if design.x.shape[1] - len(model.support) < 2 or sigma <= 1e-7 * np.std(model.response):
+        return found
+    threshold = 2 * np.log(design.x.shape[1] - len(design.keep))
+    threshold = max(threshold, n_rows * ((penalty or 0) / sigma) ** 2)
 
-    def _with(self, support: Indices, columns: Indices) -> Indices:
-        design = self._design
-        order = np.concatenate([support, columns, with_whole_terms(columns, design.terms)])
-        order = order[np.sort(np.unique(order, return_index=True)[1])]
-        return np.sort(order[independent_columns(design.x[:, order])])
+    def with_columns(found: Screening, columns: Indices) -> Screening:
+        larger = budget.joined(found.support, columns)
+        if budget.affords(larger):
+            return replace(found, support=larger)
+        return replace(found, capped=True)
 
-    def _affords(self, support: Indices) -> bool:
-        least = np.ceil(_LEAST_SHARE * self._available)
-        # A column costs each variance one degree of freedom at most.
-        if np.all(self._available - len(support) + len(self._design.keep) >= least):
-            return True
-        return bool(np.all(self._left(support) >= least))
-
-    def _left(self, support: Indices) -> Floats:
-        x = self._design.submodel(support)
-        return degrees_of_freedom(x, self._random)
+    search = PairSearch(model)
+    while True:
+        rest = WhitenedDesign(design, model.covariance, model.support)
+        if len(pair := search.best(model, rest, threshold)):
+            found = with_columns(found, pair)
+        if len(found.support) == len(model.support):
+            break
+        model = SelectedModel(design, model.y, found.support, model.covariance)
+    for parts in blend_parts(model, rest, threshold):
+        found = with_columns(found, parts)
+    return found
 
 
 def _select(
@@ -202,7 +222,7 @@ def _select(
         return np.setdiff1d(np.arange(n_columns), design.keep)
 
     x = WhitenedDesign(design, covariance, design.keep)
-    response, dof = x.transform(y), n_rows - len(design.keep)
+    response, dof = x.transform(y), n_rows - len(design.keep) - design.nuisance.shape[1]
     if penalty is None:
         fit, sigma = scaled_lasso(x, response, level, dof)
         if inflation is None:

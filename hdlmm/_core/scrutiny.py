@@ -1,18 +1,21 @@
 """Examine the columns that look like discoveries, before anyone reports them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from .errors.satterthwaite import satterthwaite
 from .estimates import Estimates
+from .gaps import without_gaps
+from .hidden import owed_to_factors
 from .influence import Fragile, find_fragile
 from .linalg import Floats, Indices
 from .selected import SelectedModel
 from .shortlist import holm_adjusted, leading, pvalues_up_to
-from .slopes import can_have_slopes, slope_pvalues
+from .slopes import slope_factors, slope_pvalues
 from .stand_ins import (
+    PLAUSIBLE,
     Rivals,
     StandIns,
     joint_swaps,
@@ -31,7 +34,6 @@ _BEST_FEW = 8
 #: Below this many degrees of freedom, the normal distribution is a poor stand-in for t.
 FEW_DF = 20
 _SLOPE_LEVEL = 0.01
-_MOST_KEPT = 50
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Scrutiny:
     few_df: dict[int, float] = field(default_factory=dict)  # of discoveries and kept columns
     needs_slope: list[int] = field(default_factory=list)  # among the discoveries
     twins: dict[int, tuple[int, float]] = field(default_factory=dict)  # of the selected columns
+    hidden: list[int] = field(default_factory=list)  # discoveries that may owe to a hidden factor
 
 
 @dataclass(frozen=True)
@@ -55,9 +58,15 @@ class Recoded:
 
 
 def scrutinise(
-    selected: SelectedModel, recoded: Recoded, estimates: Estimates
+    selected: SelectedModel,
+    recoded: Recoded,
+    estimates: Estimates,
+    omitted: Callable[[], Floats],
 ) -> tuple[Estimates, Scrutiny]:
-    """Return the estimates with the doubt that stand-ins cast, and what else was found."""
+    """Return the estimates with the doubt that stand-ins cast, and what else was found.
+
+    ``omitted`` gives the hidden factors that the model does not hold.
+    """
     design = selected.design
     family = np.arange(len(estimates.columns) - (design.intercept is not None))
     places = np.searchsorted(design.columns, estimates.columns[family])
@@ -75,16 +84,32 @@ def scrutinise(
     discoveries, discovered = estimates.take(found), places[found]
     needed = discoveries.margins.half_widths(LEVEL / (len(family) - len(found) + 1))
     margins = 1 - needed / np.abs(discoveries.values)
-    cases = (find_fragile(selected, int(j), m) for j, m in zip(discovered, margins, strict=True))
-    fragile = [replace(c, column=int(design.columns[c.column])) for c in cases if c is not None]
+    weighed = selected.evidence(np.union1d(np.intersect1d(design.keep, places), discovered))
+    evidence = {j: e for j, e in weighed.items() if e is not None}
+    scores = dict(zip(evidence, selected.unit_scores(list(evidence.values())).T, strict=True))
+    names = design.columns
+    cases = (
+        find_fragile(selected, int(names[j]), evidence[j], scores[j], margin)
+        for j, margin in zip(discovered.tolist(), margins, strict=True)
+        if j in evidence
+    )
 
-    needs_slope = discovered[:0]
-    if len(discovered) and can_have_slopes(selected.covariance.random):
-        needs_slope = discovered[slope_pvalues(selected, discovered) < _SLOPE_LEVEL / len(found)]
-    kept = np.intersect1d(design.keep, places)[:_MOST_KEPT]
-    few_df = {} if estimates.errors else _few_df(selected, np.union1d(kept, discovered))
-    slopes, twins = design.columns[needs_slope].tolist(), nearest_twins(design, selected.support)
-    return estimates, Scrutiny(stand_ins, fragile, few_df, slopes, twins)
+    factors = slope_factors(selected.covariance.random) if len(discovered) else []
+    needs_slope = np.zeros(len(discovered), dtype=bool)
+    for factor in factors:
+        level = _SLOPE_LEVEL / (len(found) * len(factors))
+        needs_slope |= slope_pvalues(selected, discovered, factor) < level
+    screened = np.setdiff1d(discovered, design.keep)
+    if len(screened):
+        screened = owed_to_factors(selected, screened, omitted(), LEVEL / len(family))
+    return estimates, Scrutiny(
+        stand_ins,
+        fragile=[case for case in cases if case is not None],
+        few_df={} if estimates.errors else _few_df(selected, scores),
+        needs_slope=names[discovered[needs_slope]].tolist(),
+        twins=nearest_twins(design, selected.support),
+        hidden=names[screened].tolist(),
+    )
 
 
 def _candidates(estimates: Estimates, family: Indices) -> Indices:
@@ -112,12 +137,18 @@ def _find_rivals(
     design, support = selected.design, selected.support
     doubt, as_rival = np.zeros(len(estimates.columns)), np.zeros(design.x.shape[1])
     # If a column moves with an origin or a reference level, its rivals' intervals must not.
-    steady = support[[np.count_nonzero(design.coefficient(j, support)) == 1 for j in support]]
+    steady = support[np.count_nonzero(design.coefficients(support, support), axis=1) == 1]
     rivals, swapped = {}, list(joint_swaps(selected, steady))
     for swaps in weigh_swaps(selected, examined):
         j, plausible = swaps.column, swaps.plausible()
         found = _in_whole_terms(swaps.rivals(), design.terms)
-        rivals[int(design.columns[j])] = replace(found, columns=design.columns[found.columns])
+        if abs(swaps.z) < PLAUSIBLE and len(others := support[support != j]):  # Ŝ explains it.
+            found = replace(
+                found, nearest=others[np.abs(design.x[:, j] @ design.x[:, others]).argmax()]
+            )
+        rivals[int(design.columns[j])] = replace(
+            found, columns=design.columns[found.columns], nearest=int(design.columns[found.nearest])
+        )
         if j not in support or len(plausible) == 0:
             continue
         for i in np.flatnonzero(places == j):
@@ -125,6 +156,9 @@ def _find_rivals(
             doubt[i] = own_doubt(estimates.values[i], estimates.bse[i], z, LEVEL)
         if j in steady:
             swapped.append((plausible, swaps.coef[plausible], swaps.bse[plausible]))
+    for j in examined.tolist() if design.gaps.nnz else []:  # Its own estimate on fewer rows.
+        if clean := without_gaps(selected, j):
+            swapped.append((np.array([j]), np.array(clean[:1]), np.array(clean[1:])))
     for columns, coef, bse in swapped:
         k, at, own = np.intersect1d(recoded.columns, columns, return_indices=True)
         needed = rival_doubt(recoded.values[at], recoded.bse[at], coef[own], bse[own])
@@ -140,7 +174,7 @@ def _with_copies(rivals: dict[int, Rivals], copies: Mapping[int, Sequence[int]])
     for j, exact in copies.items():
         found = rivals.get(j, Rivals(np.empty(0, dtype=np.intp), np.empty(0), np.inf))
         columns, zs = np.append(found.columns, exact), np.append(found.z, np.zeros(len(exact)))
-        rivals[j] = Rivals(columns, zs, found.beyond)
+        rivals[j] = replace(found, columns=columns, z=zs)
     return StandIns(rivals)
 
 
@@ -150,16 +184,14 @@ def _in_whole_terms(rivals: Rivals, terms: Sequence[Term]) -> Rivals:
     for term in terms if z else []:
         if shared := [z[j] for j in term.columns if j in z]:
             z |= dict.fromkeys(term.columns, min(shared))
-    return Rivals(np.array(list(z), dtype=np.intp), np.array(list(z.values())), rivals.beyond)
+    return replace(rivals, columns=np.array(list(z), dtype=np.intp), z=np.array(list(z.values())))
 
 
-def _few_df(selected: SelectedModel, columns: Indices) -> dict[int, float]:
+def _few_df(selected: SelectedModel, scores: dict[int, Floats]) -> dict[int, float]:
     """Return the degrees of freedom of least squares on Ŝ, for the columns that have few."""
-    weighed = {j: e for j in columns.tolist() if (e := selected.evidence(j)) is not None}
-    if not weighed:
+    if not scores:
         return {}
-    scores = np.column_stack([selected.score(evidence) for evidence in weighed.values()])
-    basis, scores = np.linalg.qr(scores)
-    df = satterthwaite(selected, basis, at_optimum=False).df(scores)
-    names = selected.design.columns[list(weighed)].tolist()
+    basis, factor = np.linalg.qr(np.column_stack(list(scores.values())))
+    df = satterthwaite(selected, basis, at_optimum=False).df(factor)
+    names = selected.design.columns[list(scores)].tolist()
     return {j: float(value) for j, value in zip(names, df, strict=True) if value < FEW_DF}

@@ -1,5 +1,6 @@
 """Generalised least squares on the selected model Ŝ."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,6 @@ class SelectedModel:
         self.response = covariance.whiten(y)
         #: The whitened residual.
         self.residual = project_out(self.basis, self.response)
-        self._weighed: dict[int, Evidence | None] = {}
 
     def scores(self) -> Floats:
         """Return f for the intercept and each column of Ŝ, such that its estimate is fᵀỹ."""
@@ -49,11 +49,27 @@ class SelectedModel:
         factor = self.covariance.sigma * scores
         return Estimates(targets, self.response @ scores, factor, np.zeros(len(targets)))
 
-    def evidence(self, column: int) -> Evidence | None:
-        """Weigh one of the user's coefficients; return None if Ŝ reproduces its column."""
-        if column not in self._weighed:
-            self._weighed[column] = self._weigh(column)
-        return self._weighed[column]
+    def evidence(self, columns: Indices) -> dict[int, Evidence | None]:
+        """Weigh some of the user's coefficients. One whose column Ŝ reproduces gets None."""
+        inside, nothing = np.isin(columns, self.support), self.basis[:, :0]
+        for term in self.design.terms:  # Ŝ lacks a term's columns only where others span them.
+            if not np.isin(term.columns + term.margins, self.support).all():
+                inside &= ~np.isin(columns, term.columns)
+        directions = self._directions(columns[inside], self.support, self.triangle)
+        z = self.response @ self.basis @ directions / self.covariance.sigma
+        known = {
+            j: Evidence(self.support[:0], nothing, direction, value)
+            for j, direction, value in zip(
+                columns[inside].tolist(), directions.T, z.tolist(), strict=True
+            )
+        }
+        return {j: known.get(j) or self._weigh(j) for j in columns.tolist()}
+
+    def _directions(self, columns: Indices, model: Indices, triangle: Floats) -> Floats:
+        weights = self.design.coefficients(columns, model).T
+        weights = np.vstack([np.zeros((self.n_constant, len(columns))), weights])
+        directions = solve_triangular(triangle, weights, trans="T") if weights.size else weights
+        return directions / np.sqrt(squared_norms(directions))
 
     def _weigh(self, column: int) -> Evidence | None:
         design = self.design
@@ -64,16 +80,21 @@ class SelectedModel:
             return None
         below = np.zeros((len(added), len(self.triangle)))
         triangle = np.block([[self.triangle, self.basis.T @ x], [below, corner]])
-        weights = design.coefficient(column, np.concatenate([self.support, added]))
-        direction = solve_triangular(triangle, np.pad(weights, (self.n_constant, 0)), trans="T")
-        direction /= np.linalg.norm(direction)
+        model = np.concatenate([self.support, added])
+        direction = self._directions(np.array([column]), model, triangle)[:, 0]
         coordinates = np.concatenate([self.response @ self.basis, self.response @ basis])
         z = direction @ coordinates / self.covariance.sigma
         return Evidence(added, basis, direction, float(z))
 
-    def score(self, evidence: Evidence) -> Floats:
-        """Return the unit vector f with z = fᵀỹ / σ."""
-        return np.hstack([self.basis, evidence.basis]) @ evidence.direction
+    def unit_scores(self, weighed: Sequence[Evidence]) -> Floats:
+        """Return for each the unit vector f with z = fᵀỹ / σ."""
+        size = len(self.triangle)
+        scores = (
+            self.basis @ np.reshape([e.direction[:size] for e in weighed], (len(weighed), size)).T
+        )
+        for score, evidence in zip(scores.T, weighed, strict=True):
+            score += evidence.basis @ evidence.direction[size:]
+        return scores
 
 
 def _solve(triangle: Floats, values: Floats) -> Floats:

@@ -49,6 +49,12 @@ def _optimisers(option: str, value: str | Sequence[str]) -> tuple[str, ...]:
     return tuple(check_choice(option, name, _OPTIMISERS) for name in names)
 
 
+def _count_or_auto(option: str, value: Any) -> int | str:
+    if isinstance(value, str):
+        return check_choice(option, value, ["auto"])
+    return check_count(option, value, low=0)
+
+
 def _by_parameter(option: str, value: Any) -> ByParameter:
     cov_re, vcomp = (np.array(part, dtype=float) for part in value)
     if not (np.isfinite(cov_re).all() and np.isfinite(vcomp).all()):
@@ -79,6 +85,7 @@ class Settings:
     free: ByParameter | None = _option(_by_parameter)
     start_params: ByParameter | None = _option(_by_parameter)
     full_output: bool = _option(_flag, False)
+    hidden_factors: int | Literal["auto"] | None = _option(_count_or_auto)
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> "Settings":

@@ -5,14 +5,17 @@ resembles their sum would pass for a signal.
 """
 
 from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 from scipy.special import ndtri, stdtr
 
 from .._utils.parallel import Runner
-from .covariance import Covariance, RandomDesign, Variances
+from .covariance import Background, Covariance, RandomDesign, Variances
 from .design import Design
 from .errors.satterthwaite import satterthwaite
+from .gaps import indicators, suspect_rows
+from .hidden import owed_to_factors
 from .linalg import Floats, Indices, squared_norms
 from .selected import SelectedModel
 from .stand_ins import Swaps, weigh_swaps
@@ -26,7 +29,6 @@ _STAYS = 0.8
 _DECISIVE = 14.0
 # With fewer columns outside Ŝ, h would follow single signals and hide the rest.
 _FEW_OUTSIDE = 20
-_MOST_MOVES = 200
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class SignalSet:
     members: list[int]  # the lead first, and then by |z|
     z: list[float]  # each one's statistic in the lead's place
     pvalue: float  # the lead's, by Bonferroni
+    hidden: bool  # whether the lead misses its level beside the hidden factors
 
 
 def find_signal_sets(
@@ -45,74 +48,109 @@ def find_signal_sets(
     random: RandomDesign,
     variances: Variances,
     alpha: float,
+    omitted: Floats,
     runner: Runner,
-) -> list[SignalSet]:
-    """Search the columns that are not kept, starting from ``support`` and ``variances``."""
+) -> tuple[list[SignalSet], bool]:
+    """Search the columns that are not kept, starting from ``support`` and ``variances``.
+
+    ``omitted`` are the hidden factors that the design lacks. Also tell whether the search had to
+    turn a column away, because the model had grown to half of the rows.
+    """
     n_tests, terms = design.x.shape[1] - len(design.keep), design.terms
     if n_tests == 0:
-        return []
+        return [], False
     design = replace(design, terms=[])  # A term's recoded columns compete one by one.
     if design.x.shape[1] - len(support) >= _FEW_OUTSIDE:
-        random = replace(random, background=_background(design.x))
-    threshold, seen = float(ndtri(alpha / 2 / n_tests)) ** 2, set()
-    moves = runner.track(range(_MOST_MOVES), _MOST_MOVES, "Signal sets")
-    for _ in moves:
-        likelihood = Likelihood(design.submodel(support), y, random, restricted=True)
-        variances = likelihood.maximise(variances, precision=1e-2)
-        model = SelectedModel(design, y, support, Covariance(random, variances))
-        seen.add(support.tobytes())
-        support, swaps = _move(model, threshold, seen)
-        if support is model.support:
-            break
-    list(moves)  # Completes the progress bar.
+        random = replace(random, background=_background(design))
+    search, deleted = _Search(float(ndtri(alpha / 2 / n_tests)) ** 2), support[:0]
+    for _ in runner.track(count(), 0, "Signal sets"):
+        variances = Likelihood(design.submodel(support), y, random, True).approach(variances)
+        start = SelectedModel(design, y, support, Covariance(random, variances))
+        model = search.run(start)
+        support = model.support
+        if model is start:
+            suspects = [suspect_rows(design, support, swap.column) for swap in search.swaps]
+            rows = np.setdiff1d(np.concatenate([deleted, *suspects]), deleted)
+            if len(rows) == 0 or len(rows) + len(support) > design.max_rank - _FEW_OUTSIDE:
+                break
+            design, deleted = (
+                design.adjusted_for(indicators(len(y), rows)),
+                np.append(deleted, rows),
+            )
+            support = np.sort(
+                design.independent(np.append(design.keep, np.setdiff1d(support, design.keep)))
+            )
 
+    swaps, threshold = search.swaps, search.threshold
     leads = np.array([swap.column for swap in swaps], dtype=np.intp)
     pvalues = np.minimum(n_tests * _t_pvalues(model, leads), 1)
     found = [(p, swap) for p, swap in zip(pvalues.tolist(), swaps, strict=True) if p <= alpha]
+    hidden = owed_to_factors(model, leads, omitted, alpha / n_tests)
     sets: list[SignalSet] = []
     for pvalue, swap in sorted(found, key=lambda pair: pair[0]):
         z = _members(swap, min(_STAYS * threshold, _DECISIVE), design, terms)
         if all(other.members[0] != next(iter(z)) for other in sets):  # One set for each term.
-            sets.append(SignalSet(list(z), list(z.values()), pvalue))
-    return sets
+            sets.append(SignalSet(list(z), list(z.values()), pvalue, swap.column in hidden))
+    return sets, search.capped or len(rows) > 0
 
 
-def _background(x: Floats) -> Floats:
-    """Return B with BBᵀ = XXᵀ/p, for which the likelihood keeps h ≥ σ².
+def _background(design: Design) -> Background:
+    """Return the background XXᵀ/p, for which the likelihood keeps h ≥ σ².
 
     With fewer columns than rows, screening misses less, and that floor would hide clear signals.
     So it is lowered by (p/N)².
     """
-    n_rows, n_columns = x.shape
-    if n_columns <= n_rows:
-        return x * (np.sqrt(n_columns) / n_rows)
-    values, vectors = np.linalg.eigh(x @ x.T)
-    return vectors * np.sqrt(values.clip(min=0) / n_columns)
+    n_rows, n_columns = design.x.shape
+    if design.is_wide:
+        return Background(design.gram / n_columns, is_gram=True)
+    return Background(design.x * (np.sqrt(n_columns) / n_rows), is_gram=False)
 
 
-def _move(model: SelectedModel, threshold: float, seen: set[bytes]) -> tuple[Indices, list[Swaps]]:
-    """Drop the weakest column, or make the best swap, or add the best column; or else stay."""
-    design, support = model.design, model.support
-    free = np.setdiff1d(support, design.keep)
-    squares = (model.response @ model.unique_directions(free) / model.covariance.sigma) ** 2
-    if squares.min(initial=np.inf) < _STAYS * threshold:
-        return support[support != free[squares.argmin()]], []
+class _Search:
+    """Moves columns while the variances are held. No swap or addition revisits a model."""
 
-    rest = WhitenedDesign(design, model.covariance, support)
-    swaps = list(weigh_swaps(model, free, rest))
-    options = []
-    for swap in swaps:
-        gains = np.where(np.isfinite(swap.given), (swap.coef / swap.bse) ** 2 - swap.z**2, 0)
-        if gains.max() > 1e-6:
-            options.append((gains.max(), [*support[support != swap.column], gains.argmax()]))
-    options.sort(key=lambda option: -option[0])
-    outside = len(design.x) * (rest.correlate(model.residual) / model.covariance.sigma) ** 2
-    if outside.max() > threshold and len(support) < design.max_rank / 2:
-        options.append((0.0, [*support, outside.argmax()]))
-    for _, columns in options:
-        if np.sort(columns).tobytes() not in seen:
-            return np.sort(columns), swaps
-    return support, swaps
+    def __init__(self, threshold: float) -> None:
+        self.threshold, self.capped = threshold, False
+        #: Those of each searched column in the last model.
+        self.swaps: list[Swaps] = []
+        self._seen: set[bytes] = set()
+
+    def run(self, start: SelectedModel) -> SelectedModel:
+        """Drop weak columns or, if there are none, make every other move. Or return ``start``."""
+        model = self._prune(start)
+        if model is not start:
+            return model
+        while (support := self._better(model)) is not None:
+            model = self._prune(SelectedModel(model.design, model.y, support, model.covariance))
+        return model
+
+    def _prune(self, model: SelectedModel) -> SelectedModel:
+        while True:
+            self._seen.add(model.support.tobytes())
+            free = np.setdiff1d(model.support, model.design.keep)
+            squares = (model.response @ model.unique_directions(free) / model.covariance.sigma) ** 2
+            if squares.min(initial=np.inf) >= _STAYS * self.threshold:
+                return model
+            support = model.support[model.support != free[squares.argmin()]]
+            model = SelectedModel(model.design, model.y, support, model.covariance)
+
+    def _better(self, model: SelectedModel) -> Indices | None:
+        """Make the best swap, or else add the best column."""
+        design, support = model.design, model.support
+        rest = WhitenedDesign(design, model.covariance, support)
+        self.swaps = list(weigh_swaps(model, np.setdiff1d(support, design.keep), rest))
+        options = []
+        for swap in self.swaps:
+            gains = np.where(np.isfinite(swap.given), (swap.coef / swap.bse) ** 2 - swap.z**2, 0)
+            if gains.max() > 1e-6:
+                options.append((gains.max(), [*support[support != swap.column], gains.argmax()]))
+        options.sort(key=lambda option: -option[0])
+        outside = len(design.x) * (rest.correlate(model.residual) / model.covariance.sigma) ** 2
+        self.capped = bool(outside.max() > self.threshold and len(support) >= design.max_rank / 2)
+        if outside.max() > self.threshold and not self.capped:
+            options.append((0.0, [*support, outside.argmax()]))
+        supports = (np.sort(columns) for _, columns in options)
+        return next((new for new in supports if new.tobytes() not in self._seen), None)
 
 
 def _t_pvalues(model: SelectedModel, columns: Indices) -> Floats:

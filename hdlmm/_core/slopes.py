@@ -9,25 +9,27 @@ from .linalg import Floats, Indices, blocks
 from .selected import SelectedModel
 
 
-def can_have_slopes(random: RandomDesign) -> bool:
-    """Tell whether there are groups, with rows enough to show a slope."""
-    return 2 < random.n_groups <= len(random.groups) / 2
+def slope_factors(random: RandomDesign) -> list[int]:
+    """Return the factors that have levels, and rows, enough to show a slope."""
+    factors, n_rows = random.factors, len(random.groups)
+    return [t for t, levels in factors.items() if 2 < len(np.unique(levels)) <= n_rows / 2]
 
 
-def slope_term(column: Floats, random: RandomDesign) -> Effects:
+def slope_term(column: Floats, random: RandomDesign, factor: int) -> Effects:
     """Return a random slope on the centred column."""
-    centred = (column - column.mean())[:, None]
-    return Effects.by_level(random.groups, centred, random.n_groups, "diagonal")
+    centred, levels = (column - column.mean())[:, None], random.factors[factor]
+    n_levels = random.terms[factor].n_levels or random.n_groups
+    return Effects.by_level(levels, centred, n_levels, "diagonal")
 
 
-def slope_pvalues(selected: SelectedModel, columns: Indices) -> Floats:
+def slope_pvalues(selected: SelectedModel, columns: Indices, factor: int) -> Floats:
     """Test each column by the score Σ_m (x̃_jmᵀr̃_m)², with its own fixed effect removed.
 
     Without a slope the score is Σ λ_m·χ²₁, which is matched to a χ² in three moments. A column that
     hardly varies within groups has no slope to test, and gets 1.
     """
     covariance, x = selected.covariance, selected.design.x
-    groups = covariance.random.groups
+    groups = np.unique(covariance.random.factors[factor], return_inverse=True)[1]
     sums = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
     sizes, residual = np.bincount(groups)[:, None], selected.residual[:, None] / covariance.sigma
     pvalues = np.ones(len(columns))

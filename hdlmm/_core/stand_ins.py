@@ -11,14 +11,17 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from .design import Design
+from .gaps import refilled_neighbours
 from .linalg import RANK_TOLERANCE, Floats, Indices, Mask, blocks, project_out, squared_norms
 from .selected import Evidence, SelectedModel
 from .whitened import WhitenedDesign
 
 #: An adjusted p-value is at least this many times that of z_{j|k}, since k is the best of many.
 MULTIPLIER = 3
-# Intervals allow for a swap up to this |z_{j|k}|.
-_PLAUSIBLE = 3.0
+#: Intervals allow for a swap up to this |z_{j|k}|.
+PLAUSIBLE = 3.0
+# Below this |z_j| there is no evidence to take away.
+_EVIDENT = ndtri(0.975)
 # A rival divides |z_j| by more than this, and so removes over half of z_j².
 _WEAKENING = np.sqrt(2)
 # Beyond this |z_{j|k}| a column is not listed as a rival.
@@ -34,6 +37,7 @@ class Rivals:
     columns: Indices
     z: Floats  # |z_{j|k}| for each
     beyond: float  # the least |z_{j|k}| of all others
+    nearest: int = -1  # the column that gives it
 
 
 @dataclass(frozen=True)
@@ -70,14 +74,17 @@ class StandIns:
         rivals = self.rivals.get(column)
         if rivals is None:
             return np.empty(0, dtype=np.intp)
-        order = np.argsort(rivals.z, kind="stable")
-        return rivals.columns[order][_floor(rivals.z[order]) > alpha]
+        columns, z = rivals.columns, rivals.z
+        if len(columns) == 0 and rivals.nearest >= 0:
+            columns, z = np.array([rivals.nearest]), np.array([rivals.beyond])
+        order = np.argsort(z, kind="stable")
+        return columns[order][_floor(z[order]) > alpha]
 
     def settled_within(self, members: Indices) -> Indices:
         """Return the members whose effect, if it is not theirs, is another member's."""
         open_to_others: list[int] = []
         for column, rivals in self.rivals.items():
-            plausible = rivals.columns[rivals.z < _PLAUSIBLE]
+            plausible = rivals.columns[rivals.z < PLAUSIBLE]
             if column not in members:
                 open_to_others += plausible.tolist()
             elif not np.isin(plausible, members).all():
@@ -97,15 +104,17 @@ class Swaps:
 
     def rivals(self) -> Rivals:
         """List the columns that remove more than half of z_j²."""
-        listed = self.given < min(abs(self.z) / _WEAKENING, _LISTED)
-        beyond = float(self.given.min(initial=np.inf, where=~listed))
-        return Rivals(np.flatnonzero(listed), self.given[listed], beyond)
+        listed = self.given < min(abs(self.z) / _WEAKENING, _LISTED) * (abs(self.z) > _EVIDENT)
+        others = np.where(listed, np.inf, self.given)
+        return Rivals(
+            np.flatnonzero(listed), self.given[listed], float(others.min()), int(others.argmin())
+        )
 
     def plausible(self) -> Indices:
         """Return the rivals that would have clear evidence in j's place, and explain j away."""
         rivals = self.rivals()
-        columns = rivals.columns[rivals.z < _PLAUSIBLE]
-        return columns[np.abs(self.coef[columns]) > _PLAUSIBLE * self.bse[columns]]
+        columns = rivals.columns[rivals.z < PLAUSIBLE]
+        return columns[np.abs(self.coef[columns]) > PLAUSIBLE * self.bse[columns]]
 
 
 def weigh_swaps(
@@ -119,30 +128,32 @@ def weigh_swaps(
     n_rows, n_columns = design.x.shape
     rest = rest or WhitenedDesign(design, covariance, selected.support)
     on_support = covariance.on_raw(selected.basis).T @ design.x
-    with np.errstate(divide="ignore"):
-        left = np.where(rest.rescaling > 0, n_rows / rest.rescaling**2, 0)
     on_response = covariance.on_raw(selected.residual) @ design.x
 
     def swaps(column: int, evidence: Evidence, on_added: Floats) -> Swaps:
         n_model = len(on_support)
         shared = evidence.direction[:n_model] @ on_support + evidence.direction[n_model:] @ on_added
-        own = (left - np.sum(on_added**2, axis=0)).clip(min=0)
+        own = (rest.norms - np.sum(on_added**2, axis=0)).clip(min=0)
         own_response = (on_response - selected.residual @ evidence.basis @ on_added) * (own > 0)
         own_response /= covariance.sigma
         total = own + shared**2
         inside = total <= 1e-12 * n_rows
         inside[selected.support] = inside[evidence.added] = True
         total[inside] = 1
-        # A copy of j leaves nothing of its own but rounding error, and stands in exactly.
-        is_copy = own <= 1e-10 * total
-        scale = np.sqrt(np.where(is_copy, np.inf, own) * total)
-        given = np.abs(evidence.z * own - shared * own_response) / scale
+        given = _z_given(evidence.z, shared, own, own_response)
+        if design.gaps.nnz:  # A column's gaps must not count against it.
+            similar, x = refilled_neighbours(design, column)
+            x = covariance.whiten(x)
+            apart = project_out(evidence.basis, project_out(selected.basis, x))
+            parts = selected.unit_scores([evidence])[:, 0] @ x, squared_norms(apart)
+            refilled = _z_given(evidence.z, *parts, selected.residual @ apart / covariance.sigma)
+            given[similar] = np.minimum(given[similar], refilled)
         given[inside] = np.inf
         coef = covariance.sigma * (evidence.z * shared + own_response) / total
         return Swaps(column, evidence.z, given, coef, covariance.sigma / np.sqrt(total))
 
     for block in blocks(len(candidates), 16):
-        weighed = {j: selected.evidence(j) for j in candidates[block].tolist()}
+        weighed = selected.evidence(candidates[block])
         bases = [np.empty((n_rows, 0)), *(e.basis for e in weighed.values() if e is not None)]
         products = covariance.on_raw(np.hstack(bases)).T @ design.x
         for column, evidence in weighed.items():
@@ -151,6 +162,14 @@ def weigh_swaps(
             else:
                 on_added, products = np.split(products, [len(evidence.added)])
                 yield swaps(column, evidence, on_added)
+
+
+def _z_given(z: float, shared: Floats, own: Floats, own_response: Floats) -> Floats:
+    """Return |z_{j|k}|, from k's product with j's score and from what the model leaves of k."""
+    total = own + shared**2
+    # A copy of j leaves nothing of its own but rounding error, and stands in exactly.
+    scale = np.sqrt(np.where(own <= 1e-10 * total, np.inf, own * total))
+    return np.abs(z * own - shared * own_response) / scale
 
 
 def joint_swaps(
@@ -175,7 +194,7 @@ def joint_swaps(
         norms[norms <= RANK_TOLERANCE * np.sqrt(len(x))] = np.inf  # The rest reproduce these.
         z = rest.residual @ own / norms / covariance.sigma
         lost = (np.sum(rest.residual**2) - np.sum(selected.residual**2)) / covariance.sigma**2
-        plausible = (np.abs(z) > _PLAUSIBLE) & (lost - z**2 < _PLAUSIBLE**2)
+        plausible = (np.abs(z) > PLAUSIBLE) & (lost - z**2 < PLAUSIBLE**2)
         bse = covariance.sigma / norms[plausible]
         yield columns[plausible], z[plausible] * bse, bse
 

@@ -24,6 +24,7 @@ class Uncertainty:
     def __init__(self, exog: Floats, endog: Floats, random: RandomDesign, fit: Fit) -> None:
         self._fit, self._fitted = fit, restore(exog, random, fit)
         x = exog[:, [*([] if fit.intercept is None else [fit.intercept]), *fit.selected]]
+        x = np.hstack([x, fit.hidden_scores.reshape(len(x), -1)])
         restricted = fit.settings.vc_method != "ml"
         self._likelihood = Likelihood(x, endog, self._fitted.random, restricted)
         self._held = held_parameters(self._likelihood, fit.settings)
@@ -55,7 +56,7 @@ class Uncertainty:
     def profile(self, term: int, effect: int, ratio: float) -> tuple[float, float]:
         """Hold one variance at ``ratio``·σ². Return that variance and the best log-likelihood."""
         fitted, likelihood = self._fitted, self._likelihood
-        basis, structure = fitted.bases[term], self._fit.structures[term]
+        basis, structure = fitted.bases[term], self._fit.terms[term].structure
         inverse = np.linalg.inv(basis)
         moved = np.arange(len(basis)) if structure == "isotropic" else np.array([effect])
 

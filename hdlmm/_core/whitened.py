@@ -27,6 +27,8 @@ class WhitenedDesign:
         if len(cancelled):
             norms[cancelled] = squared_norms(self.transform(design.x[:, cancelled]))
         norms[norms <= n_rows * RANK_TOLERANCE**2] = np.inf
+        #: ‖·‖² of each projected column, before it is rescaled.
+        self.norms: Floats = np.where(np.isfinite(norms), norms, 0)
         #: What each projected column is multiplied by.
         self.rescaling: Floats = np.sqrt(n_rows / norms)
 
@@ -47,4 +49,4 @@ class WhitenedDesign:
 
     def correlate(self, residual: Floats) -> Floats:
         """Return X̃ᵀr / N, as it was before the projection if r is not orthogonal to ``basis``."""
-        return self.covariance.on_raw(residual) @ self._x * (self.rescaling / len(residual))
+        return self.covariance.on_raw(residual).T @ self._x * (self.rescaling / len(residual))

@@ -11,7 +11,7 @@ from .._core.linalg import Floats, Mask
 from .assembly import Coded, Inputs, Options, assemble, require_groups
 from .formula.margins import terms_from_names
 from .labels import Labels
-from .structures import read_numbers
+from .structures import read_numbers, read_times
 from .study import Study
 from .tables.columns import numeric_matrix
 from .tables.frames import distinct_names, own_index
@@ -104,7 +104,7 @@ def study_from_arrays(
         plain=lambda: {name: name for name in variables},
         factors=factors,
         weights=read_numbers(options.weights, "weights", rows, {}),
-        times=read_numbers(options.ar1, "ar1", rows, {}),
+        times=read_times(options.ar1, rows, {}),
         code=code,
     )
     return assemble(inputs, options)

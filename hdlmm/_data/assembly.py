@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Collection, Hashable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
@@ -16,7 +17,7 @@ from .._core.linalg import Floats, Indices, Mask
 from .._core.terms import Term
 from .formula.encoder import Encoder
 from .labels import ColumnSpec, Labels
-from .structures import check_factors, check_times, check_weights, read_kinship
+from .structures import check_factors, check_times, check_weights, read_kinship, series_factor
 from .study import Observations, Study
 from .tables.columns import is_blank, require_finite
 from .tables.gaps import Gaps, complete_rows, fill_gaps
@@ -60,16 +61,17 @@ class Inputs:
     weights: pd.Series | None
     times: pd.Series | None
     code: Callable[[Mask, dict[str, Numbered]], Coded]
+    series: str | None = None  # the factor that the user named as the groups
 
 
 def assemble(inputs: Inputs, options: Options) -> Study:
     """Drop or fill what is missing, code the rest, and check it."""
     fillable = _fillable(inputs, options) if options.missing == "impute" else {}
-    complete, factors, coded = _code(inputs, options.missing, fillable)
-    labels, fill, n_filled = coded.labels, None, 0
+    complete, factors, coded = _code(inputs, options, fillable)
+    labels, fill, gaps = coded.labels, None, None
     if fillable:
         places = np.array([labels.position[column] for column in fillable.values()])
-        fill, n_filled = fill_gaps(coded.exog, places, labels.columns)
+        fill, gaps = fill_gaps(coded.exog, places, labels.columns)
     _check_values(coded)
 
     groups = next(iter(factors.values()))[0] if factors else np.arange(len(coded.endog))
@@ -77,6 +79,13 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         labels, factors, coded.effects, options.kinship is not None, options.ar1 is not None
     )
     group_labels: list[Hashable] = labels.group_labels or []
+    # Variance components lie between the first factor's term and those of the others.
+    terms = [0, *range(1 + len(labels.vc_names), len(coded.effects))]
+    series, times = 0, None
+    if inputs.times is not None:
+        times = inputs.times[complete]
+        name = series_factor(times, factors, inputs.series)
+        series, times = terms[list(factors).index(name)], check_times(times, factors[name])
     data = Observations(
         coded.endog,
         coded.exog,
@@ -84,8 +93,11 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         coded.effects,
         inputs.rows.where(complete),
         None if inputs.weights is None else check_weights(inputs.weights[complete]),
-        None if inputs.times is None else check_times(inputs.times[complete], groups, group_labels),
+        times,
         None if options.kinship is None else read_kinship(options.kinship, groups, group_labels),
+        further={t: of[0] for t, of in zip(terms, factors.values(), strict=False) if t},
+        series=series,
+        gaps=gaps,
     )
     structures = tuple(n for n in ("kinship", "weights", "ar1") if getattr(options, n) is not None)
     columns = _columns(coded, options.keep)
@@ -98,12 +110,14 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         coded.encoder,
         structures,
         fill,
-        n_filled,
+        0 if gaps is None else gaps.nnz,
+        "" if inputs.times is None else inputs.times.attrs["unit"],
+        series,
     )
 
 
 def _code(
-    inputs: Inputs, missing: str, fillable: Collection[str]
+    inputs: Inputs, options: Options, fillable: Collection[str]
 ) -> tuple[Mask, dict[str, Numbered], Coded]:
     gaps = []
     for names, mask in inputs.gaps:
@@ -114,9 +128,22 @@ def _code(
     for values in (*inputs.factors.values(), inputs.weights, inputs.times):
         if values is not None:
             gaps.append(([str(values.name)], is_blank(values)[:, None]))
-    complete = complete_rows(inputs.response, gaps, missing)
+    complete = complete_rows(
+        inputs.response, gaps, options.missing, lambda: _way_to_impute(inputs, options)
+    )
     factors = {name: number_groups(labels[complete]) for name, labels in inputs.factors.items()}
     return complete, factors, inputs.code(complete, factors)
+
+
+def _way_to_impute(inputs: Inputs, options: Options) -> str:
+    """Only screened columns are filled, so a small model must first be screened."""
+    gappy = {n for names, mask in inputs.gaps for n in compress(names, np.any(mask, axis=0))}
+    ways = {"missing='impute'": options.keep, "missing='impute' with keep=[]": []}
+    for way, keep in ways.items() if gappy & inputs.plain().keys() else []:
+        with suppress(ValueError):
+            if gappy & _fillable(inputs, replace(options, missing="impute", keep=keep)).keys():
+                return way
+    return ""
 
 
 def _fillable(inputs: Inputs, options: Options) -> dict[str, str]:
@@ -125,7 +152,7 @@ def _fillable(inputs: Inputs, options: Options) -> dict[str, str]:
     plain = {variable: name for variable, name in inputs.plain().items() if variable not in empty}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The real coding gives them again.
-        trial = _code(inputs, options.missing, plain)[2]
+        trial = _code(inputs, options, plain)[2]
     held = might_keep(trial.exog.shape[1], _columns(trial, options.keep)).tolist()
     held += [j for term in trial.terms for j in term.columns + term.margins]
     spared = set(trial.labels.names(held))

@@ -22,7 +22,7 @@ from .formula.parse import Formulas, Grouping, fixed_terms, parse_formulas
 from .formula.source import Source, read_terms, response_gaps
 from .formula.variables import Variables, warn_about_identifiers
 from .labels import FactorLabels, Labels
-from .structures import kinship_labels, read_numbers
+from .structures import kinship_labels, read_numbers, read_times
 from .study import Study
 from .tables.frames import column_arrays, distinct_names, own_index, to_frame
 from .tables.groups import Numbered, joint_labels, read_groups
@@ -73,6 +73,9 @@ def study_from_formula(
     if weights is not None:
         is_named = isinstance(options.weights, str)
         reserved.update([options.weights] if is_named else copies_of_groups(frame, weights))
+    times = read_times(options.ar1, rows, columns)
+    if times is not None and times.attrs["unit"] and isinstance(options.ar1, str):
+        reserved.add(options.ar1)  # Dates could not be a covariate.
 
     fixed, dot = fixed_terms(formulas.fixed, factors, [c for c in columns if c not in reserved])
     if (formulas.response,) in fixed:
@@ -91,7 +94,8 @@ def study_from_formula(
         plain=lambda: coder.plain([(formulas.response,), *others]),
         factors=labels,
         weights=weights,
-        times=read_numbers(options.ar1, "ar1", rows, columns),
+        times=times,
+        series=None if groups is None else next(iter(labels)),
         code=coder.code,
     )
     return assemble(inputs, options), columns

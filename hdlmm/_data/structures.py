@@ -12,21 +12,34 @@ import pandas as pd
 from .._core.covariance import Effects
 from .._core.covariance.serial import predecessors
 from .._core.linalg import Floats, Indices
-from .._utils.messages import count, quoted, suggestion
+from .._utils.memory import require_memory
+from .._utils.messages import count, quoted, suggestion, warn
+from ..exceptions import InputWarning
 from .labels import Labels
-from .tables.columns import is_blank, numeric_matrix, require_numbers
+from .tables.columns import holds_dates, is_blank, numeric_matrix, require_finite, require_numbers
 from .tables.frames import own_index
 from .tables.groups import Numbered, as_text, number_groups, read_groups, require_replication
 from .tables.rows import Rows
 
 # What rounding to four decimals can do to a kinship matrix, as a share of its diagonal.
 _ROUNDING = 1e-4
+# Gaps in genotypes give many small negative eigenvalues. A kinship matrix is wrong in some other
+# way if one is below minus this share of its diagonal, or if their mean over all groups is below a
+# third of that.
+_REPAIRABLE = 0.5
 
 
-def read_column(given: Any, argument: str, rows: Rows, named: Mapping[str, Any]) -> pd.Series:
+def read_column(
+    given: Any, argument: str, rows: Rows, named: Mapping[str, Any] | None
+) -> pd.Series:
     """Return the chosen rows of some values, or of the column of ``named`` that is named."""
     if not isinstance(given, str):
         return read_groups(given, rows, argument).rename(argument)
+    if named is None:
+        raise ValueError(
+            f"{argument} names {given!r}, but a copied or loaded model no longer has the data's "
+            "other columns. Pass the values themselves."
+        )
     if given not in named:
         raise ValueError(
             f"{argument} names {given!r}, which is not a column of the data."
@@ -44,6 +57,50 @@ def read_numbers(
     column = read_column(given, argument, rows, named)
     numbers = require_numbers(column, str(column.name), f"{argument} takes numbers.")
     return pd.Series(numbers, name=column.name)
+
+
+def read_times(given: Any, rows: Rows, named: Mapping[str, Any]) -> pd.Series | None:
+    """Read ``ar1``. Dates and durations become days, and ``attrs["unit"]`` says so."""
+    if given is None:
+        return None
+    column = read_column(given, "ar1", rows, named)
+    kind, unit = pd.api.types.infer_dtype(column, skipna=True), "day"
+    if kind == "period":
+        periods, unit = pd.PeriodIndex(column), "period"
+        numbers = np.where(periods.isna(), np.nan, periods.asi8)
+    elif kind.startswith(("date", "timedelta")):
+        spans = pd.to_datetime(column, utc=True) if "date" in kind else pd.to_timedelta(column)
+        numbers = ((spans - spans.min()) / pd.Timedelta(days=1)).to_numpy(float, na_value=np.nan)
+    elif holds_dates(column):
+        raise ValueError(
+            f"ar1 has dates as text in {column.name!r}. Convert them with pd.to_datetime."
+        )
+    else:
+        remedy = "ar1 takes numbers, dates or durations."
+        numbers, unit = require_numbers(column, str(column.name), remedy), ""
+    times = pd.Series(numbers, name=column.name)
+    times.attrs["unit"] = unit
+    return times
+
+
+def series_factor(times: pd.Series, factors: Mapping[str, Numbered], named: str | None) -> str:
+    """Name the factor within which errors are serial: the user's, or else the innermost."""
+    if named is not None:
+        return named
+    codes = {
+        name: factors[name][0] for name in sorted(factors, key=lambda n: (-len(factors[n][1]), n))
+    }
+    distinct = [n for n in codes if predecessors(codes[n], times.to_numpy())[2].all()]
+    first, *others = distinct or codes
+    n_levels = len(factors[first][1])
+    crossing = [n for n in others if len(set(zip(codes[first], codes[n], strict=True))) > n_levels]
+    if distinct and crossing:
+        warn(
+            f"AR(1) errors follow {first!r}, which has the most levels, and not "
+            f"{quoted(crossing)}, which cross it. Name the factor of the series in groups.",
+            InputWarning,
+        )
+    return first
 
 
 def check_factors(
@@ -92,18 +149,15 @@ def check_weights(weights: pd.Series) -> Floats:
     return values
 
 
-def check_times(times: pd.Series, groups: Indices, labels: Sequence[Hashable]) -> Floats:
-    """Refuse times that are fractional, or repeated within a group."""
-    values = times.to_numpy(copy=True)
-    if len(bad := values[~np.isfinite(values) | (values != np.round(values))]):
-        raise ValueError(
-            f"ar1 takes whole numbers, and has fractional times such as {bad[0]:g}. Number the "
-            "visits, or choose a unit that makes the times whole."
-        )
+def check_times(times: pd.Series, series: Numbered) -> Floats:
+    """Refuse times that are infinite, or repeated within a series."""
+    values, (groups, labels) = times.to_numpy(copy=True), series
+    require_finite(values[:, None], [str(times.name)])
     later, _, lags = predecessors(groups, values)
     for row in later[lags == 0]:
+        shown = "a time" if times.attrs["unit"] else f"{values[row]:g}"
         raise ValueError(
-            f"ar1 has repeated times: group {str(labels[groups[row]])!r} has {values[row]:g} more "
+            f"ar1 has repeated times: group {str(labels[groups[row]])!r} has {shown} more "
             "than once. Average such rows, or make the groups the series that were followed."
         )
     return values
@@ -140,6 +194,8 @@ def read_kinship(kinship: Any, groups: Indices, labels: Sequence[Hashable]) -> F
             f"kinship is missing the labels of {count(len(absent), 'group')}: {quoted(absent)}. "
             "Add them, or leave their rows out with subset."
         )
+    what = f"A kinship matrix of {len(wanted):,} groups"
+    require_memory(6 * 8.0 * len(wanted) ** 2, what, "Use fewer groups.")
     columns = pd.Index(list(map(as_text, kinship.columns)))
     part = kinship.iloc[rows.get_indexer(wanted), columns.get_indexer(wanted)]
     k = numeric_matrix(part, wanted, "kinship holds numbers.")
@@ -160,23 +216,27 @@ def read_kinship(kinship: Any, groups: Indices, labels: Sequence[Hashable]) -> F
         np.linalg.cholesky(k + 1e-10 * size * identity)
         return k
     values, vectors = np.linalg.eigh(k)
-    if values[0] < -_ROUNDING * size * np.sqrt(len(k)):
+    if min(values[0], 3 * values.clip(max=0).mean()) < -_REPAIRABLE * size:
         raise ValueError(
-            f"kinship is indefinite: it has the eigenvalue {values[0]:.3g}, and must be positive "
-            "semi-definite. Compute it from markers without gaps, or keep more decimals."
+            f"kinship is indefinite: it has the eigenvalue {values[0]:.3g}, and must be nearly "
+            "positive semi-definite. Check that it holds relationships, and not distances."
+        )
+    if values[0] < -_ROUNDING * size * np.sqrt(len(k)):
+        warn(
+            f"kinship is slightly indefinite, as when genotypes have gaps: its least eigenvalue is "
+            f"{values[0]:.3g}. The negative ones were set to zero.",
+            InputWarning,
         )
     return vectors * values.clip(min=0) @ vectors.T
 
 
-def read_clusters(cov_kwds: Any, groups: Indices, rows: Rows, named: Mapping[str, Any]) -> Indices:
-    """Number the clusters of robust errors, which by default are the groups."""
-    if not cov_kwds:
-        return groups
+def read_clusters(cov_kwds: Any, rows: Rows, named: Mapping[str, Any] | None) -> Indices:
+    """Number the clusters of robust errors."""
     if not isinstance(cov_kwds, Mapping) or set(cov_kwds) != {"groups"}:
         raise ValueError("cov_kwds takes only the clusters. Pass cov_kwds={'groups': labels}.")
     given = cov_kwds["groups"]
-    if own_index(given) is None and np.shape(given) == groups.shape != (rows.total,):
-        rows = Rows.all(None, len(groups))  # One label for each row that was fitted.
+    if own_index(given) is None and np.shape(given) == rows.positions.shape != (rows.total,):
+        rows = Rows.all(None, len(rows.positions))  # One label for each row that was fitted.
     clusters = read_column(given, "cov_kwds['groups']", rows, named)
     if is_blank(clusters).any():
         raise ValueError("cov_kwds['groups'] has missing labels. Give every row a cluster.")

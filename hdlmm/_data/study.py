@@ -1,6 +1,8 @@
 """A model's checked inputs, whether they came as arrays or as a formula."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from scipy import sparse
 
 from .._core.covariance import Effects, RandomDesign
 from .._core.keeping import Columns
@@ -22,11 +24,15 @@ class Observations:
     weights: Floats | None = None
     times: Floats | None = None
     kinship: Floats | None = None
+    further: dict[int, Indices] = field(default_factory=dict)  # as in RandomDesign
+    series: int = 0  # likewise
+    gaps: sparse.csr_array | None = None  # (p, N) the values that were filled in
 
-    def random_design(self, clusters: Indices | None = None) -> RandomDesign:
+    def random_design(self) -> RandomDesign:
         """Say what the response's covariance is made of."""
+        structures = self.weights, self.times, self.kinship
         return RandomDesign(
-            self.groups, self.effects, self.weights, self.times, self.kinship, clusters
+            self.groups, self.effects, *structures, further=self.further, series=self.series
         )
 
 
@@ -43,6 +49,8 @@ class Study:
     structures: tuple[str, ...] = ()  # which of "kinship", "weights" and "ar1" it has
     fill: Floats | None = None  # (p,) what a gap is filled with, or NaN where none may be
     n_filled: int = 0
+    time_unit: str = ""  # of Observations.times, where they were dates or durations
+    series: int = 0  # as in Observations
 
     @property
     def data(self) -> Observations:

@@ -126,19 +126,28 @@ class ContrastTests:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class TermTests:
-    """One maximum test for each term of the model.
+    """A test of each term: Wald's F in a model held whole, and otherwise the maximum test.
 
     Attributes
     ----------
     table : DataFrame
         The columns ``statistic``, ``pvalue`` and ``df_constraint``, which counts tested columns.
+        An F under ``use_t`` or robust errors also has ``df_denom``.
+    is_f : bool
+        Whether the statistic is Wald's F.
     """
 
     table: pd.DataFrame
+    is_f: bool = False
 
     def summary_frame(self) -> pd.DataFrame:
         """Return the table."""
         return self.table
 
     def __repr__(self) -> str:
+        if self.is_f:
+            return (
+                f"{self.table}\nThe statistic is Wald's F. Beside its interaction, a main effect "
+                "is tested where the other variable is zero or at its reference level."
+            )
         return f"{self.table}\nThe statistic is {_MAXIMUM}.\nP-values include the bias allowance."

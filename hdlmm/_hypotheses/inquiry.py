@@ -99,6 +99,18 @@ class Inquiry:
         adjusted[examined] = np.maximum(adjusted[examined], self.stand_ins.floors(examined))
         return adjusted
 
+    def why_no_discovery(self, column: int, alpha: float) -> str:
+        """Finish a sentence about a column whose p-value by Holm's method exceeds ``alpha``."""
+        if self.slots[column] < 0:
+            return "was not tested"
+        if stand_ins := self.labels.names(self.stand_ins.of(column, alpha)):
+            return f"can be replaced by {quoted(stand_ins, 2)} beside the selected columns"
+        pvalue = self.take(np.array([column])).margins.pvalues[0]
+        return (
+            f"has p = {pvalue:.2g} with every other column held fixed, and {self.holm[column]:.2g} "
+            "after Holm's adjustment"
+        )
+
     def each_row(self, spec: Any) -> ContrastTests:
         """Test the rows of a hypothesis one by one."""
         hypothesis = read_hypothesis(spec, self.labels)
@@ -122,9 +134,12 @@ class Inquiry:
         return self._joint(rows, hypothesis.describe(self.labels), n_draws, seed)
 
     def _joint(self, rows: Estimates, null: list[str], n_draws: int, seed: int) -> JointTest:
-        is_unbiased = self._is_whole and not rows.total_allowance.any()
-        wald = wald_f(rows) if is_unbiased else (np.nan, np.nan, np.nan)
+        wald = wald_f(rows) if self._is_unbiased else (np.nan, np.nan, np.nan)
         return JointTest(*maximum_test(rows, n_draws, seed), null, *wald)
+
+    @cached_property
+    def _is_unbiased(self) -> bool:
+        return self._is_whole and not self.estimates.total_allowance.any()
 
     def one_set(self, spec: ColumnSpec, n_draws: int, seed: int) -> JointTest:
         """Test that every column of a set is zero."""
@@ -230,12 +245,21 @@ class Inquiry:
         names, rows = [name for name, _ in sets], []
         for _, columns in sets:
             tested = self.tested(np.array(columns, dtype=np.intp))
-            rows.append([*self._maximum(tested, n_draws, seed), len(tested)])
+            if self._is_unbiased and len(tested):
+                f, df, pvalue = wald_f(self.take(tested), any_coding=True)
+                rows.append([f, pvalue, len(tested), df])
+            else:
+                rows.append([*self._maximum(tested, n_draws, seed), len(tested), np.nan])
         for name, spec in extra_constraints:
             test = self.all_rows(spec, n_draws, seed)
             names.append(name)
-            rows.append([test.statistic, test.pvalue, test.df_num])
-        return TermTests(pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"]))
+            pair = (
+                (test.fvalue, test.f_pvalue) if self._is_unbiased else (test.statistic, test.pvalue)
+            )
+            rows.append([*pair, test.df_num, test.df_denom])
+        table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint", "df_denom"])
+        has_df = self._is_unbiased and self.estimates.errors is not None
+        return TermTests(table if has_df else table.drop(columns="df_denom"), self._is_unbiased)
 
     def _maximum(self, columns: Indices, n_draws: int, seed: int) -> tuple[float, float]:
         return (

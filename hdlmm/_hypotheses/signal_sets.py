@@ -8,12 +8,15 @@ import pandas as pd
 
 from .._core.design import standardise
 from .._core.fit import Fit
+from .._core.hidden import sharpened
+from .._core.problem import omitted_factors
 from .._core.restore import restore
-from .._core.signals import find_signal_sets
+from .._core.signals import SignalSet, find_signal_sets
 from .._data.study import Study
-from .._utils.messages import count, listing, warn
+from .._utils.messages import count, listing, untypeset, warn
 from .._utils.parallel import Runner
-from ..exceptions import EstimatorWarning
+from ..exceptions import ConvergenceWarning, EstimatorWarning
+from .inquiry import Inquiry
 
 
 class SignalSets(pd.DataFrame):
@@ -28,14 +31,21 @@ class SignalSets(pd.DataFrame):
         for number, row in zip(self.index, self.itertuples(), strict=True):
             text = f"{number}: {listing(row.members, 20)} (adjusted p = {row.pvalue:.2g})"
             lines += textwrap.wrap(text, 79, subsequent_indent="   ", break_on_hyphens=False)
+            note = getattr(row, "note", "")
+            lines += textwrap.wrap(
+                note, 79, initial_indent="   ", subsequent_indent="   ", break_on_hyphens=False
+            )
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         formats = {"members": lambda names: listing(names, 20), "pvalue": "{:.2g}".format}
-        return self.drop(columns="z", errors="ignore").to_html(formatters=formats)
+        table = self.drop(columns="z", errors="ignore").to_html(formatters=formats)
+        return untypeset(table)
 
 
-def signal_sets(study: Study, fit: Fit, alpha: float, runner: Runner) -> pd.DataFrame:
+def signal_sets(
+    study: Study, fit: Fit, inquiry: Inquiry, alpha: float, runner: Runner
+) -> pd.DataFrame:
     """Search the screened columns, or all of a model held whole."""
     data, columns = study.data, study.columns
     if fit.settings.cov_type == "cluster":
@@ -44,19 +54,41 @@ def signal_sets(study: Study, fit: Fit, alpha: float, runner: Runner) -> pd.Data
             "group_test, which does use them.",
             EstimatorWarning,
         )
-    design = standardise(data.exog, columns.intercept, np.array(fit.kept, np.intp), columns.terms)
+    kept = np.array(fit.kept, np.intp)
+    design = standardise(data.exog, columns.intercept, kept, columns.terms, data.gaps)
+    design = design.adjusted_for(sharpened(design, fit.hidden_scores.reshape(study.nobs, -1)))
+    omitted = omitted_factors(design, fit.settings)
     if fit.is_whole:
         design = replace(design, keep=design.keep[:0])
     support = np.flatnonzero(np.isin(design.columns, fit.selected))
     fitted = restore(data.exog, data.random_design(), fit)
-    found = find_signal_sets(
-        design, data.endog, support, fitted.random, fitted.variances, alpha, runner
+    found, capped = find_signal_sets(
+        design, data.endog, support, fitted.random, fitted.variances, alpha, omitted, runner
     )
+    if capped:
+        warn(
+            "The search for signal sets ran out of rows, for its columns or for their gaps, so "
+            "sets may be missing or false. Use fewer columns, or leave out those with many gaps.",
+            ConvergenceWarning,
+        )
     members = [study.labels.names(one.members) for one in found]
     table = {
         "lead": pd.Series([names[0] for names in members], dtype=object),
         "members": pd.Series(members, dtype=object),
         "pvalue": pd.Series([one.pvalue for one in found], dtype=float),
         "z": pd.Series([one.z for one in found], dtype=object),
+        "discovery": pd.Series(
+            [inquiry.holm[one.members[0]] <= alpha for one in found], dtype=bool
+        ),
+        "hidden_factor": pd.Series([one.hidden for one in found], dtype=bool),
+        "note": pd.Series([_note(one, inquiry, alpha) for one in found], dtype=object),
     }
     return SignalSets(table)
+
+
+def _note(found: SignalSet, inquiry: Inquiry, alpha: float) -> str:
+    lead, note = found.members[0], "The lead is also a discovery."
+    if not inquiry.holm[lead] <= alpha:
+        note = f"The lead is no discovery: it {inquiry.why_no_discovery(lead, alpha)}."
+    hidden = " The set may owe to a hidden factor: compare with hidden_factors='auto'."
+    return note + hidden * found.hidden

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.fit import Fit
+from .._data.labels import Labels
 from .._data.study import Study
 from .._hypotheses.inquiry import Inquiry
 from .._utils.messages import count, listing, quoted
@@ -78,14 +79,12 @@ def _checks(study: Study, fit: Fit) -> dict[str, _Check]:
     labels = study.labels
     zero = RandomEffects(fit, labels).at_zero()
     unreliable = [notices.UNRELIABLE_LASSO] * notices.lasso_is_unreliable(fit)
-    unsettled = [notices.UNSETTLED] * (not fit.settled)
-    unsettled += [notices.UNCONVERGED] * (not fit.variances.converged)
+    unsettled = [notice.message for notice in notices.convergence_notices(fit)]
+    variances = [notice.message for notice in notices.variance_notices(fit, labels)]
     return {
         "groups": _groups(study, fit),
         "replication": _replication(study, fit),
-        "zero variance": _faults(
-            notices.boundary_messages(fit, labels), "No variance is at its limit.", len(zero)
-        ),
+        "zero variance": _faults(variances, "No variance is at its limit.", len(zero)),
         "confounding": _confounding(fit),
         "near twins": _near_twins(study, fit),
         "fragile": _faults(
@@ -93,7 +92,13 @@ def _checks(study: Study, fit: Fit) -> dict[str, _Check]:
             "No discovery rests on one row or one group.",
             len(fit.scrutiny.fragile),
         ),
+        "hidden factors": _faults(
+            [notices.hidden_message(fit, labels)] * bool(fit.scrutiny.hidden),
+            "No discovery seems to owe to a hidden factor.",
+            len(fit.scrutiny.hidden),
+        ),
         "slopes": _slopes(study, fit),
+        "response": _faults([notices.BINARY] * fit.is_binary, "It suits the model's family."),
         "estimator": _faults(unreliable, "Nothing speaks against the estimator."),
         "convergence": _faults(unsettled, "The fit converged."),
     }
@@ -107,9 +112,15 @@ def _faults(messages: list[str], otherwise: str, value: int | None = None) -> _C
     )
 
 
+def _sizes(labels: Labels) -> list[int]:
+    """Count the levels of each factor, the model's groups first."""
+    groups = [] if labels.group_labels is None else [labels.group_labels]
+    return [len(levels) for levels in groups + [factor.levels for factor in labels.factors]]
+
+
 def _groups(study: Study, fit: Fit) -> _Check:
-    groups = study.labels.group_labels
-    number, noun = (study.nobs, "independent row") if groups is None else (len(groups), "group")
+    sizes = _sizes(study.labels)
+    number, noun = (min(sizes), "group") if sizes else (study.nobs, "independent row")
     message = f"The data has {count(number, noun)}."
     if fit.settings.use_t:
         return number, False, f"{message} The t tests allow for that."
@@ -121,7 +132,7 @@ def _groups(study: Study, fit: Fit) -> _Check:
 
 
 def _replication(study: Study, fit: Fit) -> _Check:
-    n_groups = 0 if "kinship" in study.structures else len(study.labels.group_labels or [])
+    n_groups = max(_sizes(study.labels)["kinship" in study.structures :], default=0)
     spare = max(study.nobs - n_groups - len(fit.selected), 0)
     message = f"The noise is estimated from about {count(spare, 'spare row')}."
     failed = spare < _FEW and not fit.settings.use_t
@@ -156,20 +167,23 @@ def _slopes(study: Study, fit: Fit) -> _Check:
     message = f"The effect of {quoted(names)} seems to differ between groups"
     if fit.settings.cov_type == "cluster":
         return len(names), False, f"{message}, which the robust errors allow for."
-    return len(names), True, f"{message}. Add a random slope, or pass screen_slopes=True."
+    remedies = ["pass screen_slopes=True"] * (not fit.settings.screen_slopes)
+    remedies += ["add a random slope"] * ("kinship" not in study.structures)
+    remedy = " or ".join(remedies) or "treat its p-value as too small"
+    return len(names), True, f"{message}. {remedy[0].upper()}{remedy[1:]}."
 
 
 def _sparsity(study: Study, fit: Fit) -> _Check:
-    n_groups, q = fit.blups[0].shape
+    n_groups, q = max(term.predictions.shape for term in fit.terms)
     p = len(study.labels.columns) - len(fit.aliases) - (study.intercept is not None)
     d = len(np.setdiff1d(fit.selected, fit.kept))
     message = "Nothing was screened."
     if not fit.is_whole:
         message = (
             f"Screening chose {d:,} of {count(p, 'column')}. The p-values assume that few columns "
-            "matter. If you expect many small effects, use signal_sets() or kinship."
+            "matter. If you expect many small effects, use signal_sets()."
         )
-    return float(d**2 * max(q, 1) * np.log(max(p, 1)) / n_groups), False, message
+    return float(d**2 * max(q, 1) * np.log(max(p, 1)) / max(n_groups, 1)), False, message
 
 
 def _allowance(dominated: Callable[[], list[str]], n_tested: int) -> _Check:

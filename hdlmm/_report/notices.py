@@ -1,8 +1,11 @@
 """What a user must be told about a fit, whether or not they ask."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from .._core.fit import Fit
+from .._core.fit import Cap, Fit
+from .._core.hidden import MOST_FACTORS
 from .._data.labels import Labels
 from .._data.study import Observations
 from .._utils.messages import count, listing, quoted
@@ -14,13 +17,20 @@ from ..exceptions import (
     FragileDiscoveryWarning,
     InputWarning,
 )
-from .random_effects import RandomEffects
+from .random_effects import RandomEffects, term_names
 
-Notice = tuple[type[Warning], str]
+
+class Notice(NamedTuple):
+    """A warning. Those of one kind differ at most in the names that they list."""
+
+    kind: str
+    category: type[Warning]
+    message: str
+
 
 UNSETTLED = (
     "Screening did not settle in 10 rounds, so the selected columns and the variances are "
-    "unstable. Compare with a fit at a fixed alpha_lasso."
+    "unstable. Compare with a fit that has screening='onestep'."
 )
 UNCONVERGED = (
     "The optimiser did not converge, so the variances may be wrong. Raise maxiter, or use "
@@ -37,12 +47,42 @@ FAR_ORIGIN = (
 )
 RANDOM_WALK = (
     "The errors' correlation phi is near 1 in size, where it cannot be told from a random effect, "
-    "so the variances are unreliable one by one. Pass use_t=True, and look for a trend to model."
+    "so the variances are unreliable one by one. Look for a trend to model."
 )
 NO_NOISE = (
     "The residual variance is estimated as nearly zero, so kinship explains all of the response. "
-    "That is rarely true: look for repeated subjects or an omitted factor, and pass use_t=True."
+    "That is rarely true: look for repeated subjects or an omitted factor."
 )
+BINARY = (
+    "The response has only two values, but is fitted as Gaussian. The coefficients are then "
+    "differences in probability, and p-values can be too small if one value is rare."
+)
+CAPPED: dict[Cap, str] = {
+    "columns": "Screening left out columns that seem to matter, so that the variances could still "
+    "be estimated. Their effects count as noise, and bias the columns that resemble them.",
+    "slopes": "screen_slopes left out slopes that seem to matter, so that a tenth of the rows "
+    "remain for the noise. The p-values of their columns are too small.",
+    "hidden factors": f"hidden_factors='auto' found as many as it may, which is {MOST_FACTORS} "
+    f"or one for every {MOST_FACTORS} rows or columns. There may be more: compare with a larger "
+    "number.",
+}
+
+
+def advise_t(fit: Fit) -> str:
+    """Suggest t, unless it is in use."""
+    return "" if fit.settings.use_t else " Pass use_t=True."
+
+
+def advise_robust(fit: Fit) -> str:
+    """Suggest robust errors, unless they are in use or would be refused."""
+    is_open = fit.can_cluster and fit.settings.cov_type != "cluster"
+    return " Compare with cov_type='cluster'." * is_open
+
+
+def capped_message(cap: Cap, fit: Fit) -> str:
+    """Explain a cap, and how to lift it where it can be."""
+    by_moments = cap == "columns" and fit.settings.vc_method == "henderson"
+    return CAPPED[cap] + " REML may afford more: use reml=True instead." * by_moments
 
 
 def lasso_is_unreliable(fit: Fit) -> bool:
@@ -54,20 +94,34 @@ def lasso_is_unreliable(fit: Fit) -> bool:
     return bool(len(ratios) and np.median(ratios) > 0.75)
 
 
-def boundary_messages(fit: Fit, labels: Labels) -> list[str]:
-    """Explain each variance parameter that is at its limit."""
-    messages = [RANDOM_WALK] * (fit.step_correlation > 0.95) + [NO_NOISE] * (fit.noise_share < 1e-3)
-    if names := RandomEffects(fit, labels).at_zero():
-        remedy = (
-            "Compare with fit(reml=True)"
-            if fit.settings.vc_method != "reml"
-            else "Compare with cov_type='cluster'"
+def variance_notices(fit: Fit, labels: Labels) -> list[Notice]:
+    """Explain each variance parameter that is at its limit, or cannot be told from others."""
+    random, messages = RandomEffects(fit, labels), {}
+    if fit.unidentified:
+        names = [p.label for p in random.with_errors(ar1=True) if p.place in fit.unidentified]
+        messages["unidentified variances"] = (
+            f"This design cannot tell apart {quoted(names, 10)}: other values fit equally well, so "
+            "do not report them one by one. Leave out one of those random effects."
         )
-        messages.append(
+    if fit.step_correlation > 0.95:
+        messages["phi near 1"] = RANDOM_WALK + advise_t(fit)
+    if fit.noise_share < 1e-3:
+        messages["no noise"] = NO_NOISE + advise_t(fit)
+    if names := random.at_zero():
+        is_reml = fit.settings.vc_method == "reml"
+        messages["zero variance"] = (
             f"The variance of {quoted(names)} is estimated as zero. If that random effect is real, "
-            f"p-values may be too small. {remedy}."
-        )
-    return messages
+            "p-values may be too small."
+        ) + (advise_robust(fit) if is_reml else " Compare with fit(reml=True).")
+    return [Notice(kind, BoundaryWarning, message) for kind, message in messages.items()]
+
+
+def hidden_message(fit: Fit, labels: Labels) -> str:
+    """Name the discoveries that the columns' leading components explain."""
+    return (
+        f"{quoted(labels.names(fit.scrutiny.hidden))} may owe to a hidden factor, such as an "
+        "unrecorded batch. Compare with hidden_factors='auto'."
+    )
 
 
 def why_kept(fit: Fit, labels: Labels) -> str:
@@ -88,14 +142,18 @@ def fragile_message(fit: Fit, labels: Labels, data: Observations | None = None) 
     for case in fit.scrutiny.fragile:
         culprit = "one group" if case.whole_group else "one row"
         if data is not None and case.whole_group and labels.group_labels:
-            culprit = f"group {labels.group_labels[data.groups[case.row]]}"
+            term, levels = term_names(labels)[case.factor], {0: data.groups, **data.further}
+            noun = term.name if labels.factors else "group"
+            culprit = f"{noun} {term.levels[levels[case.factor][case.row]]}"
         elif data is not None:
             culprit = f"row {data.rows.labels[case.row]}"
         cases.append(f"{labels.columns[case.column]!r} without {culprit}")
     if not cases:
         return ""
-    remedy = "" if fit.settings.cov_type == "cluster" else ", and try cov_type='cluster'"
-    return f"Fragile discoveries, which vanish: {listing(cases, 20)}. Check those data{remedy}."
+    return (
+        f"Fragile discoveries, which vanish: {listing(cases, 20)}. Check those "
+        f"data.{advise_robust(fit)}"
+    )
 
 
 def fit_notices(fit: Fit, labels: Labels, data: Observations | None = None) -> list[Notice]:
@@ -109,26 +167,57 @@ def fit_notices(fit: Fit, labels: Labels, data: Observations | None = None) -> l
             "discovery by itself. See result.aliased, "
             "and drop these columns to silence this warning."
         )
-        notices.append((AliasWarning, message))
+        notices.append(Notice("aliases", AliasWarning, message))
     if fit.entangled:
         message = (
             f"{quoted(labels.names(fit.entangled))} are exact combinations of other columns: "
             "they are parts of a whole, or outnumber the groups within which they are constant. "
             "All stay in the model, and as with p > N their p-values assume that few have effects."
         )
-        notices.append((InputWarning, message))
-    notices += [(BoundaryWarning, message) for message in boundary_messages(fit, labels)]
+        notices.append(Notice("entangled", InputWarning, message))
+    if fit.split_terms:
+        message = (
+            f"The terms of {quoted(labels.names(fit.split_terms))} have half as many columns as "
+            "there are rows, so their columns are screened one by one, and the reference level "
+            "matters. Merge levels, or make the factor a random effect."
+        )
+        notices.append(Notice("split terms", InputWarning, message))
+    notices += variance_notices(fit, labels)
     if lasso_is_unreliable(fit):
-        notices.append((EstimatorWarning, UNRELIABLE_LASSO))
+        notices.append(Notice("lasso", EstimatorWarning, UNRELIABLE_LASSO))
+    if fit.is_binary:
+        notices.append(Notice("binary response", InputWarning, BINARY))
     if fit.origin_is_far:
-        notices.append((InputWarning, FAR_ORIGIN))
+        notices.append(Notice("far origin", InputWarning, FAR_ORIGIN))
     if fit.scrutiny.fragile:
-        notices.append((FragileDiscoveryWarning, fragile_message(fit, labels, data)))
+        message = fragile_message(fit, labels, data)
+        notices.append(Notice("fragile", FragileDiscoveryWarning, message))
+    if fit.scrutiny.hidden:
+        notices.append(
+            Notice("hidden factor", FragileDiscoveryWarning, hidden_message(fit, labels))
+        )
+    return notices + convergence_notices(fit)
+
+
+def convergence_notices(fit: Fit) -> list[Notice]:
+    """Report each limit on rounds, steps or columns that was reached."""
+    messages = {f"capped {cap}": capped_message(cap, fit) for cap in fit.capped}
     if not fit.settled:
-        notices.append((ConvergenceWarning, UNSETTLED))
-    if not fit.variances.converged:
-        notices.append((ConvergenceWarning, UNCONVERGED))
-    return notices
+        messages["unsettled"] = UNSETTLED
+    if not fit.variances_converged:
+        messages["unconverged"] = UNCONVERGED
+    return [Notice(kind, ConvergenceWarning, message) for kind, message in messages.items()]
+
+
+def unidentified_error(kinds: list[int], labels: Labels) -> ValueError:
+    """Name the variances that Henderson's equations cannot separate."""
+    names = [name for term in term_names(labels) for name in term.shown]
+    return ValueError(
+        "A variance component cannot be estimated: the random effects of "
+        f"{quoted(names[k] for k in kinds if k < len(names))} are reproduced exactly by the "
+        "selected and kept columns, or by each other. Remove the grouping factor, or columns that "
+        "identify the groups, from the fixed effects; or drop the repeated random effect."
+    )
 
 
 def _cause(fit: Fit, labels: Labels, column: int) -> str:

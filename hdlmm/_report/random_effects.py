@@ -1,16 +1,35 @@
 """The variances and the predicted random effects of a fit, labelled."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from .._core.fit import Fit
+from .._core.fit import Fit, FittedTerm
 from .._core.linalg import Floats, Indices
+from .._core.variance.identification import NOISE, PHI, Place
 from .._data.labels import Labels
+
+
+@dataclass(frozen=True)
+class TermNames:
+    """The names of a random term of the groups, of a variance component or of a further factor."""
+
+    name: str  # of its factor, or of the variance component
+    columns: list[str]  # in lme4's words
+    shown: list[str]  # in MixedLM's
+    levels: Sequence[Any]  # a variance component's are pairs of a group and a column
+    role: Literal["groups", "component", "further"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RandomTerm(FittedTerm, TermNames):
+    """A random term's names, with its covariance and its predictions."""
+
+    places: Indices  # (L, q) where its effects lie among those of all terms
 
 
 @dataclass(frozen=True)
@@ -22,37 +41,59 @@ class Parameter:
     effect: str
     other: str  # the same as ``effect`` for a variance
     value: float
-    place: tuple[int, int, int] = (0, 0, 0)  # the term, and the row and column of its Ψ
+    place: Place
+
+
+def term_names(labels: Labels) -> list[TermNames]:
+    """Name the model's own terms: the groups', the variance components, and further factors."""
+    group, groups = labels.group_name, labels.group_labels or []
+    plain = ["Intercept" if name == group else name for name in labels.re_names]
+    terms = [TermNames(group, plain, labels.re_names, groups, "groups")]
+    for name, columns in zip(labels.vc_names, labels.vc_columns, strict=True):
+        pairs = [(g, c) for g, of_group in zip(groups, columns, strict=True) for c in of_group]
+        terms.append(TermNames(name, [name], [name], pairs, "component"))
+    for f in labels.factors:
+        shown = [f.name if e == "Intercept" else f"{e} | {f.name}" for e in f.effects]
+        terms.append(TermNames(f.name, f.effects, shown, f.levels, "further"))
+    return terms
 
 
 class RandomEffects:
-    """The terms are the groups', the variance components, further factors, and screened slopes."""
+    """The model's random terms, followed by the slopes that screening chose."""
 
     def __init__(self, fit: Fit, labels: Labels) -> None:
-        self._fit, self._labels = fit, labels
-        self._slopes = labels.names(fit.slopes)
-        n_terms = len(fit.blups)
-        #: The terms that vary between the model's own groups, and their effects in MixedLM's words.
-        self.own = [0, *range(n_terms - len(self._slopes), n_terms)]
-        self.names = [*labels.re_names, *self._slopes]
+        self._fit, self._groups, names = fit, labels.group_labels or [], term_names(labels)
+        for slope in fit.slopes:
+            of, column = names[slope.factor], labels.columns[slope.column]
+            shown = column if of.role == "groups" else f"{column} | {of.name}"
+            names.append(TermNames(of.name, [column], [shown], of.levels, of.role))
+        self.terms: list[RandomTerm] = []
+        start = 0
+        for named, fitted in zip(names, fit.terms, strict=True):
+            places = start + np.arange(fitted.predictions.size).reshape(fitted.predictions.shape)
+            self.terms.append(RandomTerm(**vars(named), **vars(fitted), places=places))
+            start += places.size
+
+    def with_role(self, role: str) -> list[RandomTerm]:
+        """Return the terms of the groups, the variance components or those of further factors."""
+        return [term for term in self.terms if term.role == role]
 
     def parameters(self) -> Iterator[Parameter]:
         """Yield every variance, and every covariance that was estimated."""
-        labels, fit, group = self._labels, self._fit, self._labels.group_name
-        terms = [(group, self._plain(labels.re_names), labels.re_names)]
-        terms += [(name, [name], [name]) for name in labels.vc_names]
-        for f in labels.factors:
-            shown = [f.name if e == "Intercept" else f"{e} | {f.name}" for e in f.effects]
-            terms.append((f.name, f.effects, shown))
-        terms += [(group, [name], [name]) for name in self._slopes]
-        for t, (factor, effects, shown) in enumerate(terms):
-            psi, structure = fit.variances.covariances[t], fit.structures[t]
+        for t, term in enumerate(self.terms):
+            psi, shown, effects = term.covariance, term.shown, term.columns
             for i, j in np.transpose(np.tril_indices(len(psi))).tolist():
                 label = f"{shown[i]} Var" if i == j else f"{shown[j]} x {shown[i]} Cov"
-                if i == j or structure == "unstructured" or psi[i, j] != 0:
+                if i == j or term.structure == "unstructured" or psi[i, j] != 0:
                     yield Parameter(
-                        label, factor, effects[j], effects[i], float(psi[i, j]), (t, i, j)
+                        label, term.name, effects[j], effects[i], float(psi[i, j]), (t, i, j)
                     )
+
+    def with_errors(self, ar1: bool) -> list[Parameter]:
+        """List the parameters, and then those of the errors."""
+        noise = Parameter("Residual Var", "Residual", "", "", self._fit.scale, NOISE)
+        phi = Parameter("AR(1) phi", "Residual", "", "", self._fit.phi, PHI)
+        return [*self.parameters(), noise, *[phi] * ar1]
 
     def at_zero(self) -> list[str]:
         """Name the variances that were estimated as zero."""
@@ -60,94 +101,64 @@ class RandomEffects:
 
     def table(self, ar1: bool) -> pd.DataFrame:
         """Tabulate the parameters, and those of the errors."""
-        variances = self._fit.variances
-        rows = [*self.parameters(), Parameter("Residual Var", "Residual", "", "", variances.scale)]
-        kinds = ["variance" if p.effect == p.other else "covariance" for p in rows]
-        if ar1:
-            rows.append(Parameter("AR(1) phi", "Residual", "", "", variances.phi))
-            kinds.append("correlation")
-        cells = [
-            (p.factor, p.effect, p.other, k, p.value) for p, k in zip(rows, kinds, strict=True)
-        ]
+        rows = {}
+        for p in self.with_errors(ar1):
+            kind = "variance" if p.effect == p.other else "covariance"
+            rows[p.label, p.place] = (
+                p.factor,
+                p.effect,
+                p.other,
+                "correlation" if p.place == PHI else kind,
+                p.value,
+            )
         columns = ["factor", "effect", "other", "kind", "estimate"]
-        return pd.DataFrame(cells, [p.label for p in rows], columns)
+        return pd.DataFrame(list(rows.values()), [label for label, _ in rows], columns)
 
     def cov_re(self) -> pd.DataFrame:
         """Return Ψ for the model's own groups."""
-        parts = [self._fit.variances.covariances[t] for t in self.own]
-        size = len(self.names)
-        return pd.DataFrame(block_diag(*parts).reshape(size, size), self.names, self.names)
+        own = self.with_role("groups")
+        names = [name for term in own for name in term.shown]
+        psi = block_diag(*(term.covariance for term in own)).reshape(len(names), len(names))
+        return pd.DataFrame(psi, names, names)
 
     def vcomp(self) -> Floats:
         """Return the variance components."""
-        components = self._fit.variances.covariances[1 : 1 + len(self._labels.vc_names)]
-        return np.array([psi.item() for psi in components])
+        return np.array([term.covariance.item() for term in self.with_role("component")])
 
     def by_group(self) -> dict[Hashable, pd.Series]:
         """Return each group's effects, and those nested in it, as MixedLM does."""
-        labels, own, effects = self._labels, self._own_blups(), {}
-        components = [
-            (name, columns, np.split(blups[:, 0], np.cumsum(list(map(len, columns)))))
-            for name, columns, blups in self._components()
-        ]
-        for m, label in enumerate(labels.group_labels or []):
-            names = self.names + [f"{n}[{c}]" for n, columns, _ in components for c in columns[m]]
-            values = np.concatenate([own[m], *(parts[m] for _, _, parts in components)])
-            effects[label] = pd.Series(values, index=names)
-        return effects
+        values = np.concatenate([term.predictions.ravel() for term in self.terms])
+        places = self.places_by_group()
+        return {g: pd.Series(values[list(at.values())], list(at)) for g, at in places.items()}
 
-    def places_by_group(self) -> list[Indices]:
-        """Return where the effects of ``by_group`` lie among those of all terms."""
-        blups = self._fit.blups
-        starts = np.cumsum([0, *(effects.size for effects in blups)])
-        places = [
-            start + np.arange(b.size).reshape(b.shape)
-            for start, b in zip(starts, blups, strict=False)
-        ]
-        parts: list[Any] = [places[t] for t in self.own]
-        for t, columns in enumerate(self._labels.vc_columns, 1):
-            parts.append(np.split(places[t][:, 0], np.cumsum(list(map(len, columns)))))
-        groups = range(len(self._labels.group_labels or []))
-        return [np.concatenate([part[m] for part in parts]) for m in groups]
+    def places_by_group(self) -> dict[Hashable, dict[str, int]]:
+        """Return the names of each group's effects, and where they lie among those of all terms."""
+        places: dict[Hashable, dict[str, int]] = {group: {} for group in self._groups}
+        for term in self.with_role("groups"):
+            for group, row in zip(term.levels, term.places.tolist(), strict=False):
+                places[group].update(zip(term.shown, row, strict=True))
+        for term in self.with_role("component"):
+            for (group, column), place in zip(term.levels, term.places[:, 0], strict=True):
+                places[group][f"{term.name}[{column}]"] = place
+        return places
 
     def by_factor(self) -> dict[str, pd.DataFrame]:
         """Return each factor's effects, as lme4 does."""
-        labels, groups, frames = self._labels, self._labels.group_labels or [], {}
-        if self.names:
-            index = pd.Index(groups, tupleize_cols=False)
-            frames[labels.group_name] = pd.DataFrame(
-                self._own_blups(), index, self._plain(self.names)
-            )
-        for name, columns, blups in self._components():
-            pairs = [(g, c) for g, of_group in zip(groups, columns, strict=True) for c in of_group]
-            index = pd.Index(columns[0]) if len(groups) == 1 else pd.MultiIndex.from_tuples(pairs)
-            key = f"{name} (vc)" if name in frames else name
-            frames[key] = pd.DataFrame(blups, index, [name], copy=True)
-        further = self._fit.blups[1 + len(labels.vc_names) :]
-        for factor, blups in zip(labels.factors, further, strict=False):
-            index = pd.Index(factor.levels, tupleize_cols=False)
-            frames[factor.name] = pd.DataFrame(blups, index, factor.effects, copy=True)
+        frames: dict[str, pd.DataFrame] = {}
+        for term in (term for term in self.terms if term.columns):
+            key, index = term.name, pd.Index(term.levels, tupleize_cols=term.role == "component")
+            if term.role == "component":
+                key += " (vc)" * (key in frames)
+                index = index.droplevel(0) if len(self._groups) == 1 else index
+            frame = pd.DataFrame(term.predictions, index, term.columns, copy=True)
+            frames[key] = pd.concat([frames[key], frame], axis=1) if key in frames else frame
         return frames
 
     def by_variance(self) -> dict[str, pd.Series]:
         """Return the effects that share each variance, labelled by their level or group."""
-        labels, found = self._labels, {}
-        groups = np.array(list(map(str, labels.group_labels or [])), dtype=object)
-        levels = [groups, *(groups.repeat(list(map(len, c))) for c in labels.vc_columns)]
-        levels += [np.array(list(map(str, f.levels))) for f in labels.factors]
-        levels += [groups] * len(self._slopes)
-        for parameter in self.parameters():
-            term, i, j = parameter.place
-            if i == j:
-                found[parameter.label[:-4]] = pd.Series(self._fit.blups[term][:, i], levels[term])
+        found = {}
+        for term in self.terms:
+            levels = [str(level[0] if term.role == "component" else level) for level in term.levels]
+            for name, values in zip(term.shown, term.predictions.T, strict=True):
+                found[name] = pd.Series(values, levels)
         return found
-
-    def _own_blups(self) -> Floats:
-        return np.hstack([self._fit.blups[t] for t in self.own])
-
-    def _components(self) -> Iterator[tuple[str, list[list[str]], Floats]]:
-        labels = self._labels
-        return zip(labels.vc_names, labels.vc_columns, self._fit.blups[1:], strict=False)
-
-    def _plain(self, names: list[str]) -> list[str]:
-        return ["Intercept" if name == self._labels.group_name else name for name in names]

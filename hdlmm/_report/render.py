@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib import summary2
 
+from .._utils.messages import untypeset
+
 _NARROWEST = 78
 _LATEX = str.maketrans(
     {
@@ -60,8 +62,7 @@ class Summary(summary2.Summary):
             body = "\n".join(f"<tr>{row}</tr>" for row in rows)
             parts.append(f'<table class="simpletable">\n{body}\n</table>')
         parts.append(f"<p>{'<br/>'.join(map(html.escape, self.extra_txt))}</p>")
-        # These classes stop a notebook from typesetting whatever stands between two dollar signs.
-        return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+        return untypeset("\n".join(parts))
 
     def as_latex(self, label: str = "") -> str:
         """Render as a LaTeX table that needs no package."""

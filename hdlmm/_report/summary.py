@@ -11,10 +11,10 @@ from .._core.settings import METHOD_NAMES
 from .._data.study import Study
 from .._hypotheses.inquiry import Inquiry
 from .._utils.checks import check_count
-from .._utils.messages import count, quoted
+from .._utils.messages import count, listing, quoted
 from .diagnostics import concerns
 from .notices import why_kept
-from .random_effects import RandomEffects
+from .random_effects import RandomEffects, term_names
 from .render import Summary
 from .table import coefficient_table
 
@@ -61,11 +61,15 @@ def summarise(
     summary.add_df(_coefficients(table, alpha))
     marks = dict.fromkeys(fit.selected.tolist(), "s") | dict.fromkeys(fit.kept, "k")
     marks = {} if fit.is_whole else {j: marks[j] for j in shown.tolist() if j in marks}
+    replaced = _replaced(inquiry, table, alpha)
+    for letter, columns in (("r", replaced), ("h", fit.scrutiny.hidden)):
+        marks |= {j: marks.get(j, "") + letter for j in columns if j in shown}
     summary.settings[-1]["marks"] = {study.labels.columns[j]: f" [{m}]" for j, m in marks.items()}
     variances = RandomEffects(fit, study.labels).table("ar1" in study.structures)["estimate"]
     summary.add_df(variances.map(_number).to_frame("Variance component"))
     notes = [
-        *_legend(study, fit, inquiry, table, alpha, set(marks.values())),
+        *_legend(study, fit, inquiry, table, alpha, set("".join(marks.values()))),
+        *(f"[r] {listing(list(replaced.values()), 10)}." for _ in list(replaced)[:1]),
         *_omissions(study, fit, inquiry, table),
         *(f"CHECK {name}: {message}" for name, message in concerns(study, fit).items()),
         *_next_steps(fit, found),
@@ -73,6 +77,15 @@ def summarise(
     for note in notes:
         summary.add_text(note)
     return summary
+
+
+def _replaced(inquiry: Inquiry, table: pd.DataFrame, alpha: float) -> dict[int, str]:
+    """Explain the rows that would be discoveries, but for another column."""
+    small = (table["pvalue"] * len(inquiry.family) <= alpha) & (table["pvalue_holm"] > alpha)
+    columns = (inquiry.labels.position[name] for name in table.index[small])
+    return {
+        j: f"{inquiry.labels.columns[j]!r} {inquiry.why_no_discovery(j, alpha)}" for j in columns
+    }
 
 
 def _header(study: Study, fit: Fit, yname: str | None, n_found: int) -> dict[str, str]:
@@ -140,12 +153,25 @@ def _legend(
         yield "P-values and intervals include the bias allowance, which z leaves out."
     if "s" in marks:
         yield "[s] Selected by screening, which is no test."
+    if "h" in marks:
+        yield "[h] No discovery beside the leading principal components of the columns."
+    if n_factors := fit.hidden_scores.shape[1]:
+        yield f"Adjusted for {count(n_factors, 'hidden factor')}: see result.hidden_factors."
+    elif fit.settings.hidden_factors == "auto":
+        yield "No hidden factor was found."
+    if "ar1" in study.structures:
+        unit = (study.time_unit or "time unit") + "s" * (fit.time_step != 1)
+        series = term_names(study.labels)[study.series].name
+        yield f"phi is the correlation of errors {fit.time_step:.6g} {unit} apart, within {series}."
     if note := why_kept(fit, study.labels):
         yield "[k] " * ("k" in marks) + note
     if study.intercept is not None and not fit.is_whole:
         yield "The intercept is from the selected model's refit, and is not de-biased."
     if fit.slopes:
-        yield f"Screening chose random slopes for {quoted(study.labels.names(fit.slopes), 3)}."
+        yield (
+            "Screening chose random slopes for "
+            f"{quoted(study.labels.names(s.column for s in fit.slopes), 3)}."
+        )
 
 
 def _omissions(study: Study, fit: Fit, inquiry: Inquiry, table: pd.DataFrame) -> Iterator[str]:

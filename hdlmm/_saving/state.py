@@ -20,11 +20,11 @@ import pandas as pd
 from scipy import sparse
 
 from .._core.allowances import Deferred
-from .._core.covariance import Effects, Variances
+from .._core.covariance import Effects
 from .._core.errors.clustered import Clustered
 from .._core.errors.satterthwaite import Satterthwaite
 from .._core.estimates import Estimates
-from .._core.fit import Fit
+from .._core.fit import Fit, FittedTerm, Slope
 from .._core.influence import Fragile
 from .._core.keeping import Columns
 from .._core.scrutiny import Scrutiny
@@ -37,12 +37,14 @@ from .._data.formula.factors import Factor
 from .._data.labels import FactorLabels, Labels
 from .._data.study import Observations, Study
 from .._data.tables.rows import Rows
-from . import version1
+from . import version1, version2
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
-#: For each older version, the tags to read as dicts, and what builds today's records from those.
-_MIGRATIONS = {1: (version1.CHANGED, version1.upgrade)}
+#: For each older version, what turns its state into that of the next.
+_MIGRATIONS = {1: version1.upgrade, 2: version2.upgrade}
+#: The records that migrations get as dicts of their fields. The last migration builds them.
+_CHANGED = ("study", "observations", "encoder", "fit", "variances")
 
 _RECORDS: dict[str, type] = {
     "clustered": Clustered,
@@ -55,6 +57,7 @@ _RECORDS: dict[str, type] = {
     "factor": Factor,
     "factor_labels": FactorLabels,
     "fit": Fit,
+    "fitted_term": FittedTerm,
     "fragile": Fragile,
     "labels": Labels,
     "observations": Observations,
@@ -63,10 +66,10 @@ _RECORDS: dict[str, type] = {
     "satterthwaite": Satterthwaite,
     "scrutiny": Scrutiny,
     "settings": Settings,
+    "slope": Slope,
     "stand_ins": StandIns,
     "study": Study,
     "term": Term,
-    "variances": Variances,
 }
 _TAGS = {record: tag for tag, record in _RECORDS.items()}
 _SCALARS = (str, bytes, bool, int, float, type(None))
@@ -84,8 +87,12 @@ def from_state(state: dict[str, Any]) -> dict[str, Any]:
             f"This was saved in format version {state['format_version']}, and this hdlmm reads "
             f"versions up to {FORMAT_VERSION}. Upgrade hdlmm."
         )
-    changed, upgrade = _MIGRATIONS.get(state["format_version"], ((), dict))
-    return upgrade({name: _decode(_as_dicts(value, changed)) for name, value in state.items()})
+    version = state["format_version"]
+    changed = _CHANGED if version < FORMAT_VERSION else ()
+    parts = {name: _decode(_as_dicts(value, changed)) for name, value in state.items()}
+    for older in range(version, FORMAT_VERSION):
+        parts = _MIGRATIONS[older](parts)
+    return parts
 
 
 def _as_dicts(value: Any, tags: Collection[str]) -> Any:

@@ -14,9 +14,9 @@ _CGROUPS = [
 _NEGLIGIBLE = 50e6
 
 
-def fit_memory(n_rows: int, n_columns: int, n_targets: int) -> float:
-    """Estimate the bytes that a fit adds to the model's own."""
-    square = 4 * min(n_rows, n_columns) ** 2
+def fit_memory(n_rows: int, n_columns: int, n_targets: int, n_related: int = 0) -> float:
+    """Estimate the bytes that a fit adds to the model's own. Kinship relates ``n_related``."""
+    square = 4 * min(n_rows, n_columns) ** 2 + n_related * (6 * n_related + n_columns)
     if n_rows > n_columns:
         return 8.0 * (n_rows * (4 * n_columns + n_targets) + square)
     return 8.0 * (n_rows * (2.3 * n_columns + 2 * n_targets) + square)

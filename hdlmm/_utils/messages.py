@@ -36,6 +36,11 @@ def quoted(names: Iterable[object], most: int = 5) -> str:
     return listing([repr(str(name)) for name in names], most)
 
 
+def untypeset(html: str) -> str:
+    """Stop a notebook from typesetting whatever stands between two dollar signs."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">\n{html}\n</div>'
+
+
 def suggestion(name: object, choices: Iterable[str]) -> str:
     """Return " Did you mean …?" for the nearest choice, or nothing if none is near."""
     folded = {choice.casefold(): choice for choice in choices}

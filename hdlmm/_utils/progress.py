@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
-#: Wraps an iterable, given its length and a label, to show how far it has got.
+#: Wraps an iterable, given its length (0 if unknown) and a label, to show how far it has got.
 Progress = Callable[[Iterable[Any], int, str], Iterable[Any]]
 
 #: Seconds that a step may take before its bar appears unasked.
@@ -27,14 +27,16 @@ def _track(items: Iterable[Any], total: int, label: str, delay: float) -> Iterab
         from tqdm import tqdm
     except ImportError:
         return _plain(items, total, label, delay)
-    return tqdm(items, desc=label, total=total, delay=delay, unit="block")
+    return tqdm(items, desc=label, total=total or None, delay=delay, unit="block")
 
 
 def _plain(items: Iterable[Any], total: int, label: str, delay: float) -> Iterator[Any]:
     start, shown = time.monotonic(), ""
     try:
         for done, item in enumerate(items, 1):
-            line = f"\r{label}: {done / total:4.0%} |{'#' * (30 * done // total):30}|"
+            line = f"\r{label}: round {done}"
+            if total:
+                line = f"\r{label}: {done / total:4.0%} |{'#' * (30 * done // total):30}|"
             if line != shown and time.monotonic() - start >= delay:
                 print(shown := line, end="", file=sys.stderr, flush=True)
             yield item

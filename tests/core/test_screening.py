@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 from hdlmm import HDMixedLM
-from hdlmm._core import screening
+from hdlmm._core.budget import Budget
 from hdlmm._core.design import standardise
-from hdlmm._core.settings import Settings
 
 from .. import dense
 from ..studies import arrays
@@ -66,7 +65,7 @@ def test_screening_leaves_a_variance_a_third_of_its_degrees_of_freedom(rng):
     model = HDMixedLM(y, np.column_stack([np.ones(84), x[:, 1:]]), groups)
     random = model._study.data.random_design()
     design = standardise(model.exog, 0, np.empty(0, dtype=int))
-    support = screening._Budget(design, random, Settings()).spend(np.arange(8))
+    support = Budget(design, random, by_moments=True).spend(np.arange(8))
     assert support.tolist() == [0, 1, 2, 3, 6, 7]
 
 

@@ -68,7 +68,15 @@ def test_without_signals_sets_are_rare(rng):
         sets = HDMixedLM(y, np.column_stack([x, np.ones(80)]), groups).fit().signal_sets()
         reported += not sets.empty
     assert reported <= 6  # At a rate of 0.05, more has a chance of 0.003.
-    assert list(sets.columns) == ["lead", "members", "pvalue", "z"]
+    assert list(sets.columns) == [
+        "lead",
+        "members",
+        "pvalue",
+        "z",
+        "discovery",
+        "hidden_factor",
+        "note",
+    ]
 
 
 def test_sets_need_the_data_and_survive_saving(triplets):

@@ -5,8 +5,8 @@ the core uses nothing else. Each structure whitens in one stage, and has one fil
 """
 
 from .effects import Effects
-from .random_design import Component, RandomDesign
+from .random_design import Background, Component, RandomDesign
 from .variances import Variances
 from .whitener import Covariance
 
-__all__ = ["Component", "Covariance", "Effects", "RandomDesign", "Variances"]
+__all__ = ["Background", "Component", "Covariance", "Effects", "RandomDesign", "Variances"]

@@ -13,6 +13,10 @@ from .crossed import dense
 from .effects import Effects
 from .serial import Serial
 
+# Serial errors join the levels of a series into one block. With more than this many in it, a sparse
+# factor is cheaper.
+_MOST_JOINED = 12
+
 
 class Layout:
     """The columns of Z, parted into blocked and crossed ones.
@@ -22,7 +26,7 @@ class Layout:
     """
 
     def __init__(self, terms: Sequence[Effects], serial: Serial | None, kinship: bool) -> None:
-        self._terms, self._serial = terms, serial
+        self._terms = terms
         self._first_kind = np.cumsum([0, *(term.q for term in terms)])
         self._n_rows = terms[0].z.shape[0]
         candidates = [t for t in range(kinship, len(terms)) if terms[t].q]
@@ -30,10 +34,17 @@ class Layout:
         blocked: list[int] = []
         labels, work = (np.arange(self._n_rows), np.empty(0, dtype=np.intp)), 0.0
         left = sum(terms[t].z.shape[1] for t in candidates)
+        #: Whether every term is crossed, with a sparse factor.
+        self.is_sparse = False
         for t in [] if kinship else candidates:
             z, levels, _ = self._columns([*blocked, t])
             joined = find_blocks(z if serial is None else abs(serial.matrix) @ abs(z), levels)
             heights, widths = block_shapes(*joined)
+            if serial is not None and t == candidates[0]:
+                self.is_sparse = bool(widths.max() > _MOST_JOINED * terms[t].q)
+            if self.is_sparse:
+                left = 0
+                break
             more = float(heights @ widths.astype(float) ** 2) - work
             saved = (left**3 - (left - terms[t].z.shape[1]) ** 3) / 3
             if more <= saved + 16 * self._n_rows * self._first_kind[-1] ** 2:

@@ -8,16 +8,27 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..._utils.memory import require_memory
 from ..linalg import Floats, Indices, Mask
-from .effects import Effects
+from .effects import Effects, repeated
 from .kinship import KinshipBasis
 from .layout import Layout, Span
-from .serial import Serial, predecessors
+from .serial import Links, Serial, link_rows
 from .variances import Variances
 
 #: Kinds of effect that share one variance. Kinds are numbered across the terms, q for each.
 Component = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """Small effects of every column, which share one variance h and add h·BBᵀ to V."""
+
+    matrix: Floats  # B, or BBᵀ if that is smaller
+    is_gram: bool
+
+    def multiply(self, x: Floats) -> Floats:
+        """Return BBᵀx."""
+        return self.matrix @ (x if self.is_gram else self.matrix.T @ x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +38,12 @@ class RandomDesign:
     groups: Indices  # (N,) numbered from 0 without gaps
     terms: list[Effects]
     weights: Floats | None = None  # (N,) precisions
-    times: Floats | None = None  # (N,) whole numbers, for AR(1) errors within groups
+    times: Floats | None = None  # (N,) for AR(1) errors within the factor ``series``
     kinship: Floats | None = None  # (M, M) for the first term, which is then an intercept
     clusters: Indices | None = None  # (N,) for robust errors; no part of V
-    background: Floats | None = None  # (N, r) dense columns whose effects share one variance
+    further: dict[int, Indices] = field(default_factory=dict)  # other factors' levels, by term
+    series: int = 0  # a term
+    background: Background | None = None
     # What does not depend on the terms after the first, and so is shared when they change.
     _shared: dict[str, Any] = field(default_factory=dict, repr=False)
 
@@ -38,6 +51,17 @@ class RandomDesign:
     def n_groups(self) -> int:
         """M."""
         return int(self.groups.max()) + 1
+
+    @property
+    def factors(self) -> dict[int, Indices]:
+        """Each row's level in every grouping factor, by the position of the factor's term."""
+        return {0: self.groups, **self.further}
+
+    @cached_property
+    def outermost(self) -> Indices | None:
+        """The finest factor whose levels are independent of each other, if there is one."""
+        independent = [levels for levels in self.factors.values() if self.lie_within(levels)]
+        return max(independent, key=lambda levels: len(np.unique(levels)), default=None)
 
     @property
     def has_moment_equations(self) -> bool:
@@ -93,11 +117,11 @@ class RandomDesign:
         )
 
     @cached_property
-    def links(self) -> tuple[Indices, Indices, Floats]:
-        """The rows whose error follows another's, those others, and the lags."""
+    def links(self) -> Links:
+        """The rows whose error follows another's."""
         if self.times is None:
-            return self.groups[:0], self.groups[:0], np.empty(0)
-        return predecessors(self.groups, self.times)
+            return link_rows(self.groups[:0], np.empty(0))
+        return link_rows(self.factors[self.series], self.times)
 
     def serial(self, phi: float) -> Serial | None:
         """Return the stage for the errors, unless they are already white."""
@@ -107,14 +131,14 @@ class RandomDesign:
 
     @cached_property
     def layout(self) -> Layout:
-        """Where each term is eliminated."""
-        # At any φ but zero, the rows of a group are linked.
-        links = (
-            None
-            if self.times is None
-            else Serial(self.relative_weights, (*self.links[:2], np.ones(1)), 0.5)
-        )
-        return Layout(self.terms, links, self.kinship is not None)
+        """Where each term is eliminated, if the errors are independent."""
+        return Layout(self.terms, None, self.kinship is not None)
+
+    @cached_property
+    def serial_layout(self) -> Layout:
+        """The same at any φ but zero, where the rows of a series are linked."""
+        links = replace(self.links, lags=np.ones(1))
+        return Layout(self.terms, Serial(self.relative_weights, links, 0.5), kinship=False)
 
     @cached_property
     def weighted(self) -> tuple[list[Floats], sparse.csr_array]:
@@ -126,8 +150,6 @@ class RandomDesign:
         """The eigenvectors of the first term's covariance."""
         assert self.kinship is not None
         if "kinship" not in self._shared:
-            what = f"A kinship matrix of {len(self.kinship):,} groups"
-            require_memory(6.0 * self.kinship.nbytes, what, "Use fewer groups.")
             self._shared["kinship"] = KinshipBasis(self.groups, self.relative_weights, self.kinship)
         return self._shared["kinship"]
 
@@ -176,15 +198,15 @@ class RandomDesign:
         effects = [t for t in self.terms if t.q]
         if not effects or self.kinship is not None:
             return self.n_groups, 1
-        if self.n_groups > 1 and self.lie_within(self.groups):
-            owners = np.concatenate([self._owners(t, self.groups) for t in effects])
-            return self.n_groups, int(np.bincount(owners[owners >= 0]).max())
+        if (units := self.outermost) is not None and np.ptp(units):
+            owners = np.concatenate([self._owners(t, units) for t in effects])
+            return len(np.unique(units)), int(np.bincount(owners[owners >= 0]).max())
         return max(t.n_levels for t in effects), sum(t.q for t in effects)
 
     def lie_within(self, units: Indices) -> bool:
         """Tell whether rows of different ``units`` are independent."""
-        later, earlier, _ = self.links
-        if self.kinship is not None or np.any(units[later] != units[earlier]):
+        links = self.links
+        if self.kinship is not None or np.any(units[links.later] != units[links.earlier]):
             return False
         for term in self.terms:
             entries = term.z.tocoo()
@@ -219,6 +241,8 @@ class RandomDesign:
             None
             if self.clusters is None
             else np.unique(self.clusters[rows], return_inverse=True)[1],
+            {t: levels[rows] for t, levels in self.further.items()},
+            self.series,
         )
 
     def effects_given(self, variances: Variances, x: Floats) -> list[Floats]:
@@ -240,5 +264,32 @@ class RandomDesign:
         for term, effects in zip(self.terms, self.effects_given(variances, x), strict=True):
             result += term.z @ effects
         if self.background is not None:
-            result += variances.background * (self.background @ (self.background.T @ x))
+            result += variances.background * self.background.multiply(x)
         return result
+
+    def matrix(self, variances: Variances) -> Floats:
+        """Return V, whose background, if it has one, must be a Gram matrix."""
+        size, noise = len(self.groups), variances.scale / self.mean_weight
+        if self.background is None:
+            v = np.zeros((size, size))
+        else:
+            v = variances.background * self.background.matrix
+        if self.times is None:
+            v.flat[:: size + 1] += noise / self.relative_weights
+        else:
+            serial = Serial(self.relative_weights / noise, self.links, variances.phi)
+            v += serial.apply(serial.apply(np.eye(size), True, True), False, True)
+        for t, (term, psi) in enumerate(zip(self.terms, variances.covariances, strict=True)):
+            if t == 0 and self.kinship is not None:
+                v += psi.item() * self._kinship_by_row
+            elif term.q:
+                part = (term.z @ repeated(psi, term.n_levels) @ term.z.T).tocoo()
+                v[part.row, part.col] += part.data
+        return v
+
+    @property
+    def _kinship_by_row(self) -> Floats:
+        assert self.kinship is not None
+        if "by row" not in self._shared:
+            self._shared["by row"] = self.kinship[np.ix_(self.groups, self.groups)]
+        return self._shared["by row"]

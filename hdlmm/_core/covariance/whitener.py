@@ -1,6 +1,5 @@
 """V at given variances, as a chain of stages whose product W has W·V·Wᵀ = σ²I."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import Protocol
@@ -12,7 +11,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from ..linalg import Floats, column_blocks, squared_norms, triangular_factor
 from .blocks import Spectral
-from .crossed import Crossed, dense, solve
+from .crossed import Crossed, dense
+from .dense import Dense
 from .effects import repeated
 from .random_design import RandomDesign
 from .variances import Variances, square_root
@@ -36,29 +36,38 @@ class Covariance:
     def __init__(self, random: RandomDesign, variances: Variances) -> None:
         self.random, self.variances = random, variances
         self.sigma = float(np.sqrt(variances.scale / random.mean_weight))
+        self._stages: list[Stage] = []
+        self._measured: tuple[Floats | None, Floats] = None, np.empty(0)
+        #: Whether the first stage is spectral, and at most a crossed one follows.
+        self._is_plain = random.weights is None and random.times is None and not random.background
+        if random.background is not None and random.background.is_gram:
+            self._stages.append(Dense(random.matrix(variances.times(self.sigma**-2))))
+            return
         roots = [square_root(psi) / self.sigma for psi in variances.covariances]
-        layout, serial = random.layout, random.serial(variances.phi)
+        serial = random.serial(variances.phi)
+        layout = random.layout if random.times is None else random.serial_layout
         stacks, z = random.weighted if random.times is None else layout.under(serial)
         if random.kinship is None:
             self._first = layout.blocks.decompose(stacks, _joined(roots), floor=1e-9)
         else:
             basis = random.kinship_basis
             self._first = Spectral(basis, basis.eigenvalues * roots[0].item() ** 2)
-        self._stages: list[Stage] = [self._first] if serial is None else [serial, self._first]
-        self._serial = serial
+        self._stages += [self._first] if serial is None else [serial, self._first]
         if layout.crossed:
             parts = [repeated(roots[t], random.terms[t].n_levels) for t in layout.crossed]
-            self._add_crossed(z, sparse.csr_array(sparse.block_diag(parts)))
+            self._add_crossed(z, sparse.csr_array(sparse.block_diag(parts)), layout.is_sparse)
         if random.background is not None:
-            b = self.whiten(random.background) * (np.sqrt(variances.background) / self.sigma)
+            b = self.whiten(random.background.matrix)
+            b *= np.sqrt(variances.background) / self.sigma
             self._stages.append(Crossed(b.T @ b, b.__matmul__, b.T.__matmul__))
 
-    def _add_crossed(self, z: sparse.csr_array, root: sparse.csr_array) -> None:
+    def _add_crossed(self, z: sparse.csr_array, root: sparse.csr_array, is_sparse: bool) -> None:
         first = self._first
         self._z, self._inside = z @ root, (root.T @ first.basis.of_design(z).T).T
         shrunk = sparse.csr_array(sparse.diags(np.sqrt(first.shrinkage))) @ self._inside
+        gram = self._z.T @ self._z
         self._crossed = Crossed(
-            dense(self._z.T @ self._z) - dense(shrunk.T @ shrunk),
+            gram if is_sparse else dense(gram) - dense(shrunk.T @ shrunk),
             lambda effects: first.apply(self._z @ effects, False, False),
             lambda x: self._z.T @ first.apply(x, False, False),
         )
@@ -72,7 +81,7 @@ class Covariance:
     @cached_property
     def largest_eigenvalue(self) -> float:
         """ν_max(V)."""
-        if len(self._stages) == 1:
+        if self._is_plain and len(self._stages) == 1:
             return self.sigma**2 * (1 + float(self._first.excess.max(initial=0)))
         size, relative = len(self.random.groups), self.variances.times(self.sigma**-2)
         v = LinearOperator((size, size), lambda x: self.random.multiply(relative, x), dtype=float)
@@ -81,7 +90,7 @@ class Covariance:
 
     def remember(self, x: Floats) -> None:
         """Keep what later variances and responses can reuse of the work on x. Do not write to x."""
-        if self.random.kinship is not None and self._serial is None:
+        if self.random.kinship is not None and self._is_plain:
             self._first.basis.of_design(x)
 
     def whiten(self, x: Floats) -> Floats:
@@ -107,11 +116,13 @@ class Covariance:
 
     def whitened_norms(self, x: Floats) -> Floats:
         """Return ‖W·x_j‖² for each column of a design, without whitening it if that is cheaper."""
-        if self._serial is not None or self.random.background is not None:
-            whiten: Callable[[Floats], Floats] = self.whiten
-            if self.random.background is not None and x.shape[1] > len(x):
-                whiten = self.whiten(np.eye(len(x))).__matmul__  # One product instead of four.
-            parts = [squared_norms(whiten(x[:, block])) for block in column_blocks(x)]
+        if self._measured[0] is not x:
+            self._measured = x, self._norms(x)
+        return self._measured[1].copy()
+
+    def _norms(self, x: Floats) -> Floats:
+        if not self._is_plain:
+            parts = [squared_norms(self.whiten(x[:, block])) for block in column_blocks(x)]
             return np.concatenate([np.empty(0), *parts])
         coordinates, shrinkage = self._first.basis.of_design(x), self._first.shrinkage
         norms = squared_norms(x) - np.einsum("ij,ij,i->j", coordinates, coordinates, shrinkage)
@@ -122,7 +133,7 @@ class Covariance:
     def whitened_triangle(self, x: Floats) -> Floats:
         """Return the R of W·x = QR, for a few columns that are asked about again and again."""
         random = self.random
-        if random.kinship is not None and self._serial is None and random.background is None:
+        if random.kinship is not None and self._is_plain:
             # Rotating x costs M² a column, and this way happens once.
             first = self._first
             coordinates = first.basis.of_design(x)
@@ -138,7 +149,7 @@ class Covariance:
     def _across(self, x: Floats, coordinates: Floats) -> Floats:
         """Return the part of x that the crossed effects take away, given its first coordinates."""
         shrunk = coordinates * self._first.shrinkage[:, None]
-        return solve(self._crossed.lower, self._z.T @ x - self._inside.T @ shrunk)
+        return self._crossed.solve(self._z.T @ x - self._inside.T @ shrunk, False)
 
     def blups(self, residual: Floats) -> list[Floats]:
         """Return each term's (L, q) predicted effects; a singular Ψ is allowed."""

@@ -15,6 +15,9 @@ from ..covariance.effects import rows_by_group
 from ..linalg import Floats, Indices, blocks, squared_norms
 from ..selected import SelectedModel
 
+# A cluster of so few rows is cheaper to adjust whole.
+_SMALL = 50
+
 
 @dataclass(frozen=True)
 class Clustered:
@@ -35,19 +38,29 @@ class Clustered:
             len(df), max(2**21 // self._on_basis.shape[0], 1) if self.basis.size else 1024
         ):
             g = factor[:, block] / np.sqrt(squared_norms(factor[:, block]))
-            df[block] = self._trace(g, g) ** 2 / self._trace_of_product(g, g, g, g)
+            df[block] = self._df(g)
         return df
 
-    def joint(self, factor: Floats) -> tuple[float, float]:
+    def joint(self, factor: Floats, any_coding: bool) -> tuple[float, float]:
         """Approximate Hotelling's T² by matching the total variance (Pustejovsky–Tipton's HTZ)."""
         size = factor.shape[1]
-        s, t = np.divmod(np.arange(size**2), size)
-        expected = self._trace(factor[:, s], factor[:, t]).reshape(size, size)
-        values, vectors = np.linalg.eigh(expected)
-        g = factor @ (vectors / np.sqrt(values) @ vectors.T)
-        a, b = g[:, s], g[:, t]
-        variance = self._trace_of_product(a, a, b, b) + self._trace_of_product(a, b, a, b)
-        df = size * (size + 1) / variance.sum()
+        on_basis = (
+            (self._on_basis @ factor).reshape(-1, self.basis.shape[1], size)
+            if self.basis.size
+            else np.empty((self.clusters.max() + 1, 0, size))
+        )
+        flat = on_basis.reshape(-1, size)
+        values, vectors = np.linalg.eigh(factor.T @ factor - flat.T @ flat)
+        g, c = factor @ (vectors / np.sqrt(values)), on_basis @ (vectors / np.sqrt(values))
+        # Clusters m and n have the covariance B = [m = n]·g_mᵀg_m − c_mᵀc_n between the columns.
+        # The total variance is the sum over both of tr(B)² + tr(B²).
+        variance = 0.0
+        for own, rows in zip(c, rows_by_group(self.clusters), strict=True):
+            shared, inside = own.T @ own, g[rows].T @ g[rows]
+            variance += np.trace(inside - shared) ** 2 - np.trace(shared) ** 2
+            variance += np.sum((inside - shared) ** 2) - np.sum(shared**2)
+        variance += _between_clusters(c)
+        df = size * (size + 1) / variance
         return float((df - size + 1) / df), float(df - size + 1)
 
     def _sums(self, weights: Floats) -> sparse.csr_array:
@@ -63,24 +76,56 @@ class Clustered:
     def _on_basis(self) -> sparse.csr_array:
         return self._sums(self.basis)
 
-    def _parts(self, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
-        """O_ab = diag(d) − C_a·C_bᵀ. Return d as (t, M), and each C as (t, M, s)."""
-        d = (self._sums(np.ones((len(a), 1))) @ (a * b)).T
-        shape = *d.shape, self.basis.shape[1]
-        return d, (self._on_basis @ a).T.reshape(shape), (self._on_basis @ b).T.reshape(shape)
+    def _df(self, g: Floats) -> Floats:
+        """Each column has O = diag(d) − CCᵀ, which is never formed."""
+        d = (self._sums(np.ones((len(g), 1))) @ g**2).T
+        c = (self._on_basis @ g).T.reshape(*d.shape, self.basis.shape[1])
+        leverage = np.sum(c**2, axis=2)
+        squares = np.sum(d**2 - 2 * d * leverage, axis=1)
+        squares += np.sum((c.transpose(0, 2, 1) @ c) ** 2, axis=(1, 2))
+        return np.sum(d - leverage, axis=1) ** 2 / squares
 
-    def _trace(self, a: Floats, b: Floats) -> Floats:
-        d, left, right = self._parts(a, b)
-        return d.sum(axis=1) - np.sum(left * right, axis=(1, 2))
 
-    def _trace_of_product(self, a: Floats, b: Floats, c: Floats, d: Floats) -> Floats:
-        """Return tr(O_ab·O_cd), with no M × M matrix."""
-        (first, ca, cb), (second, cc, cd) = self._parts(a, b), self._parts(c, d)
-        diagonal = (
-            first * second - first * np.sum(cc * cd, axis=2) - second * np.sum(ca * cb, axis=2)
-        )
-        low_rank = (cb.transpose(0, 2, 1) @ cc) * (ca.transpose(0, 2, 1) @ cd)
-        return diagonal.sum(axis=1) + low_rank.sum(axis=(1, 2))
+def _between_clusters(c: Floats) -> float:
+    """Return the sum over m and n of tr(c_mᵀc_n)² + tr((c_mᵀc_n)²), by the cheaper of two ways."""
+    n_clusters, n_basis, size = c.shape
+    total = 0.0
+    if n_clusters <= n_basis:
+        for own in c:
+            products = own.T @ c
+            total += np.sum(np.einsum("nii->n", products) ** 2)
+            total += np.einsum("nij,nji->", products, products)
+        return total
+    by_column = np.ascontiguousarray(c.transpose(2, 1, 0))
+    for a in range(size):
+        products = by_column @ by_column[a].T
+        total += np.sum(products**2) + np.einsum("bij,bji->", products, products)
+    return total
+
+
+def _subspaces(selected: SelectedModel, members: list[Indices]) -> list[Floats]:
+    """Return for each cluster a basis outside which both V and the hat matrix do nothing."""
+    random = selected.covariance.random
+    is_white = random.weights is None and random.times is None
+    z, spanning = sparse.csr_array(sparse.hstack([term.z for term in random.terms])), []
+    for rows in members:
+        effects = np.unique(z[rows].indices) if is_white and len(rows) > _SMALL else rows
+        spanning.append(effects if len(effects) + selected.basis.shape[1] < len(rows) else None)
+    width = max(
+        len(rows) if effects is None else len(effects) + selected.basis.shape[1]
+        for rows, effects in zip(members, spanning, strict=True)
+    )
+    require_memory(
+        8.0 * width * (4 * len(selected.y) + 8 * width),
+        f"Robust errors with a cluster of {max(map(len, members)):,} rows",
+        "Use smaller clusters, or leave out cov_type.",
+    )
+    return [
+        np.eye(len(rows))
+        if effects is None
+        else np.linalg.qr(np.hstack([z[rows][:, effects].toarray(), selected.basis[rows]]))[0]
+        for rows, effects in zip(members, spanning, strict=True)
+    ]
 
 
 def clustered(
@@ -92,21 +137,17 @@ def clustered(
     model's variance, as a further cluster of one row, instead of counting as certain.
     """
     members, covariance = rows_by_group(clusters), selected.covariance
-    largest = max(map(len, members))
-    require_memory(
-        8.0 * largest * (3 * len(clusters) + 8 * largest),
-        f"Robust errors with a cluster of {largest:,} rows",
-        "Use smaller clusters, or use_t=True instead.",
-    )
-    identities = np.zeros((len(clusters), largest))
-    for rows in members:
-        identities[rows, np.arange(len(rows))] = 1
-    roots = covariance.unwhiten(identities)
+    subspaces = _subspaces(selected, members)
+    packed = np.zeros((len(clusters), max(subspace.shape[1] for subspace in subspaces)))
+    for rows, subspace in zip(members, subspaces, strict=True):
+        packed[rows, : subspace.shape[1]] = subspace
+    roots = covariance.unwhiten(packed)
 
     adjusted, unjudged = np.empty_like(factor), []
-    for rows in members:
-        root, basis = roots[rows, : len(rows)], selected.basis[rows]
-        left, vectors = np.linalg.eigh(np.eye(len(rows)) - basis @ basis.T)
+    for rows, subspace in zip(members, subspaces, strict=True):
+        size, inside = subspace.shape[1], subspace.T @ factor[rows]
+        root, basis = subspace.T @ roots[rows, :size], subspace.T @ selected.basis[rows]
+        left, vectors = np.linalg.eigh(np.eye(size) - basis @ basis.T)
         judged = left > 1e-9
         # With V_m = SSᵀ and G = (I − H)^½·SᵀS, CR2's SᵀS·(GᵀG)^(−½) is (I − H)^(−½) times the polar
         # factor of G. Any rotation in that place is unbiased, so a singular H gets none.
@@ -114,8 +155,9 @@ def clustered(
         if judged.all():
             polar, _, right = np.linalg.svd((vectors * np.sqrt(left)).T @ root.T @ root)
             rotated = polar @ right
-        adjusted[rows] = vectors[:, judged] / np.sqrt(left[judged]) @ rotated @ factor[rows]
-        unjudged.append(vectors[:, ~judged].T @ factor[rows])
+        change = vectors[:, judged] / np.sqrt(left[judged]) @ rotated - np.eye(size)
+        adjusted[rows] = factor[rows] + subspace @ (change @ inside)
+        unjudged.append(vectors[:, ~judged].T @ inside)
 
     extra = np.vstack(unjudged)
     errors = Clustered(

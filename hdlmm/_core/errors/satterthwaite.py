@@ -27,9 +27,17 @@ class Satterthwaite:
             df[block] = 2 / sum(np.sum(unit * (s @ unit), axis=0) ** 2 for s in self.sensitivities)
         return df
 
-    def joint(self, factor: Floats) -> tuple[float, float]:
-        """Match the mean of the F statistic to that of its principal components (Fai–Cornelius)."""
-        df = self.df(np.linalg.svd(factor, full_matrices=False)[0])
+    def joint(self, factor: Floats, any_coding: bool) -> tuple[float, float]:
+        """Match the mean of the F statistic to that of independent t statistics (Fai–Cornelius).
+
+        As in lmerTest they are the principal components, which depend on how the rows are coded.
+        For ``any_coding`` they are those that differ most in their degrees of freedom.
+        """
+        basis = np.linalg.svd(factor, full_matrices=False)[0]
+        if any_coding:
+            spread = sum(np.linalg.matrix_power(basis.T @ s @ basis, 2) for s in self.sensitivities)
+            basis = basis @ np.linalg.eigh(spread)[1]
+        df = self.df(basis)
         if len(df) == 1 or np.any(df <= 2):
             return 1.0, float(df[0]) if len(df) == 1 else 2.0
         mean = np.sum(df / (df - 2))
@@ -40,7 +48,7 @@ def satterthwaite(selected: SelectedModel, basis: Floats, at_optimum: bool) -> S
     """Prepare for factors that are written in an orthonormal (N, r) ``basis``.
 
     At the REML optimum A is the inverse of the observed information. Elsewhere that need not be
-    positive, and the average information serves.
+    positive, and the expected information serves.
     """
     covariance, design = selected.covariance, selected.design
     random, variances = covariance.random, covariance.variances
@@ -49,7 +57,7 @@ def satterthwaite(selected: SelectedModel, basis: Floats, at_optimum: bool) -> S
     information = (
         likelihood.information(variances)
         if at_optimum
-        else likelihood.average_information(covariance)
+        else likelihood.expected_information(covariance)
     )
     weights = covariance.on_raw(basis) / covariance.sigma
     gradients = np.array([weights.T @ d for d in parameters.derivatives(variances, weights)])

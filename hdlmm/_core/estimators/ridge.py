@@ -10,7 +10,15 @@ from ..allowances import Allowances, least, scaled, tighten
 from ..covariance import Covariance
 from ..design import Design
 from ..estimates import Estimates
-from ..linalg import Floats, Indices, blocks, least_squares_weights, squared_norms, thin_svd
+from ..linalg import (
+    Floats,
+    Indices,
+    blocks,
+    least_squares_weights,
+    project_out,
+    squared_norms,
+    thin_svd,
+)
 from ..maxima import Maxima
 from ..selected import SelectedModel
 from ..settings import Settings
@@ -35,9 +43,11 @@ class Ridge:
     def __init__(
         self, design: Design, targets: Indices, settings: Settings, runner: Runner
     ) -> None:
-        self._design, self._targets, self._settings = design, targets, settings
+        self._x, self._targets, self._settings = design.x, targets, settings
         n_rows, n_columns = design.x.shape
-        svd = thin_svd(design.x, design.max_rank)
+        if is_adjusted := design.nuisance.size > 0:  # The nuisance goes the way of the mean.
+            self._x = project_out(np.linalg.qr(design.nuisance)[0], design.x)
+        svd = thin_svd(self._x, design.max_rank, None if is_adjusted else design.gram)
         penalty = settings.alpha_ridge
         if penalty is None:
             penalty = svd.values.min() ** 2 / n_rows / 1e6
@@ -52,12 +62,7 @@ class Ridge:
 
     def estimate(self, selected: SelectedModel, runner: Runner) -> Estimates:
         """Correct the ridge estimate for its projection bias."""
-        x, y, support, covariance = (
-            self._design.x,
-            selected.y,
-            selected.support,
-            selected.covariance,
-        )
+        x, y, support, covariance = self._x, selected.y, selected.support, selected.covariance
         solver = least_squares_weights(x[:, support])  # β⁰ = solverᵀy
         # Each estimate is the ridge term, plus these weights on β⁰. Γᵀ = D⁻¹QᵀX gives P's columns.
         weights = -(x[:, support].T @ self._left / self._singular) @ self._rows / self._diagonal

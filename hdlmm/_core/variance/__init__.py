@@ -22,9 +22,9 @@ METHODS: dict[str | None, Callable[[Floats, Floats, RandomDesign, Settings, Runn
 
 
 def working_variances(
-    x: Floats, y: Floats, random: RandomDesign, near: Variances | None = None
+    x: Floats, y: Floats, random: RandomDesign, by_moments: bool, near: Variances | None = None
 ) -> Variances:
     """Return quick estimates, good enough to screen with. ``near`` is a similar model's."""
-    if random.has_moment_equations:
+    if by_moments:
         return henderson(x, y, random)
-    return Likelihood(x, y, random, restricted=True).maximise(near, precision=1e-2)
+    return Likelihood(x, y, random, restricted=True).approach(near)

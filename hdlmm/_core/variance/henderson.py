@@ -3,11 +3,20 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
+from itertools import compress
 
 import numpy as np
 
 from ..covariance import Component, RandomDesign, Variances
 from ..linalg import Floats, orthonormal_basis, project_out
+
+
+class UnidentifiedError(ValueError):
+    """Henderson's equations are singular in the ``kinds`` of effect."""
+
+    def __init__(self, kinds: Iterable[int] = ()) -> None:
+        super().__init__("A variance component cannot be estimated.")
+        self.kinds = list(kinds)
 
 
 @dataclass(frozen=True)
@@ -101,13 +110,11 @@ def _solve(x: Floats, y: Floats, random: RandomDesign) -> tuple[float, Floats]:
 
     sizes = np.array([len(y) * random.mean_squares[list(c)].sum() or 1 for c in components])
     expectations /= sizes
-    if components and np.linalg.svd(expectations, compute_uv=False)[-1] < 1e-12:
-        raise ValueError(
-            "A variance component cannot be estimated: its random effects are reproduced exactly "
-            "by the selected and kept columns, or by another component. Remove the grouping "
-            "factor, or columns that identify the groups, from the fixed effects; or drop the "
-            "repeated random effect."
-        )
+    if components:
+        _, values, directions = np.linalg.svd(expectations)
+        if values[-1] < 1e-12:
+            involved = np.linalg.norm(directions[values < 1e-12], axis=0) > 1e-6
+            raise UnidentifiedError(c[0] for c in compress(components, involved))
     return scale, np.linalg.solve(expectations, reductions) / sizes
 
 

@@ -2,18 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import minimize
 
 from ..covariance import Covariance, RandomDesign, Variances
-from ..linalg import Floats, Mask, project_out
-from .henderson import henderson
+from ..linalg import Floats, Mask, orthonormal_basis, project_out
+from .henderson import degrees_of_freedom, henderson
+from .optimise import newton, scoring, slopes
 from .parameters import Parameters
 
-_STEP = 1e-3
 _OFF_ZERO = 0.2
+# One response tells the information about a term with more effects than this to within a fifth.
+_FEW_EFFECTS = 100
+# A kinship matrix is centred if the constant has less than this share of its average eigenvalue.
+_CENTRED = 0.05
 
 
 class Likelihood:
@@ -28,6 +30,7 @@ class Likelihood:
         self._dof = len(y) - restricted * x.shape[1]
         self._constant = self._dof * np.log(2 * np.pi)
         self._constant += restricted * 2 * np.log(np.abs(np.diag(triangle))).sum()
+        self._lost_eigenvalue = 0.0 if restricted else _lost_to_centring(x, random)
 
     def deviance(self, variances: Variances) -> float:
         """Return −2 log L, with β profiled out."""
@@ -41,32 +44,37 @@ class Likelihood:
         return determinants + self._dof * (np.log(best) + 1), variances.times(best / sigma**2)
 
     def _parts(self, variances: Variances) -> tuple[float, float, float]:
-        covariance = Covariance(self.random, variances)
+        self._last = covariance = Covariance(self.random, variances)
         diagonal = np.abs(np.diag(covariance.whitened_triangle(self._data)))
         determinants = covariance.log_determinant + self._constant
         determinants += self.restricted * 2 * np.log(diagonal[:-1]).sum()
+        if self._lost_eigenvalue:
+            ratio = variances.covariances[0].item() / covariance.sigma**2
+            determinants += np.log1p(ratio * self._lost_eigenvalue * diagonal[0] ** 2)
         return float(diagonal[-1] ** 2), float(determinants), covariance.sigma
 
     def first_guess(self) -> Variances:
         """Return Henderson's estimates, which also refuses variances that are not identified."""
-        random = self.random
-        guess = henderson(self.x, self.y, random)
+        x, y, random = self.x, self.y, self.random
+        if len(y) > 2 * x.shape[1] and degrees_of_freedom(x, random)[0] <= 0:
+            # The few repeated rows still tell of the noise, though not by a sum of squares.
+            x, y = x[:, :0], self._data[:, -1]
+        guess = henderson(x, y, random)
         if random.kinship is not None:
             guess.covariances[0][:] = guess.scale / random.mean_weight / random.mean_squares[0] / 2
         if random.times is not None:
-            guess = replace(guess, phi=0.4 ** (1 / np.median(random.links[2])))
+            guess = replace(guess, phi=0.4 ** (1 / np.median(random.links.lags)))
         return guess
 
     def maximise(
         self,
         start: Variances | None = None,
         *,
-        precision: float = 1e-9,
         max_steps: int | None = None,
         held: Mask | None = None,
         adjust: Callable[[Variances], Variances] = lambda variances: variances,
     ) -> Variances:
-        """Climb until the deviance is within ``precision`` of its least.
+        """Find the optimum.
 
         ``held`` marks entries of θ that keep their start, and ``adjust`` imposes a constraint.
         """
@@ -79,7 +87,7 @@ class Likelihood:
             theta[free] = point
             return self.profile(adjust(parameters.variances(theta)))
 
-        point, converged = newton(lambda p: at(p)[0], theta[free], precision, max_steps or 200)
+        point, converged = newton(lambda p: at(p)[0], theta[free], 1e-9, max_steps or 200)
         # An optimiser approaches a variance of zero but never reaches it.
         best = at(point)
         for small in np.flatnonzero(np.abs(point) < 0.1):
@@ -87,6 +95,22 @@ class Likelihood:
             if (boundary := at(trial))[0] <= best[0] + 1e-7:
                 point, best = trial, boundary
         return replace(best[1], converged=converged)
+
+    def approach(self, start: Variances | None = None) -> Variances:
+        """Come near the optimum, in a few steps by the average information."""
+        parameters, found = self.parameters, {}
+
+        def deviance(theta: Floats) -> float:
+            value, found[theta.tobytes()] = self.profile(parameters.variances(theta))
+            return value
+
+        def curvature(theta: Floats) -> Floats:
+            stretch = self.random.mean_weight / found[theta.tobytes()].scale
+            both = 2 * stretch * self.average_information(self._last)
+            return both[:-1, :-1] - np.outer(both[-1, :-1], both[-1, :-1]) / both[-1, -1]
+
+        theta = parameters.of(start or self.first_guess(), _OFF_ZERO)
+        return found[scoring(deviance, curvature, theta, parameters.squared).tobytes()]
 
     def information(self, variances: Variances) -> Floats:
         """Return the observed information for ``Parameters.with_noise``."""
@@ -98,52 +122,41 @@ class Likelihood:
         """Return the mean of the observed and the expected information, which is never negative."""
         data = covariance.whiten(self._data)
         basis = np.linalg.qr(data[:, :-1])[0]
-        solved = covariance.on_raw(project_out(basis, data[:, -1])) / covariance.sigma**2
-        working = np.column_stack(self.parameters.derivatives(covariance.variances, solved))
-        working = project_out(basis, covariance.whiten(working)) / covariance.sigma
-        return working.T @ working / 2
+        residual = project_out(basis, data[:, -1]) / covariance.sigma
+        return self._information_on(residual, basis, covariance)
+
+    def expected_information(self, covariance: Covariance) -> Floats:
+        """Return ½·tr(P·∂V·P·∂V) for ``Parameters.with_noise``.
+
+        The trace is exact on the span of the terms that have few effects. Beyond it the residual
+        serves as a random probe, as in the average information.
+        """
+        data = covariance.whiten(self._data)
+        basis = np.linalg.qr(data[:, :-1])[0]
+        few = [term.z.toarray() for term in self.random.terms if term.z.shape[1] <= _FEW_EFFECTS]
+        z = np.hstack([np.empty((len(data), 0)), *few])
+        z = covariance.whiten(z / np.maximum(np.linalg.norm(z, axis=0), np.finfo(float).tiny))
+        exact = orthonormal_basis(project_out(basis, z), 1e-2)
+        rest = project_out(exact, project_out(basis, data[:, -1]))
+        if n_left := len(data) - basis.shape[1] - exact.shape[1]:
+            exact = np.column_stack([exact, rest * np.sqrt(n_left / (rest @ rest))])
+        return self._information_on(exact, basis, covariance)
+
+    def _information_on(self, probes: Floats, basis: Floats, covariance: Covariance) -> Floats:
+        solved = covariance.on_raw(probes) / covariance.sigma**2
+        parts = self.parameters.derivatives(covariance.variances, solved)
+        working = np.array([project_out(basis, covariance.whiten(d)).ravel() for d in parts])
+        return working @ working.T / 2
 
 
-def slopes(function: Callable[[Floats], float], point: Floats) -> tuple[Floats, Floats]:
-    """Return the gradient and the Hessian, by central differences."""
-    steps, centre = _STEP * np.eye(len(point)), function(point)
-    up, down = (np.array([function(point + h) for h in sign * steps]) for sign in (1, -1))
-    bends = up + down - 2 * centre
-    hessian = np.diag(bends)
-    for i, j in zip(*np.triu_indices(len(point), 1), strict=True):
-        both = steps[i] + steps[j]
-        bend = function(point + both) + function(point - both) - 2 * centre
-        hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
-    return (up - down) / (2 * _STEP), hessian / _STEP**2
+def _lost_to_centring(x: Floats, random: RandomDesign) -> float:
+    """Return the eigenvalue to give back to the constant, if K and the intercept both remove it.
 
-
-def newton(
-    function: Callable[[Floats], float], start: Floats, precision: float, max_steps: int
-) -> tuple[Floats, bool]:
-    """Minimise in a trust region. Also tell whether a further step would gain little."""
-    if len(start) == 0:
-        return start, True
-
-    @lru_cache(2)
-    def local(point: bytes) -> tuple[Floats, Floats]:
-        return slopes(function, np.frombuffer(point))
-
-    def gain(point: Floats) -> float:
-        gradient, hessian = local(point.tobytes())
-        curvatures, directions = np.linalg.eigh(hessian)
-        return float(np.sum((gradient @ directions) ** 2 / np.maximum(curvatures, 1e-2)) / 2)
-
-    def stop_when_flat(intermediate_result: dict[str, Floats]) -> None:
-        if gain(intermediate_result["x"]) < precision:
-            raise StopIteration
-
-    point = minimize(
-        function,
-        start,
-        method="trust-exact",
-        jac=lambda p: local(p.tobytes())[0],
-        hess=lambda p: local(p.tobytes())[1],
-        callback=stop_when_flat,
-        options={"gtol": 1e-9, "maxiter": max_steps, "max_trust_radius": 4.0},
-    ).x
-    return point, gain(point) < max(precision, 1e-4)
+    That direction would otherwise have only the variance σ² and no residual, and ML would rise
+    without bound as σ² fell to zero. REML does not see it.
+    """
+    kinship, size = random.kinship, len(x)
+    if kinship is None or random.n_groups < size or x.shape[1] == 0 or np.ptp(x[:, 0]):
+        return 0.0
+    average = float(np.trace(kinship)) / size
+    return average if kinship.sum() / size < _CENTRED * average else 0.0

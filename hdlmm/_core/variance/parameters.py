@@ -1,6 +1,7 @@
 """The variances as a vector of unconstrained numbers, free of units."""
 
 import numpy as np
+from scipy.special import expit, logit
 
 from ..covariance import RandomDesign, Variances
 from ..covariance.variances import square_root
@@ -31,6 +32,10 @@ class Parameters:
                 pattern = np.tri(term.q, dtype=bool)
             self._sizes.append(sizes)
             self.patterns.append(pattern)
+        squared = [np.eye(len(pattern), dtype=bool)[pattern] for pattern in self.patterns]
+        squared += [np.array([False])] * (random.times is not None)
+        #: The entries of θ that are roots of a variance, or of what the background exceeds σ² by.
+        self.squared = np.concatenate(squared + [np.array([True])] * bool(random.background))
 
     def variances(self, theta: Floats, sigma: float = 1.0) -> Variances:
         """Return the variances, with the noise at ``sigma`` for the average weight."""
@@ -45,7 +50,9 @@ class Parameters:
             if random.kinship is not None and not covariances:
                 lower /= np.sqrt(1 + _LEAST_NOISE * lower**2)
             covariances.append(lower @ lower.T / np.outer(sizes, sizes))
-        phi = 0.0 if random.times is None else (1 - 1e-9) * float(np.tanh(theta[0]))
+        phi = 0.0
+        if random.times is not None:
+            phi = (1 - 1e-9) * float((np.tanh if random.links.on_grid else expit)(theta[0]))
         background = 0.0 if random.background is None else float(np.cosh(theta[-1])) ** 2
         return Variances(random.mean_weight, covariances, phi, background).times(sigma**2)
 
@@ -65,7 +72,7 @@ class Parameters:
                 lower /= np.sqrt(np.maximum(1 - _LEAST_NOISE * lower**2, 1e-12))
             parts.append(np.arcsinh(lower[pattern]))
         if random.times is not None:
-            parts.append(np.arctanh([variances.phi]))
+            parts.append((np.arctanh if random.links.on_grid else logit)([variances.phi]))
         if random.background is not None:
             parts.append(np.maximum(np.arccosh([np.sqrt(max(relative.background, 1))]), least))
         return np.concatenate(parts)

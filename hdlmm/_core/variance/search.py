@@ -20,7 +20,8 @@ def maximum_likelihood(
     guess = likelihood.first_guess()
     starts = [guess]
     if random.times is not None:  # Serial correlation and a random intercept compete.
-        starts += [replace(guess, phi=guess.phi**0.1), replace(guess, phi=-guess.phi)]
+        starts.append(replace(guess, phi=guess.phi**0.1))
+        starts.append(replace(guess, phi=-guess.phi if random.links.on_grid else 0.01))
     if settings.free is not None:
         starts = []
     if settings.free is not None or settings.start_params is not None:

@@ -103,6 +103,11 @@ def holds_text(column: pd.Series) -> bool:
     return column.dtype.kind in "OU" and any(isinstance(value, str) for value in column)
 
 
+def holds_dates(column: pd.Series) -> bool:
+    """Tell whether any value is a date written as text."""
+    return any(isinstance(value, str) and _DATE.fullmatch(value.strip()) for value in column)
+
+
 def warn_converted(names: Sequence[str]) -> None:
     """Report columns whose numbers were stored as text."""
     if names:

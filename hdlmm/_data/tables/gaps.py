@@ -1,8 +1,9 @@
 """Missing values: refuse them, drop their rows, or fill them in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from ..._core.linalg import Floats, Indices, Mask, blocks
 from ..._utils.messages import count, listing, warn
@@ -12,8 +13,13 @@ from ...exceptions import MissingDataWarning
 Gaps = tuple[Sequence[str], Mask]
 
 
-def complete_rows(response: Gaps, others: Sequence[Gaps], missing: str) -> Mask:
-    """Return one mask for all variables, and report what it drops."""
+def complete_rows(
+    response: Gaps, others: Sequence[Gaps], missing: str, way_to_impute: Callable[[], str] = str
+) -> Mask:
+    """Return one mask for all variables, and report what it drops.
+
+    ``way_to_impute`` gives the options under which any gap would be filled, if there are such.
+    """
     gaps = [response, *others]
     complete = ~np.any([mask.any(axis=1) for _, mask in gaps], axis=0)
     if len(complete) == 0:
@@ -33,8 +39,8 @@ def complete_rows(response: Gaps, others: Sequence[Gaps], missing: str) -> Mask:
     lost = f"{np.sum(~complete):,} of {count(len(complete), 'row')}"
 
     remedy = "impute the values or leave out the columns"
-    if others and missing != "impute":
-        remedy += "; missing='impute' fills the gaps of screened columns with their mean"
+    if missing != "impute" and (options := way_to_impute()):
+        remedy += f"; {options} fills the gaps of screened columns with their mean"
 
     if missing not in ("drop", "impute"):
         raise ValueError(
@@ -53,13 +59,18 @@ def complete_rows(response: Gaps, others: Sequence[Gaps], missing: str) -> Mask:
     return complete
 
 
-def fill_gaps(exog: Floats, columns: Indices, names: Sequence[str]) -> tuple[Floats, int]:
-    """Write each of these columns' mean into its gaps. Return the means, and how many gaps."""
+def fill_gaps(
+    exog: Floats, columns: Indices, names: Sequence[str]
+) -> tuple[Floats, sparse.csr_array]:
+    """Write each of these columns' mean into its gaps. Return the means, and the gaps by column."""
     means, counts = np.full(exog.shape[1], np.nan), np.zeros(exog.shape[1], dtype=int)
+    places = []
     for block in blocks(len(columns), 1024):
         at = columns[block]
         gaps = np.isnan(part := exog[:, at])
         counts[at] = gaps.sum(axis=0)
+        rows, among = np.nonzero(gaps)
+        places.append([at[among], rows])
         with np.errstate(invalid="ignore"):
             means[at] = np.sum(part, axis=0, where=~gaps) / (len(exog) - counts[at])
         exog[:, at] = np.where(gaps, means[at], part)
@@ -71,4 +82,5 @@ def fill_gaps(exog: Floats, columns: Indices, names: Sequence[str]) -> tuple[Flo
             f"{counts[worst]:,}, in {names[worst]!r}. Leave out columns that have many gaps.",
             MissingDataWarning,
         )
-    return means, int(counts.sum())
+    filled = np.ones(counts.sum(), dtype=bool), tuple(np.hstack(places))
+    return means, sparse.csr_array(filled, shape=exog.T.shape)

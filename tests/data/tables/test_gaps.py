@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from hdlmm import HDMixedLM, hdmixedlm
 from hdlmm.exceptions import MissingDataWarning
 
-from ...studies import grouped_frame
+from ...studies import clustered_response, grouped_frame, neighbours
 
 
 @pytest.fixture
@@ -77,3 +77,19 @@ def test_predict_fills_with_the_fitted_means_even_after_saving(gappy):
 def test_the_message_about_dropped_rows_names_it(gappy):
     with pytest.warns(MissingDataWarning, match="missing='impute'"):
         hdmixedlm("y ~ .", gappy, groups="g")
+
+
+@pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
+@pytest.mark.parametrize("estimator", ["ridge", "gls"])
+def test_a_signals_gaps_make_no_finding_of_its_neighbours(estimator, rng):
+    false = found = 0
+    for _ in range(10):
+        x = neighbours(rng, 200, 300, 0.98)
+        y = clustered_response(rng, 3 * (x[:, 5] + x[:, 55]))
+        x = np.column_stack([np.where(rng.random(x.shape) < 0.04, np.nan, x), np.ones(200)])
+        result = HDMixedLM(y, x, np.arange(200) // 4, missing="impute").fit(estimator=estimator)
+        true = [bool({"x6", "x56"} & set(members)) for members in result.signal_sets().members]
+        false += true.count(False) + len(set(result.discoveries().index) - {"x6", "x56"})
+        found += true.count(True)
+    assert false <= 1
+    assert found >= 19

@@ -1,0 +1,42 @@
+"""Format version 2 held a fit's random terms in parallel lists, and slopes only of the groups."""
+
+from typing import Any
+
+from scipy import sparse
+
+from .._core.fit import Fit, FittedTerm, Slope
+from .._data.formula.encoder import Encoder
+from .._data.study import Observations, Study
+
+Fields = dict[str, Any]
+
+
+def upgrade(parts: Fields) -> Fields:
+    """Build today's records from the fields of the changed ones."""
+    fit = {"fit": _fit(parts["fit"])} if "fit" in parts else {}
+    return {"study": _study(parts["study"]), **fit}
+
+
+def _study(old: Fields) -> Study:
+    if old["encoder"] is not None:
+        old["encoder"] = Encoder(**old["encoder"])
+    if (data := old["observations"]) is not None:
+        terms = list(enumerate(data["effects"]))[1 + len(old["labels"].vc_names) :]
+        further = {t: term.z.indices[term.z.indptr[:-1]] // term.q for t, term in terms if term.q}
+        gaps = sparse.csr_array((data["exog"] == old["fill"]).T) if old.get("n_filled") else None
+        old["observations"] = Observations(**data, further=further, gaps=gaps)
+    return Study(**old)
+
+
+def _fit(old: Fields) -> Fit:
+    variances = old.pop("variances")
+    slopes = [Slope(column, 0, centre) for column, centre in old.pop("slopes", {}).items()]
+    structures, predictions = old.pop("structures"), old.pop("blups")
+    padded = [*[None] * (len(structures) - len(slopes)), *slopes]
+    return Fit(
+        **old,
+        terms=list(map(FittedTerm, structures, variances["covariances"], predictions, padded)),
+        scale=variances["scale"],
+        phi=variances.get("phi", 0.0),
+        variances_converged=variances["converged"],
+    )

@@ -1,0 +1,53 @@
+"""Masked pairs and blends."""
+
+import numpy as np
+import pytest
+
+from hdlmm import HDMixedLM
+
+from ..studies import clustered_response, neighbours
+
+ESTIMATORS = ["ridge", "gls", "lasso"]
+
+
+def model(y, x):
+    return HDMixedLM(y, np.column_stack([x, np.ones(len(x))]), np.arange(len(x)) // 4)
+
+
+@pytest.mark.filterwarnings("ignore::hdlmm.exceptions.EstimatorWarning")
+@pytest.mark.parametrize("p", [100, 300])
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_neighbours_with_opposite_effects_are_selected_and_covered(estimator, p, rng):
+    covered = 0
+    for _ in range(6):
+        x = neighbours(rng, 200, p, 0.95)
+        result = model(clustered_response(rng, 3 * (x[:, 4] - x[:, 5])), x).fit(
+            estimator=estimator, targets=[4]
+        )
+        lower, upper = result.conf_int().loc["x5"]
+        covered += lower < 3 < upper and {"x5", "x6"} <= set(result.selected)
+    assert covered >= 4
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("n_parts", [2, 3])
+def test_a_null_column_that_resembles_a_sum_of_signals_is_no_finding(estimator, n_parts, rng):
+    false = 0
+    for _ in range(5):
+        x = rng.normal(size=(200, 300))
+        total = x[:, 10 : 10 + n_parts].sum(axis=1)
+        x[:, 0] = 0.93 * total / np.sqrt(n_parts) + np.sqrt(1 - 0.93**2) * x[:, 0]
+        result = model(clustered_response(rng, 0.9 * total), x).fit(
+            estimator=estimator, targets=range(20)
+        )
+        false += (
+            "x1" in result.discoveries().index or ["x1"] in result.signal_sets().members.tolist()
+        )
+    assert false <= 1
+
+
+def test_the_papers_rule_and_a_high_penalty_add_no_pair(rng):
+    x = neighbours(rng, 200, 300, 0.98)
+    masked = model(clustered_response(rng, 3 * (x[:, 4] - x[:, 5])), x)
+    assert {"x5", "x6"} <= set(masked.fit().selected)
+    assert masked.fit(screening="onestep").selected == masked.fit(alpha_lasso=50).selected == []
