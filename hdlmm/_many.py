@@ -6,13 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from ._core.covariance import RandomDesign
-from ._core.linalg import Floats
-from ._core.pipeline import Pipeline
-from ._core.problem import Plan
-from ._core.variance.henderson import UnidentifiedError
+from ._core.linalg import Floats, Mask
+from ._core.method import fit_response
+from ._core.problem import Plan, Problem
+from ._core.variance_components.henderson import UnidentifiedError
 from ._data.assembly import check_response
 from ._data.formula.levels import without_absent_levels
 from ._data.study import Observations, Study
@@ -20,7 +18,7 @@ from ._data.tables.columns import numeric_matrix
 from ._data.tables.frames import distinct_names, to_frame
 from ._data.tables.gaps import complete_rows
 from ._data.tables.groups import require_replication
-from ._hypotheses.inquiry import Inquiry
+from ._hypotheses.tester import Tester
 from ._report.diagnostics import concerns
 from ._report.notices import Notice, fit_notices, unidentified_error
 from ._report.table import coefficient_table
@@ -28,30 +26,16 @@ from ._utils.messages import count, listing, quoted, warn
 from ._utils.parallel import Runner
 from .exceptions import EstimatorWarning, FailedResponseWarning, WorkerError
 
-_NUMBERS = [
-    "coef",
-    "std_err",
-    "z",
-    "df",
-    "bias_allowance",
-    "pvalue",
-    "pvalue_holm",
-    "ci_lower",
-    "ci_upper",
-]
+_NUMBERS = ["coef", "std_err", "z", "df", "bias_allowance", "pvalue", "pvalue_holm"]
 
 
 @dataclass(frozen=True)
 class _Work:
     """What a worker needs for any response."""
 
-    pipeline: Pipeline
-    plan: Plan
-    study: Study  # without its rows
+    problem: Problem
+    study: Study  # with its rows only if some response has gaps
     alpha: float
-    design: (
-        tuple[Floats, RandomDesign, sparse.csr_array | None] | None
-    )  # only if some response has gaps
     from_formula: bool
 
 
@@ -66,7 +50,7 @@ class _Outcome:
 
 
 def fit_many(
-    study: Study, random: RandomDesign, plan: Plan, runner: Runner, responses: Any, alpha: float
+    study: Study, plan: Plan, runner: Runner, responses: Any, alpha: float
 ) -> pd.DataFrame:
     """Return one table for all responses."""
     data = study.data
@@ -78,17 +62,9 @@ def fit_many(
         except ValueError as error:
             outcomes[name] = _failure(error, plan)
 
-    pipeline = Pipeline(data.exog, random, plan, runner, data.gaps)
     has_gaps = any(np.isnan(endog).any() for endog in endogs.values())
-    design = (data.exog, random, data.gaps) if has_gaps else None
-    work = _Work(
-        pipeline,
-        plan,
-        replace(study, observations=None, encoder=None),
-        alpha,
-        design,
-        study.encoder is not None,
-    )
+    shipped = replace(study, observations=data if has_gaps else None, encoder=None)
+    work = _Work(data.problem(plan, runner), shipped, alpha, study.encoder is not None)
     try:
         for (name, _), outcome in runner.map(
             _fit_one, (work,), list(endogs.items()), "Responses", "processes"
@@ -115,7 +91,7 @@ def _table(outcomes: Mapping[str, _Outcome]) -> pd.DataFrame:
 
 def _failure(error: Exception, plan: Plan) -> _Outcome:
     numbers = [name for name in _NUMBERS if name != "df" or plan.settings.use_t]
-    table = pd.DataFrame(np.nan, [""], numbers).assign(selected=False)
+    table = pd.DataFrame(np.nan, [""], [*numbers, "ci_lower", "ci_upper"]).assign(selected=False)
     return _Outcome(table, [], error=str(error) if isinstance(error, ValueError) else repr(error))
 
 
@@ -150,19 +126,13 @@ def _read_response(column: pd.Series, name: str, missing: str) -> Floats:
 
 def _fit_one(work: _Work, response: tuple[str, Floats]) -> _Outcome:
     runner = Runner(n_jobs=1)  # The workers are already busy with other responses.
-    endog, labels, plan = response[1], work.study.labels, work.plan
-    rows, pipeline = ~np.isnan(endog), work.pipeline
+    endog, labels, plan = response[1], work.study.labels, work.problem.plan
+    rows, problem = ~np.isnan(endog), work.problem
     try:
-        if work.design is not None and not rows.all():
-            exog, random = work.design[0][rows], work.design[1].take(rows)
-            gaps = None if work.design[2] is None else work.design[2][:, np.flatnonzero(rows)]
-            if work.from_formula:
-                exog = without_absent_levels(work.design[0], rows, plan.columns, labels.columns)
-            if labels.re_names:
-                require_replication(random.groups, labels.group_name, random.kinship is not None)
-            pipeline = Pipeline(exog, random, plan, runner, gaps)
-        fit = pipeline.fit(endog[rows], runner)
-        table = coefficient_table(fit, Inquiry(fit, labels), work.alpha)
+        if not rows.all():
+            problem = _on_rows(work, rows, runner)
+        fit = fit_response(problem, endog[rows], runner)
+        table = coefficient_table(fit, Tester(fit, labels), work.alpha)
     except UnidentifiedError as error:
         return _failure(unidentified_error(error.kinds, labels), plan)
     except Exception as error:  # Whatever goes wrong with one response must not lose the others.
@@ -175,6 +145,18 @@ def _fit_one(work: _Work, response: tuple[str, Floats]) -> _Outcome:
         Notice(k, EstimatorWarning, found[k]) for k in ("groups", "replication") if k in found
     ]
     return _Outcome(table, fit_notices(fit, labels) + advice, fit.converged)
+
+
+def _on_rows(work: _Work, rows: Mask, runner: Runner) -> Problem:
+    plan, labels, data = work.problem.plan, work.study.labels, work.study.data.take(rows)
+    if work.from_formula:
+        exog = without_absent_levels(work.study.data.exog, rows, plan.columns, labels.columns)
+        data = replace(data, exog=exog)
+    if labels.re_names:
+        require_replication(data.groups, labels.group_name, data.kinship is not None)
+    if plan.clusters is not None:
+        plan = replace(plan, clusters=np.unique(plan.clusters[rows], return_inverse=True)[1])
+    return data.problem(plan, runner)
 
 
 def _report(outcomes: Mapping[str, _Outcome]) -> None:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.mixed_linear_model import MixedLMParams
 
+from ._core.assembly import as_fitted
 from ._core.fit import Fit
 from ._core.linalg import Floats
 from ._core.settings import METHOD_NAMES, ByParameter
-from ._core.uncertainty import Uncertainty
+from ._core.variance_components.uncertainty import Uncertainty
 from ._data.labels import Labels
 from ._report.random_effects import RandomEffects
 from ._utils.checks import check_choice, check_count, check_number
@@ -159,8 +160,12 @@ class MixedLMNames:
         return places[int(re_ix)]
 
     def _uncertainty(self) -> Uncertainty:
-        data = self.model._study.data
-        return Uncertainty(data.exog, data.endog, data.random_design(), self._fit)
+        data, fit = self.model._study.data, self._fit
+        x = data.exog[:, [*([] if fit.intercept is None else [fit.intercept]), *fit.selected]]
+        x = np.hstack([x, fit.hidden_scores.reshape(len(x), -1)])
+        return Uncertainty(
+            x, data.endog, *as_fitted(data.exog, data.random_design(), fit), fit.settings
+        )
 
     @property
     def llf(self) -> float:
@@ -266,25 +271,3 @@ def read_parameters(option: str, value: Any, labels: Labels) -> ByParameter | No
             "free cannot hold a fixed effect. Set its fe_params to ones, and leave out the column."
         )
     return cov_re, vcomp.ravel()
-
-
-def explain_variance_names(series: pd.Series) -> pd.Series:
-    """Make ``series["Group Var"]`` say where the variances are.
-
-    A subclass would do, but it would fail comparisons with plain series, and enter users' pickles.
-    """
-    find = series.index.copy().get_loc
-
-    def get_loc(key: Hashable) -> Any:
-        try:
-            return find(key)
-        except KeyError:
-            if not str(key).endswith((" Var", " Cov")):
-                raise
-        raise KeyError(
-            f"{key} is not among the fixed effects. Unlike MixedLM, hdlmm keeps the variances "
-            "apart: use result.variances, cov_re or vcomp, and bse_re."
-        )
-
-    series.index.get_loc = get_loc
-    return series

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
-from ._core.covariance import RandomDesign
-from ._core.linalg import Floats
-from ._core.pipeline import Pipeline
+from ._core.linalg import Floats, Indices
+from ._core.method import fit_response
 from ._core.problem import Plan, default_clusters
 from ._core.settings import (
     CovarianceType,
@@ -21,7 +20,7 @@ from ._core.settings import (
     StructureName,
     VarianceMethod,
 )
-from ._core.variance.henderson import UnidentifiedError
+from ._core.variance_components.henderson import UnidentifiedError
 from ._data.arrays import study_from_arrays
 from ._data.assembly import Options
 from ._data.from_formula import study_from_formula
@@ -274,9 +273,9 @@ class HDMixedLM(Model):
         plan = self._plan(locals())
         runner = replace(Runner.from_options(n_jobs, progress), defers=True)
         data = self._study.data
-        random, labels = self._random_design(plan, cov_kwds), self._study.labels
+        labels = self._study.labels
         try:
-            fit = Pipeline(data.exog, random, plan, runner, data.gaps).fit(data.endog, runner)
+            fit = fit_response(data.problem(plan, runner), data.endog, runner)
         except UnidentifiedError as error:
             raise unidentified_error(error.kinds, labels) from None
         for notice in fit_notices(fit, labels, data):
@@ -308,22 +307,15 @@ class HDMixedLM(Model):
         refuse_unknown("fit_many", options, inspect.signature(self.fit).parameters)
         plan = self._plan(options)
         runner = Runner.from_options(options.get("n_jobs"), options.get("progress"))
-        random = self._random_design(plan, options.get("cov_kwds"))
-        return fit_many(self._study, random, plan, runner, responses, alpha)
+        return fit_many(self._study, plan, runner, responses, alpha)
 
-    def _random_design(self, plan: Plan, cov_kwds: Mapping[str, Any] | None) -> RandomDesign:
+    def _clusters(self, settings: Settings, cov_kwds: Mapping[str, Any] | None) -> Indices | None:
         data = self._study.data
-        random = data.random_design()
-        if plan.settings.cov_type == "cluster":
-            clusters = (
-                read_clusters(cov_kwds, data.rows, self._named)
-                if cov_kwds
-                else default_clusters(random)
-            )
-            return replace(random, clusters=clusters)
-        if cov_kwds:
+        if cov_kwds and settings.cov_type != "cluster":
             raise ValueError("cov_kwds has no effect by itself. Pass cov_type='cluster' too.")
-        return random
+        if cov_kwds:
+            return read_clusters(cov_kwds, data.rows, self._named)
+        return default_clusters(data.random_design()) if settings.cov_type == "cluster" else None
 
     def _plan(self, options: Mapping[str, Any]) -> Plan:
         study, targets = self._study, options.get("targets")
@@ -331,7 +323,10 @@ class HDMixedLM(Model):
         read = {
             n: read_parameters(n, options.get(n), study.labels) for n in ("free", "start_params")
         }
-        return Plan(Settings.from_options({**options, **read}), study.columns, positions)
+        settings = Settings.from_options({**options, **read})
+        return Plan(
+            settings, study.columns, positions, self._clusters(settings, options.get("cov_kwds"))
+        )
 
     def predict(self, params: Any, exog: Any = None) -> Floats:
         """Return ``exog @ params``. Results have the ``predict`` that understands formulas."""

@@ -14,11 +14,11 @@ from ._core.linalg import Floats
 from ._data.labels import ColumnSpec
 from ._data.study import Study
 from ._hypotheses.answers import ContrastTests, JointTest, TermTests
-from ._hypotheses.inquiry import Inquiry
 from ._hypotheses.pairwise import pairwise
 from ._hypotheses.signal_sets import signal_sets
+from ._hypotheses.tester import Tester
 from ._hypotheses.trees import HierarchicalTest, cluster_columns, read_tree, run_hierarchy
-from ._mixedlm import MixedLMNames, explain_variance_names
+from ._mixedlm import MixedLMNames
 from ._prediction import predict_new, predict_observed
 from ._report.diagnostics import Diagnostics, diagnose
 from ._report.excerpt import Excerpt, register_with_stargazer
@@ -71,9 +71,9 @@ class HDMixedLMResults(MixedLMNames, Results):
     def __init__(self, model: Any, fit: Fit, runner: Runner | None = None) -> None:
         study, self._runner = model._study, runner or Runner.from_options(None, None)
         self._fit, self._labels = fit, study.labels
-        self._inquiry = Inquiry(fit, study.labels)
+        self._tester = Tester(fit, study.labels)
         self._random = RandomEffects(fit, study.labels)
-        super().__init__(model, self._series(self._inquiry.spread(fit.estimates.values)))
+        super().__init__(model, self._series(self._tester.spread(fit.estimates.values)))
         self.nobs = study.nobs
         self.df_model = len(fit.selected)
         self.df_resid = study.nobs - self.df_model - model.k_constant
@@ -82,8 +82,7 @@ class HDMixedLMResults(MixedLMNames, Results):
         self.use_t, self.cov_type = fit.settings.use_t, fit.settings.cov_type
 
     def _series(self, values: Floats) -> pd.Series:
-        series = pd.Series(values, index=self._labels.index.copy(), copy=True)
-        return explain_variance_names(series)
+        return pd.Series(values, index=self._labels.index.copy(), copy=True)
 
     @property
     def fe_params(self) -> pd.Series:
@@ -93,7 +92,7 @@ class HDMixedLMResults(MixedLMNames, Results):
     @cached_property
     def bse(self) -> pd.Series:
         """Standard errors."""
-        return self._series(self._inquiry.spread(self._fit.estimates.bse))
+        return self._series(self._tester.spread(self._fit.estimates.bse))
 
     @property
     def bse_fe(self) -> pd.Series:
@@ -103,24 +102,24 @@ class HDMixedLMResults(MixedLMNames, Results):
     @cached_property
     def tvalues(self) -> pd.Series:
         """``params / bse``. A p-value computed from these alone would omit the allowance."""
-        return explain_variance_names(self.params / self.bse)
+        return self.params / self.bse
 
     @cached_property
     def df(self) -> pd.Series:
         """Degrees of freedom under ``use_t`` or robust errors. Otherwise they are infinite."""
         estimates = self._fit.estimates
         df = np.full(len(estimates.values), np.inf) if estimates.df is None else estimates.df
-        return self._series(self._inquiry.spread(df))
+        return self._series(self._tester.spread(df))
 
     @cached_property
     def bias_allowance(self) -> pd.Series:
         """The bound on each estimate's remaining bias, in the units of ``params``."""
-        return self._series(self._inquiry.spread(self._fit.estimates.total_allowance))
+        return self._series(self._tester.spread(self._fit.estimates.total_allowance))
 
     @cached_property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, not adjusted for multiple testing."""
-        return self._series(self._inquiry.pvalues())
+        return self._series(self._tester.pvalues())
 
     @cached_property
     def selected(self) -> list[str]:
@@ -191,7 +190,7 @@ class HDMixedLMResults(MixedLMNames, Results):
         """
         check_level(alpha)
         columns = None if cols is None else self._labels.require(cols, "cols")
-        table = coefficient_table(self._fit, self._inquiry, alpha, columns)
+        table = coefficient_table(self._fit, self._tester, alpha, columns)
         return table[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
     def adjust_pvalues(
@@ -213,7 +212,7 @@ class HDMixedLMResults(MixedLMNames, Results):
         """
         check_level(alpha)
         check_draws(n_draws, seed)
-        return self._series(self._inquiry.adjusted(method, n_draws, seed, alpha))
+        return self._series(self._tester.adjusted(method, n_draws, seed, alpha))
 
     def discoveries(
         self, method: str = "holm", alpha: float = 0.05, *, n_draws: int = 10000, seed: int = 0
@@ -227,10 +226,10 @@ class HDMixedLMResults(MixedLMNames, Results):
         """
         check_level(alpha)
         check_draws(n_draws, seed)
-        adjusted = self._inquiry.adjusted(method, n_draws, seed, alpha, exact_above_alpha=False)
+        adjusted = self._tester.adjusted(method, n_draws, seed, alpha, exact_above_alpha=False)
         found = np.flatnonzero(adjusted <= alpha)
-        found = self._inquiry.ranked(found, len(found))
-        table = coefficient_table(self._fit, self._inquiry, alpha, found)
+        found = self._tester.ranked(found, len(found))
+        table = coefficient_table(self._fit, self._tester, alpha, found)
         return table.assign(pvalue_adjusted=adjusted[found])
 
     def t_test(self, r_matrix: Any) -> ContrastTests:
@@ -242,7 +241,7 @@ class HDMixedLMResults(MixedLMNames, Results):
             Equations such as ``"a = 0, b - c = 1"``, a dict of null values, a matrix R or a
             tuple (R, r).
         """
-        return self._inquiry.each_row(r_matrix)
+        return self._tester.each_row(r_matrix)
 
     def t_test_pairwise(
         self,
@@ -256,7 +255,7 @@ class HDMixedLMResults(MixedLMNames, Results):
         ``method`` adjusts for these comparisons alone, and not for the other columns.
         """
         methods = [method] if isinstance(method, str) else method
-        return pairwise(self.model._study, self._inquiry, term_name, methods, alpha, factor_labels)
+        return pairwise(self.model._study, self._tester, term_name, methods, alpha, factor_labels)
 
     def f_test(self, r_matrix: Any, *, n_draws: int = 10000, seed: int = 0) -> JointTest:
         """Test all rows of a hypothesis, given as in ``t_test``, by the maximum statistic.
@@ -264,7 +263,7 @@ class HDMixedLMResults(MixedLMNames, Results):
         The statistic is not an F. ``n_draws`` and ``seed`` govern its simulated p-value.
         """
         check_draws(n_draws, seed)
-        return self._inquiry.all_rows(r_matrix, n_draws, seed)
+        return self._tester.all_rows(r_matrix, n_draws, seed)
 
     def wald_test(
         self, r_matrix: Any, *, scalar: bool = True, n_draws: int = 10000, seed: int = 0
@@ -298,7 +297,7 @@ class HDMixedLMResults(MixedLMNames, Results):
             For the simulated p-values.
         """
         check_draws(n_draws, seed)
-        return self._inquiry.terms(
+        return self._tester.terms(
             skip_single, extra_constraints or [], combine_terms or [], n_draws, seed
         )
 
@@ -326,8 +325,8 @@ class HDMixedLMResults(MixedLMNames, Results):
         """
         check_draws(n_draws, seed)
         if isinstance(columns, Mapping):
-            return self._inquiry.named_sets(columns, n_draws, seed)
-        return self._inquiry.one_set(columns, n_draws, seed)
+            return self._tester.named_sets(columns, n_draws, seed)
+        return self._tester.one_set(columns, n_draws, seed)
 
     def hierarchical_test(
         self, alpha: float = 0.05, *, tree: Any = None, n_draws: int = 10000, seed: int = 0
@@ -350,10 +349,10 @@ class HDMixedLMResults(MixedLMNames, Results):
         check_draws(n_draws, seed)
         names: dict[int, str] = {}
         if tree is None:
-            tree = cluster_columns(self._inquiry, self.model._study.data.exog)
+            tree = cluster_columns(self._tester, self.model._study.data.exog)
         else:
-            tree, names = read_tree(self._inquiry, tree)
-        return run_hierarchy(self._inquiry, tree, names, alpha, n_draws, seed)
+            tree, names = read_tree(self._tester, tree)
+        return run_hierarchy(self._tester, tree, names, alpha, n_draws, seed)
 
     def signal_sets(self, alpha: float = 0.05) -> pd.DataFrame:
         """Find sets of similar columns, each of which probably holds a column that matters.
@@ -371,7 +370,7 @@ class HDMixedLMResults(MixedLMNames, Results):
             method, ``hidden_factor`` whether the set may owe to one, and ``note`` says why.
         """
         check_level(alpha)
-        return signal_sets(self.model._study, self._fit, self._inquiry, alpha, self._runner)
+        return signal_sets(self.model._study, self._fit, self._tester, alpha, self._runner)
 
     def cov_params(self, *, column: ColumnSpec | None = None) -> pd.DataFrame:
         """Return the covariance of ``params``, or the block for ``column``.
@@ -388,7 +387,7 @@ class HDMixedLMResults(MixedLMNames, Results):
                 f"A covariance matrix of {len(columns):,} columns is over the limit of "
                 f"{MAX_COVARIANCE_COLUMNS:,}. Ask for a block with cov_params(column=[...])."
             )
-        estimates = self._inquiry.take(self._inquiry.tested(columns))
+        estimates = self._tester.take(self._tester.tested(columns))
         tested, names = self._labels.names(estimates.columns), self._labels.names(columns)
         root = estimates.root
         block = pd.DataFrame(root.T @ root, index=tested, columns=tested)
@@ -426,7 +425,7 @@ class HDMixedLMResults(MixedLMNames, Results):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the numbers for every column, with intervals at level 1 − ``alpha``."""
         check_level(alpha)
-        return coefficient_table(self._fit, self._inquiry, alpha)
+        return coefficient_table(self._fit, self._tester, alpha)
 
     def summary(
         self,
@@ -449,7 +448,7 @@ class HDMixedLMResults(MixedLMNames, Results):
             None shows every column.
         """
         check_level(alpha)
-        return summarise(self.model._study, self._fit, self._inquiry, yname, title, alpha, top)
+        return summarise(self.model._study, self._fit, self._tester, yname, title, alpha, top)
 
     def excerpt(self, columns: ColumnSpec | None = None, *, top: int = 10) -> Excerpt:
         """Return a few rows, to pass to ``summary_col``, stargazer or maketables.
@@ -462,15 +461,15 @@ class HDMixedLMResults(MixedLMNames, Results):
             How many of the most significant columns to show, if ``columns`` is not given.
         """
         if columns is None:
-            positions = leading_columns(self._fit, self._inquiry, top)
+            positions = leading_columns(self._fit, self._tester, top)
         else:
             positions = self._labels.require(columns, "columns")
-        rows = partial(coefficient_table, self._fit, self._inquiry, columns=positions)
+        rows = partial(coefficient_table, self._fit, self._tester, columns=positions)
         return Excerpt(self, rows)
 
     def diagnostics(self) -> Diagnostics:
         """Check the method's conditions, and say in plain words when to distrust this fit."""
-        return diagnose(self.model._study, self._fit, self._inquiry)
+        return diagnose(self.model._study, self._fit, self._tester)
 
     def remove_data(self) -> None:
         """Free the rows. Tests, summaries and predictions for new rows still work.

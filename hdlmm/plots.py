@@ -233,7 +233,7 @@ def _columns_to_draw(
         chosen = result._labels.require(columns, "columns")
     else:
         chosen = covariates if fit.is_whole else np.setdiff1d(covariates, fit.kept)
-    drawn = result._inquiry.tested(chosen)
+    drawn = result._tester.tested(chosen)
     if len(drawn) == 0:
         raise ValueError("None of the columns to draw has a p-value. Name others in columns.")
     return drawn, [names[chosen], names[drawn], names[covariates], names]

@@ -11,6 +11,10 @@ LAYERS = [
     "exceptions", "_utils", "_core", "_data", "_hypotheses", "_report", "_saving", "_prediction",
     "_many", "_mixedlm", "_results", "_model", "datasets", "plots", "__init__", "demo",
 ]  # fmt: skip
+CORE = [
+    "linalg", "settings", "random_effects", "variance_components", "design", "whitened",
+    "screening", "inference", "estimators", "checks", "problem", "fit", "assembly", "method",
+]  # fmt: skip
 
 
 def imports():
@@ -54,6 +58,13 @@ def test_the_core_speaks_neither_pandas_nor_patsy_and_has_one_bridge_to_statsmod
     outer = {"pandas", "patsy", "statsmodels", "hdlmm"}
     found = {(here[-1], name) for here, name in imports() if here[0] == "_core" and name in outer}
     assert found == {("mixedlm", "statsmodels")}
+
+
+def test_the_core_lists_the_stages_and_each_imports_only_those_before_it():
+    assert len(list(ROOT.glob("_core/*.py"))) <= 8
+    assert {path.stem for path in ROOT.glob("_core/[a-z]*")} == set(CORE)
+    pairs = [(a[1], b[1]) for a, b in INTERNAL if a[0] == b[0] == "_core"]
+    assert [(a, b) for a, b in pairs if CORE.index(b) > CORE.index(a)] == []
 
 
 def test_few_private_modules_lie_loose():

@@ -186,10 +186,6 @@ def test_a_fit_without_a_likelihood_says_why(name):
 
 
 @pytest.mark.parametrize("name", ["params", "bse", "tvalues", "pvalues"])
-def test_a_variance_among_the_fixed_effects_is_pointed_to(result, name):
-    series = getattr(result, name)
-    for look_up in (series, series.loc):
-        with pytest.raises(KeyError, match="cov_re"):
-            look_up["Group Var"]
-    assert series.get("Group Var") is None
-    assert b"hdlmm" not in pickle.dumps(series)
+def test_the_series_of_a_result_are_plain(result, name):
+    assert "get_loc" not in vars(getattr(result, name).index)
+    assert b"hdlmm" not in pickle.dumps(getattr(result, name))

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from statsmodels.base.model import Model, Results
 
 from hdlmm import HDMixedLM, hdmixedlm
-from hdlmm._core import screening
+from hdlmm._core.screening import rules
 from hdlmm.exceptions import BoundaryWarning, ConvergenceWarning
 
 from . import dense
@@ -111,7 +111,7 @@ def test_groups_that_are_also_fixed_effects_are_an_error(frame):
 
 
 def test_screening_that_does_not_settle_is_reported(monkeypatch):
-    monkeypatch.setattr(screening, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(rules, "MAX_ROUNDS", 1)
     with pytest.warns(ConvergenceWarning, match="did not settle"):
         assert not arrays().model().fit().converged
 

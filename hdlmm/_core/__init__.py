@@ -1,5 +1,5 @@
-"""The numerical method: functions on arrays, with no labels and no pandas.
+"""The numerical method: functions on arrays, with no labels and no pandas. Start at ``method``.
 
-Notation: N rows, p columns, M groups, q random effects a group. Cov(y) = V is block
-diagonal, with blocks σ²I + Z_m Ψ Z_mᵀ. Ŝ is the set of columns that screening selects.
+Notation: N rows, p columns, M groups, q random effects a group, and Cov(y) = V. Ŝ is the set of
+columns that screening selects, and a tilde marks whitened data.
 """

@@ -5,14 +5,14 @@ from typing import Literal
 
 import numpy as np
 
-from .aliasing import Aliases
-from .covariance import Variances
-from .estimates import Estimates
-from .keeping import Reason
+from .checks.findings import Checks
+from .design.aliasing import Aliases
+from .design.keeping import Reason
+from .inference.estimates import Estimates
 from .linalg import Floats, Indices
-from .scrutiny import Scrutiny
+from .random_effects import Variances
 from .settings import Settings, Structure
-from .variance.identification import Place
+from .variance_components.identification import Place
 
 #: What a cap has held back.
 Cap = Literal["columns", "slopes", "hidden factors"]
@@ -45,7 +45,7 @@ class Fit:
     intercept: int | None
     estimates: Estimates  # the intercept, if there is one, comes last
     aliases: Aliases
-    entangled: list[int]  # as in Design
+    collinear: list[int]  # as in Design
     kept: list[int]  # without the intercept
     kept_because: Reason
     selected: Indices  # with the kept columns, without the intercept
@@ -56,7 +56,7 @@ class Fit:
     variances_converged: bool
     settled: bool  # whether screening did
     confounding: float  # the largest share of a random effect that the selected columns explain
-    scrutiny: Scrutiny = field(default_factory=Scrutiny)
+    checks: Checks = field(default_factory=Checks)
     origin_is_far: bool = False  # as in Problem
     step_correlation: float = 0.0  # of the errors, at the median lag
     noise_share: float = 1.0  # σ² over σ² + the kinship's variance

@@ -44,6 +44,20 @@ def project_out(basis: Floats, x: Floats) -> Floats:
     return x - basis @ (basis.T @ x)
 
 
+def solve_lower(lower: Floats, x: Floats, transpose: bool = False) -> Floats:
+    """Return L⁻¹x or L⁻ᵀx, block by block.
+
+    SciPy's solver runs on another copy of BLAS, whose threads and NumPy's wait for each other.
+    """
+    matrix, solved = lower.T if transpose else lower, np.empty(x.shape)
+    for block in list(blocks(len(lower), 128))[:: -1 if transpose else 1]:
+        done = slice(block.stop, None) if transpose else slice(block.start)
+        solved[block] = np.linalg.inv(matrix[block, block]) @ (
+            x[block] - matrix[block, done] @ solved[done]
+        )
+    return solved
+
+
 def triangular_factor(x: Floats) -> Floats:
     """Return the R of X = QR: the same inner products in no more rows than columns.
 
@@ -119,3 +133,16 @@ def least_squares_weights(x: Floats) -> Floats:
     """Return X(XᵀX)⁻¹, whose columns give the coefficients of independent columns from y."""
     basis, triangle = np.linalg.qr(x)
     return np.asarray(basis @ np.linalg.inv(triangle).T, dtype=float)
+
+
+def constant_columns(x: Floats) -> Mask:
+    """Mark the columns that vary by no more than rounding error."""
+    high, low = x.max(axis=0), x.min(axis=0)
+    return high - low <= 1e-13 * np.abs(high)
+
+
+def find_intercept(exog: Floats) -> int | None:
+    """Return the first column of ones, or else the first constant column that is not zero."""
+    constant = np.flatnonzero(constant_columns(exog) & (exog[0] != 0))
+    ones = constant[exog[0, constant] == 1]
+    return int(np.concatenate([ones, constant])[0]) if len(constant) else None

@@ -2,23 +2,26 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from .._utils.memory import fit_memory, require_memory
-from .covariance import Effects, RandomDesign
-from .design import Design, constant_columns, standardise
-from .hidden import hidden_factors, sharpened
-from .keeping import Columns, choose_kept
-from .linalg import Floats, Indices, independent_columns, triangular_factor
+from .._utils.parallel import Runner
+from .design.hidden_factors import hidden_factors, omitted_factors
+from .design.keeping import ColumnRoles, choose_kept
+from .design.standardise import Design, standardise
+from .estimators import ESTIMATORS, Estimator
+from .estimators.projection import least_squares
+from .linalg import Floats, Indices, constant_columns, independent_columns, triangular_factor
+from .random_effects import Effects, RandomDesign
+from .screening.slopes import slope_factors, slope_term
 from .settings import Settings, Structure, VarianceMethod
-from .slopes import slope_factors, slope_term
-from .variance.identification import unidentified
+from .variance_components.identification import unidentified
 
-# A slope's zero is far from the data at this many standard deviations from its mean.
+# A slope's zero is far from the data at this many standard deviations from its mean,
+# where hardly a row lies.
 _FAR_ORIGIN = 3.0
 
 
@@ -27,15 +30,21 @@ class Plan:
     """What the user asked for, apart from the numbers."""
 
     settings: Settings
-    columns: Columns
+    columns: ColumnRoles
     targets: Indices | None  # positions in the user's matrix to infer on, or None for all
+    clusters: Indices | None = None  # (N,) for robust errors
 
 
 class Problem:
-    """A plan on a design, with nothing left to decide but what depends on the response."""
+    """A plan on a design, with all the work that no response changes."""
 
     def __init__(
-        self, exog: Floats, random: RandomDesign, plan: Plan, gaps: sparse.csr_array | None
+        self,
+        exog: Floats,
+        random: RandomDesign,
+        plan: Plan,
+        runner: Runner,
+        gaps: sparse.csr_array | None,
     ) -> None:
         (n_rows, n_columns), columns, settings = exog.shape, plan.columns, plan.settings
         n_targets = n_columns if plan.targets is None else len(plan.targets)
@@ -47,7 +56,7 @@ class Problem:
             "Naming the columns of interest in targets saves up to half. " * (plan.targets is None)
             + "Use fewer columns or rows, or a machine with more memory.",
         )
-        _check_combination(random, settings)
+        _check_combination(random, settings, plan.clusters)
         settings = replace(settings, vc_method=settings.vc_method or _method(random, settings))
         asked = [settings.re_cov or term.structure for term in random.terms]
         terms = [
@@ -59,8 +68,8 @@ class Problem:
             (structure, term.structure) == ("diagonal", "any origin")
             for term, structure in zip(terms, asked, strict=True)
         )
-        self.bases = [working_basis(term, settings) for term in terms]
-        self.random = random.with_terms(list(map(Effects.in_basis, terms, self.bases)))
+        self.plan, self.random = plan, in_working_bases(random, terms, settings)
+        self.can_cluster = _can_cluster(self.random, settings)
 
         keep, self.kept_because = choose_kept(exog, columns, self.random, settings)
         self.design = standardise(exog, columns.intercept, keep, columns.terms, gaps)
@@ -76,23 +85,34 @@ class Problem:
         # Not the scores: a kept column would take the credit for its own part in each factor.
         self.design = self.design.adjusted_for(self.design.x @ self.hidden.weights)
         self.unidentified = unidentified(self.design.submodel(self.design.keep), self.random)
+        self.targets = _targets(self.design, plan.targets)
+        self.recoded = np.unique(self.design.recoding[self.targets].indices).astype(np.intp)
+        #: Whether ``estimator`` is least squares that ignores V, as "ridge" is in a whole model.
+        self.is_ordinary = self.is_whole and estimator == "ridge" and len(self.recoded) > 0
+        self.estimator: Estimator = least_squares
+        if self.is_ordinary or not self.is_whole:
+            self.estimator = ESTIMATORS[estimator](self.design, self.recoded, self.settings, runner)
 
     @cached_property
     def omitted_factors(self) -> Floats:
         """The hidden factors that findings are checked against."""
-        return omitted_factors(self.design, self.settings)
+        return omitted_factors(self.design, self.settings.hidden_factors)
 
 
-def omitted_factors(design: Design, settings: Settings) -> Floats:
-    """Return the scores of those that "auto" would add, unless the user has chosen a number."""
-    number: Literal["auto", 0] = "auto" if settings.hidden_factors is None else 0
-    return sharpened(design, hidden_factors(design, number).scores)
+def _targets(design: Design, named: Indices | None) -> Indices:
+    targets = np.arange(len(design.columns))
+    if named is not None and len(targets := targets[np.isin(design.columns, named)]) == 0:
+        raise ValueError(
+            "targets names no column that can be estimated, as a constant or repeated one "
+            "cannot. Name other columns, or pass targets=None."
+        )
+    return targets
 
 
-def can_cluster(random: RandomDesign, settings: Settings) -> bool:
+def _can_cluster(random: RandomDesign, settings: Settings) -> bool:
     """Tell whether cov_type="cluster" would be accepted, with its default clusters."""
     try:
-        _check_combination(replace(random, clusters=default_clusters(random)), settings)
+        _check_combination(random, settings, default_clusters(random))
     except ValueError:
         return False
     return True
@@ -104,7 +124,7 @@ def default_clusters(random: RandomDesign) -> Indices:
     return np.unique(levels, return_inverse=True)[1]
 
 
-def _check_combination(random: RandomDesign, settings: Settings) -> None:
+def _check_combination(random: RandomDesign, settings: Settings, clusters: Indices | None) -> None:
     if settings.vc_method == "henderson" and (not random.has_moment_equations or settings.free):
         raise ValueError(
             "Henderson's method cannot be combined with kinship, ar1 or free. Leave out "
@@ -115,7 +135,7 @@ def _check_combination(random: RandomDesign, settings: Settings) -> None:
             "screen_slopes needs at least three groups, with two rows each on average. Pass "
             "groups, or leave it out."
         )
-    if (clusters := random.clusters) is None:
+    if clusters is None:
         return
     if clusters.max() < 2:
         raise ValueError(
@@ -166,7 +186,14 @@ def _structure(term: Effects, asked: Structure | None, settings: Settings) -> St
     return "any origin" if asked is None or is_far else asked
 
 
-def working_basis(term: Effects, settings: Settings) -> Floats:
+def in_working_bases(
+    random: RandomDesign, terms: list[Effects], settings: Settings
+) -> RandomDesign:
+    """Give the design these terms, each in the basis that it is fitted in."""
+    return random.with_terms([term.in_basis(_working_basis(term, settings)) for term in terms])
+
+
+def _working_basis(term: Effects, settings: Settings) -> Floats:
     """Return T such that the term's columns times T are centred or orthogonal, if Ψ allows that.
 
     Screening's diagonal stand-in for Ψ then does not depend on where a slope's zero lies.

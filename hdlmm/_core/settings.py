@@ -19,6 +19,9 @@ StructureName = Literal["isotropic", "diagonal", "unstructured"]
 #: "any origin" is diagonal, but for the intercept's covariance with each slope.
 Structure = StructureName | Literal["any origin"]
 
+#: The customary level, at which a fit speaks of discoveries, and chooses slopes, unasked.
+LEVEL = 0.05
+
 METHOD_NAMES: dict[str | None, str] = {"henderson": "Henderson III", "reml": "REML", "ml": "ML"}
 _OPTIMISERS = ("bfgs", "lbfgs", "cg", "powell", "nm", "basinhopping", "minimize")
 
@@ -66,7 +69,7 @@ def _by_parameter(option: str, value: Any) -> ByParameter:
 
 @dataclass(frozen=True)
 class Settings:
-    """Options under the names that ``fit`` gives them. None leaves the choice to the pipeline."""
+    """Options under the names that ``fit`` gives them. None leaves the choice to the design."""
 
     estimator: EstimatorName | None = _option(_one_of(EstimatorName))
     vc_method: VarianceMethod | None = _option(_one_of(VarianceMethod))

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.covariance import Effects
-from .._core.design import find_intercept
-from .._core.linalg import Floats, Mask
+from .._core.linalg import Floats, Mask, find_intercept
+from .._core.random_effects import Effects
 from .assembly import Coded, Inputs, Options, assemble, require_groups
-from .formula.margins import terms_from_names
+from .formula.lower_order import terms_from_names
 from .labels import Labels
 from .structures import read_numbers, read_times
 from .study import Study

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.covariance import Effects
-from .._core.design import constant_columns, find_intercept
-from .._core.keeping import Columns, might_keep
-from .._core.linalg import Floats, Indices, Mask
-from .._core.terms import Term
+from .._core.design.keeping import ColumnRoles, might_keep
+from .._core.design.terms import Term
+from .._core.linalg import Floats, Indices, Mask, constant_columns, find_intercept
+from .._core.random_effects import Effects
 from .formula.encoder import Encoder
 from .labels import ColumnSpec, Labels
 from .structures import check_factors, check_times, check_weights, read_kinship, series_factor
@@ -154,14 +153,14 @@ def _fillable(inputs: Inputs, options: Options) -> dict[str, str]:
         warnings.simplefilter("ignore")  # The real coding gives them again.
         trial = _code(inputs, options, plain)[2]
     held = might_keep(trial.exog.shape[1], _columns(trial, options.keep)).tolist()
-    held += [j for term in trial.terms for j in term.columns + term.margins]
+    held += [j for term in trial.terms for j in term.columns + term.lower_order]
     spared = set(trial.labels.names(held))
     return {variable: name for variable, name in plain.items() if name not in spared}
 
 
-def _columns(coded: Coded, keep: ColumnSpec | None) -> Columns:
+def _columns(coded: Coded, keep: ColumnSpec | None) -> ColumnRoles:
     labels = coded.labels
-    columns = Columns(find_intercept(coded.exog), coded.terms, None, coded.written)
+    columns = ColumnRoles(find_intercept(coded.exog), coded.terms, None, coded.written)
     if isinstance(keep, str) and keep == "all" and labels.find(keep)[1]:
         return replace(columns, keep=np.arange(len(labels.columns)))
     return columns if keep is None else replace(columns, keep=np.sort(labels.require(keep, "keep")))

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.covariance import Effects
 from .._core.linalg import Mask
+from .._core.random_effects import Effects
 from .._core.settings import Structure
 from .assembly import Coded, Inputs, Options, assemble, require_groups
 from .formula.algebra import Term

@@ -54,6 +54,12 @@ class Labels:
     def _term_positions(self) -> dict[str, list[int]]:
         return {_term_key(name): found for name, found in (self.synonyms | self.terms).items()}
 
+    @property
+    def n_levels(self) -> list[int]:
+        """How many levels each factor has, the model's groups first."""
+        groups = [] if self.group_labels is None else [self.group_labels]
+        return [len(levels) for levels in groups + [factor.levels for factor in self.factors]]
+
     def names(self, positions: Iterable[int]) -> list[str]:
         """Name the columns at these positions."""
         return [self.columns[j] for j in positions]

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.covariance import Effects
-from .._core.covariance.serial import predecessors
 from .._core.linalg import Floats, Indices
+from .._core.random_effects import Effects
+from .._core.random_effects.serial import predecessors
 from .._utils.memory import require_memory
 from .._utils.messages import count, quoted, suggestion, warn
 from ..exceptions import InputWarning

@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
 from scipy import sparse
 
-from .._core.covariance import Effects, RandomDesign
-from .._core.keeping import Columns
-from .._core.linalg import Floats, Indices
+from .._core.design.keeping import ColumnRoles
+from .._core.linalg import Floats, Indices, Mask
+from .._core.problem import Plan, Problem
+from .._core.random_effects import Effects, RandomDesign
+from .._core.random_effects.kinship import Kinship
+from .._utils.parallel import Runner
 from .formula.encoder import Encoder
 from .labels import Labels
 from .tables.rows import Rows
@@ -30,9 +34,33 @@ class Observations:
 
     def random_design(self) -> RandomDesign:
         """Say what the response's covariance is made of."""
-        structures = self.weights, self.times, self.kinship
+        kinship = None if self.kinship is None else Kinship(self.kinship, self.groups, self.weights)
+        structures = self.weights, self.times, kinship
         return RandomDesign(
             self.groups, self.effects, *structures, further=self.further, series=self.series
+        )
+
+    def problem(self, plan: Plan, runner: Runner) -> Problem:
+        """Do the work that no response changes."""
+        return Problem(self.exog, self.random_design(), plan, runner, self.gaps)
+
+    def take(self, rows: Mask) -> "Observations":
+        """Return some rows. The groups that they lack are left out."""
+        present, groups = np.unique(self.groups[rows], return_inverse=True)
+        first, *others = self.effects
+        first = Effects.by_level(groups, first.values[rows], len(present), first.structure)
+        return Observations(
+            self.endog[rows],
+            self.exog[rows],
+            groups,
+            [first, *(term.take(rows) for term in others)],
+            self.rows.where(rows),
+            None if self.weights is None else self.weights[rows],
+            None if self.times is None else self.times[rows],
+            None if self.kinship is None else self.kinship[np.ix_(present, present)],
+            {t: levels[rows] for t, levels in self.further.items()},
+            self.series,
+            None if self.gaps is None else self.gaps[:, np.flatnonzero(rows)],
         )
 
 
@@ -43,7 +71,7 @@ class Study:
     labels: Labels
     observations: Observations | None
     nobs: int
-    columns: Columns
+    columns: ColumnRoles
     missing: str
     encoder: Encoder | None  # None for a model built from arrays
     structures: tuple[str, ...] = ()  # which of "kinship", "weights" and "ar1" it has

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._core.estimates import Margins
+from .._core.inference.estimates import Coefficients
 from .._core.linalg import Floats
 from .._utils.checks import check_level
 from .._utils.messages import count, listing
@@ -94,12 +94,12 @@ class ContrastTests:
     def pvalue(self) -> Floats:
         """The p-values, with the bias allowance. As in statsmodels, one row gives a scalar."""
         values = self.effect - self.null_value
-        return np.squeeze(Margins(values, self.sd, self.bias_allowance, self.df).pvalues)
+        return np.squeeze(Coefficients(values, self.sd, self.bias_allowance, self.df).pvalues)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Return an interval for each effect, with the bias allowance."""
         check_level(alpha)
-        return Margins(self.effect, self.sd, self.bias_allowance, self.df).limits(alpha)
+        return Coefficients(self.effect, self.sd, self.bias_allowance, self.df).limits(alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the numbers, one row an equation."""

@@ -11,12 +11,12 @@ from statsmodels.stats.multitest import multitest_alias
 from .._core.linalg import Floats, Indices
 from .._data.study import Study
 from .._utils.checks import check_choice
-from .inquiry import Inquiry, adjust_by_statsmodels
+from .tester import Tester, adjust_by_statsmodels
 
 
 def pairwise(
     study: Study,
-    inquiry: Inquiry,
+    tester: Tester,
     term: str,
     methods: Sequence[str],
     alpha: float,
@@ -33,7 +33,7 @@ def pairwise(
     matrix[:, columns] = coding[later] - coding[earlier]
     names = [f"{levels[b]}-{levels[a]}" for a, b in zip(earlier, later, strict=True)]
 
-    tests = inquiry.each_row(matrix)
+    tests = tester.each_row(matrix)
     z, pvalues = "z" if tests.df is None else "t", np.atleast_1d(tests.pvalue)
     lower, upper = tests.conf_int(alpha).T
     table: dict[str, Any] = {"coef": tests.effect, "std err": tests.sd, z: tests.statistic}

@@ -6,17 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._core.design import standardise
+from .._core.assembly import as_fitted
+from .._core.checks.signal_sets import SignalSet, find_signal_sets
+from .._core.design.hidden_factors import omitted_factors, sharpened
+from .._core.design.standardise import standardise
 from .._core.fit import Fit
-from .._core.hidden import sharpened
-from .._core.problem import omitted_factors
-from .._core.restore import restore
-from .._core.signals import SignalSet, find_signal_sets
 from .._data.study import Study
 from .._utils.messages import count, listing, untypeset, warn
 from .._utils.parallel import Runner
 from ..exceptions import ConvergenceWarning, EstimatorWarning
-from .inquiry import Inquiry
+from .tester import Tester
 
 
 class SignalSets(pd.DataFrame):
@@ -44,7 +43,7 @@ class SignalSets(pd.DataFrame):
 
 
 def signal_sets(
-    study: Study, fit: Fit, inquiry: Inquiry, alpha: float, runner: Runner
+    study: Study, fit: Fit, tester: Tester, alpha: float, runner: Runner
 ) -> pd.DataFrame:
     """Search the screened columns, or all of a model held whole."""
     data, columns = study.data, study.columns
@@ -57,14 +56,12 @@ def signal_sets(
     kept = np.array(fit.kept, np.intp)
     design = standardise(data.exog, columns.intercept, kept, columns.terms, data.gaps)
     design = design.adjusted_for(sharpened(design, fit.hidden_scores.reshape(study.nobs, -1)))
-    omitted = omitted_factors(design, fit.settings)
+    omitted = omitted_factors(design, fit.settings.hidden_factors)
     if fit.is_whole:
         design = replace(design, keep=design.keep[:0])
     support = np.flatnonzero(np.isin(design.columns, fit.selected))
-    fitted = restore(data.exog, data.random_design(), fit)
-    found, capped = find_signal_sets(
-        design, data.endog, support, fitted.random, fitted.variances, alpha, omitted, runner
-    )
+    fitted = as_fitted(data.exog, data.random_design(), fit)
+    found, capped = find_signal_sets(design, data.endog, support, *fitted, alpha, omitted, runner)
     if capped:
         warn(
             "The search for signal sets ran out of rows, for its columns or for their gaps, so "
@@ -77,18 +74,16 @@ def signal_sets(
         "members": pd.Series(members, dtype=object),
         "pvalue": pd.Series([one.pvalue for one in found], dtype=float),
         "z": pd.Series([one.z for one in found], dtype=object),
-        "discovery": pd.Series(
-            [inquiry.holm[one.members[0]] <= alpha for one in found], dtype=bool
-        ),
+        "discovery": pd.Series([tester.holm[one.members[0]] <= alpha for one in found], dtype=bool),
         "hidden_factor": pd.Series([one.hidden for one in found], dtype=bool),
-        "note": pd.Series([_note(one, inquiry, alpha) for one in found], dtype=object),
+        "note": pd.Series([_note(one, tester, alpha) for one in found], dtype=object),
     }
     return SignalSets(table)
 
 
-def _note(found: SignalSet, inquiry: Inquiry, alpha: float) -> str:
+def _note(found: SignalSet, tester: Tester, alpha: float) -> str:
     lead, note = found.members[0], "The lead is also a discovery."
-    if not inquiry.holm[lead] <= alpha:
-        note = f"The lead is no discovery: it {inquiry.why_no_discovery(lead, alpha)}."
+    if not tester.holm[lead] <= alpha:
+        note = f"The lead is no discovery: it {tester.why_no_discovery(lead, alpha)}."
     hidden = " The set may owe to a hidden factor: compare with hidden_factors='auto'."
     return note + hidden * found.hidden

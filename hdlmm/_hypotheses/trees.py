@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.cluster.hierarchy import is_valid_linkage
 
-from .._core.hierarchy import Tree, correlation_linkage, descend
+from .._core.inference.hierarchy import Tree, correlation_linkage, descend
 from .._core.linalg import Floats, Indices
 from .._utils.memory import require_memory
 from .._utils.messages import count, listing, quoted, warn
 from ..exceptions import UntestedColumnsWarning
-from .inquiry import Inquiry
+from .tester import Tester
 
 #: Clustering holds a distance for every pair of columns, which at this limit takes about 3 GB.
 MAX_CLUSTERED_COLUMNS = 20_000
@@ -56,9 +56,9 @@ class HierarchicalTest:
         return "\n".join(lines)
 
 
-def cluster_columns(inquiry: Inquiry, exog: Floats) -> Tree:
+def cluster_columns(tester: Tester, exog: Floats) -> Tree:
     """Build the default tree over the tested columns."""
-    family = inquiry.family
+    family = tester.family
     if len(family) == 0:
         raise ValueError("The model has only an intercept, so there are no columns to cluster.")
     if len(family) > MAX_CLUSTERED_COLUMNS:
@@ -67,25 +67,25 @@ def cluster_columns(inquiry: Inquiry, exog: Floats) -> Tree:
             "Pass your own tree, such as chromosomes and windows, or fit with fewer targets."
         )
     require_memory(8.0 * len(family) ** 2, "Clustering the columns", "Pass your own tree.")
-    return Tree.from_linkage(inquiry.slots[family], correlation_linkage(exog[:, family]))
+    return Tree.from_linkage(tester.slots[family], correlation_linkage(exog[:, family]))
 
 
-def read_tree(inquiry: Inquiry, given: Any) -> tuple[Tree, dict[int, str]]:
+def read_tree(tester: Tester, given: Any) -> tuple[Tree, dict[int, str]]:
     """Read a SciPy linkage matrix, or nested lists and dicts; return the names of its nodes too."""
-    slots = np.where(np.isin(np.arange(len(inquiry.slots)), inquiry.family), inquiry.slots, -1)
+    slots = np.where(np.isin(np.arange(len(tester.slots)), tester.family), tester.slots, -1)
     if isinstance(given, np.ndarray) and given.dtype.kind == "f":
-        covariates = np.flatnonzero(np.arange(len(slots)) != inquiry.intercept)
-        for columns in (covariates, inquiry.family):
+        covariates = np.flatnonzero(np.arange(len(slots)) != tester.intercept)
+        for columns in (covariates, tester.family):
             if given.shape == (len(columns) - 1, 4) and is_valid_linkage(given):
                 return Tree.from_linkage(slots[columns], given), {}
         raise ValueError(
             f"tree is not a linkage matrix of the model's {len(covariates):,} columns, without the "
-            f"intercept, or of the {len(inquiry.family):,} that were tested. Cluster one of those."
+            f"intercept, or of the {len(tester.family):,} that were tested. Cluster one of those."
         )
-    return _read_nested(inquiry, slots, given)
+    return _read_nested(tester, slots, given)
 
 
-def _read_nested(inquiry: Inquiry, slots: Indices, given: Any) -> tuple[Tree, dict[int, str]]:
+def _read_nested(tester: Tester, slots: Indices, given: Any) -> tuple[Tree, dict[int, str]]:
     columns: list[int] = []
     nodes: list[list[int]] = []
     names: dict[int, str] = {}
@@ -101,7 +101,7 @@ def _read_nested(inquiry: Inquiry, slots: Indices, given: Any) -> tuple[Tree, di
             ]
         else:
             start = len(columns)
-            columns.extend(inquiry.labels.require([item], "tree").tolist())
+            columns.extend(tester.labels.require([item], "tree").tolist())
             children = list(range(start, len(columns)))
             if len(children) == 1:
                 return start
@@ -112,12 +112,12 @@ def _read_nested(inquiry: Inquiry, slots: Indices, given: Any) -> tuple[Tree, di
     leaves = np.array(columns, dtype=np.intp)
     if repeated := np.flatnonzero(np.bincount(leaves) > 1).tolist():
         raise ValueError(
-            f"tree holds {quoted(inquiry.labels.names(repeated))} more than once. Its clusters "
+            f"tree holds {quoted(tester.labels.names(repeated))} more than once. Its clusters "
             "must not overlap; test overlapping sets with group_test."
         )
     if not (slots[leaves] >= 0).any():
         raise ValueError("tree holds no column that was tested. Name columns that have p-values.")
-    if untested := inquiry.labels.names(leaves[slots[leaves] < 0]):
+    if untested := tester.labels.names(leaves[slots[leaves] < 0]):
         warn(
             f"The tree's tests leave out {quoted(untested)}: the intercept, aliased columns and "
             "columns outside the targets are not tested.",
@@ -135,10 +135,10 @@ def _read_nested(inquiry: Inquiry, slots: Indices, given: Any) -> tuple[Tree, di
 
 
 def run_hierarchy(
-    inquiry: Inquiry, tree: Tree, names: Mapping[int, str], alpha: float, n_draws: int, seed: int
+    tester: Tester, tree: Tree, names: Mapping[int, str], alpha: float, n_draws: int, seed: int
 ) -> HierarchicalTest:
     """Test the tree, and label the outcome."""
-    tested = descend(lambda slots: inquiry.cluster(slots, alpha, n_draws, seed), tree, alpha)
+    tested = descend(lambda slots: tester.cluster(slots, alpha, n_draws, seed), tree, alpha)
     refined = {test.parent for test in tested if test.pvalue <= alpha}
     rows = [
         {
@@ -149,7 +149,7 @@ def run_hierarchy(
             "pvalue": test.pvalue,
             "significant": test.pvalue <= alpha,
             "smallest": test.pvalue <= alpha and place not in refined,
-            "columns": inquiry.labels.names(inquiry.estimates.columns[test.members]),
+            "columns": tester.labels.names(tester.estimates.columns[test.members]),
         }
         for place, test in enumerate(tested)
     ]

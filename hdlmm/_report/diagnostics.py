@@ -7,15 +7,15 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 
+from .._core.checks.findings import FEW_DF
 from .._core.fit import Fit
-from .._data.labels import Labels
 from .._data.study import Study
-from .._hypotheses.inquiry import Inquiry
+from .._hypotheses.tester import Tester
 from .._utils.messages import count, listing, quoted
 from . import notices
 from .random_effects import RandomEffects
 
-_FEW = 20
+# Columns that take over half of a random effect may only reflect the groups.
 _CONFOUNDED = 0.5
 _NEAR_TWIN = 0.95
 # Counting the dominated columns needs every allowance, so beyond this many it waits to be asked.
@@ -61,16 +61,16 @@ def concerns(study: Study, fit: Fit) -> dict[str, str]:
     return {name: message for name, (_, failed, message) in _checks(study, fit).items() if failed}
 
 
-def diagnose(study: Study, fit: Fit, inquiry: Inquiry) -> Diagnostics:
+def diagnose(study: Study, fit: Fit, tester: Tester) -> Diagnostics:
     """Run every check, and add the figures that are only information."""
 
     @cache
     def dominated() -> list[str]:
-        ratio = inquiry.spread(fit.estimates.total_allowance / fit.estimates.bse)
+        ratio = tester.spread(fit.estimates.total_allowance / fit.estimates.bse)
         return study.labels.names(np.flatnonzero(ratio > 1))
 
     checks = {"sparsity": _sparsity(study, fit), **_checks(study, fit)}
-    checks["allowance"] = _allowance(dominated, len(inquiry.family))
+    checks["allowance"] = _allowance(dominated, len(tester.family))
     table = pd.DataFrame(list(checks.values()), list(checks), ["value", "concern", "message"])
     return Diagnostics(table, dominated)
 
@@ -88,14 +88,14 @@ def _checks(study: Study, fit: Fit) -> dict[str, _Check]:
         "confounding": _confounding(fit),
         "near twins": _near_twins(study, fit),
         "fragile": _faults(
-            [notices.fragile_message(fit, labels)] * bool(fit.scrutiny.fragile),
+            [notices.fragile_message(fit, labels)] * bool(fit.checks.fragile),
             "No discovery rests on one row or one group.",
-            len(fit.scrutiny.fragile),
+            len(fit.checks.fragile),
         ),
         "hidden factors": _faults(
-            [notices.hidden_message(fit, labels)] * bool(fit.scrutiny.hidden),
+            [notices.hidden_message(fit, labels)] * bool(fit.checks.hidden),
             "No discovery seems to owe to a hidden factor.",
-            len(fit.scrutiny.hidden),
+            len(fit.checks.hidden),
         ),
         "slopes": _slopes(study, fit),
         "response": _faults([notices.BINARY] * fit.is_binary, "It suits the model's family."),
@@ -105,37 +105,28 @@ def _checks(study: Study, fit: Fit) -> dict[str, _Check]:
 
 
 def _faults(messages: list[str], otherwise: str, value: int | None = None) -> _Check:
-    return (
-        len(messages) if value is None else value,
-        bool(messages),
-        " ".join(messages) or otherwise,
-    )
-
-
-def _sizes(labels: Labels) -> list[int]:
-    """Count the levels of each factor, the model's groups first."""
-    groups = [] if labels.group_labels is None else [labels.group_labels]
-    return [len(levels) for levels in groups + [factor.levels for factor in labels.factors]]
+    value = len(messages) if value is None else value
+    return value, bool(messages), " ".join(messages) or otherwise
 
 
 def _groups(study: Study, fit: Fit) -> _Check:
-    sizes = _sizes(study.labels)
+    sizes = study.labels.n_levels
     number, noun = (min(sizes), "group") if sizes else (study.nobs, "independent row")
     message = f"The data has {count(number, noun)}."
     if fit.settings.use_t:
         return number, False, f"{message} The t tests allow for that."
-    if few := study.labels.names(fit.scrutiny.few_df):
+    if few := study.labels.names(fit.checks.few_df):
         return number, True, f"Few degrees of freedom lie behind {quoted(few, 3)}. Pass use_t=True."
-    if 1 < number < _FEW:
+    if 1 < number < FEW_DF:
         message += " Variances from so few are imprecise. Pass use_t=True."
-    return number, 1 < number < _FEW, message
+    return number, 1 < number < FEW_DF, message
 
 
 def _replication(study: Study, fit: Fit) -> _Check:
-    n_groups = max(_sizes(study.labels)["kinship" in study.structures :], default=0)
+    n_groups = max(study.labels.n_levels["kinship" in study.structures :], default=0)
     spare = max(study.nobs - n_groups - len(fit.selected), 0)
     message = f"The noise is estimated from about {count(spare, 'spare row')}."
-    failed = spare < _FEW and not fit.settings.use_t
+    failed = spare < FEW_DF and not fit.settings.use_t
     return spare, failed, message + " P-values may be too small. Pass use_t=True." * failed
 
 
@@ -150,7 +141,7 @@ def _confounding(fit: Fit) -> _Check:
 
 
 def _near_twins(study: Study, fit: Fit) -> _Check:
-    names, twins = study.labels.columns, fit.scrutiny.twins
+    names, twins = study.labels.columns, fit.checks.near_copies
     if not twins and len(fit.selected) > len(fit.kept):
         return np.nan, False, "Not checked, because version 0.1 saved this result without its data."
     largest = max((r for _, r in twins.values()), default=0.0)
@@ -161,7 +152,7 @@ def _near_twins(study: Study, fit: Fit) -> _Check:
 
 
 def _slopes(study: Study, fit: Fit) -> _Check:
-    names = study.labels.names(fit.scrutiny.needs_slope)
+    names = study.labels.names(fit.checks.needs_slope)
     if not names:
         return 0, False, "No discovery seems to need a random slope."
     message = f"The effect of {quoted(names)} seems to differ between groups"

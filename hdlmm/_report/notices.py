@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.design.hidden_factors import MOST_FACTORS
 from .._core.fit import Cap, Fit
-from .._core.hidden import MOST_FACTORS
 from .._data.labels import Labels
 from .._data.study import Observations
 from .._utils.messages import count, listing, quoted
@@ -119,7 +119,7 @@ def variance_notices(fit: Fit, labels: Labels) -> list[Notice]:
 def hidden_message(fit: Fit, labels: Labels) -> str:
     """Name the discoveries that the columns' leading components explain."""
     return (
-        f"{quoted(labels.names(fit.scrutiny.hidden))} may owe to a hidden factor, such as an "
+        f"{quoted(labels.names(fit.checks.hidden))} may owe to a hidden factor, such as an "
         "unrecorded batch. Compare with hidden_factors='auto'."
     )
 
@@ -139,7 +139,7 @@ def why_kept(fit: Fit, labels: Labels) -> str:
 def fragile_message(fit: Fit, labels: Labels, data: Observations | None = None) -> str:
     """Name the fragile discoveries and, given the data, what each rests on."""
     cases = []
-    for case in fit.scrutiny.fragile:
+    for case in fit.checks.fragile:
         culprit = "one group" if case.whole_group else "one row"
         if data is not None and case.whole_group and labels.group_labels:
             term, levels = term_names(labels)[case.factor], {0: data.groups, **data.further}
@@ -148,8 +148,6 @@ def fragile_message(fit: Fit, labels: Labels, data: Observations | None = None) 
         elif data is not None:
             culprit = f"row {data.rows.labels[case.row]}"
         cases.append(f"{labels.columns[case.column]!r} without {culprit}")
-    if not cases:
-        return ""
     return (
         f"Fragile discoveries, which vanish: {listing(cases, 20)}. Check those "
         f"data.{advise_robust(fit)}"
@@ -158,45 +156,35 @@ def fragile_message(fit: Fit, labels: Labels, data: Observations | None = None) 
 
 def fit_notices(fit: Fit, labels: Labels, data: Observations | None = None) -> list[Notice]:
     """List the warnings that a fit calls for."""
-    notices: list[Notice] = []
-    if fit.aliases:
-        causes = [f"{labels.columns[j]!r} ({_cause(fit, labels, j)})" for j in fit.aliases]
-        message = (
-            f"{count(len(causes), 'column')} cannot be estimated and will report NaN: "
-            f"{listing(causes)}. A twin's estimate holds the effect of both, so it is no "
-            "discovery by itself. See result.aliased, "
-            "and drop these columns to silence this warning."
-        )
-        notices.append(Notice("aliases", AliasWarning, message))
-    if fit.entangled:
-        message = (
-            f"{quoted(labels.names(fit.entangled))} are exact combinations of other columns: "
-            "they are parts of a whole, or outnumber the groups within which they are constant. "
-            "All stay in the model, and as with p > N their p-values assume that few have effects."
-        )
-        notices.append(Notice("entangled", InputWarning, message))
-    if fit.split_terms:
-        message = (
-            f"The terms of {quoted(labels.names(fit.split_terms))} have half as many columns as "
-            "there are rows, so their columns are screened one by one, and the reference level "
-            "matters. Merge levels, or make the factor a random effect."
-        )
-        notices.append(Notice("split terms", InputWarning, message))
-    notices += variance_notices(fit, labels)
-    if lasso_is_unreliable(fit):
-        notices.append(Notice("lasso", EstimatorWarning, UNRELIABLE_LASSO))
-    if fit.is_binary:
-        notices.append(Notice("binary response", InputWarning, BINARY))
-    if fit.origin_is_far:
-        notices.append(Notice("far origin", InputWarning, FAR_ORIGIN))
-    if fit.scrutiny.fragile:
-        message = fragile_message(fit, labels, data)
-        notices.append(Notice("fragile", FragileDiscoveryWarning, message))
-    if fit.scrutiny.hidden:
-        notices.append(
-            Notice("hidden factor", FragileDiscoveryWarning, hidden_message(fit, labels))
-        )
-    return notices + convergence_notices(fit)
+    causes = [f"{labels.columns[j]!r} ({_cause(fit, labels, j)})" for j in fit.aliases]
+    aliases = (
+        f"{count(len(causes), 'column')} cannot be estimated and will report NaN: "
+        f"{listing(causes)}. A twin's estimate holds the effect of both, so it is no discovery by "
+        "itself. See result.aliased, and drop these columns to silence this warning."
+    )
+    collinear = (
+        f"{quoted(labels.names(fit.collinear))} are exact combinations of other columns: they are "
+        "parts of a whole, or outnumber the groups within which they are constant. All stay in the "
+        "model, and as with p > N their p-values assume that few have effects."
+    )
+    split = (
+        f"The terms of {quoted(labels.names(fit.split_terms))} have half as many columns as there "
+        "are rows, so their columns are screened one by one, and the reference level matters. "
+        "Merge levels, or make the factor a random effect."
+    )
+    fragile, hidden = fragile_message(fit, labels, data), hidden_message(fit, labels)
+    possible = [
+        (fit.aliases, Notice("aliases", AliasWarning, aliases)),
+        (fit.collinear, Notice("collinear", InputWarning, collinear)),
+        (fit.split_terms, Notice("split terms", InputWarning, split)),
+        (lasso_is_unreliable(fit), Notice("lasso", EstimatorWarning, UNRELIABLE_LASSO)),
+        (fit.is_binary, Notice("binary response", InputWarning, BINARY)),
+        (fit.origin_is_far, Notice("far origin", InputWarning, FAR_ORIGIN)),
+        (fit.checks.fragile, Notice("fragile", FragileDiscoveryWarning, fragile)),
+        (fit.checks.hidden, Notice("hidden factor", FragileDiscoveryWarning, hidden)),
+    ]
+    notices = [notice for applies, notice in possible if applies]
+    return notices + variance_notices(fit, labels) + convergence_notices(fit)
 
 
 def convergence_notices(fit: Fit) -> list[Notice]:

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from .._core.fit import Fit, FittedTerm
 from .._core.linalg import Floats, Indices
-from .._core.variance.identification import NOISE, PHI, Place
+from .._core.variance_components.identification import NOISE, PHI, Place
 from .._data.labels import Labels
 
 

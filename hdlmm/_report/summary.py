@@ -9,7 +9,7 @@ from .._core.fit import Fit
 from .._core.linalg import Indices
 from .._core.settings import METHOD_NAMES
 from .._data.study import Study
-from .._hypotheses.inquiry import Inquiry
+from .._hypotheses.tester import Tester
 from .._utils.checks import check_count
 from .._utils.messages import count, listing, quoted
 from .diagnostics import concerns
@@ -21,56 +21,56 @@ from .table import coefficient_table
 _MOST_KEPT = 15
 
 
-def leading_columns(fit: Fit, inquiry: Inquiry, top: int | None) -> Indices:
+def leading_columns(fit: Fit, tester: Tester, top: int | None) -> Indices:
     """Return the intercept, the kept columns, and the ``top`` most significant of the rest.
 
     A model that is short enough is shown whole, in its own order.
     """
-    everything = np.arange(len(inquiry.slots))
+    everything = np.arange(len(tester.slots))
     if top is None:
         return everything
     check_count("top", top, low=0)
-    kept = inquiry.tested(np.array(fit.kept, dtype=np.intp))
+    kept = tester.tested(np.array(fit.kept, dtype=np.intp))
     if len(kept) > _MOST_KEPT:
-        kept = np.sort(inquiry.ranked(kept, _MOST_KEPT))
+        kept = np.sort(tester.ranked(kept, _MOST_KEPT))
     first = list(dict.fromkeys([*([] if fit.intercept is None else [fit.intercept]), *kept]))
     if len(first) + top >= len(everything):
         return everything
-    others = inquiry.family[~np.isin(inquiry.family, first)]
-    return np.array([*first, *inquiry.ranked(others, top)], dtype=np.intp)
+    others = tester.family[~np.isin(tester.family, first)]
+    return np.array([*first, *tester.ranked(others, top)], dtype=np.intp)
 
 
 def summarise(
     study: Study,
     fit: Fit,
-    inquiry: Inquiry,
+    tester: Tester,
     yname: str | None,
     title: str | None,
     alpha: float,
     top: int | None,
 ) -> Summary:
     """Assemble the summary."""
-    shown = leading_columns(fit, inquiry, top)
-    table = coefficient_table(fit, inquiry, alpha, None if top is None else shown)
+    shown = leading_columns(fit, tester, top)
+    table = coefficient_table(fit, tester, alpha, None if top is None else shown)
     # An allowance that is only rounding error is not worth a column.
     table["bias_allowance"] *= table["bias_allowance"] > 1e-9 * table["std_err"]
-    found = np.flatnonzero(inquiry.holm <= alpha)
+    found = np.flatnonzero(tester.holm <= alpha)
     summary = Summary()
     summary.add_title(title or "High-Dimensional Mixed Linear Model Results")
     summary.add_dict(_header(study, fit, yname, len(found)))
     summary.add_df(_coefficients(table, alpha))
     marks = dict.fromkeys(fit.selected.tolist(), "s") | dict.fromkeys(fit.kept, "k")
     marks = {} if fit.is_whole else {j: marks[j] for j in shown.tolist() if j in marks}
-    replaced = _replaced(inquiry, table, alpha)
-    for letter, columns in (("r", replaced), ("h", fit.scrutiny.hidden)):
+    replaced = _replaced(tester, table, alpha)
+    for letter, columns in (("r", replaced), ("h", fit.checks.hidden)):
         marks |= {j: marks.get(j, "") + letter for j in columns if j in shown}
     summary.settings[-1]["marks"] = {study.labels.columns[j]: f" [{m}]" for j, m in marks.items()}
     variances = RandomEffects(fit, study.labels).table("ar1" in study.structures)["estimate"]
     summary.add_df(variances.map(_number).to_frame("Variance component"))
     notes = [
-        *_legend(study, fit, inquiry, table, alpha, set("".join(marks.values()))),
+        *_legend(study, fit, tester, table, alpha, set("".join(marks.values()))),
         *(f"[r] {listing(list(replaced.values()), 10)}." for _ in list(replaced)[:1]),
-        *_omissions(study, fit, inquiry, table),
+        *_omissions(study, fit, tester, table),
         *(f"CHECK {name}: {message}" for name, message in concerns(study, fit).items()),
         *_next_steps(fit, found),
     ]
@@ -79,25 +79,21 @@ def summarise(
     return summary
 
 
-def _replaced(inquiry: Inquiry, table: pd.DataFrame, alpha: float) -> dict[int, str]:
+def _replaced(tester: Tester, table: pd.DataFrame, alpha: float) -> dict[int, str]:
     """Explain the rows that would be discoveries, but for another column."""
-    small = (table["pvalue"] * len(inquiry.family) <= alpha) & (table["pvalue_holm"] > alpha)
-    columns = (inquiry.labels.position[name] for name in table.index[small])
-    return {
-        j: f"{inquiry.labels.columns[j]!r} {inquiry.why_no_discovery(j, alpha)}" for j in columns
-    }
+    small = (table["pvalue"] * len(tester.family) <= alpha) & (table["pvalue_holm"] > alpha)
+    columns = (tester.labels.position[name] for name in table.index[small])
+    return {j: f"{tester.labels.columns[j]!r} {tester.why_no_discovery(j, alpha)}" for j in columns}
 
 
 def _header(study: Study, fit: Fit, yname: str | None, n_found: int) -> dict[str, str]:
     labels, settings = study.labels, fit.settings
-    groups = [] if labels.group_labels is None else [labels.group_labels]
-    sizes = [str(len(levels)) for levels in groups + [f.levels for f in labels.factors]]
     structure = [str(settings.re_cov)] * (len(labels.re_names) > 1)
     errors = "cluster-robust" if settings.cov_type == "cluster" else "model-based"
     return {
         "Dependent Variable:": yname or labels.response,
         "No. Observations:": str(study.nobs),
-        "No. Groups:": ", ".join(sizes) or "none",
+        "No. Groups:": ", ".join(map(str, labels.n_levels)) or "none",
         "No. Columns:": str(len(labels.columns) - (study.intercept is not None)),
         "No. Selected:": str(len(fit.selected)),
         "No. Discoveries:": str(n_found),
@@ -145,9 +141,9 @@ def _coefficients(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
 
 
 def _legend(
-    study: Study, fit: Fit, inquiry: Inquiry, table: pd.DataFrame, alpha: float, marks: set[str]
+    study: Study, fit: Fit, tester: Tester, table: pd.DataFrame, alpha: float, marks: set[str]
 ) -> Iterator[str]:
-    if tests := len(inquiry.family):
+    if tests := len(tester.family):
         yield f"A discovery has Holm P <= {alpha:g}, which is adjusted for {count(tests, 'test')}."
     if table["bias_allowance"].gt(0).any():
         yield "P-values and intervals include the bias allowance, which z leaves out."
@@ -174,10 +170,10 @@ def _legend(
         )
 
 
-def _omissions(study: Study, fit: Fit, inquiry: Inquiry, table: pd.DataFrame) -> Iterator[str]:
-    if hidden := len(inquiry.slots) - len(table):
+def _omissions(study: Study, fit: Fit, tester: Tester, table: pd.DataFrame) -> Iterator[str]:
+    if hidden := len(tester.slots) - len(table):
         yield f"{count(hidden, 'row')} hidden: see summary(top=None) or summary_frame()."
-    if n_other := int(np.sum(inquiry.slots < 0)) - len(fit.aliases):
+    if n_other := int(np.sum(tester.slots < 0)) - len(fit.aliases):
         yield f"{count(n_other, 'column')} outside the targets: in the model, but not tested."
     if fit.aliases:
         yield f"{count(len(fit.aliases), 'column')} not estimable: see result.aliased."

@@ -5,38 +5,33 @@ import pandas as pd
 
 from .._core.fit import Fit
 from .._core.linalg import Floats, Indices
-from .._hypotheses.inquiry import Inquiry
+from .._hypotheses.tester import Tester
 
 
 def coefficient_table(
-    fit: Fit, inquiry: Inquiry, alpha: float, columns: Indices | None = None
+    fit: Fit, tester: Tester, alpha: float, columns: Indices | None = None
 ) -> pd.DataFrame:
     """Return one row for each of ``columns``, or of the model's, at level 1 − ``alpha``."""
-    if columns is None:
-        columns, slots, margins = (
-            np.arange(len(inquiry.slots)),
-            inquiry.slots,
-            fit.estimates.margins,
-        )
-    else:
-        is_tested = inquiry.slots[columns] >= 0
-        slots = np.where(is_tested, np.cumsum(is_tested) - 1, -1)
-        margins = inquiry.take(columns[is_tested]).margins
+    tested = None if columns is None else tester.tested(columns)
+    rows = (fit.estimates if tested is None else tester.take(tested)).coefficients
+    columns, slots = np.arange(len(tester.slots)) if columns is None else columns, tester.slots
+    if tested is not None:
+        slots = np.where(slots[columns] >= 0, np.cumsum(slots[columns] >= 0) - 1, -1)
 
     def spread(values: Floats) -> Floats:
         return np.append(values, np.nan)[slots]
 
-    lower, upper = margins.limits(alpha).T
+    lower, upper = rows.limits(alpha).T
     table = {
-        "coef": spread(margins.values),
-        "std_err": spread(margins.bse),
-        "z": spread(margins.values / margins.bse),
-        **({} if margins.df is None else {"df": spread(margins.df)}),
-        "bias_allowance": spread(margins.allowance),
-        "pvalue": spread(margins.pvalues),
-        "pvalue_holm": inquiry.holm[columns],
+        "coef": spread(rows.values),
+        "std_err": spread(rows.bse),
+        "z": spread(rows.values / rows.bse),
+        **({} if rows.df is None else {"df": spread(rows.df)}),
+        "bias_allowance": spread(rows.allowance),
+        "pvalue": spread(rows.pvalues),
+        "pvalue_holm": tester.holm[columns],
         "ci_lower": spread(lower),
         "ci_upper": spread(upper),
         "selected": np.isin(columns, fit.selected),
     }
-    return pd.DataFrame(table, inquiry.labels.index[columns])
+    return pd.DataFrame(table, tester.labels.index[columns])

@@ -19,18 +19,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._core.allowances import Deferred
-from .._core.covariance import Effects
-from .._core.errors.clustered import Clustered
-from .._core.errors.satterthwaite import Satterthwaite
-from .._core.estimates import Estimates
+from .._core.checks.findings import Checks
+from .._core.checks.influence import Fragile
+from .._core.checks.stand_ins import StandIns, StandInTable
+from .._core.design.keeping import ColumnRoles
+from .._core.design.terms import Term
 from .._core.fit import Fit, FittedTerm, Slope
-from .._core.influence import Fragile
-from .._core.keeping import Columns
-from .._core.scrutiny import Scrutiny
+from .._core.inference.allowances import Deferred
+from .._core.inference.clustered import Clustered
+from .._core.inference.estimates import Estimates
+from .._core.inference.satterthwaite import Satterthwaite
+from .._core.random_effects import Effects
 from .._core.settings import Settings
-from .._core.stand_ins import Rivals, StandIns
-from .._core.terms import Term
 from .._data.formula.coding import CodedFactor, Coding
 from .._data.formula.encoder import UNSAVED, Encoder
 from .._data.formula.factors import Factor
@@ -44,13 +44,24 @@ FORMAT_VERSION = 3
 #: For each older version, what turns its state into that of the next.
 _MIGRATIONS = {1: version1.upgrade, 2: version2.upgrade}
 #: The records that migrations get as dicts of their fields. The last migration builds them.
-_CHANGED = ("study", "observations", "encoder", "fit", "variances")
+_CHANGED = (
+    "study",
+    "observations",
+    "encoder",
+    "fit",
+    "variances",
+    "estimates",
+    "scrutiny",
+    "stand_ins",
+    "columns",
+    "term",
+)
 
 _RECORDS: dict[str, type] = {
     "clustered": Clustered,
     "coded_factor": CodedFactor,
     "coding": Coding,
-    "columns": Columns,
+    "columns": ColumnRoles,
     "effects": Effects,
     "encoder": Encoder,
     "estimates": Estimates,
@@ -61,13 +72,13 @@ _RECORDS: dict[str, type] = {
     "fragile": Fragile,
     "labels": Labels,
     "observations": Observations,
-    "rivals": Rivals,
+    "rivals": StandIns,
     "rows": Rows,
     "satterthwaite": Satterthwaite,
-    "scrutiny": Scrutiny,
+    "checks": Checks,
     "settings": Settings,
     "slope": Slope,
-    "stand_ins": StandIns,
+    "stand_in_table": StandInTable,
     "study": Study,
     "term": Term,
 }
@@ -96,7 +107,9 @@ def from_state(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _as_dicts(value: Any, tags: Collection[str]) -> Any:
-    """Relabel records, and the records that are their fields, so that they decode as dicts."""
+    """Relabel records, and those among their fields, so that they decode as dicts."""
+    if isinstance(value, list):
+        return [_as_dicts(item, tags) for item in value]
     if not (isinstance(value, tuple) and value[0] == "record" and value[1] in tags):
         return value
     return ("dict", list(value[2]), [_as_dicts(field, tags) for field in value[2].values()])
@@ -126,11 +139,8 @@ def _encode(value: Any) -> Any:
         array = value.astype(float, copy=False) if value.dtype.kind == "f" else value
         return ("array", array.dtype.str, list(array.shape), array.tobytes())
     if isinstance(value, sparse.csr_array):
-        return (
-            "sparse",
-            _encode([value.data, value.indices, value.indptr]),
-            list(map(int, value.shape)),
-        )
+        parts = [value.data, value.indices, value.indptr]
+        return ("sparse", _encode(parts), list(map(int, value.shape)))
     return _encode_label(value)
 
 
@@ -139,11 +149,8 @@ def _encode_label(value: Any) -> Any:
     if isinstance(value, pd.Index):
         return ("index", _encode(value.tolist()), _encode(list(value.names)))
     if isinstance(value, pd.Timestamp):
-        return (
-            "timestamp",
-            value.isoformat(),
-            getattr(value.tz, "key", getattr(value.tz, "zone", None)),
-        )
+        zone = getattr(value.tz, "key", getattr(value.tz, "zone", None))
+        return ("timestamp", value.isoformat(), zone)
     if isinstance(value, pd.Timedelta):
         return ("timedelta", value.isoformat())
     if isinstance(value, pd.Period):

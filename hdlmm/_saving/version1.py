@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.covariance import Effects
-from .._core.covariance.effects import rows_by_group
-from .._core.design import standardise
-from .._core.keeping import Columns
+from .._core.checks.stand_ins import nearest_copies
+from .._core.design.standardise import standardise
 from .._core.linalg import Indices
-from .._core.scrutiny import Scrutiny
-from .._core.stand_ins import nearest_twins
-from .._data.formula.margins import terms_from_names
+from .._core.random_effects import Effects
+from .._core.random_effects.effects import rows_by_group
+from .._data.formula.lower_order import terms_from_names
 from .._data.formula.tokens import tokenize
 from .._data.labels import Labels
 
@@ -48,8 +46,11 @@ def _upgrade_study(old: Fields, widths: list[list[int]]) -> None:
         for padded, by_group in zip(data.pop("exog_vc"), widths, strict=True):
             matrices = [padded[rows, :width] for rows, width in zip(members, by_group, strict=True)]
             data["effects"].append(Effects.by_group(matrices, members, len(groups)))
-    terms = terms_from_names(labels.columns)
-    old["columns"] = Columns(old.pop("intercept"), terms, keep if len(keep) else None, written)
+    terms = [
+        {"columns": t.columns, "margins": t.lower_order} for t in terms_from_names(labels.columns)
+    ]
+    old["columns"] = {"intercept": old.pop("intercept"), "terms": terms, "written": written}
+    old["columns"]["keep"] = keep if len(keep) else None
 
 
 def _written_beside_the_dot(formula: str, labels: Labels) -> Indices:
@@ -76,13 +77,9 @@ def _upgrade_fit(old: Fields, study: Fields, widths: list[list[int]]) -> None:
     ]
     kept = np.intersect1d(study["keep"], old["selected"])
     structures = [old["settings"].re_cov, *(None for _ in widths)]
-    old.update(
-        entangled=old.pop("crowded", []),
-        kept=kept.tolist(),
-        kept_because="asked",
-        structures=structures,
-    )
+    old["entangled"] = old.pop("crowded", [])
+    old.update(kept=kept.tolist(), kept_because="asked", structures=structures)
     if (data := study["observations"]) is not None:  # Version 1 looked for twins when it was asked.
         design = standardise(data["exog"], old["intercept"], kept)
         support = np.flatnonzero(np.isin(design.columns, old["selected"]))
-        old["scrutiny"] = Scrutiny(twins=nearest_twins(design, support))
+        old["scrutiny"] = {"twins": nearest_copies(design, support)}

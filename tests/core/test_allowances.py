@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hdlmm import HDMixedLM, hdmixedlm
-from hdlmm._core import maxima
+from hdlmm._core.inference import maxima
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
 P = 5000

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from hdlmm import hdmixedlm
-from hdlmm._core.covariance import Covariance
+from hdlmm._core.random_effects import Covariance
 from hdlmm.exceptions import BoundaryWarning
 
 from ..studies import DESIGNS, designed_frame, designed_model

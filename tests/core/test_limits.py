@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hdlmm import HDMixedLM, hdmixedlm
-from hdlmm._core.errors import clustered
+from hdlmm._core.inference import clustered
 from hdlmm._utils import memory
 from hdlmm.exceptions import InputWarning
 

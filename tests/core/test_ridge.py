@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from hdlmm import HDMixedLM
-from hdlmm._core import maxima
+from hdlmm._core.inference import maxima
+from hdlmm._core.inference.maxima import Maxima
 from hdlmm._core.linalg import thin_svd
-from hdlmm._core.maxima import Maxima
 from hdlmm._utils.parallel import Runner
 
 from .. import dense

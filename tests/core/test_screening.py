@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from hdlmm import HDMixedLM
-from hdlmm._core.budget import Budget
-from hdlmm._core.design import standardise
+from hdlmm._core.design.standardise import standardise
+from hdlmm._core.screening.budget import Budget
 
 from .. import dense
 from ..studies import arrays

@@ -96,7 +96,7 @@ def test_targets_get_the_full_fits_answers_and_a_smaller_family(estimator):
     pd.testing.assert_frame_equal(table.loc[rows], full.summary_frame().loc[rows, table.columns])
     assert result.pvalues.drop(rows).isna().all()
     assert result.adjust_pvalues("bonferroni")["x1"] == pytest.approx(
-        max(3 * full.pvalues["x1"], full._fit.scrutiny.stand_ins.floor(0)), rel=1e-9, abs=0
+        max(3 * full.pvalues["x1"], full._fit.checks.stand_ins.least_pvalue(0)), rel=1e-9, abs=0
     )
     assert "117 columns outside the targets" in " ".join(result.summary().extra_txt)
 

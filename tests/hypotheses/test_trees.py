@@ -33,7 +33,7 @@ def test_pvalues_are_group_tests_scaled_by_size_and_raised_to_the_parents(result
         if scaled <= 0.05 and len(row.columns) < 300:
             members = result.params.index.get_indexer(row.columns)
             lead = members[result.pvalues.iloc[members].argmin()]
-            floor = max(floor, result._fit.scrutiny.stand_ins.floor(lead, members))
+            floor = max(floor, result._fit.checks.stand_ins.least_pvalue(lead, members))
         assert row.pvalue == pytest.approx(min(max(scaled, floor), 1), rel=1e-9, abs=0)
     assert table.significant[table.parent[1:]].all()
     sizes = table[1:].groupby("parent")["size"].sum()

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from hdlmm import HDMixedLMResults, hdmixedlm
-from hdlmm._core.influence import Fragile
+from hdlmm._core.checks.influence import Fragile
 from hdlmm._report.notices import fit_notices
 from hdlmm.exceptions import InputWarning
 
@@ -28,8 +28,8 @@ OPTIONS = [
 
 def with_every_trouble(fit):
     """Pretend that each check has failed, where these options allow it to."""
-    scrutiny = replace(
-        fit.scrutiny,
+    checks = replace(
+        fit.checks,
         fragile=[Fragile(1, 0, False)],
         needs_slope=[1],
         few_df={1: 3.0},
@@ -38,7 +38,7 @@ def with_every_trouble(fit):
     terms = [replace(term, covariance=0 * term.covariance) for term in fit.terms]
     return replace(
         fit,
-        scrutiny=scrutiny,
+        checks=checks,
         terms=terms,
         settled=fit.settings.screening == "onestep",
         variances_converged=False,

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from hdlmm import HDMixedLM
-from hdlmm._core import screening
+from hdlmm._core.screening import rules
 from hdlmm.exceptions import BoundaryWarning, ConvergenceWarning
 
 from ..studies import arrays
@@ -60,7 +60,7 @@ def test_group_level_columns_are_reported_as_confounded(rng):
 
 
 def test_unsettled_screening_is_reported(monkeypatch):
-    monkeypatch.setattr(screening, "MAX_ROUNDS", 1)
+    monkeypatch.setattr(rules, "MAX_ROUNDS", 1)
     with pytest.warns(ConvergenceWarning):
         assert "convergence" in concerns(arrays().model().fit())
 

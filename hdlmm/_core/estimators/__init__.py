@@ -1,35 +1,26 @@
-"""De-biased estimators.
+"""De-biased estimators of the coefficients of the standardised columns.
 
-An estimator is built from the design, which is when it does the work that no response changes.
-It has one entry in ``ESTIMATORS``.
+Each returns estimates whose errors are Fᵀe, for the N standard normals e = W(y − Xβ)/σ. Sharing e
+is what gives them their covariance with the refitted intercept.
 """
 
 from collections.abc import Callable
-from typing import Protocol
 
 from ..._utils.parallel import Runner
-from ..design import Design
-from ..estimates import Estimates
+from ..design.standardise import Design
+from ..inference.estimates import Estimates
 from ..linalg import Indices
-from ..selected import SelectedModel
 from ..settings import EstimatorName, Settings
-from .desparsified import DesparsifiedLasso
-from .gls import WhitenedRidge
+from ..whitened import WhitenedDesign
+from .desparsified import desparsified_lasso
+from .gls import whitened_ridge
 from .ridge import Ridge
 
+Estimator = Callable[[WhitenedDesign, Indices, Settings, Runner], Estimates]
 
-class Estimator(Protocol):
-    """Estimates coefficients of the standardised columns."""
-
-    def estimate(self, selected: SelectedModel, runner: Runner) -> Estimates:
-        """Return estimates whose errors are Fᵀe, for the N standard normals e = V^(−1/2)(y − Xβ).
-
-        Sharing e is what gives the estimates their covariance with the refitted intercept.
-        """
-
-
+#: Each entry does the work that no response changes. Whitening leaves none.
 ESTIMATORS: dict[EstimatorName | None, Callable[[Design, Indices, Settings, Runner], Estimator]] = {
     "ridge": Ridge,
-    "gls": WhitenedRidge,
-    "lasso": DesparsifiedLasso,
+    "gls": lambda *_: whitened_ridge,
+    "lasso": lambda *_: desparsified_lasso,
 }

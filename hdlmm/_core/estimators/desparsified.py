@@ -5,56 +5,53 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._utils.parallel import Runner
-from ..estimates import Estimates
-from ..lasso import lasso
+from ..inference.estimates import Estimates
 from ..linalg import Floats, Indices, blocks, triangular_factor
-from ..selected import SelectedModel
+from ..screening.lasso import lasso
+from ..settings import Settings
 from ..whitened import WhitenedDesign
-from .projection import WhitenedEstimator, estimates_from_scores, leakage
+from .projection import estimates_from_scores, leakage
 
-#: The scores' penalty, as a multiple of √(log p / N).
-PENALTY_FACTOR = 1.0
-#: The bias bound, as a multiple of σ √(log p / N).
+#: The bias bound, as a multiple of σ √(log p / N): the lasso's error is about twice its penalty.
 BOUND_FACTOR = 2.0
 _COLUMNS_PER_TASK = 32
 
 
-class DesparsifiedLasso(WhitenedEstimator):
+def desparsified_lasso(
+    selected: WhitenedDesign, targets: Indices, settings: Settings, runner: Runner
+) -> Estimates:
     """z_j is the residual of a lasso of x̃_j on the other columns."""
+    design, covariance = selected.design, selected.covariance
+    n_rows, n_columns = design.x.shape
+    penalty = float(np.sqrt(np.log(max(n_columns, 2)) / n_rows))
+    scores = np.empty((n_rows, len(targets)))
+    is_kept = np.isin(targets, design.keep)
+    whitened = selected.on(design.keep)
+    rescaling = whitened.rescaling.copy()
+    for place in np.flatnonzero(is_kept):
+        j = targets[place]
+        view = selected.on(design.keep[design.keep != j])
+        column, rescaling[j] = view.columns(np.array([j]))[:, 0], view.rescaling[j]
+        scores[:, place] = lasso(view, column, penalty, exclude=j).residual
 
-    def estimate(self, selected: SelectedModel, runner: Runner) -> Estimates:
-        """Project on the lasso scores."""
-        design, targets, covariance = self.design, self.targets, selected.covariance
-        n_rows, n_columns = design.x.shape
-        penalty = PENALTY_FACTOR * float(np.sqrt(np.log(max(n_columns, 2)) / n_rows))
-        scores = np.empty((n_rows, len(targets)))
-        is_kept = np.isin(targets, design.keep)
-        whitened = WhitenedDesign(design, covariance, design.keep)
-        rescaling = whitened.rescaling.copy()
-        for place in np.flatnonzero(is_kept):
-            j = targets[place]
-            view = WhitenedDesign(design, covariance, design.keep[design.keep != j])
-            column, rescaling[j] = view.columns(np.array([j]))[:, 0], view.rescaling[j]
-            scores[:, place] = lasso(view, column, penalty, exclude=j).residual
-
-        x = whitened.dense()
-        # The lasso sees only inner products, which p rows can carry.
-        rows = triangular_factor(x) * np.sqrt(n_columns / n_rows) if n_rows > n_columns else x
-        places = np.flatnonzero(~is_kept)
-        tasks = [targets[places[block]] for block in blocks(len(places), _COLUMNS_PER_TASK)]
-        shared = (np.ascontiguousarray(rows.T), penalty)
-        for task, fits in runner.map(_regress, shared, tasks, "Lasso regressions", "processes"):
-            for j, (neighbours, coef) in zip(task, fits, strict=True):
-                scores[:, np.searchsorted(targets, j)] = x[:, j] - x[:, neighbours] @ coef
-        estimates = estimates_from_scores(scores, targets, selected)
-        # The lasso lets any score leak λ. Sparsity pays for that much, and the rest is allowed for.
-        usual = penalty * rescaling[estimates.columns]
-        maxima = leakage(estimates, whitened, x, replace(runner, defers=False))
-        excess = (maxima.least / covariance.sigma - usual).clip(min=0)
-        bound = self.settings.bias_bound
-        if bound is None:
-            bound = BOUND_FACTOR * covariance.sigma * np.sqrt(np.log(n_columns) / n_rows)
-        return replace(estimates, allowance=bound * excess)
+    x = whitened.dense()
+    # The lasso sees only inner products, which p rows can carry.
+    rows = triangular_factor(x) * np.sqrt(n_columns / n_rows) if n_rows > n_columns else x
+    places = np.flatnonzero(~is_kept)
+    tasks = [targets[places[block]] for block in blocks(len(places), _COLUMNS_PER_TASK)]
+    shared = (np.ascontiguousarray(rows.T), penalty)
+    for task, fits in runner.map(_regress, shared, tasks, "Lasso regressions", "processes"):
+        for j, (neighbours, coef) in zip(task, fits, strict=True):
+            scores[:, np.searchsorted(targets, j)] = x[:, j] - x[:, neighbours] @ coef
+    estimates = estimates_from_scores(scores, targets, selected)
+    # The lasso lets any score leak λ. Sparsity pays for that much, and the rest is allowed for.
+    usual = penalty * rescaling[estimates.columns]
+    maxima = leakage(estimates, whitened, x, replace(runner, defers=False))
+    excess = (maxima.least / covariance.sigma - usual).clip(min=0)
+    bound = settings.bias_bound
+    if bound is None:
+        bound = BOUND_FACTOR * covariance.sigma * np.sqrt(np.log(n_columns) / n_rows)
+    return replace(estimates, allowance=bound * excess)
 
 
 @dataclass(frozen=True)

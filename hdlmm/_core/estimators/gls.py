@@ -5,52 +5,51 @@ from dataclasses import replace
 import numpy as np
 
 from ..._utils.parallel import Runner
-from ..allowances import scaled
-from ..estimates import Estimates
-from ..linalg import Floats, column_blocks
-from ..selected import SelectedModel
+from ..inference.allowances import scaled
+from ..inference.estimates import Estimates
+from ..linalg import Floats, Indices, column_blocks
+from ..settings import Settings
 from ..whitened import WhitenedDesign
-from .projection import WhitenedEstimator, estimates_from_scores, leakage
+from .projection import estimates_from_scores, leakage
 
-#: The scores' ridge penalty, for each column. Less gives less bias and wider intervals.
+#: The scores' ridge penalty, for each column. Less gives less bias and wider intervals;
+#: this much held the level in simulation, with the most power.
 RIDGE_PER_COLUMN = 0.3
 
 
-class WhitenedRidge(WhitenedEstimator):
+def whitened_ridge(
+    selected: WhitenedDesign, targets: Indices, settings: Settings, runner: Runner
+) -> Estimates:
     """z_j = (X̃X̃ᵀ + 0.3·p·I)⁻¹ x̃_j, and a_j = σ √(log p / N) · max_{k≠j} |z_jᵀx̃_k| / |z_jᵀx̃_j|."""
+    design, covariance = selected.design, selected.covariance
+    n_rows, n_columns = design.x.shape
+    whitened = selected.on(design.keep)
+    x = whitened.dense()
+    estimates = estimates_from_scores(_scores(x, whitened, targets), targets, selected)
 
-    def estimate(self, selected: SelectedModel, runner: Runner) -> Estimates:
-        """Project on the ridge scores, and bound what the unselected columns can leak."""
-        design, covariance = self.design, selected.covariance
-        n_rows, n_columns = design.x.shape
-        whitened = WhitenedDesign(design, covariance, design.keep)
-        x = whitened.dense()
-        scores = self._scores(x, whitened, selected)
-        estimates = estimates_from_scores(scores, self.targets, selected)
+    bound = settings.bias_bound
+    if bound is None:
+        bound = covariance.sigma * np.sqrt(np.log(n_columns) / n_rows)
+    maxima = leakage(estimates, whitened, x, runner)
+    return replace(estimates, allowance=scaled(maxima, bound / covariance.sigma))
 
-        bound = self.settings.bias_bound
-        if bound is None:
-            bound = covariance.sigma * np.sqrt(np.log(n_columns) / n_rows)
-        maxima = leakage(estimates, whitened, x, runner)
-        return replace(estimates, allowance=scaled(maxima, bound / covariance.sigma))
 
-    def _scores(self, x: Floats, whitened: WhitenedDesign, selected: SelectedModel) -> Floats:
-        """Return, up to scale, each target's residual in a ridge regression on the other columns.
+def _scores(x: Floats, whitened: WhitenedDesign, targets: Indices) -> Floats:
+    """Return, up to scale, each target's residual in a ridge regression on the other columns.
 
-        For a kept column, u is its unit residual on the other kept ones and b holds the penalised
-        columns' products with u. By Sherman–Morrison its score is u − (X̃X̃ᵀ + 0.3·p·I)⁻¹X̃b.
-        """
-        design, targets = self.design, self.targets
-        kept = np.flatnonzero(np.isin(targets, design.keep))
-        null = SelectedModel(design, selected.y, design.keep, selected.covariance)
-        directions = null.unique_directions(targets[kept])
+    For a kept column, u is its unit residual on the other kept ones and b holds the penalised
+    columns' products with u. By Sherman–Morrison its score is u − (X̃X̃ᵀ + 0.3·p·I)⁻¹X̃b.
+    """
+    design = whitened.design
+    kept = np.flatnonzero(np.isin(targets, design.keep))
+    directions = whitened.unique_directions(targets[kept])
 
-        scores = x.take(targets, axis=1)
-        for j, u in zip(kept, directions.T, strict=True):
-            scores[:, j] = -len(x) * (x @ whitened.correlate(u))
-        _ridge_solve(x, RIDGE_PER_COLUMN * max(x.shape[1] - len(design.keep), 1), scores)
-        scores[:, kept] += directions
-        return scores
+    scores = x.take(targets, axis=1)
+    for j, u in zip(kept, directions.T, strict=True):
+        scores[:, j] = -len(x) * (x @ whitened.correlate(u))
+    _ridge_solve(x, RIDGE_PER_COLUMN * max(x.shape[1] - len(design.keep), 1), scores)
+    scores[:, kept] += directions
+    return scores
 
 
 def _ridge_solve(x: Floats, penalty: float, vectors: Floats) -> None:

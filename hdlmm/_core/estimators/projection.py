@@ -7,25 +7,14 @@ estimate is then z_jᵀỹ / z_jᵀx̃_j, with standard error σ·‖z_j‖ / |z
 import numpy as np
 
 from ..._utils.parallel import Runner
-from ..design import Design
-from ..estimates import Estimates
-from ..linalg import RANK_TOLERANCE, Floats, Indices, column_blocks, project_out, squared_norms
-from ..maxima import Maxima
-from ..selected import SelectedModel
+from ..inference.estimates import Estimates
+from ..inference.maxima import Maxima
+from ..linalg import Floats, Indices, column_blocks, project_out
 from ..settings import Settings
 from ..whitened import WhitenedDesign
 
 
-class WhitenedEstimator:
-    """Whitening depends on the response's variances, so no work can be done ahead of it."""
-
-    def __init__(
-        self, design: Design, targets: Indices, settings: Settings, runner: Runner
-    ) -> None:
-        self.design, self.targets, self.settings = design, targets, settings
-
-
-def estimates_from_scores(scores: Floats, targets: Indices, model: SelectedModel) -> Estimates:
+def estimates_from_scores(scores: Floats, targets: Indices, model: WhitenedDesign) -> Estimates:
     """Make each score orthogonal to the rest of Ŝ, and project. ``scores`` is overwritten.
 
     The factor's columns are σ·z_j / z_jᵀx̃_j, and the allowances are zero. A target outside Ŝ
@@ -39,16 +28,23 @@ def estimates_from_scores(scores: Floats, targets: Indices, model: SelectedModel
         scores[:, block] = project_out(basis, scores[:, block])
     scores[:, selected] += own
 
-    identified = np.isin(targets, support)
+    identified = np.isin(targets, support) | (model.norms[targets] > 0)
     for block in column_blocks(scores):
-        columns = covariance.whiten(design.x.take(targets[block], axis=1))
-        norms = squared_norms(columns)
-        identified[block] |= squared_norms(project_out(basis, columns)) > norms * RANK_TOLERANCE**2
+        columns = covariance.whiten(design.x[:, targets[block]])
         slopes = np.einsum("ij,ij->j", scores[:, block], columns)
         scores[:, block] *= covariance.sigma / np.where(identified[block], slopes, np.inf)
     factor = scores if identified.all() else scores[:, identified]
     values = model.response @ factor / covariance.sigma
-    return Estimates(targets[identified], values, factor, np.zeros(len(values)))
+    return Estimates.of(targets[identified], values, factor, np.zeros(len(values)))
+
+
+def least_squares(
+    selected: WhitenedDesign, targets: Indices, settings: Settings, runner: Runner
+) -> Estimates:
+    """Generalised least squares, which is unbiased in a model held whole."""
+    scores = selected.scores()[:, selected.n_constant + targets]
+    values, factor = selected.response @ scores, selected.covariance.sigma * scores
+    return Estimates.of(targets, values, factor, np.zeros(len(values)))
 
 
 def leakage(estimates: Estimates, whitened: WhitenedDesign, x: Floats, runner: Runner) -> Maxima:

@@ -6,10 +6,10 @@ With X = Q·D·Γᵀ, the projection onto the rows of X is P = ΓΓᵀ.
 import numpy as np
 
 from ..._utils.parallel import Runner
-from ..allowances import Allowances, least, scaled, tighten
-from ..covariance import Covariance
-from ..design import Design
-from ..estimates import Estimates
+from ..design.standardise import Design
+from ..inference.allowances import Allowances, least, scaled, tighten
+from ..inference.estimates import Estimates
+from ..inference.maxima import Maxima
 from ..linalg import (
     Floats,
     Indices,
@@ -19,11 +19,12 @@ from ..linalg import (
     squared_norms,
     thin_svd,
 )
-from ..maxima import Maxima
-from ..selected import SelectedModel
+from ..random_effects import Covariance
 from ..settings import Settings
+from ..whitened import WhitenedDesign
 
-# Intervals are as wide as the exact variance implies, out to this many standard errors.
+# Intervals are as wide as the exact variance implies, out to this many standard errors. That
+# covers Bonferroni's threshold for ten million columns.
 _FARTHEST_Z = 6.0
 
 
@@ -43,7 +44,7 @@ class Ridge:
     def __init__(
         self, design: Design, targets: Indices, settings: Settings, runner: Runner
     ) -> None:
-        self._x, self._targets, self._settings = design.x, targets, settings
+        self._x = design.x
         n_rows, n_columns = design.x.shape
         if is_adjusted := design.nuisance.size > 0:  # The nuisance goes the way of the mean.
             self._x = project_out(np.linalg.qr(design.nuisance)[0], design.x)
@@ -60,14 +61,16 @@ class Ridge:
         is_identity = len(svd.values) == n_columns
         self._maxima = None if is_identity else Maxima(self._rows, svd.right, targets, runner)
 
-    def estimate(self, selected: SelectedModel, runner: Runner) -> Estimates:
+    def __call__(
+        self, selected: WhitenedDesign, targets: Indices, settings: Settings, runner: Runner
+    ) -> Estimates:
         """Correct the ridge estimate for its projection bias."""
         x, y, support, covariance = self._x, selected.y, selected.support, selected.covariance
         solver = least_squares_weights(x[:, support])  # β⁰ = solverᵀy
         # Each estimate is the ridge term, plus these weights on β⁰. Γᵀ = D⁻¹QᵀX gives P's columns.
         weights = -(x[:, support].T @ self._left / self._singular) @ self._rows / self._diagonal
-        own = np.flatnonzero(np.isin(self._targets, support))
-        weights[np.searchsorted(support, self._targets[own]), own] += 1
+        own = np.flatnonzero(np.isin(targets, support))
+        weights[np.searchsorted(support, targets[own]), own] += 1
         values = y @ self._left * self._gain @ self._rows / self._diagonal + y @ solver @ weights
 
         covariance.remember(self._left)
@@ -75,15 +78,15 @@ class Ridge:
         coloured *= covariance.sigma * self._gain
         factor = coloured @ self._rows
         factor /= self._diagonal
-        bound = self._settings.bias_bound
+        bound = settings.bias_bound
         if bound is None:
-            bound = bias_bound(covariance, x.shape[1], self._settings.eta)
+            bound = bias_bound(covariance, x.shape[1], settings.eta)
         allowance: Allowances = np.zeros(len(values))
         if self._maxima is not None:
             allowance = scaled(self._maxima, bound / self._diagonal)
         initial = covariance.sigma * covariance.on_whitened(solver)
         _include_initial_fit(factor, initial, weights, allowance)
-        return Estimates(self._targets, values, factor, allowance)
+        return Estimates.of(targets, values, factor, allowance)
 
 
 def _include_initial_fit(
@@ -97,7 +100,7 @@ def _include_initial_fit(
     excess = np.einsum("ij,ij->j", 2 * initial.T @ factor + initial.T @ initial @ weights, weights)
     exact = np.sqrt((paper + excess).clip(min=0))
     needed = _FARTHEST_Z * (exact - np.sqrt(paper))
-    while tighten(allowance, short := np.flatnonzero(needed > least(allowance))):
+    while tighten(allowance, short := np.flatnonzero(needed > (known := least(allowance))), known):
         pass
     for block in blocks(len(short), 4096):
         factor[:, short[block]] += initial @ weights[:, short[block]]

@@ -13,7 +13,7 @@ import patsy
 import patsy.builtins
 
 from ..._utils.messages import caller_frame, quoted, suggestion
-from .margins import Powers, powers_of
+from .lower_order import Powers, powers_of
 from .tokens import QUOTED
 
 #: Available unless the caller defines them, so that R's spellings work.

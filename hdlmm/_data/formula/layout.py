@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._core.design.terms import Term as LinkedTerm
 from ..._core.linalg import Floats, Indices
-from ..._core.terms import Term as LinkedTerm
 from ..._utils.messages import warn
 from ...exceptions import InputWarning
 from .algebra import Term
 from .coding import Coding
 from .factors import Factors
-from .margins import link_terms, with_plain
+from .lower_order import link_terms, with_plain
 
 
 @dataclass(frozen=True)

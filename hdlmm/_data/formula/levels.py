@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._core.keeping import Columns
+from ..._core.design.keeping import ColumnRoles
 from ..._core.linalg import Floats, Mask, independent_columns
 from ..._utils.messages import quoted
 
 
 def without_absent_levels(
-    exog: Floats, rows: Mask, columns: Columns, names: Sequence[str]
+    exog: Floats, rows: Mask, columns: ColumnRoles, names: Sequence[str]
 ) -> Floats:
     """Return the rows. Where they lack a reference level, the next level becomes the reference.
 
@@ -18,17 +18,17 @@ def without_absent_levels(
     """
     part, levels = exog[rows], set[str]()
     constant = [] if columns.intercept is None else [columns.intercept]
-    for term in sorted(columns.terms, key=lambda term: len(term.margins)):
+    for term in sorted(columns.terms, key=lambda term: len(term.lower_order)):
         own = [names[j] for j in term.columns]
         part[:, [j for j in term.columns if levels.intersection(names[j].split(":"))]] = 0
         present = [j for j in term.columns if part[:, j].any()]
-        order = [*constant, *term.margins, *present]
+        order = [*constant, *term.lower_order, *present]
         before, after = (
             independent_columns(x[:, order])[len(order) - len(present) :] for x in (exog, part)
         )
         if after.sum() == before.sum() or "[" not in own[0]:
             continue
-        is_main = not term.margins and ":" not in own[0]
+        is_main = not term.lower_order and ":" not in own[0]
         if is_main and "[T." in own[0] and np.all(part[:, present].sum(axis=1) == 1):
             levels.add(names[present[0]])
             part[:, present[0]] = 0

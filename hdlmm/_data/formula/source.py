@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.covariance.effects import Effects, rows_by_group
 from ..._core.linalg import Floats, Indices
+from ..._core.random_effects import Effects
+from ..._core.random_effects.effects import rows_by_group
 from ..._utils.messages import quoted, warn
 from ...exceptions import MissingDataWarning
 from ..tables.columns import is_number_dtype, require_numbers

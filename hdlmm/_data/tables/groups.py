@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.covariance.effects import Effects, rows_by_group
 from ..._core.linalg import Floats, Indices, Mask
+from ..._core.random_effects import Effects
+from ..._core.random_effects.effects import rows_by_group
 from .columns import is_blank, warn_similar_labels
 from .frames import to_pandas_or_numpy
 from .rows import Rows

@@ -1,0 +1,233 @@
+"""Between the method's terms and the user's: units, coding, and the record of a fit."""
+
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import get_args
+
+import numpy as np
+
+from .checks.findings import Checks
+from .design.aliasing import combinations
+from .fit import Cap, Fit, FittedTerm, Slope
+from .inference.allowances import combined
+from .inference.clustered import clustered
+from .inference.estimates import Errors, Estimates
+from .inference.satterthwaite import satterthwaite
+from .linalg import (
+    Floats,
+    Indices,
+    column_blocks,
+    least_squares_weights,
+    orthonormal_basis,
+    project_out,
+    triangular_factor,
+)
+from .problem import Problem, in_working_bases
+from .random_effects import Covariance, RandomDesign, Variances
+from .random_effects.serial import correlation_after
+from .screening.rules import Screening
+from .screening.slopes import slope_term
+from .settings import Settings
+from .variance_components.likelihood import Likelihood
+from .variance_components.search import held_parameters
+from .whitened import WhitenedDesign
+
+
+@dataclass(frozen=True)
+class Refit:
+    """The selected model in the data's units, for prediction and for the intercept."""
+
+    coef: Floats  # one for each of the user's columns
+    intercept_factor: Floats  # (N,) the intercept's column of the covariance factor
+    blups: list[Floats]
+
+
+def refit(problem: Problem, selected: WhitenedDesign, endog: Floats) -> Refit:
+    """Fit Ŝ by generalised least squares, or by ordinary least squares if the estimator is that."""
+    design, support, covariance = selected.design, selected.support, selected.covariance
+    x, loadings, scores = design.submodel(support), problem.hidden.weights, selected.scores()
+    if problem.is_ordinary:
+        scores = covariance.on_whitened(least_squares_weights(x))
+    fitted, n_ones = selected.response @ scores, int(design.intercept is not None)
+    of_columns = loadings @ fitted[n_ones : selected.n_constant]
+    of_columns[support] += fitted[selected.n_constant :]
+    coef = np.zeros(len(design.columns) + len(design.aliases) + n_ones)
+    coef[design.columns] = design.recoding @ of_columns / design.spread
+
+    zero = -design.mean / design.spread @ design.recoding
+    origin = np.concatenate([np.ones(n_ones), zero @ loadings, zero[support]])
+    if design.intercept is not None:
+        coef[design.intercept] = (origin @ fitted + design.centre(endog)) / design.intercept_value
+    factor = covariance.sigma * scores @ origin / design.intercept_value
+    return Refit(coef, factor, covariance.blups(selected.y - x @ fitted))
+
+
+def in_users_columns(problem: Problem, recoded: Estimates, refitted: Refit) -> Estimates:
+    """Undo the recoding and the scaling, where all parts were estimated. Append the intercept."""
+    design, has_intercept = problem.design, problem.design.intercept is not None
+    lacking = ~np.isin(np.arange(len(design.columns)), recoded.columns)
+    targets = problem.targets[abs(design.recoding[problem.targets]) @ lacking == 0]
+    matrix = design.recoding[targets][:, recoded.columns]
+    matrix.data /= np.repeat(design.spread[targets], np.diff(matrix.indptr))
+
+    # Most columns are their own, and copying those is far cheaper than a sparse product.
+    first, mixed = matrix.indptr[:-1], np.flatnonzero(np.diff(matrix.indptr) > 1)
+    factor = np.empty((len(design.x), len(targets) + has_intercept))
+    own, used = factor[:, : len(targets)], np.unique(matrix[mixed].indices)
+    for rows in column_blocks(recoded.factor.T):
+        np.multiply(
+            recoded.factor[rows].take(matrix.indices[first], axis=1),
+            matrix.data[first],
+            out=own[rows],
+        )
+    own[:, mixed] = (matrix[mixed][:, used] @ recoded.factor[:, used].T).T
+
+    columns = design.columns[targets]
+    matrix.resize(factor.shape[1], matrix.shape[1])
+    values = matrix @ recoded.values
+    if design.intercept is not None:
+        columns = np.append(columns, design.intercept)
+        values[-1], factor[:, -1] = refitted.coef[design.intercept], refitted.intercept_factor
+    return Estimates.of(columns, values, factor, combined(abs(matrix), recoded.allowance))
+
+
+def with_errors(
+    estimates: Estimates, selected: WhitenedDesign, settings: Settings, clusters: Indices | None
+) -> Estimates:
+    """Attach the kind of errors asked for, and keep no more rows of F than are needed."""
+    factor, is_tall = estimates.factor, len(estimates.factor) > len(estimates.values)
+    errors: Errors
+    if clusters is not None:
+        errors, factor = clustered(selected, clusters, factor)
+    elif settings.use_t:
+        basis, factor = np.linalg.qr(factor) if is_tall else (np.eye(len(factor)), factor)
+        errors = satterthwaite(selected, basis, at_optimum=settings.vc_method == "reml")
+    else:
+        return replace(estimates, factor=triangular_factor(factor)) if is_tall else estimates
+    return Estimates.of(estimates.columns, estimates.values, factor, estimates.allowance, errors)
+
+
+def assemble(
+    problem: Problem,
+    settings: Settings,
+    screening: Screening,
+    selected: WhitenedDesign,
+    refitted: Refit,
+    estimates: Estimates,
+    checks: Checks,
+) -> Fit:
+    """Record a fit."""
+    design, variances = problem.design, selected.covariance.variances
+    lost = problem.targets[~np.isin(design.columns[problem.targets], estimates.columns)]
+    absorbed = {  # An estimator omits the targets that Ŝ reproduces.
+        int(design.columns[j]): tuple(design.columns[list(others)].tolist())
+        for j, others in combinations(design.x, selected.support, lost).items()
+    }
+    fit = Fit(
+        settings=settings,
+        intercept=design.intercept,
+        estimates=estimates,
+        aliases=design.aliases | absorbed,
+        collinear=design.collinear,
+        kept=design.columns[design.keep].tolist(),
+        kept_because=problem.kept_because,
+        selected=design.columns[selected.support],
+        refit_coef=refitted.coef,
+        terms=_fitted_terms(selected, screening, refitted),
+        scale=variances.scale,
+        phi=variances.phi,
+        variances_converged=variances.converged,
+        settled=screening.settled,
+        confounding=_confounding(selected),
+        checks=checks,
+        hidden_scores=problem.hidden.scores,
+        unidentified=problem.unidentified,
+        capped=list(
+            compress(
+                get_args(Cap), [screening.capped, screening.slopes_capped, problem.hidden.capped]
+            )
+        ),
+        split_terms=design.split_terms,
+        can_cluster=problem.can_cluster,
+        is_binary=len(np.unique(selected.y)) == 2,
+        origin_is_far=problem.origin_is_far,
+    )
+    return _with_likelihood(_with_boundaries(fit, selected.covariance), selected)
+
+
+def as_fitted(exog: Floats, random: RandomDesign, fit: Fit) -> tuple[RandomDesign, Variances]:
+    """Return from a record to V, with each term in its working basis, for later questions."""
+    terms = [*random.terms, *(slope_term(exog[:, s.column], random, s.factor) for s in fit.slopes)]
+    terms = [replace(t, structure=f.structure) for t, f in zip(terms, fit.terms, strict=True)]
+    random = in_working_bases(random, terms, fit.settings)
+    variances = fit.variances.from_bases(
+        [np.linalg.inv(t.basis).astype(float) for t in random.terms]
+    )
+    phi = correlation_after(fit.phi, random.links.step / fit.time_step)
+    return random, replace(variances, phi=phi)
+
+
+def _fitted_terms(
+    selected: WhitenedDesign, screening: Screening, refitted: Refit
+) -> list[FittedTerm]:
+    design, terms, fitted = selected.design, screening.random.terms, []
+    chosen = [None] * (len(terms) - len(screening.slopes)) + screening.slopes
+    for term, psi, blups, of in zip(
+        terms, selected.covariance.variances.covariances, refitted.blups, chosen, strict=True
+    ):
+        basis, slope = term.basis, None
+        if of is not None:
+            j, spread = of[0], design.spread[of[0]]
+            mean = float(design.mean[j] + spread * design.x[:, j].mean())
+            basis, slope = basis / spread, Slope(int(design.columns[j]), of[1], mean)
+        fitted.append(FittedTerm(term.structure, basis @ psi @ basis.T, blups @ basis.T, slope))
+    return fitted
+
+
+def _with_likelihood(fit: Fit, selected: WhitenedDesign) -> Fit:
+    """Add the likelihood, if nothing was selected. REML's depends on the columns' units."""
+    design, settings, covariance = selected.design, fit.settings, selected.covariance
+    if (
+        len(design.keep) < len(design.columns)
+        or settings.vc_method == "henderson"
+        or settings.screen_slopes
+    ):
+        return fit
+    restricted, x = settings.vc_method == "reml", design.submodel(selected.support)
+    likelihood = Likelihood(x, selected.y, covariance.random, restricted)
+    units = np.log(design.spread).sum() + np.log(abs(design.intercept_value))
+    units -= np.linalg.slogdet(design.recoding.toarray())[1]
+    held = held_parameters(likelihood, settings)
+    n_free = len(likelihood.parameters.of(covariance.variances)) if held is None else sum(~held)
+    value = -likelihood.deviance(covariance.variances) / 2 - restricted * units
+    return replace(fit, log_likelihood=float(value), n_parameters=x.shape[1] + int(n_free))
+
+
+def _with_boundaries(fit: Fit, covariance: Covariance) -> Fit:
+    """Record how near the errors are to a random walk, and the noise to nothing."""
+    random, variances = covariance.random, covariance.variances
+    if random.times is not None:
+        links, phi = random.links, variances.phi
+        fit = replace(fit, step_correlation=abs(phi) ** float(np.median(links.lags)))
+        # φ refers to one unit of time, unless no such φ exists or it would be printed as 1.
+        per_unit = correlation_after(phi, 1 / links.step)
+        if links.step >= 1 and abs(per_unit) < 0.9995 and (phi >= 0 or links.step % 2 == 1):
+            return replace(fit, phi=per_unit)
+        return replace(fit, time_step=links.step)
+    if random.kinship is not None:
+        inherited = variances.covariances[0].item() * random.mean_squares[0]
+        return replace(fit, noise_share=float(1 / (1 + inherited / covariance.sigma**2)))
+    return fit
+
+
+def _confounding(selected: WhitenedDesign) -> float:
+    """Return the largest share of a component's tr(ZᵀZ), beyond the intercept's, that Ŝ removes."""
+    design, support, random = selected.design, selected.support, selected.covariance.random
+    size, roots = np.sqrt(len(design.x)), np.sqrt(random.relative_weights)[:, None]
+    constant = np.linalg.qr(design.submodel(support[:0]) * roots)[0]
+    basis = orthonormal_basis(project_out(constant, design.x[:, support] * roots), size)
+    shares = (
+        np.sum((z.T @ basis) ** 2) / (np.sum(z.data**2) - np.sum((z.T @ constant) ** 2))
+        for z in random.spans.columns.values()
+    )
+    return float(max(shares, default=0))

@@ -1,0 +1,1 @@
+"""Examine the findings before anyone reports them."""

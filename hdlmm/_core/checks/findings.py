@@ -1,0 +1,198 @@
+"""Examine the columns that look like discoveries, before anyone reports them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..design.terms import Term
+from ..inference.estimates import Estimates
+from ..inference.satterthwaite import satterthwaite
+from ..inference.shortlist import holm_adjusted, leading, pvalues_up_to
+from ..linalg import Floats, Indices
+from ..screening.slopes import slope_factors, slope_pvalues
+from ..settings import LEVEL
+from ..whitened import WhitenedDesign
+from .gaps import without_gaps
+from .influence import Fragile, find_fragile, owed_to_factors
+from .stand_ins import (
+    PLAUSIBLE,
+    StandIns,
+    StandInTable,
+    joint_swaps,
+    nearest_copies,
+    own_allowance,
+    stand_in_allowance,
+    weigh_swaps,
+)
+
+#: Candidates are the columns that pass at this false discovery rate, and the best few. No one
+#: reports findings at a higher rate.
+CANDIDATE_RATE = 0.5
+_BEST_FEW = 8
+#: Below this many degrees of freedom, the normal distribution is a poor stand-in for t.
+FEW_DF = 20
+# A discovery needs a slope at this level. It is strict, since the remedy costs much power.
+_SLOPE_LEVEL = 0.01
+
+
+@dataclass(frozen=True)
+class Checks:
+    """What speaks against single columns, by position in the user's matrix."""
+
+    stand_ins: StandInTable = field(default_factory=StandInTable)
+    fragile: list[Fragile] = field(default_factory=list)
+    few_df: dict[int, float] = field(default_factory=dict)  # of discoveries and kept columns
+    needs_slope: list[int] = field(default_factory=list)  # among the discoveries
+    near_copies: dict[int, tuple[int, float]] = field(
+        default_factory=dict
+    )  # of the selected columns
+    hidden: list[int] = field(default_factory=list)  # discoveries that may owe to a hidden factor
+
+
+def check_findings(
+    selected: WhitenedDesign,
+    recoded: Estimates,
+    estimates: Estimates,
+    omitted: Callable[[], Floats],
+) -> tuple[Estimates, Checks]:
+    """Return the estimates with allowances for their stand-ins, and what else was found.
+
+    ``recoded`` are those of the design's own columns. ``omitted`` gives the hidden factors that the
+    model does not hold.
+    """
+    design = selected.design
+    family = np.arange(len(estimates.columns) - (design.intercept is not None))
+    places = np.searchsorted(design.columns, estimates.columns[family])
+    examined = np.union1d(selected.support, places[_candidates(estimates, family)])
+    by_column: dict[int, StandIns] = {}
+    swap_allowance = np.zeros(len(estimates.columns))
+    if len(selected.support) < design.x.shape[1]:  # Otherwise no column is left to swap in.
+        by_column, swap_allowance = _find_stand_ins(selected, examined, recoded, estimates, places)
+    stand_ins, estimates = (
+        _with_copies(by_column, design.exact_copies),
+        replace(estimates, swap_allowance=swap_allowance),
+    )
+
+    adjusted = holm_adjusted(estimates, family)
+    found = np.flatnonzero(
+        np.maximum(adjusted, stand_ins.least_pvalues(estimates.columns[family])) <= LEVEL
+    )
+    discoveries, discovered = estimates.take(found), places[found]
+    needed = discoveries.coefficients.half_widths(LEVEL / (len(family) - len(found) + 1))
+    slacks = 1 - needed / np.abs(discoveries.values)
+    weighed = selected.z_tests(np.union1d(np.intersect1d(design.keep, places), discovered))
+    evidence = {j: e for j, e in weighed.items() if e is not None}
+    scores = dict(zip(evidence, selected.unit_scores(list(evidence.values())).T, strict=True))
+    names = design.columns
+    cases = (
+        find_fragile(selected, int(names[j]), evidence[j], scores[j], slack)
+        for j, slack in zip(discovered.tolist(), slacks, strict=True)
+        if j in evidence
+    )
+
+    factors = slope_factors(selected.covariance.random) if len(discovered) else []
+    needs_slope = np.zeros(len(discovered), dtype=bool)
+    for factor in factors:
+        level = _SLOPE_LEVEL / (len(found) * len(factors))
+        needs_slope |= slope_pvalues(selected, discovered, factor) < level
+    screened = np.setdiff1d(discovered, design.keep)
+    if len(screened):
+        screened = owed_to_factors(selected, screened, omitted(), LEVEL / len(family))
+    return estimates, Checks(
+        stand_ins,
+        fragile=[case for case in cases if case is not None],
+        few_df={} if estimates.errors else _few_df(selected, scores),
+        needs_slope=names[discovered[needs_slope]].tolist(),
+        near_copies=nearest_copies(design, selected.support),
+        hidden=names[screened].tolist(),
+    )
+
+
+def _candidates(estimates: Estimates, family: Indices) -> Indices:
+    """Return the members of the family that some adjustment might call discoveries."""
+
+    def cutoff(pvalues: Floats) -> float:
+        ordered = np.sort(pvalues)
+        passing = ordered <= CANDIDATE_RATE * np.arange(1, len(ordered) + 1) / len(ordered)
+        return float(ordered.max(initial=-1, where=passing))
+
+    best = leading(estimates, family, _BEST_FEW)
+    pvalues = pvalues_up_to(estimates, family, cutoff)
+    best = np.union1d(best, family[pvalues <= cutoff(pvalues)])
+    return best[pvalues[best] <= 2 * LEVEL]
+
+
+def _find_stand_ins(
+    selected: WhitenedDesign,
+    examined: Indices,
+    recoded: Estimates,
+    estimates: Estimates,
+    places: Indices,
+) -> tuple[dict[int, StandIns], Floats]:
+    """Return the stand-ins, and the allowances that make intervals hold either column of a swap."""
+    design, support = selected.design, selected.support
+    swap_allowance, as_stand_in = np.zeros(len(estimates.columns)), np.zeros(design.x.shape[1])
+    # If a column moves with an origin or a reference level, its stand-ins' intervals must not.
+    steady = support[np.count_nonzero(design.decoding(support, support), axis=1) == 1]
+    stand_ins, swapped = {}, list(joint_swaps(selected, steady))
+    for swaps in weigh_swaps(selected, examined):
+        j, plausible = swaps.column, swaps.plausible()
+        found = _in_whole_terms(swaps.stand_ins(), design.terms)
+        if abs(swaps.z) < PLAUSIBLE and len(others := support[support != j]):  # Ŝ explains it.
+            found = replace(
+                found, nearest=others[np.abs(design.x[:, j] @ design.x[:, others]).argmax()]
+            )
+        stand_ins[int(design.columns[j])] = replace(
+            found, columns=design.columns[found.columns], nearest=int(design.columns[found.nearest])
+        )
+        if j not in support or len(plausible) == 0:
+            continue
+        for i in np.flatnonzero(places == j):
+            z = swaps.given[plausible].min()
+            swap_allowance[i] = own_allowance(estimates.values[i], estimates.bse[i], z, LEVEL)
+        if j in steady:
+            swapped.append((plausible, swaps.coef[plausible], swaps.bse[plausible]))
+    for j in examined.tolist() if design.gaps.nnz else []:  # Its own estimate on fewer rows.
+        if clean := without_gaps(selected, j):
+            swapped.append((np.array([j]), np.array(clean[:1]), np.array(clean[1:])))
+    for columns, coef, bse in swapped:
+        k, at, own = np.intersect1d(recoded.columns, columns, return_indices=True)
+        needed = stand_in_allowance(recoded.values[at], recoded.bse[at], coef[own], bse[own])
+        as_stand_in[k] = np.maximum(as_stand_in[k], needed)
+
+    as_stand_in = (abs(design.recoding) @ as_stand_in / design.spread)[places]
+    swap_allowance[: len(places)] = np.maximum(swap_allowance[: len(places)], as_stand_in)
+    return stand_ins, swap_allowance
+
+
+def _with_copies(
+    stand_ins: dict[int, StandIns], copies: Mapping[int, Sequence[int]]
+) -> StandInTable:
+    """Add each column's exact copies, which leave it no evidence."""
+    for j, exact in copies.items():
+        found = stand_ins.get(j, StandIns(np.empty(0, dtype=np.intp), np.empty(0), np.inf))
+        columns, zs = np.append(found.columns, exact), np.append(found.z, np.zeros(len(exact)))
+        stand_ins[j] = replace(found, columns=columns, z=zs)
+    return StandInTable(stand_ins)
+
+
+def _in_whole_terms(stand_ins: StandIns, terms: Sequence[Term]) -> StandIns:
+    """A recoded column is a mixture of its term's columns, so each of those is a stand-in."""
+    z = dict(zip(stand_ins.columns.tolist(), stand_ins.z, strict=True))
+    for term in terms if z else []:
+        if shared := [z[j] for j in term.columns if j in z]:
+            z |= dict.fromkeys(term.columns, min(shared))
+    return replace(
+        stand_ins, columns=np.array(list(z), dtype=np.intp), z=np.array(list(z.values()))
+    )
+
+
+def _few_df(selected: WhitenedDesign, scores: dict[int, Floats]) -> dict[int, float]:
+    """Return the degrees of freedom of least squares on Ŝ, for the columns that have few."""
+    if not scores:
+        return {}
+    basis, factor = np.linalg.qr(np.column_stack(list(scores.values())))
+    df = satterthwaite(selected, basis, at_optimum=False).df(factor)
+    names = selected.design.columns[list(scores)].tolist()
+    return {j: float(value) for j, value in zip(names, df, strict=True) if value < FEW_DF}

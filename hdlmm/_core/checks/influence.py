@@ -1,0 +1,80 @@
+"""Find the discoveries that rest on one row, on one group or on a hidden factor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..linalg import RANK_TOLERANCE, Floats, Indices, orthonormal_basis, project_out
+from ..whitened import WhitenedDesign, ZTest
+
+#: Any deletion can tip a borderline discovery. A fragile one also loses this share of its z,
+#: and at least 1.
+LEAST_LOSS = 0.25
+
+
+@dataclass(frozen=True)
+class Fragile:
+    """A discovery that vanishes without one row, or without that row's whole group."""
+
+    column: int
+    row: int
+    whole_group: bool
+    factor: int = 0  # the term of that group's factor
+
+
+def find_fragile(
+    selected: WhitenedDesign, column: int, evidence: ZTest, score: Floats, slack: float
+) -> Fragile | None:
+    """Delete the likeliest rows and groups in turn, with V held fixed.
+
+    ``slack`` is the share of its z that the discovery can lose and stay significant. A row or a
+    group is tried if its part in z is over half of the loss that it must cause.
+    """
+    if evidence.z == 0:
+        return None
+    covariance, sigma = selected.covariance, selected.covariance.sigma
+    unexplained = project_out(evidence.basis, selected.residual) + sigma * evidence.z * score
+    # z = Σ (x_j less its fit by the other columns)_i · (V⁻¹ r)_i, row by row.
+    parts = covariance.unwhiten(score) * covariance.on_raw(unexplained) / (sigma * evidence.z)
+    loss = max(slack, LEAST_LOSS, 1 / abs(evidence.z))
+    by_size = sorted(covariance.random.factors.items(), key=lambda pair: -pair[1].max())
+    for factor, units in [(None, np.arange(len(parts))), *by_size]:
+        shares = np.bincount(units, parts)
+        suspects = np.flatnonzero(shares > loss / 2) if np.ptp(units) else units[:0]
+        for unit in suspects[np.argsort(-shares[suspects])]:
+            rows = np.flatnonzero(units == unit)
+            if 1 - _z_without(selected, evidence, rows, score) / evidence.z > loss:
+                return Fragile(column, int(rows[0]), factor is not None, factor or 0)
+    return None
+
+
+def _z_without(selected: WhitenedDesign, evidence: ZTest, rows: Indices, score: Floats) -> float:
+    """Delete rows by giving them their own copy of every column and of the response."""
+    y, model = selected.y, np.concatenate([selected.support, evidence.added])
+    local = selected.design.submodel(model, rows) / np.sqrt(len(y))
+    local = orthonormal_basis(np.column_stack([local, y[rows] / np.linalg.norm(y)]), 1e-3)
+    nuisance = np.zeros((len(y), local.shape[1]))
+    nuisance[rows] = local
+    nuisance = selected.covariance.whiten(nuisance)
+    # Project the rest of the model out of the nuisance, and then the nuisance out of the score.
+    outside = project_out(evidence.basis, project_out(selected.basis, nuisance))
+    nuisance = outside + np.outer(score, score @ nuisance)
+    score = project_out(orthonormal_basis(nuisance, 1.0), score)
+    norm = float(np.linalg.norm(score))
+    if norm < 100 * RANK_TOLERANCE:
+        return 0.0
+    return float(score @ selected.response) / norm / selected.covariance.sigma
+
+
+def owed_to_factors(
+    selected: WhitenedDesign, findings: Indices, scores: Floats, level: float
+) -> Indices:
+    """Return the findings that miss ``level`` once these hidden factors join the model."""
+    if scores.size == 0:
+        return findings[:0]
+    design, support = selected.design.adjusted_for(scores), selected.support
+    weighed = WhitenedDesign(
+        design, selected.y, design.independent(support), selected.covariance
+    ).z_tests(findings)
+    return findings[[e is None or abs(e.z) < -ndtri(level / 2) for e in weighed.values()]]

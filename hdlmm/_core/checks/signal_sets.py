@@ -1,0 +1,176 @@
+"""Signal sets: columns of which at least one matters, found by a stepwise search from Ŝ.
+
+V gains a background h·XXᵀ/p for the signals that the search misses. Without it, a null column that
+resembles their sum would pass for a signal.
+"""
+
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+from scipy.special import ndtri, stdtr
+
+from ..._utils.parallel import Runner
+from ..design.standardise import Design
+from ..design.terms import Term
+from ..inference.satterthwaite import satterthwaite
+from ..linalg import Floats, Indices
+from ..random_effects import Background, Covariance, RandomDesign, Variances
+from ..variance_components.likelihood import Likelihood
+from ..whitened import WhitenedDesign
+from .gaps import indicators, suspect_rows
+from .influence import owed_to_factors
+from .stand_ins import Swaps, weigh_swaps
+
+#: A column stays in the model down to this share of the squared Bonferroni threshold, so
+#: that a borderline signal is not left to bias its neighbours.
+_STAYS = 0.8
+#: Column k is in j's set if j would not stay beside it, unless z²_{j|k} still reaches this:
+#: the data is then a thousand times as likely with j as with k.
+_DECISIVE = 14.0
+# With fewer columns outside Ŝ, h would follow single signals and hide the rest.
+_FEW_OUTSIDE = 20
+
+
+@dataclass(frozen=True)
+class SignalSet:
+    """ColumnRoles, by position in the user's matrix, that can take one another's place."""
+
+    members: list[int]  # the lead first, and then by |z|
+    z: list[float]  # each one's statistic in the lead's place
+    pvalue: float  # the lead's, by Bonferroni
+    hidden: bool  # whether the lead misses its level beside the hidden factors
+
+
+def find_signal_sets(
+    design: Design,
+    y: Floats,
+    support: Indices,
+    random: RandomDesign,
+    variances: Variances,
+    alpha: float,
+    omitted: Floats,
+    runner: Runner,
+) -> tuple[list[SignalSet], bool]:
+    """Search the columns that are not kept, starting from ``support`` and ``variances``.
+
+    ``omitted`` are the hidden factors that the design lacks. Also tell whether the search had to
+    turn a column away, because the model had grown to half of the rows.
+    """
+    n_tests, terms = design.x.shape[1] - len(design.keep), design.terms
+    if n_tests == 0:
+        return [], False
+    design = replace(design, terms=[])  # A term's recoded columns compete one by one.
+    if design.x.shape[1] - len(support) >= _FEW_OUTSIDE:
+        random = replace(random, background=_background(design))
+    search, deleted = _Search(float(ndtri(alpha / 2 / n_tests)) ** 2), support[:0]
+    for _ in runner.track(count(), 0, "Signal sets"):
+        variances = Likelihood(design.submodel(support), y, random, True).approach(variances)
+        start = WhitenedDesign(design, y, support, Covariance(random, variances))
+        model = search.run(start)
+        support = model.support
+        if model is start:
+            suspects = [suspect_rows(design, support, swap.column) for swap in search.swaps]
+            rows = np.setdiff1d(np.concatenate([deleted, *suspects]), deleted)
+            if len(rows) == 0 or len(rows) + len(support) > design.max_rank - _FEW_OUTSIDE:
+                break
+            design, deleted = (
+                design.adjusted_for(indicators(len(y), rows)),
+                np.append(deleted, rows),
+            )
+            support = np.sort(
+                design.independent(np.append(design.keep, np.setdiff1d(support, design.keep)))
+            )
+
+    swaps, threshold = search.swaps, search.threshold
+    leads = np.array([swap.column for swap in swaps], dtype=np.intp)
+    pvalues = np.minimum(n_tests * _t_pvalues(model, leads), 1)
+    found = [(p, swap) for p, swap in zip(pvalues.tolist(), swaps, strict=True) if p <= alpha]
+    hidden = owed_to_factors(model, leads, omitted, alpha / n_tests)
+    sets: list[SignalSet] = []
+    for pvalue, swap in sorted(found, key=lambda pair: pair[0]):
+        z = _members(swap, min(_STAYS * threshold, _DECISIVE), design, terms)
+        if all(other.members[0] != next(iter(z)) for other in sets):  # One set for each term.
+            sets.append(SignalSet(list(z), list(z.values()), pvalue, swap.column in hidden))
+    return sets, search.capped or len(rows) > 0
+
+
+def _background(design: Design) -> Background:
+    """Return the background XXᵀ/p, for which the likelihood keeps h ≥ σ².
+
+    With fewer columns than rows, screening misses less, and that floor would hide clear signals.
+    So it is lowered by (p/N)².
+    """
+    n_rows, n_columns = design.x.shape
+    if design.is_wide:
+        return Background(design.gram / n_columns, is_gram=True)
+    return Background(design.x * (np.sqrt(n_columns) / n_rows), is_gram=False)
+
+
+class _Search:
+    """Moves columns while the variances are held. No swap or addition revisits a model."""
+
+    def __init__(self, threshold: float) -> None:
+        self.threshold, self.capped = threshold, False
+        #: Those of each searched column in the last model.
+        self.swaps: list[Swaps] = []
+        self._seen: set[bytes] = set()
+
+    def run(self, start: WhitenedDesign) -> WhitenedDesign:
+        """Drop weak columns or, if there are none, make every other move. Or return ``start``."""
+        model = self._prune(start)
+        if model is not start:
+            return model
+        while (support := self._better(model)) is not None:
+            model = self._prune(model.on(support))
+        return model
+
+    def _prune(self, model: WhitenedDesign) -> WhitenedDesign:
+        while True:
+            self._seen.add(model.support.tobytes())
+            free = np.setdiff1d(model.support, model.design.keep)
+            squares = (model.response @ model.unique_directions(free) / model.covariance.sigma) ** 2
+            if squares.min(initial=np.inf) >= _STAYS * self.threshold:
+                return model
+            support = model.support[model.support != free[squares.argmin()]]
+            model = model.on(support)
+
+    def _better(self, model: WhitenedDesign) -> Indices | None:
+        """Make the best swap, or else add the best column."""
+        design, support = model.design, model.support
+        self.swaps = list(weigh_swaps(model, np.setdiff1d(support, design.keep)))
+        options = []
+        for swap in self.swaps:
+            gains = np.where(np.isfinite(swap.given), (swap.coef / swap.bse) ** 2 - swap.z**2, 0)
+            if gains.max() > 1e-6:
+                options.append((gains.max(), [*support[support != swap.column], gains.argmax()]))
+        options.sort(key=lambda option: -option[0])
+        outside = len(design.x) * (model.correlate(model.residual) / model.covariance.sigma) ** 2
+        self.capped = bool(outside.max() > self.threshold and len(support) >= design.max_rank / 2)
+        if outside.max() > self.threshold and not self.capped:
+            options.append((0.0, [*support, outside.argmax()]))
+        supports = (np.sort(columns) for _, columns in options)
+        return next((new for new in supports if new.tobytes() not in self._seen), None)
+
+
+def _t_pvalues(model: WhitenedDesign, columns: Indices) -> Floats:
+    if len(columns) == 0:
+        return np.empty(0)
+    directions = model.unique_directions(columns)
+    basis, factor = np.linalg.qr(directions)
+    df = satterthwaite(model, basis, at_optimum=False).df(factor)
+    return 2 * stdtr(df, -np.abs(model.response @ directions) / model.covariance.sigma)
+
+
+def _members(swap: Swaps, limit: float, design: Design, terms: list[Term]) -> dict[int, float]:
+    """List the lead and its stand-ins, each with the rest of its term and its exact copies."""
+    others = np.flatnonzero(swap.given**2 < limit)
+    z = swap.coef[others] / swap.bse[others]
+    order = np.argsort(-np.abs(z), kind="stable")
+    whole = {j: term.columns for term in terms for j in term.columns}
+    members: dict[int, float] = {}
+    for j, value in zip([swap.column, *others[order]], [swap.z, *z[order]], strict=True):
+        for column in design.columns[whole.get(j, [j])].tolist():
+            for member in (column, *design.exact_copies.get(column, [])):
+                members.setdefault(member, abs(float(value)))
+    return members

@@ -1,0 +1,88 @@
+"""Decide what is never screened. Screening is for a haystack, which a study's design is not in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ..linalg import Floats, Indices
+from ..random_effects import RandomDesign
+from ..settings import Settings
+from ..variance_components.henderson import degrees_of_freedom
+from .standardise import standardise
+from .terms import Term, with_whole_terms
+
+#: So many terms are kept unasked, at most. More are seldom written out one by one.
+MAX_TERMS = 20
+
+Reason = Literal["asked", "small", "written", "too many", "none"]
+
+
+@dataclass(frozen=True)
+class ColumnRoles:
+    """What is known about the columns of the user's matrix, by position in it."""
+
+    intercept: int | None
+    terms: list[Term]  # those that are more than one plain column
+    keep: Indices | None  # as the user gave it
+    written: Indices  # the terms that a formula has beside "."
+
+
+def choose_kept(
+    exog: Floats, columns: ColumnRoles, random: RandomDesign, settings: Settings
+) -> tuple[Indices, Reason]:
+    """Return the user's choice, or else all of a small model, or else the written terms."""
+    nothing = np.empty(0, dtype=np.intp)
+    if columns.keep is not None:
+        return with_whole_terms(columns.keep, columns.terms), "asked"
+    if settings.screening is not None or settings.alpha_lasso is not None:
+        return nothing, "none"
+    for reason, wanted in _short_lists(exog.shape[1], columns).items():
+        kept = _affordable(exog, wanted, columns.intercept, random)
+        if kept is not None:
+            return kept, reason
+    return nothing, "too many" if len(columns.written) else "none"
+
+
+def might_keep(n_columns: int, columns: ColumnRoles) -> Indices:
+    """Return every column that some fit may keep."""
+    if columns.keep is not None:
+        return with_whole_terms(columns.keep, columns.terms)
+    return next(iter(_short_lists(n_columns, columns).values()), columns.written[:0])
+
+
+def _short_lists(n_columns: int, columns: ColumnRoles) -> dict[Reason, Indices]:
+    options: dict[Reason, Indices] = {
+        "small": np.arange(n_columns),
+        "written": with_whole_terms(columns.written, columns.terms),
+    }
+    return {
+        reason: wanted
+        for reason, wanted in options.items()
+        if len(wanted) and _count_terms(wanted, columns.intercept, columns.terms) <= MAX_TERMS
+    }
+
+
+def _count_terms(wanted: Indices, intercept: int | None, terms: Sequence[Term]) -> int:
+    further = [j for term in terms for j in term.columns[1:]]
+    return int(np.sum(~np.isin(wanted, further) & (wanted != intercept)))
+
+
+def _affordable(
+    exog: Floats, wanted: Indices, intercept: int | None, random: RandomDesign
+) -> Indices | None:
+    """Return the columns to keep, if they leave every variance half of its degrees of freedom.
+
+    Parts of a whole, such as proportions, are left to screening: only sparsity tells them apart.
+    """
+    if intercept is not None:
+        wanted = np.union1d(wanted, [intercept])
+    place = None if intercept is None else int(np.searchsorted(wanted, intercept))
+    design = standardise(exog[:, wanted], place, wanted[:0])
+    everything = np.arange(design.x.shape[1])
+    before, after = (
+        degrees_of_freedom(design.submodel(chosen), random)
+        for chosen in (everything[:0], everything)
+    )
+    return np.delete(wanted, design.collinear) if np.all(2 * after >= before) else None

@@ -1,0 +1,157 @@
+"""Standardise the fixed-effects design."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ..linalg import (
+    Floats,
+    Indices,
+    column_blocks,
+    constant_columns,
+    independent_columns,
+    smaller_gram,
+    squared_norms,
+)
+from .aliasing import Aliases, aliases_within_terms, collinear_columns, find_aliases
+from .terms import Term, recode, renumber
+
+
+@dataclass(frozen=True)
+class Design:
+    """The estimable columns: centred if there is an intercept, with ‖x_j‖² = N, and recoded."""
+
+    x: Floats  # (N, p)
+    columns: Indices  # (p,) positions in the user's matrix
+    mean: Floats  # (p,) what was subtracted
+    spread: Floats  # (p,) what was divided by
+    keep: Indices  # positions in x that are never penalised
+    intercept: int | None  # position in the user's matrix
+    intercept_value: float  # the constant in that column
+    aliases: Aliases  # by position in the user's matrix
+    collinear: list[int]  # likewise; collinear, but still in the model
+    exact_copies: dict[int, list[int]]  # likewise; the aliases whose effect a column may hold
+    terms: list[Term]  # by position in x
+    recoding: sparse.csr_array  # (p, p) turns coefficients of x into those of the user's columns
+    gram: Floats  # XXᵀ if there are more columns than rows, and otherwise XᵀX
+    nuisance: Floats  # (N, k) what every model adjusts for besides the intercept; never tested
+    gaps: sparse.csr_array  # (p, N) the rows in which each column's value was filled in
+    split_terms: list[int]  # the user's first column of each term that is too wide to select whole
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether there are more columns than rows."""
+        return self.x.shape[1] > len(self.x)
+
+    @property
+    def max_rank(self) -> int:
+        """Centring removes one dimension, and so does each nuisance column."""
+        return len(self.x) - (self.intercept is not None) - self.nuisance.shape[1]
+
+    def centre(self, y: Floats) -> float:
+        """Return what is subtracted from a response."""
+        return 0.0 if self.intercept is None else float(y.mean())
+
+    def adjusted_for(self, columns: Floats) -> "Design":
+        """Return the design with more nuisance columns."""
+        return replace(self, nuisance=np.hstack([self.nuisance, columns]))
+
+    def independent(self, columns: Indices) -> Indices:
+        """Leave out the columns that the intercept, the nuisance and earlier ones reproduce."""
+        x = self.submodel(columns)
+        return columns[independent_columns(x)[x.shape[1] - len(columns) :]]
+
+    def decoding(self, columns: Indices, model: Indices) -> Floats:
+        """Return rows of weights that give users' coefficients from those of ``model``."""
+        if not self.terms:
+            return (columns[:, None] == model).astype(float)
+        return self.recoding[columns][:, model].toarray()
+
+    def submodel(self, columns: Indices, rows: Indices | slice = slice(None)) -> Floats:
+        """Return the intercept, if there is one, the nuisance and the given columns of ``x``."""
+        x = self.x[rows]
+        ones = np.ones((len(x), int(self.intercept is not None)))
+        return np.hstack([ones, self.nuisance[rows], x[:, columns]])
+
+
+def standardise(
+    exog: Floats,
+    intercept: int | None,
+    keep: Indices,
+    terms: Sequence[Term] = (),
+    gaps: sparse.csr_array | None = None,
+) -> Design:
+    """Prepare the user's matrix, in which the other arguments give positions."""
+    n_rows, n_columns = exog.shape
+    centred = intercept is not None
+    constant = constant_columns(exog) & (centred | (exog[0] == 0))
+    x = np.array(exog, order="C")  # First, so that rounding does not depend on the memory layout.
+    mean = x.mean(axis=0) if centred else np.zeros(n_columns)
+    x -= mean
+    spread = np.sqrt(squared_norms(x) / n_rows)
+    spread[constant] = 1
+    if not np.all(np.isfinite(spread) & (spread > 0)):
+        raise ValueError(
+            "A column's values are too large or too small to square in floating point. "
+            "Change its units so that they lie between 1e-100 and 1e100."
+        )
+    x /= spread
+
+    # A term that could not be selected whole is screened column by column.
+    kept = set(keep.tolist())
+    split = [
+        t
+        for t in terms
+        if t.columns[0] not in kept and 2 * len(t.columns + t.lower_order) >= n_rows
+    ]
+    terms = [t for t in terms if t not in split]
+    unused: Aliases = dict.fromkeys(np.flatnonzero(constant).tolist(), ())
+    within = aliases_within_terms(x, terms, unused)
+    varying = np.flatnonzero(~constant)
+    aliases = find_aliases(x, varying[~np.isin(varying, list(within))], keep, n_rows - centred)
+    dense = collinear_columns(x, aliases, keep)
+    collinear = sorted({k for j in dense for k in (j, *aliases.pop(j))})
+    aliases |= within
+
+    exact_copies: dict[int, list[int]] = {}
+    for j, others in aliases.items():
+        for k in others:
+            if j in kept or k not in kept:  # To keep a column is to prefer it.
+                exact_copies.setdefault(k, []).append(j)
+    estimable = ~constant
+    estimable[list(aliases)] = False
+    aliases |= {j: () if intercept is None else (intercept,) for j in unused if j != intercept}
+    columns = np.flatnonzero(estimable)
+    if len(columns) == 0 and not centred:
+        raise ValueError("Every column is zero, so there is nothing to test. Add a covariate.")
+    x = _compacted(x, columns)
+    terms = renumber(terms, columns)
+    recoding = recode(x, terms)
+    return Design(
+        x=x,
+        columns=columns,
+        mean=mean[columns],
+        spread=spread[columns],
+        keep=np.flatnonzero(np.isin(columns, keep)),
+        intercept=intercept,
+        intercept_value=1.0 if intercept is None else float(exog[0, intercept]),
+        aliases=dict(sorted(aliases.items())),
+        collinear=collinear,
+        exact_copies=exact_copies,
+        terms=terms,
+        recoding=recoding,
+        gram=smaller_gram(x),
+        nuisance=np.empty((n_rows, 0)),
+        gaps=sparse.csr_array(x.T.shape, dtype=bool) if gaps is None else gaps[columns],
+        split_terms=[t.columns[0] for t in split],
+    )
+
+
+def _compacted(x: Floats, columns: Indices) -> Floats:
+    """Return these columns in the memory of ``x``. A copy of X costs more than all else here."""
+    kept = x.reshape(-1)[: len(x) * len(columns)].reshape(len(x), len(columns))
+    for rows in column_blocks(x.T) if kept.shape != x.shape else ():
+        kept[rows] = x[rows].take(columns, axis=1)
+    return kept

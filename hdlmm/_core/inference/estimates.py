@@ -1,0 +1,129 @@
+"""What every estimator yields, and all that inference needs."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from ..linalg import Floats, Indices, squared_norms
+from .allowances import Allowances, least
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """Estimates without their correlations: enough for a p-value and an interval each."""
+
+    values: Floats
+    bse: Floats
+    allowance: Floats
+    df: Floats | None  # None if they are taken as normal
+
+    @property
+    def evidence(self) -> Floats:
+        """(|estimate| − a) / se, on the normal scale. It ranks p-values that round to 0 or 1."""
+        excess = (np.abs(self.values) - self.allowance) / self.bse
+        if self.df is None:
+            return excess
+        tail = np.maximum(stdtr(self.df, -excess), np.finfo(float).tiny)
+        return np.where(excess > 0, np.minimum(-ndtri(tail), excess), excess)
+
+    @property
+    def pvalues(self) -> Floats:
+        """2·Φ̄((|estimate| − a)₊ / se), or the same with t."""
+        return 2 * ndtr(-self.evidence.clip(min=0))
+
+    def half_widths(self, alpha: float) -> Floats:
+        """Return z·se + a, for a two-sided test at level ``alpha``."""
+        z = -(ndtri(alpha / 2) if self.df is None else stdtrit(self.df, alpha / 2))
+        return z * self.bse + self.allowance
+
+    def limits(self, alpha: float) -> Floats:
+        """Return each interval's ends, as two columns."""
+        return self.values[:, None] + self.half_widths(alpha)[:, None] * [-1, 1]
+
+
+class Errors(Protocol):
+    """An account of the errors other than "normal with Cov = FᵀF". It serves for any contrast."""
+
+    def root(self, factor: Floats) -> Floats:
+        """Return R with Cov = RᵀR."""
+
+    def df(self, factor: Floats) -> Floats:
+        """Return each column's degrees of freedom."""
+
+    def joint(self, factor: Floats, any_coding: bool) -> tuple[float, float]:
+        """Return what a Wald F of independent columns is multiplied by, and its denominator df.
+
+        With ``any_coding`` they must depend on the span of the columns alone.
+        """
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Approximately normal estimates whose bias is at most ``total_allowance``."""
+
+    columns: Indices  # (t,) which coefficients these are
+    values: Floats  # (t,)
+    factor: Floats  # (r, t) F, with Cov = FᵀF unless ``errors`` says otherwise
+    allowance: Allowances  # (t,) for what the other columns can leak into each estimate
+    bse: Floats  # (t,)
+    df: Floats | None  # (t,) or None if the estimates are taken as normal
+    errors: Errors | None = None
+    swap_allowance: Floats | None = None  # (t,) the least that stand-ins call for
+
+    @classmethod
+    def of(
+        cls,
+        columns: Indices,
+        values: Floats,
+        factor: Floats,
+        allowance: Allowances,
+        errors: Errors | None = None,
+    ) -> "Estimates":
+        """Compute the standard errors and the degrees of freedom."""
+        root, df = (factor, None) if errors is None else (errors.root(factor), errors.df(factor))
+        return cls(columns, values, factor, allowance, np.sqrt(squared_norms(root)), df, errors)
+
+    @property
+    def root(self) -> Floats:
+        """R, with Cov = RᵀR."""
+        return self.factor if self.errors is None else self.errors.root(self.factor)
+
+    @property
+    def total_allowance(self) -> Floats:
+        """What p-values and intervals allow for."""
+        return self.coefficients.allowance
+
+    @property
+    def coefficients(self) -> Coefficients:
+        """The estimates one by one."""
+        return self._one_by_one(np.asarray(self.allowance))
+
+    def at_best(self) -> Coefficients:
+        """The same under what is known of the allowances, which can only grow."""
+        return self._one_by_one(least(self.allowance))
+
+    def _one_by_one(self, allowance: Floats) -> Coefficients:
+        allowance = (
+            allowance if self.swap_allowance is None else np.maximum(allowance, self.swap_allowance)
+        )
+        return Coefficients(self.values, self.bse, allowance, self.df)
+
+    def take(self, index: Indices) -> "Estimates":
+        """Return the estimates at these positions."""
+        parts: dict[str, Any] = {
+            k: v[..., index] for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        parts["allowance"] = self.allowance[index]
+        return replace(self, **parts)
+
+    def contrasts(self, matrix: sparse.csr_array) -> "Estimates":
+        """Estimate Rβ. A row c has the factor Fc and the allowance Σ|c_j|·a_j."""
+        used = np.unique(matrix.indices)
+        matrix, part = matrix[:, used], self.take(used)
+        values, factor = matrix @ part.values, (matrix @ part.factor.T).T
+        allowance = abs(matrix) @ np.asarray(part.allowance)
+        rows = Estimates.of(np.arange(len(values)), values, factor, allowance, self.errors)
+        return replace(rows, swap_allowance=abs(matrix) @ part.total_allowance)

@@ -1,0 +1,101 @@
+"""Joint tests and adjustments that allow for the remaining bias."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc, ndtr
+
+from ..linalg import Floats, blocks, column_blocks, independent_columns, squared_norms
+from .estimates import Estimates
+
+
+def maximum_test(estimates: Estimates, n_draws: int, seed: int) -> tuple[float, float]:
+    """Test that all are zero; return T = max |estimate| / se and its p-value.
+
+    The p-value is the smaller of the share of draws of max(|W_j| + a_j) / se_j that reach T, and
+    the union bound. The bound is exact for one estimate, and resolves the far tail. The swap
+    allowance of an estimate is taken off that estimate, where it cannot drown the evidence of the
+    others. A t statistic counts as the normal one with the same p-value.
+    """
+    largest = float(np.max(np.abs(estimates.values) / estimates.bse))
+    shift = np.asarray(estimates.allowance) / estimates.bse
+    statistic = float(np.max(estimates.coefficients.evidence + shift))
+    pvalue = min(float(np.sum(2 * ndtr(-np.maximum(statistic - shift, 0)))), 1.0)
+    if len(shift) > 1 and pvalue > 1 / (1 + n_draws):
+        exceedances = np.sum(null_maxima(estimates.factor, shift, n_draws, seed) >= statistic)
+        pvalue = min(pvalue, (1 + int(exceedances)) / (1 + n_draws))
+    return largest, max(pvalue, float(np.finfo(float).tiny))
+
+
+def wald_f(estimates: Estimates, any_coding: bool = False) -> tuple[float, float, float]:
+    """Return the F statistic of unbiased estimates, its denominator df and its p-value."""
+    independent = independent_columns(estimates.factor / estimates.bse)
+    estimates = estimates.take(np.flatnonzero(independent))
+    size, root = len(estimates.values), estimates.root / estimates.bse
+    multiplier, df = 1.0, np.inf if len(root) >= size else 0.0
+    if estimates.errors and df > 0:
+        multiplier, df = estimates.errors.joint(estimates.factor, any_coding)
+    if df <= 0:
+        return np.nan, np.nan, np.nan
+    scores = np.linalg.lstsq(root.T, estimates.values / estimates.bse, rcond=None)[0]
+    f = float(multiplier * scores @ scores / size)
+    return f, df, float(chdtrc(size, size * f) if df == np.inf else fdtrc(size, df, f))
+
+
+def westfall_young(factor: Floats, n_draws: int, seed: int) -> Callable[[Floats], Floats]:
+    """Return what compares p-values with draws of the smallest null one, capped by Bonferroni."""
+    smallest = np.sort(2 * ndtr(-null_maxima(factor, None, n_draws, seed)))
+
+    def adjust(pvalues: Floats) -> Floats:
+        simulated = (1 + np.searchsorted(smallest, pvalues, side="right")) / (1 + n_draws)
+        return np.clip(simulated, pvalues, len(pvalues) * pvalues)
+
+    return adjust
+
+
+def null_maxima(factor: Floats, shift: Floats | None, n_draws: int, seed: int) -> Floats:
+    """Draw max_j (|W_j| / se_j + shift_j), where W has the correlations of FᵀF.
+
+    Those of robust errors would have the rank of the clusters, and too small a maximum.
+    """
+    rng = np.random.default_rng(seed)
+    root = _canonical_root(factor)
+    maxima = np.zeros(n_draws)
+    for draws in blocks(n_draws, 1000):
+        normals = rng.standard_normal((draws.stop - draws.start, len(root)), dtype=np.float32)
+        for columns in blocks(root.shape[1], 1024):
+            tile = normals @ root[:, columns]
+            np.abs(tile, out=tile)
+            if shift is not None:
+                tile += shift[columns].astype(np.float32)
+            maxima[draws] = np.maximum(maxima[draws], tile.max(axis=1))
+    return maxima
+
+
+def _canonical_root(factor: Floats) -> np.ndarray:
+    """Rotate F, with unit columns, to a form that depends on FᵀF alone and is never tall.
+
+    Seeded draws then do not change with the order of the data's rows. The rotation is the polar
+    factor of F, or of a fixed sketch of F if it is wide.
+    """
+    n_rows, n_columns = factor.shape
+    sizes = np.sqrt(squared_norms(factor))
+    if n_columns > n_rows:
+        rng = np.random.default_rng(0)
+        weights, bins = rng.standard_normal(n_columns) / sizes, rng.permutation(n_columns) % n_rows
+        sketch = np.array([np.bincount(bins, row * weights) for row in factor])
+    else:
+        sketch = factor / sizes
+    left, _, right = np.linalg.svd(sketch, full_matrices=False)
+    rotation, root = (left @ right).T, np.empty((len(right), n_columns), dtype=np.float32)
+    for block in column_blocks(factor):
+        root[:, block] = rotation @ (factor[:, block] / sizes[block])
+    return root
+
+
+def holm(pvalues: Floats) -> Floats:
+    """Holm's step-down adjustment."""
+    order = np.argsort(pvalues)
+    adjusted = np.empty_like(pvalues)
+    adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1)

@@ -1,0 +1,163 @@
+"""V at given variances, as a chain of stages whose product W has W·V·Wᵀ = σ²I."""
+
+from contextlib import suppress
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from ..linalg import Floats, column_blocks, squared_norms, triangular_factor
+from .blocks import Spectral
+from .crossed import Crossed, dense
+from .dense import Dense
+from .effects import repeated
+from .random_design import RandomDesign
+from .variances import Variances, square_root
+
+
+class Stage(Protocol):
+    """One factor of W."""
+
+    log_determinant: float  # of the covariance that it whitens
+
+    def apply(self, x: Floats, transpose: bool, inverse: bool) -> Floats:
+        """Multiply by the stage's matrix, or by its transpose or inverse."""
+
+
+class Covariance:
+    """Whitens the errors, then the blocks or the kinship, then whatever crosses them.
+
+    W is not symmetric in general. Every method takes a vector or a matrix, and returns a new one.
+    """
+
+    def __init__(self, random: RandomDesign, variances: Variances) -> None:
+        self.random, self.variances = random, variances
+        self.sigma = float(np.sqrt(variances.scale / random.mean_weight))
+        self._stages: list[Stage] = []
+        self._measured: tuple[Floats | None, Floats] = None, np.empty(0)
+        #: Whether the first stage is spectral, and at most a crossed one follows.
+        self._is_plain = random.weights is None and random.times is None and not random.background
+        if random.background is not None and random.background.is_gram:
+            self._stages.append(Dense(random.matrix(variances.times(self.sigma**-2))))
+            return
+        roots = [square_root(psi) / self.sigma for psi in variances.covariances]
+        serial = random.serial(variances.phi)
+        elimination = random.elimination if random.times is None else random.serial_elimination
+        stacks, z = random.weighted if random.times is None else elimination.under(serial)
+        if random.kinship is None:
+            self._first = elimination.blocks.decompose(stacks, _joined(roots), floor=1e-9)
+        else:
+            basis = random.kinship.basis
+            self._first = Spectral(basis, basis.eigenvalues * roots[0].item() ** 2)
+        self._stages += [self._first] if serial is None else [serial, self._first]
+        if elimination.crossed:
+            parts = [repeated(roots[t], random.terms[t].n_levels) for t in elimination.crossed]
+            self._add_crossed(z, sparse.csr_array(sparse.block_diag(parts)), elimination.is_sparse)
+        if random.background is not None:
+            b = self.whiten(random.background.matrix)
+            b *= np.sqrt(variances.background) / self.sigma
+            self._stages.append(Crossed(b.T @ b, b.__matmul__, b.T.__matmul__))
+
+    def _add_crossed(self, z: sparse.csr_array, root: sparse.csr_array, is_sparse: bool) -> None:
+        first = self._first
+        self._z, self._inside = z @ root, (root.T @ first.basis.of_design(z).T).T
+        shrunk = sparse.csr_array(sparse.diags(np.sqrt(first.shrinkage))) @ self._inside
+        gram = self._z.T @ self._z
+        self._crossed = Crossed(
+            gram if is_sparse else dense(gram) - dense(shrunk.T @ shrunk),
+            lambda effects: first.apply(self._z @ effects, False, False),
+            lambda x: self._z.T @ first.apply(x, False, False),
+        )
+        self._stages.append(self._crossed)
+
+    @property
+    def log_determinant(self) -> float:
+        """log |V/σ²|."""
+        return sum(stage.log_determinant for stage in self._stages)
+
+    @cached_property
+    def largest_eigenvalue(self) -> float:
+        """ν_max(V)."""
+        if self._is_plain and len(self._stages) == 1:
+            return self.sigma**2 * (1 + float(self._first.excess.max(initial=0)))
+        size, relative = len(self.random.groups), self.variances.times(self.sigma**-2)
+        v = LinearOperator((size, size), lambda x: self.random.multiply(relative, x), dtype=float)
+        start = np.random.default_rng(0).standard_normal(size)
+        return self.sigma**2 * float(eigsh(v, 1, which="LA", v0=start, tol=1e-10)[0][0])
+
+    def remember(self, x: Floats) -> None:
+        """Keep what later variances and responses can reuse of the work on x. Do not write to x."""
+        if self.random.kinship is not None and self._is_plain:
+            self._first.basis.of_design(x)
+
+    def whiten(self, x: Floats) -> Floats:
+        """Return W·x, whose noise is independent with variance σ²."""
+        return self._through(x, transpose=False, inverse=False)
+
+    def unwhiten(self, x: Floats) -> Floats:
+        """Return W⁻¹x."""
+        return self._through(x, transpose=False, inverse=True)
+
+    def on_raw(self, score: Floats) -> Floats:
+        """Return Wᵀf: the weights on y that the weights f on W·y amount to."""
+        return self._through(score, transpose=True, inverse=False)
+
+    def on_whitened(self, weights: Floats) -> Floats:
+        """Return W⁻ᵀf: the weights on W·y that the weights f on y amount to."""
+        return self._through(weights, transpose=True, inverse=True)
+
+    def _through(self, x: Floats, transpose: bool, inverse: bool) -> Floats:
+        for stage in self._stages if transpose == inverse else reversed(self._stages):
+            x = stage.apply(x, transpose, inverse)
+        return x
+
+    def whitened_norms(self, x: Floats) -> Floats:
+        """Return ‖W·x_j‖² for each column of a design, without whitening it if that is cheaper."""
+        if self._measured[0] is not x:
+            self._measured = x, self._norms(x)
+        return self._measured[1].copy()
+
+    def _norms(self, x: Floats) -> Floats:
+        if not self._is_plain:
+            parts = [squared_norms(self.whiten(x[:, block])) for block in column_blocks(x)]
+            return np.concatenate([np.empty(0), *parts])
+        coordinates, shrinkage = self._first.basis.of_design(x), self._first.shrinkage
+        norms = squared_norms(x) - np.einsum("ij,ij,i->j", coordinates, coordinates, shrinkage)
+        for block in column_blocks(x) if self.random.elimination.crossed else ():
+            norms[block] -= squared_norms(self._across(x[:, block], coordinates[:, block]))
+        return norms
+
+    def whitened_triangle(self, x: Floats) -> Floats:
+        """Return the R of W·x = QR, for a few columns that are asked about again and again."""
+        random = self.random
+        if random.kinship is not None and self._is_plain:
+            # Rotating x costs M² a column, and this way happens once.
+            first = self._first
+            coordinates = first.basis.of_design(x)
+            gram = x.T @ x - coordinates.T @ coordinates
+            gram += coordinates.T / (1 + first.excess) @ coordinates
+            if random.elimination.crossed:
+                across = self._across(x, coordinates)
+                gram -= across.T @ across
+            with suppress(np.linalg.LinAlgError):
+                return np.linalg.cholesky(gram).T.astype(float)
+        return triangular_factor(self.whiten(x))
+
+    def _across(self, x: Floats, coordinates: Floats) -> Floats:
+        """Return the part of x that the crossed effects take away, given its first coordinates."""
+        shrunk = coordinates * self._first.shrinkage[:, None]
+        return self._crossed.solve(self._z.T @ x - self._inside.T @ shrunk, False)
+
+    def blups(self, residual: Floats) -> list[Floats]:
+        """Return each term's (L, q) predicted effects; a singular Ψ is allowed."""
+        solved = self.on_raw(self.whiten(residual)) / self.sigma**2
+        effects = self.random.effects_given(self.variances, solved)
+        pairs = zip(effects, self.random.terms, strict=True)
+        return [e.reshape(term.n_levels or self.random.n_groups, term.q) for e, term in pairs]
+
+
+def _joined(roots: list[Floats]) -> Floats:
+    return roots[0] if len(roots) == 1 else block_diag(*roots)

@@ -1,0 +1,230 @@
+"""What V is made of, apart from its parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..linalg import Floats, Indices
+from .effects import Effects, repeated
+from .elimination import Elimination
+from .kinship import Kinship
+from .serial import Links, Serial, link_rows, relative
+from .spans import Component, Spans
+from .variances import Variances
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """Small effects of every column, which share one variance h and add h·BBᵀ to V."""
+
+    matrix: Floats  # B, or BBᵀ if that is smaller
+    is_gram: bool
+
+    def multiply(self, x: Floats) -> Floats:
+        """Return BBᵀx."""
+        return self.matrix @ (x if self.is_gram else self.matrix.T @ x)
+
+
+@dataclass(frozen=True, eq=False)
+class RandomDesign:
+    """The random effects and the errors' structure. The first term is that of ``groups``."""
+
+    groups: Indices  # (N,) numbered from 0 without gaps
+    terms: list[Effects]
+    weights: Floats | None = None  # (N,) precisions
+    times: Floats | None = None  # (N,) for AR(1) errors within the factor ``series``
+    kinship: Kinship | None = None  # for the first term, which is then an intercept
+    further: dict[int, Indices] = field(default_factory=dict)  # other factors' levels, by term
+    series: int = 0  # a term
+    background: Background | None = None
+
+    @cached_property
+    def n_groups(self) -> int:
+        """M."""
+        return int(self.groups.max()) + 1
+
+    @property
+    def factors(self) -> dict[int, Indices]:
+        """Each row's level in every grouping factor, by the position of the factor's term."""
+        return {0: self.groups, **self.further}
+
+    @cached_property
+    def outermost(self) -> Indices | None:
+        """The finest factor whose levels are independent of each other, if there is one."""
+        independent = [levels for levels in self.factors.values() if self.lie_within(levels)]
+        return max(independent, key=lambda levels: len(np.unique(levels)), default=None)
+
+    @property
+    def has_moment_equations(self) -> bool:
+        """Whether Henderson's method can estimate it."""
+        return self.times is None and self.kinship is None and self.background is None
+
+    @cached_property
+    def kinds(self) -> list[Component]:
+        """The kinds of each term."""
+        ends = np.cumsum([term.q for term in self.terms]).tolist()
+        return [tuple(range(end - t.q, end)) for t, end in zip(self.terms, ends, strict=True)]
+
+    @cached_property
+    def components(self) -> list[Component]:
+        """The variances of independent effects, taking each Ψ as diagonal or isotropic."""
+        found: list[Component] = []
+        for term, kinds in list(zip(self.terms, self.kinds, strict=True))[
+            self.kinship is not None :
+        ]:
+            found += [kinds] if term.structure == "isotropic" and kinds else [(k,) for k in kinds]
+        return found
+
+    @cached_property
+    def mean_squares(self) -> Floats:
+        """What each kind adds to the average weighted row, if its variance is 1."""
+        squares = np.concatenate(
+            [
+                (self.relative_weights @ t.z.power(2)).reshape(t.n_levels, t.q).sum(axis=0)
+                for t in self.terms
+            ]
+        )
+        if self.kinship is not None:
+            squares[0] = self.relative_weights @ np.diag(self.kinship.matrix)[self.groups]
+        return squares / len(self.groups)
+
+    def diagonal(self, scale: float, values: Sequence[float] | Floats) -> Variances:
+        """Arrange one variance for each component. ``scale`` is σ² at the average weight."""
+        by_kind = np.zeros(len(self.mean_squares))
+        for component, value in zip(self.components, values, strict=True):
+            by_kind[list(component)] = value
+        return Variances(scale * self.mean_weight, [np.diag(by_kind[list(k)]) for k in self.kinds])
+
+    @property
+    def mean_weight(self) -> float:
+        """The weights' unit, which no step but the last depends on."""
+        return 1.0 if self.weights is None else float(self.weights.mean())
+
+    @cached_property
+    def relative_weights(self) -> Floats:
+        """The weights, with a mean of 1."""
+        return relative(self.weights, len(self.groups))
+
+    @cached_property
+    def links(self) -> Links:
+        """The rows whose error follows another's."""
+        if self.times is None:
+            return link_rows(self.groups[:0], np.empty(0))
+        return link_rows(self.factors[self.series], self.times)
+
+    def serial(self, phi: float) -> Serial | None:
+        """Return the stage for the errors, unless they are already white."""
+        if self.weights is None and self.times is None:
+            return None
+        return Serial(self.relative_weights, self.links, phi)
+
+    @cached_property
+    def elimination(self) -> Elimination:
+        """Where each term is eliminated, if the errors are independent."""
+        return Elimination(self.terms, None, self.kinship is not None)
+
+    @cached_property
+    def serial_elimination(self) -> Elimination:
+        """The same at any φ but zero, where the rows of a series are linked."""
+        links = replace(self.links, lags=np.ones(1))
+        return Elimination(self.terms, Serial(self.relative_weights, links, 0.5), kinship=False)
+
+    @cached_property
+    def weighted(self) -> tuple[list[Floats], sparse.csr_array]:
+        """The stacks of blocks and the crossed columns of Z, with weighted rows."""
+        return self.elimination.under(self.serial(0.0))
+
+    @cached_property
+    def spans(self) -> Spans:
+        """Least squares on the weighted columns of the components."""
+        columns, serial = {}, self.serial(0.0)
+        for term, kinds in zip(self.terms, self.kinds, strict=True):
+            for own in (c for c in self.components if c[0] in kinds):
+                z = term.z if own == kinds else term.z[:, kinds.index(own[0]) :: term.q]
+                columns[own] = z if serial is None else serial.matrix @ z
+        return Spans(self.elimination, self.weighted, self.mean_squares, columns)
+
+    @cached_property
+    def replication(self) -> tuple[int, float]:
+        """The paper's M and q. Where factors are crossed, the largest one gives M."""
+        effects = [t for t in self.terms if t.q]
+        if not effects or self.kinship is not None:
+            return self.n_groups, 1
+        if (units := self.outermost) is not None and np.ptp(units):
+            owners = np.concatenate([self._owners(t, units) for t in effects])
+            return len(np.unique(units)), int(np.bincount(owners[owners >= 0]).max())
+        return max(t.n_levels for t in effects), sum(t.q for t in effects)
+
+    def lie_within(self, units: Indices) -> bool:
+        """Tell whether rows of different ``units`` are independent."""
+        links = self.links
+        if self.kinship is not None or np.any(units[links.later] != units[links.earlier]):
+            return False
+        for term in self.terms:
+            entries = term.z.tocoo()
+            if np.any(self._owners(term, units)[entries.col] != units[entries.row]):
+                return False
+        return True
+
+    @staticmethod
+    def _owners(term: Effects, units: Indices) -> Indices:
+        """Give each column the unit of one of its level's rows, or −1 if it has none."""
+        entries, owners = term.z.tocoo(), np.full(term.n_levels, -1)
+        owners[entries.col // max(term.q, 1)] = units[entries.row]
+        return np.repeat(owners, term.q)
+
+    def with_terms(self, terms: list[Effects]) -> "RandomDesign":
+        """Return the design with other random effects."""
+        return replace(self, terms=terms)
+
+    def with_errors(self, weights: Floats | None, times: Floats | None) -> "RandomDesign":
+        """Return the design with other errors."""
+        kinship = self.kinship
+        if kinship and weights is not self.weights:
+            kinship = replace(kinship, weights=weights)
+        return replace(self, weights=weights, times=times, kinship=kinship)
+
+    def effects_given(self, variances: Variances, x: Floats) -> list[Floats]:
+        """Return (I ⊗ Ψ)Zᵀx for each term, level by level: the BLUPs, if x = V⁻¹r."""
+        found = []
+        for term, psi in zip(self.terms, variances.covariances, strict=True):
+            sums = (term.z.T @ x).reshape(term.n_levels, term.q, x.size // len(x))
+            found.append((psi @ sums).reshape(term.z.shape[1], *x.shape[1:]))
+        if self.kinship is not None:
+            found[0] = self.kinship.matrix @ found[0]
+        return found
+
+    def multiply(self, variances: Variances, x: Floats) -> Floats:
+        """Return V·x."""
+        serial, result = self.serial(variances.phi), x
+        if serial is not None:
+            result = serial.apply(serial.apply(x, True, True), False, True)
+        result = result * (variances.scale / self.mean_weight)
+        for term, effects in zip(self.terms, self.effects_given(variances, x), strict=True):
+            result += term.z @ effects
+        if self.background is not None:
+            result += variances.background * self.background.multiply(x)
+        return result
+
+    def matrix(self, variances: Variances) -> Floats:
+        """Return V, whose background, if it has one, must be a Gram matrix."""
+        size, noise = len(self.groups), variances.scale / self.mean_weight
+        if self.background is None:
+            v = np.zeros((size, size))
+        else:
+            v = variances.background * self.background.matrix
+        if self.times is None:
+            v.flat[:: size + 1] += noise / self.relative_weights
+        else:
+            serial = Serial(self.relative_weights / noise, self.links, variances.phi)
+            v += serial.apply(serial.apply(np.eye(size), True, True), False, True)
+        for t, (term, psi) in enumerate(zip(self.terms, variances.covariances, strict=True)):
+            if t == 0 and self.kinship is not None:
+                v += psi.item() * self.kinship.by_row
+            elif term.q:
+                part = (term.z @ repeated(psi, term.n_levels) @ term.z.T).tocoo()
+                v[part.row, part.col] += part.data
+        return v

@@ -1,0 +1,83 @@
+"""Weights and AR(1) errors: Cov(ε_s, ε_t) ∝ φ^|s − t| / √(w_s·w_t) within a series."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..linalg import Floats, Indices
+from .crossed import Solver, sparse_solver
+
+# Times lie on a grid if the median lag is at most this many steps. On a finer one, a negative φ
+# would make the sign of a correlation hang on the last digit of a time.
+_FINEST_GRID = 4
+
+
+@dataclass(frozen=True)
+class Links:
+    """The rows whose error follows another's. Nothing but ``step`` has the unit of the times."""
+
+    later: Indices
+    earlier: Indices
+    lags: Floats  # in steps
+    step: float  # the grid's, or else the median lag
+    on_grid: bool  # whether the lags are whole, so that φ has a sign
+
+
+def predecessors(series: Indices, times: Floats) -> tuple[Indices, Indices, Floats]:
+    """Return the rows that follow another in their series, those others, and the lags."""
+    order = np.lexsort((times, series))
+    follows = np.flatnonzero(np.diff(series[order]) == 0)
+    later, earlier = order[follows + 1], order[follows]
+    return later, earlier, times[later] - times[earlier]
+
+
+def link_rows(series: Indices, times: Floats) -> Links:
+    """Measure the lags in the longest step that makes them whole."""
+    later, earlier, lags = predecessors(series, times)
+    if len(lags) == 0:
+        return Links(later, earlier, lags, 1.0, True)
+    for step in lags.min() / np.arange(1, _FINEST_GRID + 1):
+        whole = np.round(lags / step)
+        if np.median(whole) <= _FINEST_GRID and np.allclose(lags / step, whole, 1e-6, 0):
+            return Links(later, earlier, whole, float(step), True)
+    return Links(later, earlier, lags / np.median(lags), float(np.median(lags)), False)
+
+
+def correlation_after(phi: float, steps: float) -> float:
+    """Return φ^steps, where a negative φ needs an odd number of steps or its reciprocal."""
+    return float(np.sign(phi) * abs(phi) ** steps)
+
+
+class Serial:
+    """Whitens by taking from each row what the one before it predicts."""
+
+    def __init__(self, weights: Floats, links: Links, phi: float) -> None:
+        later, earlier, self._links = links.later, links.earlier, links
+        rows, rho = np.arange(len(weights)), phi**links.lags
+        diagonal = np.sqrt(weights)
+        below = -rho * diagonal[earlier] / np.sqrt(1 - rho**2)
+        diagonal[later] /= np.sqrt(1 - rho**2)
+        places = np.concatenate([rows, later]), np.concatenate([rows, earlier])
+        self.matrix = sparse.csr_array((np.concatenate([diagonal, below]), places))
+        self.log_determinant = -2 * float(np.log(diagonal).sum())
+
+    def apply(self, x: Floats, transpose: bool, inverse: bool) -> Floats:
+        """Multiply by the stage's matrix, or by its transpose or inverse."""
+        if not inverse:
+            return (self.matrix.T if transpose else self.matrix) @ x
+        if x.size == 0 or len(self._links.later) == 0:
+            return (x.T / self.matrix.diagonal()).T
+        return self._solve(x, transpose)
+
+    @cached_property
+    def _solve(self) -> Solver:
+        later = self._links.later  # Each comes after the row that it follows.
+        order = np.concatenate([np.setdiff1d(np.arange(self.matrix.shape[0]), later), later])
+        return sparse_solver(self.matrix[order][:, order], order)
+
+
+def relative(weights: Floats | None, n_rows: int) -> Floats:
+    """Return the weights with a mean of 1."""
+    return np.ones(n_rows) if weights is None else weights / weights.mean()

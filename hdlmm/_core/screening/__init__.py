@@ -1,0 +1,1 @@
+"""Choose the columns Ŝ on which the variances and the initial estimate are computed."""

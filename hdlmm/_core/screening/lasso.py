@@ -1,0 +1,136 @@
+"""The lasso and the scaled lasso, by scikit-learn's coordinate descent on a working set."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from sklearn import config_context
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import enet_path
+
+from ..linalg import Floats, Indices
+
+# Relative slack in the optimality conditions, so that rounding cannot add a column.
+_SLACK = 1e-9
+
+
+class LassoDesign(Protocol):
+    """A design that can give some of its columns, and every column's product with a vector."""
+
+    def columns(self, index: Indices) -> Floats:
+        """Return X[:, index]."""
+
+    def correlate(self, residual: Floats) -> Floats:
+        """Return Xᵀr / N."""
+
+
+@dataclass(frozen=True)
+class LassoFit:
+    """A solution of the lasso."""
+
+    support: Indices  # (s,) sorted
+    coef: Floats  # (s,)
+    residual: Floats  # (N,)
+
+
+def lasso(
+    x: LassoDesign,
+    y: Floats,
+    penalty: float,
+    start: LassoFit | None = None,
+    exclude: int | None = None,
+) -> LassoFit:
+    """Minimise ‖y − Xβ‖² / (2N) + penalty · ‖β‖₁, without the column ``exclude``.
+
+    Solve on a few columns, add those that break the optimality conditions, and repeat.
+    """
+    fit = start or LassoFit(np.empty(0, dtype=np.intp), np.empty(0), y)
+    working = fit.support
+    solved = len(working) == 0
+    while True:
+        gradient = np.abs(x.correlate(fit.residual))
+        gradient[working] = 0
+        if exclude is not None:
+            gradient[exclude] = 0
+        entering = np.flatnonzero(gradient > penalty * (1 + _SLACK))
+        if solved and len(entering) == 0:
+            return fit
+        room = max(30, len(working))
+        if len(entering) > room:
+            entering = entering[np.argpartition(gradient[entering], -room)[-room:]]
+        working = np.sort(np.concatenate([working, entering]))
+        coef = np.zeros(len(working))
+        coef[np.searchsorted(working, fit.support)] = fit.coef
+        columns = x.columns(working)
+        coef = _solve(columns, y, penalty, coef)
+        fit = LassoFit(working[coef != 0], coef[coef != 0], y - columns @ coef)
+        solved = True
+
+
+def scaled_lasso(x: LassoDesign, y: Floats, level: float, dof: int) -> tuple[LassoFit, float]:
+    """Find the σ at which the lasso with penalty σ · level leaves ‖r‖² = σ² · dof.
+
+    With dof = N this minimises ‖y − Xβ‖² / (2Nσ) + σ/2 + level · ‖β‖₁ (Sun and Zhang, 2012).
+    """
+    largest = float(np.linalg.norm(y) / np.sqrt(dof))
+    sigma, low, high, fit = largest, 0.0, largest, None
+    for _ in range(200):
+        fit = lasso(x, y, sigma * level, fit)
+        step = float(np.linalg.norm(fit.residual) / np.sqrt(dof))
+        if abs(step - sigma) <= 1e-9 * sigma or step <= 1e-9 * largest:
+            break
+        low, high = (low, step) if step < sigma else (step, high)
+        guess = max(_fixed_point(x.columns(fit.support), fit.residual, sigma, dof), high / 2)
+        sigma = guess if low <= guess <= high else (low + high) / 2
+    assert fit is not None
+    return fit, step
+
+
+def _fixed_point(active: Floats, residual: Floats, sigma: float, dof: int) -> float:
+    """Solve for σ as if the support and signs stayed: the shrinkage in r is then linear in σ."""
+    shrinkage = np.sum((np.linalg.qr(active)[0].T @ residual) ** 2)
+    remaining = dof - shrinkage / sigma**2
+    if remaining <= 0:
+        return 0.0
+    return float(np.sqrt(max(residual @ residual - shrinkage, 0) / remaining))
+
+
+def _solve(x: Floats, y: Floats, penalty: float, coef: Floats) -> Floats:
+    """Descend until the support and signs are found, and then solve for the values exactly."""
+    gram, products, threshold = x.T @ x, x.T @ y, penalty * len(y)
+    for tolerance in (1e-4, 1e-7, 1e-10, 1e-13):
+        with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
+            # The optimality conditions below are the test of convergence.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            coef = enet_path(
+                np.asfortranarray(x),
+                y,
+                l1_ratio=1.0,
+                alphas=[penalty],
+                precompute=False,
+                coef_init=coef,
+                check_input=False,
+                tol=tolerance,
+                max_iter=20_000,
+            )[1][:, 0]
+        exact = _solve_given_signs(gram, products, threshold, np.sign(coef))
+        if exact is not None:
+            return exact
+    return coef  # Collinear columns: the solution is not unique, and this is one of them.
+
+
+def _solve_given_signs(
+    gram: Floats, products: Floats, threshold: float, signs: Floats
+) -> Floats | None:
+    """Return the lasso's solution if it has these signs."""
+    active = np.flatnonzero(signs)
+    coef = np.zeros(len(signs))
+    try:
+        coef[active] = np.linalg.solve(
+            gram[active][:, active], products[active] - threshold * signs[active]
+        )
+    except np.linalg.LinAlgError:
+        return None
+    optimal = (np.abs(products - gram @ coef) <= threshold * (1 + _SLACK)).all()
+    return coef if optimal and (np.sign(coef) == signs).all() else None

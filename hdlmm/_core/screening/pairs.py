@@ -1,0 +1,108 @@
+"""Signals that the lasso misses, because it weighs columns one at a time.
+
+Two neighbours whose effects cancel show nothing alone: they are a masked pair. A null column that
+resembles the sum of a few signals fits better than any one of them: it is a blend.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..linalg import Floats, Indices, project_out, squared_norms
+from ..random_effects import Background, Covariance
+from ..whitened import WhitenedDesign
+
+# The ridge penalty for each column. It is small, so that a column is seen beside its neighbours.
+_RIDGE = 0.03
+# So many columns, of the largest ridge coefficients, get a ridge score; and the best, a partner.
+_SHORTLIST, _TRIED = 200, 20
+# A blend's parts must gain this much χ² for each extra column, leave the blend less than this z²,
+# and explain this share of it. Without the last they fit noise in small samples.
+_PART_PRICE, _EXPLAINED_AWAY, _RESEMBLANCE = 4.0, 3.0, 0.6
+_MOST_PARTS = 3
+
+
+def noise_level(model: WhitenedDesign) -> float:
+    """Return σ, charging each selected column two degrees of freedom, as it was chosen to fit."""
+    design, n_rows = model.design, len(model.y)
+    dof = design.max_rank + len(design.keep) - 2 * len(model.support)
+    return float(np.sqrt(model.residual @ model.residual / max(dof, n_rows / 4)))
+
+
+class PairSearch:
+    """Looks for masked pairs at fixed variances."""
+
+    def __init__(self, model: WhitenedDesign) -> None:
+        design, covariance = model.design, model.covariance
+        # Ridge regression is GLS under a V that gives every column a random effect.
+        background = Background(design.gram if design.is_wide else design.x, design.is_wide)
+        variance = covariance.sigma**2 / (_RIDGE * design.x.shape[1])
+        self._ridge = Covariance(
+            replace(covariance.random, background=background),
+            replace(covariance.variances, background=variance),
+        )
+
+    def best(self, model: WhitenedDesign, threshold: float) -> Indices:
+        """Return the pair that gains most, if each has z² over ``threshold`` beside the other."""
+        tried, n_rows = self._promising(model), len(model.y)
+        z = model.correlate(model.residual) * np.sqrt(n_rows) / noise_level(model)
+        pair, most = tried[:0], 2 * threshold
+        for j, r in zip(tried, model.correlate(model.columns(tried)), strict=True):
+            apart = np.where(r**2 < 1 - 1e-8, 1 - r**2, np.inf)
+            own, partner = (z[j] - r * z) ** 2 / apart, (z - r * z[j]) ** 2 / apart
+            gains = (z[j] ** 2 + partner) * (np.minimum(own, partner) > threshold)
+            if gains.max() > most:
+                pair, most = np.array([j, gains.argmax()]), gains.max()
+        return pair
+
+    def _promising(self, model: WhitenedDesign) -> Indices:
+        outside = model.norms > 0
+        ridge, x = WhitenedDesign(model.design, model.y, model.support, self._ridge), model.design.x
+        coef = np.abs(self._ridge.on_raw(ridge.residual) @ x) * outside
+        best = np.argsort(-coef, kind="stable")[: min(_SHORTLIST, int(outside.sum()))]
+        sizes = np.sqrt(squared_norms(ridge.transform(x[:, best])))
+        return best[np.argsort(-coef[best] / sizes, kind="stable")[:_TRIED]]
+
+
+def blend_parts(model: WhitenedDesign, threshold: float) -> Iterator[Indices]:
+    """Yield the two or three columns that explain a selected one away, and fit better, or none."""
+    design, covariance, sigma = model.design, model.covariance, noise_level(model)
+    wide_terms = [j for term in design.terms if len(term.columns) > 1 for j in term.columns]
+    chosen = np.setdiff1d(model.support, [*design.keep, *wide_terms])
+    directions = model.unique_directions(chosen)
+    directions = directions[:, (model.response @ directions / sigma) ** 2 > threshold]
+    norms, outside = model.norms, model.norms > 0
+    products = covariance.on_raw(model.residual / sigma) @ design.x
+    for own, shared in zip(directions.T, covariance.on_raw(directions).T @ design.x, strict=True):
+        # Parts that explain most of the blend cannot all be nearly orthogonal to it.
+        if np.any(outside & (shared**2 > _RESEMBLANCE / 2 / _MOST_PARTS * (norms + shared**2))):
+            z = float(model.response @ own) / sigma
+            left = np.where(outside, norms + shared**2, 0)
+            yield _explain(model, own, z, left, products + z * shared, sigma)
+
+
+def _explain(
+    model: WhitenedDesign, own: Floats, z: float, norms: Floats, products: Floats, sigma: float
+) -> Indices:
+    """Leave out the column whose unique direction is ``own``, and add others greedily."""
+    x, covariance = model.design.x, model.covariance
+    residual = model.residual / sigma + z * own
+    parts, basis, least = np.empty(0, dtype=np.intp), np.empty((len(x), 0)), 1e-8 * norms
+    while len(parts) < _MOST_PARTS and np.any(is_open := norms > least):
+        k = np.argmax(products**2 / np.where(is_open, norms, np.inf))
+        column = covariance.whiten(x[:, k])
+        column = project_out(basis, project_out(model.basis, column) + own * (own @ column))
+        column /= np.linalg.norm(column)
+        parts, basis = np.append(parts, k), np.column_stack([basis, column])
+        fitted, alike = residual @ basis, own @ basis
+        if (
+            len(parts) > 1
+            and fitted @ fitted - z**2 > _PART_PRICE * (len(parts) - 1)
+            and (z - alike @ fitted) ** 2 < _EXPLAINED_AWAY * (1 - alike @ alike)
+            and alike @ alike > _RESEMBLANCE
+        ):
+            return parts
+        shared = (covariance.on_raw(column) @ x) * is_open
+        norms, products = norms - shared**2, products - fitted[-1] * shared
+    return parts[:0]

@@ -1,0 +1,88 @@
+"""The bridge to statsmodels' MixedLM, for one grouping factor and what is nested in it.
+
+Only variances are taken from it. Its optimisers can miss the optimum and claim convergence, so its
+answers are candidates, to be compared by their likelihood.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from statsmodels.regression.mixed_linear_model import MixedLM, MixedLMParams, VCSpec
+
+from ..linalg import Floats, project_out
+from ..random_effects import RandomDesign, Variances
+from ..random_effects.effects import rows_by_group
+from ..settings import Settings
+
+# MixedLM loops over the groups in Python, and holds each group's effects densely.
+_MOST_GROUPS = 200
+_MOST_EFFECTS = 50
+
+
+def fits_well(x: Floats, random: RandomDesign) -> bool:
+    """Tell whether MixedLM can fit this model, and in reasonable time."""
+    return (
+        random.has_moment_equations
+        and random.weights is None
+        and x.shape[1] > 0
+        and 1 < random.n_groups <= _MOST_GROUPS
+        and all(term.q == 1 for term in random.terms[1:])
+        and len(random.components) > 0
+        and random.lie_within(random.groups)
+        and random.replication[1] <= _MOST_EFFECTS
+    )
+
+
+def run_mixedlm(
+    x: Floats, y: Floats, random: RandomDesign, settings: Settings, start: Variances | None
+) -> Variances | None:
+    """Run its default optimiser from ``start``, or else the user's from its own start.
+
+    Return None if it breaks down.
+    """
+    # Neither step changes the likelihood, and both make the optimiser's task free of units.
+    basis = np.linalg.qr(x)[0]
+    x, y = basis * np.sqrt(len(y)), project_out(basis, y)
+    first, sizes = random.terms[0], random.mean_squares
+
+    # MixedLM's own Ψ is unstructured. Any other is passed as variance components.
+    n_free = first.q if first.structure == "unstructured" or first.q == 1 else 0
+    others, rows = random.components[n_free:], rows_by_group(random.groups)
+    units = np.array([sizes[list(c)].sum() for c in others])
+    matrices = []
+    for component, unit in zip(others, units, strict=True):
+        parts = (random.spans.columns[component][members] for members in rows)
+        matrices.append([z[:, np.unique(z.indices)].toarray() / np.sqrt(unit) for z in parts])
+    names = [[list(map(str, range(z.shape[1]))) for z in by_group] for by_group in matrices]
+    roots = np.sqrt(sizes[:n_free])
+
+    options: dict[str, Any] = {"disp": settings.disp, "method": list(settings.method) or None}
+    if settings.maxiter is not None:
+        options["maxiter"] = settings.maxiter
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # They concern this attempt, not the fit.
+        exog_re = first.values / roots if n_free else None
+        model = MixedLM(
+            y / y.std(), x, random.groups, exog_re, VCSpec(list(map(str, others)), names, matrices)
+        )
+        try:
+            if start is not None:
+                ratios = start.times(1 / start.scale).covariances
+                by_kind = np.concatenate([np.diag(psi) for psi in ratios])
+                options["method"] = ["bfgs"]
+                options["start_params"] = MixedLMParams.from_components(
+                    np.zeros(x.shape[1]),
+                    ratios[0][:n_free, :n_free] * np.outer(roots, roots),
+                    vcomp=by_kind[[c[0] for c in others]] * units,
+                )
+            fit = model.fit(reml=settings.vc_method == "reml", **options)
+        except (np.linalg.LinAlgError, OverflowError, ValueError):
+            return None
+    cov_re, vcomp = np.asarray(fit.cov_re), np.asarray(fit.vcomp) / units
+    if not (np.isfinite(cov_re).all() and np.isfinite(vcomp).all() and 0 < fit.scale < np.inf):
+        return None
+    found = random.diagonal(fit.scale, [*np.zeros(n_free), *vcomp])
+    if n_free:
+        found.covariances[0] = cov_re / np.outer(roots, roots)
+    return found

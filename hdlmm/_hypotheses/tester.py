@@ -1,0 +1,279 @@
+"""Answer hypotheses about named columns."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.multitest import multipletests, multitest_alias
+
+from .._core.checks.findings import CANDIDATE_RATE
+from .._core.fit import Fit
+from .._core.inference.estimates import Estimates
+from .._core.inference.joint_tests import maximum_test, wald_f, westfall_young
+from .._core.inference.shortlist import holm_adjusted, leading, pvalues_up_to
+from .._core.linalg import Floats, Indices
+from .._data.labels import ColumnSpec, Labels
+from .._utils.checks import check_choice
+from .._utils.messages import count, quoted, warn
+from ..exceptions import UntestedColumnsWarning
+from .answers import ContrastTests, JointTest, TermTests
+from .syntax import Hypothesis, read_hypothesis
+
+_WHY_UNTESTED = "they are listed in result.aliased, or were not among the targets"
+# Under these methods a discovery's adjusted p-value does not depend on those of the other columns.
+_LOCAL = ("westfall-young", "b", "s", "hs", "sh", "fdr_bh", "fdr_by")
+
+
+class Tester:
+    """The estimates of a fit, addressed by position in the model's columns."""
+
+    def __init__(self, fit: Fit, labels: Labels) -> None:
+        estimates, intercept = fit.estimates, fit.intercept
+        self.estimates, self.labels, self.intercept = estimates, labels, intercept
+        self.stand_ins, self._aliases = fit.checks.stand_ins, fit.aliases
+        self._is_whole = fit.is_whole
+        #: Each column's place among the estimates, or −1.
+        self.slots = np.full(len(labels.columns), -1)
+        self.slots[estimates.columns] = np.arange(len(estimates.columns))
+        #: The columns that multiple testing counts: those estimated, without the intercept.
+        self.family: Indices = estimates.columns[estimates.columns != intercept]
+
+    def spread(self, values: Floats) -> Floats:
+        """Give each of the model's columns its value, or NaN if it has no estimate."""
+        return np.append(values, np.nan)[self.slots]
+
+    def tested(self, columns: Indices) -> Indices:
+        """Return those of ``columns`` that have an estimate."""
+        return columns[self.slots[columns] >= 0]
+
+    def take(self, columns: Indices) -> Estimates:
+        """Return the estimates of ``columns``, refusing any that has none."""
+        return self.estimates.take(self._required_slots(columns))
+
+    def pvalues(self) -> Floats:
+        """Return every column's p-value."""
+        return self.spread(self.estimates.coefficients.pvalues)
+
+    def ranked(self, columns: Indices, number: int) -> Indices:
+        """Return the most significant of ``columns``, even where p-values round to 0 or reach 1."""
+        return self.estimates.columns[leading(self.estimates, self.slots[columns], number)]
+
+    @cached_property
+    def holm(self) -> Floats:
+        """Holm's adjusted p-values, which every table shows."""
+        return self._with_stand_ins(holm_adjusted(self.estimates, self.slots[self.family]))
+
+    def adjusted(
+        self, method: str, n_draws: int, seed: int, alpha: float, *, exact_above_alpha: bool = True
+    ) -> Floats:
+        """Adjust the family's p-values; the other columns get NaN."""
+        method = method.lower() if isinstance(method, str) else method
+        check_choice("method", method, ["westfall-young", *multitest_alias])
+        method, family = multitest_alias.get(method, method), self.slots[self.family]
+        if method == "h" or len(family) == 0:
+            return self.holm
+        adjust: Callable[[Floats], Floats] = partial(
+            adjust_by_statsmodels, alpha=alpha, method=method
+        )
+        if method == "westfall-young":
+            adjust = westfall_young(self.estimates.factor[:, : len(family)], n_draws, seed)
+        if exact_above_alpha or method not in _LOCAL:
+            return self._with_stand_ins(adjust(self.estimates.coefficients.pvalues[family]), method)
+
+        def cutoff(pvalues: Floats) -> float:
+            return float(pvalues.max(initial=-1, where=adjust(pvalues) <= alpha))
+
+        return self._with_stand_ins(adjust(pvalues_up_to(self.estimates, family, cutoff)), method)
+
+    def _with_stand_ins(self, of_family: Floats, method: str = "h") -> Floats:
+        adjusted = np.full(len(self.slots), np.nan)
+        adjusted[self.family] = of_family
+        examined = np.flatnonzero(adjusted <= CANDIDATE_RATE)
+        if method.startswith("fdr"):
+            # These may multiply by less than a stand-in does, which would then bind on every
+            # column.
+            z = (self.estimates.values / self.estimates.bse)[self.slots[examined]]
+            examined = examined[self.stand_ins.contested(examined, z)]
+        adjusted[examined] = np.maximum(adjusted[examined], self.stand_ins.least_pvalues(examined))
+        return adjusted
+
+    def why_no_discovery(self, column: int, alpha: float) -> str:
+        """Finish a sentence about a column whose p-value by Holm's method exceeds ``alpha``."""
+        if self.slots[column] < 0:
+            return "was not tested"
+        if stand_ins := self.labels.names(self.stand_ins.of(column, alpha)):
+            return f"can be replaced by {quoted(stand_ins, 2)} beside the selected columns"
+        pvalue = self.take(np.array([column])).coefficients.pvalues[0]
+        return (
+            f"has p = {pvalue:.2g} with every other column held fixed, and {self.holm[column]:.2g} "
+            "after Holm's adjustment"
+        )
+
+    def each_row(self, spec: Any) -> ContrastTests:
+        """Test the rows of a hypothesis one by one."""
+        hypothesis = read_hypothesis(spec, self.labels)
+        rows = self._contrasts(hypothesis)
+        null = hypothesis.describe(self.labels)
+        return ContrastTests(
+            rows.values + hypothesis.null,
+            rows.bse,
+            rows.total_allowance,
+            hypothesis.null,
+            null,
+            rows.df,
+        )
+
+    def all_rows(self, spec: Any, n_draws: int, seed: int) -> JointTest:
+        """Test the rows of a hypothesis together."""
+        hypothesis = read_hypothesis(spec, self.labels)
+        rows, matrix = self._contrasts(hypothesis), hypothesis.matrix
+        if matrix.nnz == matrix.shape[0] and not hypothesis.null.any():
+            rows = self._as_set(matrix.indices)
+        return self._joint(rows, hypothesis.describe(self.labels), n_draws, seed)
+
+    def _joint(self, rows: Estimates, null: list[str], n_draws: int, seed: int) -> JointTest:
+        wald = wald_f(rows) if self._is_unbiased else (np.nan, np.nan, np.nan)
+        return JointTest(*maximum_test(rows, n_draws, seed), null, *wald)
+
+    @cached_property
+    def _is_unbiased(self) -> bool:
+        return self._is_whole and not self.estimates.total_allowance.any()
+
+    def one_set(self, spec: ColumnSpec, n_draws: int, seed: int) -> JointTest:
+        """Test that every column of a set is zero."""
+        columns = np.sort(self.labels.require(spec, "The set"))
+        if len(columns) == 0:
+            raise ValueError("The set is empty. Name at least one column.")
+        tested = self.tested(columns)
+        estimates = self._as_set(tested if len(tested) else columns)
+        if len(tested) < len(columns):
+            left_out = self.labels.names(np.setdiff1d(columns, tested))
+            warn(
+                f"The test leaves out {quoted(left_out)}: {_WHY_UNTESTED}.", UntestedColumnsWarning
+            )
+        null = [f"{name} = 0" for name in self.labels.names(tested)]
+        return self._joint(estimates, null, n_draws, seed)
+
+    def cluster(self, slots: Indices, alpha: float, n_draws: int, seed: int) -> tuple[float, float]:
+        """Return a cluster's p-value, and the least that stand-ins outside it allow."""
+        columns = self.estimates.columns[slots]
+        estimates = self._as_set(columns)
+        pvalue = maximum_test(estimates, n_draws, seed)[1]
+        inside = np.concatenate([columns, self._copies_inside(columns)])
+        if pvalue > alpha or len(inside) + (self.intercept is not None) >= len(self.slots):
+            return pvalue, 0.0
+        least_pvalues, size = (
+            self.stand_ins.least_pvalues(columns, inside),
+            np.abs(estimates.values),
+        )
+        evidence = estimates.coefficients.evidence
+        replaceable, lead = least_pvalues > alpha, np.argmax(evidence)
+        if replaceable[lead] and not replaceable.all():  # The others must carry the cluster.
+            swap_allowance = estimates.total_allowance + size * replaceable
+            pvalue = maximum_test(replace(estimates, swap_allowance=swap_allowance), n_draws, seed)[
+                1
+            ]
+            lead = np.argmax(np.where(replaceable, -np.inf, evidence))
+        return pvalue, float(least_pvalues[lead])
+
+    def _copies_inside(self, columns: Indices) -> Indices:
+        """Return the aliased columns that ``columns`` reproduce. Their effect is counted there."""
+        inside = set(columns.tolist()) | {self.intercept}
+        return np.array([j for j, by in self._aliases.items() if inside.issuperset(by)], np.intp)
+
+    def _as_set(self, columns: Indices) -> Estimates:
+        """Allow for no swap within the set, since its test does not ask which member matters."""
+        estimates = self.take(columns)
+        settled = np.isin(columns, self.stand_ins.settled_within(columns))
+        return replace(estimates, swap_allowance=np.where(settled, 0, estimates.total_allowance))
+
+    def _contrasts(self, hypothesis: Hypothesis) -> Estimates:
+        self._required_slots(np.unique(hypothesis.matrix.indices))
+        rows = self.estimates.contrasts(hypothesis.matrix[:, self.estimates.columns])
+        return replace(rows, values=rows.values - hypothesis.null)
+
+    def _required_slots(self, columns: Indices) -> Indices:
+        slots = self.slots[columns]
+        if (slots < 0).any():
+            raise ValueError(
+                f"There is no estimate for {quoted(self.labels.names(columns[slots < 0]))}: "
+                f"{_WHY_UNTESTED}. Leave them out, or fit again with them."
+            )
+        return slots
+
+    def named_sets(
+        self, sets: Mapping[Hashable, ColumnSpec], n_draws: int, seed: int
+    ) -> pd.DataFrame:
+        """Test each set, and report the names that it had to do without."""
+        rows, short = [], {}
+        for key, spec in sets.items():
+            columns, absent = self.labels.find(spec)
+            tested = np.sort(self.tested(columns))
+            untested = self.labels.names(np.setdiff1d(columns, tested))
+            rows.append([*self._maximum(tested, n_draws, seed), len(tested), absent, untested])
+            if absent or untested or len(tested) == 0:
+                short[key] = absent + untested
+        table = pd.DataFrame(
+            rows, list(sets), ["statistic", "pvalue", "n_tested", "absent", "untested"]
+        )
+        if short:
+            lacking = dict.fromkeys(name for names in short.values() for name in names)
+            warn(
+                f"{count(len(short), 'set')} ({quoted(short)}) could not be tested in full, for "
+                f"want of {quoted(lacking) or 'any column'}. The table's 'absent' and 'untested' "
+                "columns list the names to check; a set with none left has a NaN p-value.",
+                UntestedColumnsWarning,
+            )
+        return table
+
+    def terms(
+        self,
+        skip_single: bool,
+        extra_constraints: Sequence[tuple[str, Any]],
+        combine_terms: Sequence[str],
+        n_draws: int,
+        seed: int,
+    ) -> TermTests:
+        """Test each term, as statsmodels' ``wald_test_terms`` does."""
+        owner = {j: term for term, columns in self.labels.terms.items() for j in columns}
+        terms: dict[str, list[int]] = {}
+        for j, name in enumerate(self.labels.columns):
+            terms.setdefault(owner.get(j, name), []).append(j)
+        sets = [(name, js) for name, js in terms.items() if len(js) > 1 or not skip_single]
+        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms:
+            sets.append((part, [j for name, js in terms.items() if part in name for j in js]))
+            if not sets[-1][1]:
+                raise ValueError(f"No term's name contains {part!r}. Correct combine_terms.")
+
+        names, rows = [name for name, _ in sets], []
+        for _, columns in sets:
+            tested = self.tested(np.array(columns, dtype=np.intp))
+            if self._is_unbiased and len(tested):
+                f, df, pvalue = wald_f(self.take(tested), any_coding=True)
+                rows.append([f, pvalue, len(tested), df])
+            else:
+                rows.append([*self._maximum(tested, n_draws, seed), len(tested), np.nan])
+        for name, spec in extra_constraints:
+            test = self.all_rows(spec, n_draws, seed)
+            names.append(name)
+            pair = (
+                (test.fvalue, test.f_pvalue) if self._is_unbiased else (test.statistic, test.pvalue)
+            )
+            rows.append([*pair, test.df_num, test.df_denom])
+        table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint", "df_denom"])
+        has_df = self._is_unbiased and self.estimates.errors is not None
+        return TermTests(table if has_df else table.drop(columns="df_denom"), self._is_unbiased)
+
+    def _maximum(self, columns: Indices, n_draws: int, seed: int) -> tuple[float, float]:
+        if len(columns) == 0:
+            return np.nan, np.nan
+        return maximum_test(self._as_set(columns), n_draws, seed)
+
+
+def adjust_by_statsmodels(pvalues: Floats, alpha: float, method: str) -> Floats:
+    """Apply a method of ``multipletests``."""
+    with np.errstate(divide="ignore"):  # Šidák's methods take log(1 − p) at p = 1.
+        return multipletests(pvalues, alpha, method)[1]
