@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.checks.findings import FEW_DF
+from .._core.checks.stand_ins import NEAR_COPY
 from .._core.fit import Fit
 from .._data.study import Study
 from .._hypotheses.tester import Tester
@@ -17,7 +18,6 @@ from .random_effects import RandomEffects
 
 # Columns that take over half of a random effect may only reflect the groups.
 _CONFOUNDED = 0.5
-_NEAR_TWIN = 0.95
 # Counting the dominated columns needs every allowance, so beyond this many it waits to be asked.
 _MOST_COUNTED = 20_000
 _INFORMATION = ("sparsity", "allowance")
@@ -145,7 +145,7 @@ def _near_twins(study: Study, fit: Fit) -> _Check:
     if not twins and len(fit.selected) > len(fit.kept):
         return np.nan, False, "Not checked, because version 0.1 saved this result without its data."
     largest = max((r for _, r in twins.values()), default=0.0)
-    pairs = [f"{names[j]!r} and {names[k]!r}" for j, (k, r) in twins.items() if r > _NEAR_TWIN]
+    pairs = [f"{names[j]!r} and {names[k]!r}" for j, (k, r) in twins.items() if r > NEAR_COPY]
     if not pairs:
         return largest, False, "No selected column has a near copy that was left out."
     return largest, True, f"Nearly alike: {listing(pairs, 2)}. Use signal_sets()."
