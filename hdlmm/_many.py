@@ -141,8 +141,11 @@ def _fit_one(work: _Work, response: tuple[str, Floats]) -> _Outcome:
         columns = np.arange(len(table))
         table = table[np.isin(columns, plan.targets) | (columns == fit.intercept)]
     found = concerns(replace(work.study, nobs=int(rows.sum())), fit)
+    # The table has no summary, so its checks that would change an analysis become warnings.
     advice = [
-        Notice(k, EstimatorWarning, found[k]) for k in ("groups", "replication") if k in found
+        Notice(k, EstimatorWarning, found[k])
+        for k in ("groups", "replication", "slopes", "hidden factors")
+        if k in found
     ]
     return _Outcome(table, fit_notices(fit, labels) + advice, fit.converged)
 

@@ -44,7 +44,7 @@ class FailedResponseWarning(HDLMMWarning):
 
 
 class FragileDiscoveryWarning(HDLMMWarning):
-    """A discovery vanishes without one row or one group, or beside hidden factors."""
+    """A discovery vanishes without one row or one group."""
 
 
 class InputWarning(HDLMMWarning):

@@ -172,7 +172,7 @@ def fit_notices(fit: Fit, labels: Labels, data: Observations | None = None) -> l
         "are rows, so their columns are screened one by one, and the reference level matters. "
         "Merge levels, or make the factor a random effect."
     )
-    fragile, hidden = fragile_message(fit, labels, data), hidden_message(fit, labels)
+    fragile = fragile_message(fit, labels, data)
     possible = [
         (fit.aliases, Notice("aliases", AliasWarning, aliases)),
         (fit.collinear, Notice("collinear", InputWarning, collinear)),
@@ -181,7 +181,6 @@ def fit_notices(fit: Fit, labels: Labels, data: Observations | None = None) -> l
         (fit.is_binary, Notice("binary response", InputWarning, BINARY)),
         (fit.origin_is_far, Notice("far origin", InputWarning, FAR_ORIGIN)),
         (fit.checks.fragile, Notice("fragile", FragileDiscoveryWarning, fragile)),
-        (fit.checks.hidden, Notice("hidden factor", FragileDiscoveryWarning, hidden)),
     ]
     notices = [notice for applies, notice in possible if applies]
     return notices + variance_notices(fit, labels) + convergence_notices(fit)

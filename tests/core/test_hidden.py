@@ -85,10 +85,11 @@ def test_false_discoveries_that_owe_to_a_factor_are_marked_and_true_ones_are_not
             .add_prefix("x")
             .assign(y=x[:, 0] + factors.sum(axis=1) + rng.normal(0, 0.5, 200))
         )
-        result, messages = warnings_of(lambda d=data: hdmixedlm("y ~ .", d).fit(estimator="gls"))
+        result = warnings_of(lambda d=data: hdmixedlm("y ~ .", d).fit(estimator="gls"))[0]
+        message = result.diagnostics().table.message["hidden factors"]
         for name in result.discoveries().index:
             marked = bool(re.search(rf"^{name} \[s?h\]", str(result.summary()), re.MULTILINE))
-            assert marked == any(f"{name!r}" in m and "hidden factor" in m for m in messages)
+            assert marked == (repr(name) in message)
             marks[name == "x0"].append(marked)
     assert np.mean(marks[False]) > 0.5
     assert not any(marks[True])
