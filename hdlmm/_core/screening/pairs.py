@@ -17,6 +17,8 @@ from ..whitened import WhitenedDesign
 _RIDGE = 0.03
 # So many columns, of the largest ridge coefficients, get a ridge score; and the best, a partner.
 _SHORTLIST, _TRIED = 200, 20
+# Columns mask each other if they share this much. Pairs that were less alike fitted noise.
+_MASKING = 0.36
 # A blend's parts must gain this much χ² for each extra column, leave the blend less than this z²,
 # and explain this share of it. Without the last they fit noise in small samples.
 _PART_PRICE, _EXPLAINED_AWAY, _RESEMBLANCE = 4.0, 3.0, 0.6
@@ -49,7 +51,7 @@ class PairSearch:
         z = model.correlate(model.residual) * np.sqrt(n_rows) / noise_level(model)
         pair, most = tried[:0], 2 * threshold
         for j, r in zip(tried, model.correlate(model.columns(tried)), strict=True):
-            apart = np.where(r**2 < 1 - 1e-8, 1 - r**2, np.inf)
+            apart = np.where((r**2 > _MASKING) & (r**2 < 1 - 1e-8), 1 - r**2, np.inf)
             own, partner = (z[j] - r * z) ** 2 / apart, (z - r * z[j]) ** 2 / apart
             gains = (z[j] ** 2 + partner) * (np.minimum(own, partner) > threshold)
             if gains.max() > most:

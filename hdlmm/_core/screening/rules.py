@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from ..._utils.parallel import Runner
 from ..design.standardise import Design
@@ -155,7 +156,9 @@ def _add_pairs(
     design, n_rows, sigma = model.design, len(model.y), noise_level(model)
     if design.x.shape[1] - len(model.support) < 2 or sigma <= 1e-7 * np.std(model.response):
         return found
-    threshold = 2 * np.log(design.x.shape[1] - len(design.keep))
+    # 2 log p, on the scale of t², since σ comes from the few rows that Ŝ leaves.
+    tail = ndtr(-np.sqrt(2 * np.log(design.x.shape[1] - len(design.keep))))
+    threshold = stdtrit(max(design.max_rank - 2 * len(model.support), n_rows / 4), tail) ** 2
     threshold = max(threshold, n_rows * ((penalty or 0) / sigma) ** 2)
 
     def with_columns(found: Screening, columns: Indices) -> Screening:
