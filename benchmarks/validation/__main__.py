@@ -1,6 +1,7 @@
 """Rerun the validation study, and rewrite the tables and figures of its docs pages."""
 
 import argparse
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,10 +14,11 @@ from hdlmm.exceptions import HDLMMWarning
 from ..common import ROOT, UnavailableError
 from . import study, table_one
 from .designs import FIXED, GRID, HARD, MOVING, WRONG
+from .disguises import DISGUISED, HIDDEN
 from .report import write_report
 from .structures import STRUCTURES
 
-DESIGNS = FIXED | MOVING | HARD | WRONG | GRID
+DESIGNS = FIXED | MOVING | DISGUISED | HARD | WRONG | GRID
 
 #: A design, what is run on it, whether it has its structure, and its share of the replications.
 Task = tuple[str, str, str, float]
@@ -28,12 +30,14 @@ def tasks() -> Iterator[Task]:
         share = 2 if name.startswith("use_t") else 1
         for estimator in ("ridge", "gls"):
             yield from ((name, estimator, fitted, share) for fitted in ("without", "with"))
+        if name in HIDDEN:
+            yield from ((name, "sets", fitted, 0.4) for fitted in ("without", "with"))
     for name in DESIGNS:
         for estimator in ("ridge", "gls"):
             yield name, estimator, "", 0.4 if name in GRID else 1
         if name not in GRID and not name.startswith("4,000"):
             yield name, "lasso", "", 1 if name in FIXED else 0.3
-        if name in MOVING:
+        if name in MOVING | DISGUISED:
             yield name, "sets", "", 0.4
 
 
@@ -62,15 +66,22 @@ def main() -> None:
     parser.add_argument("--replications", type=int, default=500)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--output", type=Path, default=ROOT / "docs" / "validation")
+    parser.add_argument("--only", default="", help="rerun the designs that match this pattern")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
 
-    work = [delayed(_run)(task, options.replications) for task in tasks()]
-    work.insert(0, delayed(table_one.run)(options.replications))
-    coverage, *rows = Parallel(options.jobs, batch_size=1)(work)
-    results = pd.DataFrame([row for row in rows if row is not None])
-    results.to_csv(options.output / "results.csv", index=False, float_format="%.5g")
-    coverage.to_csv(options.output / "table_one.csv", index_label="Method", float_format="%.3f")
+    path, order = options.output / "results.csv", [task[:3] for task in tasks()]
+    saved = pd.read_csv(path).fillna({"structure": ""}).to_dict("records") if path.exists() else []
+    rows = {(row["design"], row["estimator"], row["structure"]): row for row in saved}
+    chosen = (task for task in tasks() if re.search(options.only, task[0]))
+    parallel = Parallel(options.jobs, batch_size=1, return_as="generator_unordered")
+    for row in filter(None, parallel(delayed(_run)(task, options.replications) for task in chosen)):
+        rows[row["design"], row["estimator"], row["structure"]] = row
+    results = pd.DataFrame([rows[key] for key in order if key in rows])
+    results.to_csv(path, index=False, float_format="%.5g")
+    if re.search(options.only, "Table 1"):
+        coverage = table_one.run(options.replications)
+        coverage.to_csv(options.output / "table_one.csv", index_label="Method", float_format="%.3f")
     write_report(results, options.output)
 
 

@@ -37,6 +37,8 @@ class Design:
     moving: bool = False  # whether each replication moves the signals, and draws their signs
     build: Callable[[np.ndarray, "Design"], HDMixedLM] = from_arrays
     options: Mapping[str, Any] = field(default_factory=dict)  # of fit
+    # Gives each replication its own columns or signals.
+    draw: Callable[[np.random.Generator, "Design"], "Design"] | None = None
 
     def response(self, rng: np.random.Generator) -> np.ndarray:
         effects = self.tau * rng.standard_normal((self.groups.max() + 1, self.z.shape[1]))
@@ -45,8 +47,8 @@ class Design:
 
     def replicate(self, rng: np.random.Generator) -> tuple[HDMixedLM, np.ndarray]:
         """Return a model of a new response, and its true coefficients."""
-        design = self
-        if self.moving:
+        design = self if self.draw is None else self.draw(rng, self)
+        if self.moving and self.draw is None:
             beta, free = self.beta.copy(), np.setdiff1d(np.arange(len(self.beta)), self.keep)
             beta[free] = rng.permutation(beta[free]) * rng.choice([-1, 1], len(free))
             design = replace(self, beta=beta)

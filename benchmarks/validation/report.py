@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .designs import FIXED, GRID, HARD, MOVING, WRONG
+from .disguises import DISGUISED, HIDDEN
 from .structures import STRUCTURES
 
 SINGLE = {
@@ -24,6 +25,8 @@ SETS = {
     "found": "Signals found",
     "members": "Members",
     "fwer": "Any false set",
+    "true_marked": "True ones marked",
+    "false_marked": "False ones marked",
 }
 GROUP = {"group_type_one": "Group type I", "group_power": "Group power"}
 JOINT = GROUP | {
@@ -34,9 +37,9 @@ JOINT = GROUP | {
 }
 TABLES = {
     "fixed": (FIXED, SINGLE | {"bonferroni": "Bonferroni power"}),
-    "moving": (MOVING, SHORT | {"warned": "Warned"}),
+    "moving": (MOVING | DISGUISED, SHORT | {"warned": "Warned"}),
     "structures": (STRUCTURES, {"type_one": "Type I"} | SHORT | {"kept": "Treatment's size"}),
-    "sets": (MOVING, SETS),
+    "sets": (MOVING | DISGUISED | HIDDEN, SETS),
     "hard": (HARD, SINGLE | {"warned": "Warned"}),
     "wrong": (WRONG, SINGLE | {"warned": "Warned"}),
     "joint": (FIXED | HARD | WRONG, JOINT),
@@ -50,13 +53,13 @@ def write_report(results: pd.DataFrame, folder: Path) -> None:
     for name, (designs, measures) in TABLES.items():
         rows = results[results.design.isin(list(designs)) & (of_sets == (name == "sets"))]
         table = {"Design": rows.design} | ({} if name == "sets" else {"Estimator": rows.estimator})
-        if name == "structures":
+        if rows.structure.any():
             table["Fitted"] = rows.structure
         for measure, heading in measures.items():
             table[heading] = list(map(_cell, rows[measure], rows[f"{measure}_se"]))
         pd.DataFrame(table).to_csv(folder / f"{name}.csv", index=False)
     _grid_figure(results[results.design.isin(list(GRID))]).savefig(folder / "grid.png")
-    plain = results.design.isin(list(FIXED | MOVING | HARD | WRONG)) & ~of_sets
+    plain = results.design.isin(list(FIXED | MOVING | DISGUISED | HARD | WRONG)) & ~of_sets
     _design_figure(results[plain]).savefig(folder / "designs.png")
 
 
@@ -80,7 +83,7 @@ def _grid_figure(results: pd.DataFrame) -> Figure:
 
 
 def _design_figure(results: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(11, 8), layout="constrained")
+    figure = Figure(figsize=(11, 9), layout="constrained")
     designs = pd.Index(results.design.unique())
     guides = {"type_one": 0.05, "fwer": 0.05, "coverage": 0.95, "holm": np.nan}
     axes = figure.subplots(1, 4, sharey=True)

@@ -12,6 +12,7 @@ from hdlmm import HDMixedLM, hdmixedlm
 from ..common import marker_kinship, read_mice
 from .design import Design, from_arrays, gaussian, on_columns
 from .designs import heavy_tailed, moving, unrepeated
+from .disguises import HIDDEN
 
 #: Without, and with.
 Pair = tuple[Design, Design]
@@ -135,4 +136,5 @@ STRUCTURES = {
     "cluster, slopes": partial(slopes, cov_type="cluster"),
     "screen_slopes": partial(slopes, screen_slopes=True),
     "impute": gaps,
+    **HIDDEN,
 }

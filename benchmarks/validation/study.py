@@ -64,14 +64,17 @@ def column_errors(
 
 def set_errors(name: str, design: Design, replications: int) -> Summary:
     """Score ``signal_sets``, whose answer does not depend on the estimator."""
-    true, sizes, found, erred = [], [], [], []
+    true, sizes, found, erred, marked = [], [], [], [], []
     for result, beta, _ in _fits(name, design, "ridge", replications):
-        signals, sets = set(_names(result)[beta != 0]), result.signal_sets(LEVEL).members
+        signals, table = set(_names(result)[beta != 0]), result.signal_sets(LEVEL)
+        sets, marked = table.members, marked + list(table.hidden_factor)
         holds = [not signals.isdisjoint(members) for members in sets]
         true, sizes = true + holds, sizes + [len(members) for members in sets]
         erred.append(not all(holds))
         found += [len(signals & set().union(*sets)) / len(signals)] if signals else []
     measures = {"true": true if found else [], "found": found, "members": sizes, "fwer": erred}
+    for measure, holds in (("true_marked", True), ("false_marked", False)):
+        measures[measure] = [mark for mark, t in zip(marked, true, strict=True) if t == holds]
     summary = {"fits": len(erred), "refused": replications - len(erred)}
     for measure, values in measures.items():
         summary |= _mean(measure, values) if values else {}
