@@ -63,7 +63,7 @@ def fit_many(
             outcomes[name] = _failure(error, plan)
 
     has_gaps = any(np.isnan(endog).any() for endog in endogs.values())
-    shipped = replace(study, observations=data if has_gaps else None, encoder=None)
+    shipped = replace(study, observations=data if has_gaps else None, encoder=None, info=None)
     work = _Work(data.problem(plan, runner), shipped, alpha, study.encoder is not None)
     try:
         for (name, _), outcome in runner.map(
@@ -147,7 +147,9 @@ def _fit_one(work: _Work, response: tuple[str, Floats]) -> _Outcome:
         for k in ("groups", "replication", "slopes", "hidden factors")
         if k in found
     ]
-    return _Outcome(table, fit_notices(fit, labels) + advice, fit.converged)
+    return _Outcome(
+        table, fit_notices(fit, replace(work.study, observations=None)) + advice, fit.converged
+    )
 
 
 def _on_rows(work: _Work, rows: Mask, runner: Runner) -> Problem:

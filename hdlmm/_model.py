@@ -27,6 +27,7 @@ from ._data.from_formula import study_from_formula
 from ._data.labels import ColumnSpec
 from ._data.structures import read_clusters
 from ._data.study import Study
+from ._hypotheses.scan import scan
 from ._many import fit_many
 from ._mixedlm import read_parameters
 from ._report.notices import fit_notices, unidentified_error
@@ -63,6 +64,7 @@ class HDMixedLM(Model):
         the column's mean, and drops rows that lack anything else. ``"none"`` means ``"raise"``.
     kinship : DataFrame, optional
         A matrix K, labelled by group. The groups' random intercepts then have covariance τ²K.
+        Without ``groups``, or a factor that has its labels, the data's index labels the subjects.
     weights : array_like, optional
         Precisions: a row's error has variance σ² / weight.
     ar1 : array_like, optional
@@ -114,6 +116,7 @@ class HDMixedLM(Model):
         subset: Any = None,
         *,
         groups: Any = None,
+        features: Any = None,
         keep: ColumnSpec | None = None,
         missing: str = "drop",
         kinship: pd.DataFrame | None = None,
@@ -139,12 +142,15 @@ class HDMixedLM(Model):
         groups : str or array_like, optional
             A column's name, or the group of each row. With ``(… | g)`` terms it is the first of
             those factors. Without either the rows are independent.
+        features : DataFrame, AnnData or Features, optional
+            Samples × features, matched to ``data`` by index. ``.`` then stands for these, and for
+            no column of ``data``. Discoveries are sought, and adjusted, among the features alone.
         keep, missing, kinship, weights, ar1
             As in the class. ``weights`` and ``ar1`` may name columns.
         """
         options = Options(keep, check_choice("missing", missing, _MISSING), kinship, weights, ar1)
         study, named = study_from_formula(
-            formula, data, re_formula, vc_formula, subset, groups, options
+            formula, data, re_formula, vc_formula, subset, groups, options, features
         )
         model = cls._from_study(study)
         model._named = named
@@ -278,7 +284,7 @@ class HDMixedLM(Model):
             fit = fit_response(data.problem(plan, runner), data.endog, runner)
         except UnidentifiedError as error:
             raise unidentified_error(error.kinds, labels) from None
-        for notice in fit_notices(fit, labels, data):
+        for notice in fit_notices(fit, self._study):
             warn(notice.message, notice.category)
         return HDMixedLMResults(self, fit, runner)
 
@@ -308,6 +314,32 @@ class HDMixedLM(Model):
         plan = self._plan(options)
         runner = Runner.from_options(options.get("n_jobs"), options.get("progress"))
         return fit_many(self._study, plan, runner, responses, alpha)
+
+    @suggests_options
+    def scan(
+        self,
+        *,
+        vc_method: VarianceMethod | None = None,
+        reml: bool | None = None,
+        maxiter: int | None = None,
+        hidden_factors: int | Literal["auto"] | None = None,
+    ) -> pd.DataFrame:
+        """Test each screened column alone, beside the kept ones, as EMMAX does.
+
+        The variances are those of the model with only the kept columns, by REML unless you say
+        otherwise. Their ratios are held, and their scale is estimated for each column. A small
+        p-value shows association, and not that the column itself matters. The options are those of
+        ``fit``.
+
+        Returns
+        -------
+        DataFrame
+            One row a column: ``coef``, ``std_err``, ``z``, ``pvalue``, ``pvalue_holm``,
+            Benjamini and Hochberg's ``pvalue_fdr``, and the feature's description. A column that
+            is constant, or that the kept ones reproduce, has NaN.
+        """
+        options = locals() | {"reml": True if vc_method is None and reml is None else reml}
+        return scan(self._study, self._plan(options), Runner.from_options(None, None))
 
     def _clusters(self, settings: Settings, cov_kwds: Mapping[str, Any] | None) -> Indices | None:
         data = self._study.data

@@ -11,11 +11,12 @@ import pandas as pd
 from ._core.fit import Fit
 from ._core.linalg import Floats, Indices
 from ._data.arrays import all_rows, read_matrix
+from ._data.features import Features, as_features, as_fitted_alleles, feature_rows, join_features
 from ._data.formula.encoder import Encoder, require_columns
 from ._data.labels import Labels
 from ._data.study import Observations, Study
 from ._data.tables.frames import own_index, to_frame, to_pandas_or_numpy
-from ._data.tables.groups import joint_labels, read_groups
+from ._data.tables.groups import as_text, joint_labels, read_groups
 from ._data.tables.rows import Rows
 from ._utils.messages import count, warn
 from .exceptions import MissingDataWarning
@@ -32,10 +33,16 @@ def predict_observed(data: Observations, fit: Fit, random_effects: bool) -> pd.S
 
 
 def predict_new(
-    study: Study, fit: Fit, new: Any, random_effects: bool, groups: Any, exog_re: Any
+    study: Study, fit: Fit, new: Any, random_effects: bool, groups: Any, exog_re: Any, features: Any
 ) -> pd.Series:
-    """Predict new rows. A group that was not fitted has random effects of zero."""
-    labels, encoder = study.labels, study.encoder
+    """Predict new rows. A group that was not fitted has no random effects, but by kinship."""
+    labels, encoder, lacking = study.labels, study.encoder, np.empty(0, dtype=np.intp)
+    if features is not None:
+        new, lacking = _with_features(study, new, as_features(features))
+    elif study.info is not None and study.info.index.intersection(_column_names(new)).empty:
+        raise ValueError(
+            "The model was built with features. Pass those of the new rows as features=."
+        )
     if isinstance(new, pd.Series) and (len(labels.columns) > 1 and not _is_column(new, study)):
         new = new.to_frame().T.infer_objects()
     if encoder is None:
@@ -48,16 +55,21 @@ def predict_new(
             exog, study.fill, [*np.flatnonzero(fit.refit_coef), *(s.column for s in fit.slopes)]
         )
     values = _fixed_part(exog, fit)
+    values[lacking] = np.nan
 
     if random_effects and labels.group_labels is not None:
-        if groups is None and encoder is not None and encoder.group_columns[0]:
+        if groups is None and study.groups_are_index and rows.index is not None:
+            groups = rows.index.to_flat_index().to_numpy()
+        elif groups is None and encoder is not None and encoder.group_columns[0]:
             groups = _labels_in(frame, encoder.group_columns[0])
         elif groups is None and len(labels.group_labels) == 1:
             groups = labels.group_labels * rows.total
         elif groups is None:
             raise ValueError("random_effects=True needs the new rows' labels. Pass groups.")
-        codes = _level_codes(read_groups(groups, rows), labels.group_labels)
-        levels = {0: codes}
+        groups = read_groups(groups, rows)
+        levels = {0: (codes := _level_codes(groups, labels.group_labels))}
+        relatives = dict(zip(labels.relatives, fit.relatives, strict=False))
+        values += [relatives.get(as_text(label), 0.0) for label in groups.tolist()]
         if encoder is None:
             z = _read_exog_re(exog_re, rows, labels)
             values += _of_levels(z, fit.terms[0].predictions, codes)
@@ -77,6 +89,20 @@ def predict_new(
             MissingDataWarning,
         )
     return pd.Series(values, index=rows.labels)
+
+
+def _column_names(new: Any) -> list[Any]:
+    return list(new.columns if hasattr(new, "columns") else getattr(new, "keys", list)())
+
+
+def _with_features(study: Study, new: Any, features: Features) -> tuple[pd.DataFrame, Indices]:
+    """Join the features to the new rows, and say which rows have none."""
+    if study.info is None:
+        raise ValueError("The model was built without features. Pass every column in the new data.")
+    frame = features.values.iloc[:, :0] if new is None else to_frame(new, "The new data")
+    found = feature_rows(frame, features)
+    frame = join_features(frame, as_fitted_alleles(features, study.info), found)
+    return frame, np.flatnonzero(found < 0)
 
 
 def _fixed_part(exog: Floats, fit: Fit) -> Floats:

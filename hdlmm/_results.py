@@ -14,6 +14,7 @@ from ._core.linalg import Floats
 from ._data.labels import ColumnSpec
 from ._data.study import Study
 from ._hypotheses.answers import ContrastTests, JointTest, TermTests
+from ._hypotheses.descriptions import described
 from ._hypotheses.pairwise import pairwise
 from ._hypotheses.signal_sets import signal_sets
 from ._hypotheses.tester import Tester
@@ -198,7 +199,8 @@ class HDMixedLMResults(MixedLMNames, Results):
     ) -> pd.Series:
         """Adjust the p-values for multiple testing.
 
-        The family is every estimated column. The intercept is outside it, and reports NaN.
+        The family is every estimated column, or with ``features`` those alone. The intercept is
+        outside it. Whatever is outside reports NaN.
 
         Parameters
         ----------
@@ -230,7 +232,7 @@ class HDMixedLMResults(MixedLMNames, Results):
         found = np.flatnonzero(adjusted <= alpha)
         found = self._tester.ranked(found, len(found))
         table = coefficient_table(self._fit, self._tester, alpha, found)
-        return table.assign(pvalue_adjusted=adjusted[found])
+        return described(table.assign(pvalue_adjusted=adjusted[found]), self.model._study)
 
     def t_test(self, r_matrix: Any) -> ContrastTests:
         """Test each row of a linear hypothesis.
@@ -401,6 +403,7 @@ class HDMixedLMResults(MixedLMNames, Results):
         exog: Any = None,
         groups: Any = None,
         exog_re: Any = None,
+        features: Any = None,
     ) -> pd.Series:
         """Predict from ``refit_params``; the dense ``params`` are for inference and predict badly.
 
@@ -409,23 +412,28 @@ class HDMixedLMResults(MixedLMNames, Results):
         new : DataFrame or array_like, optional
             Rows in the form that the model was built from. The default is the fitted rows.
         random_effects : bool
-            Add each row's predicted random effects, which are zero for a new group.
+            Add each row's predicted random effects, which are zero for a new group unless the
+            kinship matrix relates it to fitted ones.
         exog : optional
             statsmodels' name for ``new``.
         groups, exog_re : array_like, optional
             The new rows' groups and random-effect columns, where a formula cannot find them.
+        features : DataFrame, AnnData or Features, optional
+            The new rows' features, matched by index.
         """
         if new is not None and exog is not None:
             raise TypeError("new and exog are the same argument. Pass only one.")
         new = exog if new is None else new
-        if new is None:
+        if new is None and features is None:
             return predict_observed(self.model._study.data, self._fit, random_effects)
-        return predict_new(self.model._study, self._fit, new, random_effects, groups, exog_re)
+        return predict_new(
+            self.model._study, self._fit, new, random_effects, groups, exog_re, features
+        )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the numbers for every column, with intervals at level 1 − ``alpha``."""
         check_level(alpha)
-        return coefficient_table(self._fit, self._tester, alpha)
+        return described(coefficient_table(self._fit, self._tester, alpha), self.model._study)
 
     def summary(
         self,

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ._core.linalg import Indices
 from ._data.labels import ColumnSpec
+from ._hypotheses.descriptions import in_words
+from ._hypotheses.signal_sets import lead_description
 from ._hypotheses.trees import HierarchicalTest
 from ._report.axes import GUIDE, PALE, PLAIN, STRONG, axes, literal
-from ._report.genome import along_genome, by_column
+from ._report.genome import CHROMOSOME, POSITION, along_genome, by_column, described_as
 from ._results import HDMixedLMResults
 from ._utils.checks import check_choice, check_level
 from ._utils.messages import count, listing
@@ -51,7 +52,10 @@ def forest(
     """
     table = result.excerpt(columns, top=top).summary_frame(alpha)
     if columns is None:
-        table = table.dropna(subset="pvalue_holm")  # The intercept would set the scale.
+        intercept = result._labels.names(
+            [] if result._fit.intercept is None else [result._fit.intercept]
+        )
+        table = table.drop(intercept).dropna(subset="pvalue")  # The intercept would set the scale.
     ax = axes(ax, height=1.4 + 0.25 * len(table))
     rows, allowance = np.arange(len(table)), table["bias_allowance"]
     lower, upper = table["ci_lower"], table["ci_upper"]
@@ -60,32 +64,38 @@ def forest(
     lower, upper = lower + allowance, upper - allowance
     ax.hlines(rows, lower, upper, PLAIN, linewidth=3, label="without the allowance")
     ax.plot(table["coef"].to_numpy(), rows, "o", color=STRONG, markersize=5)
-    ax.set_yticks(rows, [literal(name) for name in table.index])
+    ax.set_yticks(rows, [_with_description(name, result.model._study.info) for name in table.index])
     ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="Coefficient (not adjusted for multiple testing)")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
 
 
 def manhattan(
-    result: HDMixedLMResults,
+    result: HDMixedLMResults | pd.DataFrame,
     columns: ColumnSpec | None = None,
     *,
     chromosomes: Any = None,
     positions: Any = None,
+    sets: pd.DataFrame | None = None,
     alpha: float = 0.05,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw the p-values, with Holm's threshold at level ``alpha`` and its discoveries marked.
+    """Draw the p-values of a result or of ``scan``, with Holm's threshold at level ``alpha``.
 
     ``columns`` are by default the screened ones, or all of a model held whole. ``chromosomes`` and
     ``positions`` place them: each is a Series or dict by column name, or has one value for each
-    column, in order. A point above the line is unmarked if another column can stand in for it.
+    column, in order. By default they come from the features' description.
+
+    The members of ``sets``, from ``signal_sets``, are marked and their leads named. Without it a
+    result's discoveries are; a point above the line is none if another column can stand in for it.
     """
     check_level(alpha)
-    drawn, orders = _columns_to_draw(result, columns)
-    names = result.params.index[drawn]
+    table, orders = _table_to_draw(result, columns)
+    names, is_scan = table.index, isinstance(result, pd.DataFrame)
+    chromosomes = described_as(table, CHROMOSOME) if chromosomes is None else chromosomes
+    positions = described_as(table, POSITION) if positions is None else positions
     middles: dict[str, float] = {}
-    places, ranks = drawn.astype(float), np.zeros(len(drawn), dtype=np.intp)
+    places, ranks = orders[-1].get_indexer(names).astype(float), np.zeros(len(names), dtype=np.intp)
     if positions is not None:
         positions = pd.to_numeric(by_column(positions, "positions", names, orders))
         places = positions.to_numpy(dtype=float)
@@ -93,34 +103,41 @@ def manhattan(
         chromosomes = by_column(chromosomes, "chromosomes", names, orders)
         places, ranks, middles = along_genome(chromosomes, positions)
 
-    heights, adjusted = _minus_log10(result.pvalues.iloc[drawn]), result.adjust_pvalues().to_numpy()
-    found = adjusted[drawn] <= alpha
+    heights = _minus_log10(table["pvalue"])
+    adjusted = result["pvalue_holm"] if is_scan else result.adjust_pvalues()
+    found = named = (table["pvalue_holm"].to_numpy() <= alpha) & (not is_scan)
+    if sets is not None:
+        found, named = names.isin([n for m in sets["members"] for n in m]), names.isin(sets["lead"])
     ax = axes(ax, width=8)
     for parity, color in enumerate([PLAIN, PALE][: len(middles) or 1]):
         others = ~found & (ranks % 2 == parity)
         ax.plot(places[others], heights[others], ".", color=color, markersize=3, rasterized=True)
-    ax.plot(places[found], heights[found], "o", color=STRONG, markersize=4)
+    label = None if sets is None else "in a signal set"
+    ax.plot(places[found], heights[found], "o", color=STRONG, markersize=4, label=label)
     threshold, label = alpha / max(np.sum(adjusted > alpha), 1), f"Holm threshold at {alpha:g}"
     ax.axhline(-np.log10(threshold), color=GUIDE, linestyle="--", linewidth=1, label=label)
-    for j in np.flatnonzero(found)[np.argsort(-heights[found])][:_MOST_LABELS]:
+    for j in np.flatnonzero(named)[np.argsort(-heights[named])][:_MOST_LABELS]:
         is_far_right = places[j] > places.min() + 0.8 * np.ptp(places)
         _name_point(ax, names[j], places[j], heights[j], left=is_far_right)
     if middles:
         ax.set_xticks(list(middles.values()), [literal(name) for name in middles], size=8)
     xlabel = "Chromosome" if middles else "Column" if positions is None else "Position"
     ax.set(xlabel=xlabel, ylabel=_MINUS_LOG_P, ylim=(0, None))
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False)
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     return ax
 
 
 def pvalue_qq(
-    result: HDMixedLMResults, columns: ColumnSpec | None = None, *, ax: "Axes | None" = None
+    result: HDMixedLMResults | pd.DataFrame,
+    columns: ColumnSpec | None = None,
+    *,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the p-values of ``columns``, as in ``manhattan``, against uniform ones.
 
-    The allowance keeps nulls below the line.
+    In a result, the allowance keeps nulls below the line.
     """
-    observed = _minus_log10(result.pvalues.iloc[_columns_to_draw(result, columns)[0]].sort_values())
+    observed = _minus_log10(_table_to_draw(result, columns)[0]["pvalue"].sort_values())
     expected = -np.log10(np.arange(1, len(observed) + 1) / (len(observed) + 1))
     ax = axes(ax, width=4.6)
     ax.plot(expected, observed, ".", color=PLAIN, markersize=4, rasterized=True)
@@ -175,6 +192,8 @@ def signal_sets(sets: pd.DataFrame | HDMixedLMResults, *, ax: "Axes | None" = No
         rows = top + 1 + np.arange(size)
         ax.barh(rows, row.z[:size], color=[STRONG, *[PLAIN] * (size - 1)])
         heading = f"{count(len(row.members), 'member')}, adjusted p = {row.pvalue:.2g}"
+        heading += "".join(f"; {text}" for text in lead_description(sets, row.Index)[:2])
+        heading = literal(heading)
         ax.annotate(heading, (0, top), (4, -2), textcoords="offset points", va="center", size=8)
         ticks |= zip(rows.tolist(), map(literal, row.members), strict=False)
         top += size + 1
@@ -223,20 +242,36 @@ def dendrogram(test: HierarchicalTest, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _columns_to_draw(
-    result: HDMixedLMResults, columns: ColumnSpec | None
-) -> tuple[Indices, list[pd.Index]]:
+def _table_to_draw(
+    result: HDMixedLMResults | pd.DataFrame, columns: Any
+) -> tuple[pd.DataFrame, list[pd.Index]]:
     """Return the tested ones among the columns, and the orders that a user might list them in."""
-    fit, names = result._fit, result.params.index
-    covariates = np.flatnonzero(np.arange(len(names)) != fit.intercept)
-    if columns is not None:
-        chosen = result._labels.require(columns, "columns")
+    if isinstance(result, pd.DataFrame):
+        if not {"pvalue", "pvalue_holm"} <= set(result.columns):
+            raise ValueError(
+                "The table has no pvalue and pvalue_holm. Pass model.scan(), or a result."
+            )
+        table, others = result, [result.index]
+        chosen = table if columns is None else table.loc[np.atleast_1d(columns)]
     else:
-        chosen = covariates if fit.is_whole else np.setdiff1d(covariates, fit.kept)
-    drawn = result._tester.tested(chosen)
+        fit, table = result._fit, result.summary_frame()
+        positions = np.flatnonzero(np.arange(len(table)) != fit.intercept)
+        others = [table.index[positions], table.index]
+        if columns is not None:
+            positions = result._labels.require(columns, "columns")
+        else:
+            positions = np.setdiff1d(positions, fit.covariates + fit.kept * (not fit.is_whole))
+        chosen = table.iloc[positions]
+    drawn = chosen.dropna(subset="pvalue")
     if len(drawn) == 0:
         raise ValueError("None of the columns to draw has a p-value. Name others in columns.")
-    return drawn, [names[chosen], names[drawn], names[covariates], names]
+    return drawn, [chosen.index, drawn.index, *others]
+
+
+def _with_description(name: str, info: pd.DataFrame | None) -> str:
+    values = [] if info is None or name not in info.index else info.loc[name].iloc[:2]
+    words = ", ".join(filter(None, map(in_words, values)))
+    return literal(f"{name} ({words})" if words else name)
 
 
 def _normal_qq(values: pd.Series, ylabel: str, ax: "Axes | None") -> "Axes":

@@ -9,7 +9,8 @@ import hdlmm
 ROOT = Path(hdlmm.__file__).parent
 LAYERS = [
     "exceptions", "_utils", "_core", "_data", "_hypotheses", "_report", "_saving", "_prediction",
-    "_many", "_mixedlm", "_results", "_model", "datasets", "plots", "__init__", "demo",
+    "_many", "_mixedlm", "_results", "_model", "genetics", "datasets",
+    "plots", "__init__", "demo",
 ]  # fmt: skip
 CORE = [
     "linalg", "settings", "random_effects", "variance_components", "design", "whitened",

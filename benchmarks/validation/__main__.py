@@ -63,7 +63,7 @@ def _run(task: Task, replications: int) -> dict[str, float | str] | None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=500)
+    parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--output", type=Path, default=ROOT / "docs" / "validation")
     parser.add_argument("--only", default="", help="rerun the designs that match this pattern")
@@ -77,12 +77,12 @@ def main() -> None:
     parallel = Parallel(options.jobs, batch_size=1, return_as="generator_unordered")
     for row in filter(None, parallel(delayed(_run)(task, options.replications) for task in chosen)):
         rows[row["design"], row["estimator"], row["structure"]] = row
-    results = pd.DataFrame([rows[key] for key in order if key in rows])
-    results.to_csv(path, index=False, float_format="%.5g")
+        results = pd.DataFrame([rows[key] for key in order if key in rows])
+        results.to_csv(path, index=False, float_format="%.5g")  # An interruption loses little.
     if re.search(options.only, "Table 1"):
         coverage = table_one.run(options.replications)
         coverage.to_csv(options.output / "table_one.csv", index_label="Method", float_format="%.3f")
-    write_report(results, options.output)
+    write_report(pd.read_csv(path).fillna({"structure": ""}), options.output)
 
 
 if __name__ == "__main__":

@@ -49,6 +49,8 @@ COLOURS = {"ridge": "#5b7c99", "gls": "#c2410c", "lasso": "#3f7d3a"}
 
 
 def write_report(results: pd.DataFrame, folder: Path) -> None:
+    shown = {measure for _, measures in TABLES.values() for measure in measures}
+    results = results.reindex(columns=results.columns.union([*shown, *(f"{m}_se" for m in shown)]))
     of_sets = results.estimator == "sets"
     for name, (designs, measures) in TABLES.items():
         rows = results[results.design.isin(list(designs)) & (of_sets == (name == "sets"))]

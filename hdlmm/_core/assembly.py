@@ -40,6 +40,7 @@ class Refit:
     coef: Floats  # one for each of the user's columns
     intercept_factor: Floats  # (N,) the intercept's column of the covariance factor
     blups: list[Floats]
+    relatives: Floats  # the predicted effects of subjects without a response
 
 
 def refit(problem: Problem, selected: WhitenedDesign, endog: Floats) -> Refit:
@@ -59,11 +60,18 @@ def refit(problem: Problem, selected: WhitenedDesign, endog: Floats) -> Refit:
     if design.intercept is not None:
         coef[design.intercept] = (origin @ fitted + design.centre(endog)) / design.intercept_value
     factor = covariance.sigma * scores @ origin / design.intercept_value
-    return Refit(coef, factor, covariance.blups(selected.y - x @ fitted))
+    residual, kinship, relatives = selected.y - x @ fitted, covariance.random.kinship, np.empty(0)
+    if kinship and kinship.relatives is not None:
+        sums = np.bincount(kinship.groups, covariance.solve(residual))
+        relatives = covariance.variances.covariances[0].item() * kinship.relatives @ sums
+    return Refit(coef, factor, covariance.blups(residual), relatives)
 
 
 def in_users_columns(problem: Problem, recoded: Estimates, refitted: Refit) -> Estimates:
-    """Undo the recoding and the scaling, where all parts were estimated. Append the intercept."""
+    """Undo the recoding and the scaling, where all parts were estimated. Append the intercept.
+
+    The factor is overwritten if it came from ``new_factor``.
+    """
     design, has_intercept = problem.design, problem.design.intercept is not None
     lacking = ~np.isin(np.arange(len(design.columns)), recoded.columns)
     targets = problem.targets[abs(design.recoding[problem.targets]) @ lacking == 0]
@@ -72,15 +80,15 @@ def in_users_columns(problem: Problem, recoded: Estimates, refitted: Refit) -> E
 
     # Most columns are their own, and copying those is far cheaper than a sparse product.
     first, mixed = matrix.indptr[:-1], np.flatnonzero(np.diff(matrix.indptr) > 1)
-    factor = np.empty((len(design.x), len(targets) + has_intercept))
-    own, used = factor[:, : len(targets)], np.unique(matrix[mixed].indices)
+    used, factor = np.unique(matrix[mixed].indices), recoded.factor.base
+    of_mixed = (matrix[mixed][:, used] @ recoded.factor[:, used].T).T
+    if factor is None or factor.shape != (len(design.x), len(targets) + 1):
+        factor = np.empty((len(design.x), len(targets) + 1))
     for rows in column_blocks(recoded.factor.T):
-        np.multiply(
-            recoded.factor[rows].take(matrix.indices[first], axis=1),
-            matrix.data[first],
-            out=own[rows],
-        )
-    own[:, mixed] = (matrix[mixed][:, used] @ recoded.factor[:, used].T).T
+        own = recoded.factor[rows].take(matrix.indices[first], axis=1)
+        np.multiply(own, matrix.data[first], out=factor[rows, :-1])
+    factor[:, mixed] = of_mixed
+    factor = factor[:, : len(targets) + has_intercept]
 
     columns = design.columns[targets]
     matrix.resize(factor.shape[1], matrix.shape[1])
@@ -151,6 +159,8 @@ def assemble(
         can_cluster=problem.can_cluster,
         is_binary=len(np.unique(selected.y)) == 2,
         origin_is_far=problem.origin_is_far,
+        relatives=refitted.relatives,
+        covariates=problem.plan.columns.covariates,
     )
     return _with_likelihood(_with_boundaries(fit, selected.covariance), selected)
 

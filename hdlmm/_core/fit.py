@@ -69,6 +69,8 @@ class Fit:
     split_terms: list[int] = field(default_factory=list)  # as in Design
     can_cluster: bool = False  # whether robust errors would be accepted
     is_binary: bool = False  # whether the response has two values
+    relatives: Floats = field(default_factory=lambda: np.empty(0))  # as in Kinship
+    covariates: list[int] = field(default_factory=list)  # as in ColumnRoles
 
     @property
     def variances(self) -> Variances:

@@ -17,6 +17,13 @@ from .whitened import WhitenedDesign
 
 def fit_response(problem: Problem, endog: Floats, runner: Runner) -> Fit:
     """Screen, estimate the variances, de-bias every column, and check the findings."""
+    return infer(problem, endog, *select_linear(problem, endog, runner), runner)
+
+
+def select_linear(
+    problem: Problem, endog: Floats, runner: Runner
+) -> tuple[WhitenedDesign, Screening, Settings]:
+    """Choose Ŝ and estimate V. The settings say which method of variances was needed."""
     design, settings = problem.design, problem.settings
     y = endog - design.centre(endog)
 
@@ -30,7 +37,7 @@ def fit_response(problem: Problem, endog: Floats, runner: Runner) -> Fit:
     x, random = design.submodel(screening.support), screening.random
     variances = METHODS[settings.vc_method](x, y, random, settings, runner)
     selected = WhitenedDesign(design, y, screening.support, Covariance(random, variances))
-    return infer(problem, endog, selected, screening, settings, runner)
+    return selected, screening, settings
 
 
 def infer(
@@ -49,7 +56,6 @@ def infer(
     recoded = replace(recoded, factor=recoded.factor[:0].copy())  # It is as large as X.
     estimates = with_errors(estimates, selected, settings, problem.plan.clusters)
 
-    estimates, checks = check_findings(
-        selected, recoded, estimates, lambda: problem.omitted_factors
-    )
+    covariates, omitted = problem.plan.columns.covariates, lambda: problem.omitted_factors
+    estimates, checks = check_findings(selected, recoded, estimates, covariates, omitted)
     return assemble(problem, settings, screening, selected, refitted, estimates, checks)

@@ -96,7 +96,7 @@ class Problem:
     @cached_property
     def omitted_factors(self) -> Floats:
         """The hidden factors that findings are checked against."""
-        return omitted_factors(self.design, self.settings.hidden_factors)
+        return omitted_factors(self.design, self.random, self.settings.hidden_factors)
 
 
 def _targets(design: Design, named: Indices | None) -> Indices:

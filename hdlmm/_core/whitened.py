@@ -70,14 +70,14 @@ class WhitenedDesign:
 
     def columns(self, index: Indices | slice) -> Floats:
         """Return these columns of X̃."""
-        return self.transform(self.design.x[:, index]) * self.rescaling[index]
+        whitened = self.covariance.whiten_columns(self.design.x, index)
+        return project_out(self.basis, whitened) * self.rescaling[index]
 
-    def dense(self) -> Floats:
-        """Return all of X̃."""
-        x = np.empty_like(self.design.x)
-        for block in column_blocks(x):
-            x[:, block] = self.columns(block)
-        return x
+    def dense(self, out: Floats) -> Floats:
+        """Write all of X̃ into ``out``."""
+        for block in column_blocks(out):
+            out[:, block] = self.columns(block)
+        return out
 
     def correlate(self, residual: Floats) -> Floats:
         """Return rᵀX̃ / N, as it was before the projection if r is not orthogonal to ``basis``."""

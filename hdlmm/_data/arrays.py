@@ -1,5 +1,6 @@
 """Build a study from arrays."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,10 +53,13 @@ def study_from_arrays(
     endog: Any, exog: Any, groups: Any, exog_re: Any, exog_vc: Any, options: Options
 ) -> Study:
     """Read the arguments of ``HDMixedLM``."""
+    rows = all_rows("endog", endog, exog, groups, exog_re)
+    by_index = groups is None and options.kinship is not None and rows.index is not None
+    if by_index:
+        groups = pd.Series(rows.labels.to_flat_index(), rows.labels)
     require_groups(
         groups, exog_re=exog_re, exog_vc=exog_vc, kinship=options.kinship, ar1=options.ar1
     )
-    rows = all_rows("endog", endog, exog, groups, exog_re)
     y, response = read_matrix(endog, rows, "endog")
     if y.shape[1] != 1:
         raise ValueError(f"endog has {y.shape[1]} columns. Pass one response.")
@@ -106,7 +110,7 @@ def study_from_arrays(
         times=read_times(options.ar1, rows, {}),
         code=code,
     )
-    return assemble(inputs, options)
+    return replace(assemble(inputs, options), groups_are_index=by_index)
 
 
 def _default_names(x: Floats) -> list[str]:

@@ -16,7 +16,14 @@ from .._core.linalg import Floats, Indices, Mask, constant_columns, find_interce
 from .._core.random_effects import Effects
 from .formula.encoder import Encoder
 from .labels import ColumnSpec, Labels
-from .structures import check_factors, check_times, check_weights, read_kinship, series_factor
+from .structures import (
+    check_factors,
+    check_times,
+    check_weights,
+    read_kinship,
+    read_relatives,
+    series_factor,
+)
 from .study import Observations, Study
 from .tables.columns import is_blank, require_finite
 from .tables.gaps import Gaps, complete_rows, fill_gaps
@@ -85,6 +92,11 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         times = inputs.times[complete]
         name = series_factor(times, factors, inputs.series)
         series, times = terms[list(factors).index(name)], check_times(times, factors[name])
+    kinship, relatives = None, None
+    if options.kinship is not None:
+        kinship = read_kinship(options.kinship, groups, group_labels)
+        others, relatives = read_relatives(options.kinship, group_labels)
+        labels = replace(labels, relatives=others)
     data = Observations(
         coded.endog,
         coded.exog,
@@ -93,10 +105,11 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         inputs.rows.where(complete),
         None if inputs.weights is None else check_weights(inputs.weights[complete]),
         times,
-        None if options.kinship is None else read_kinship(options.kinship, groups, group_labels),
+        kinship,
         further={t: of[0] for t, of in zip(terms, factors.values(), strict=False) if t},
         series=series,
         gaps=gaps,
+        relatives=relatives,
     )
     structures = tuple(n for n in ("kinship", "weights", "ar1") if getattr(options, n) is not None)
     columns = _columns(coded, options.keep)
@@ -170,7 +183,8 @@ def require_groups(groups: Any, **needing: Any) -> None:
     """Refuse the arguments that mean nothing without groups."""
     for argument, value in needing.items():
         if groups is None and value is not None:
-            raise ValueError(f"{argument} needs a grouping factor. Pass groups as well.")
+            by_index = ", or index the data by its labels" * (argument == "kinship")
+            raise ValueError(f"{argument} needs a grouping factor. Pass groups as well{by_index}.")
 
 
 def check_response(endog: Floats, name: str) -> None:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,19 @@ from .._core.linalg import Mask
 from .._core.random_effects import Effects
 from .._core.settings import Structure
 from .assembly import Coded, Inputs, Options, assemble, require_groups
+from .features import (
+    Features,
+    are_genotypes,
+    as_features,
+    feature_rows,
+    join_features,
+    report_unmatched,
+)
 from .formula.algebra import Term
 from .formula.coding import Coding
 from .formula.encoder import Encoder
 from .formula.factors import Factors, caller_namespace
-from .formula.grouping import choose_groupings, copies_of_groups, subgroup_columns
+from .formula.grouping import choose_groupings, copies_of_groups, index_is_related, subgroup_columns
 from .formula.layout import lay_out
 from .formula.parse import Formulas, Grouping, fixed_terms, parse_formulas
 from .formula.source import Source, read_terms, response_gaps
@@ -27,6 +35,7 @@ from .study import Study
 from .tables.frames import column_arrays, distinct_names, own_index, to_frame
 from .tables.groups import Numbered, joint_labels, read_groups
 from .tables.rows import Rows, choose_subset
+from .tables.samples import relabelled
 
 
 def study_from_formula(
@@ -37,18 +46,39 @@ def study_from_formula(
     subset: Any,
     groups: Any,
     options: Options,
+    features: Any = None,
 ) -> tuple[Study, dict[str, Any]]:
     """Read the arguments of ``HDMixedLM.from_formula``. Also return the data's columns by name."""
     frame = to_frame(data, "data")
-    columns = column_arrays(frame)
+    named, has_features = column_arrays(frame), np.ones(len(frame), dtype=bool)
+    if isinstance(options.kinship, pd.DataFrame) and groups is None:
+        options = replace(options, kinship=relabelled(options.kinship, frame))
+    if features is not None:
+        features = as_features(features)
+        found = feature_rows(frame, features)
+        has_features = report_unmatched(frame, features, found)
+        frame = join_features(frame, features, found)
+    columns = named if features is None else dict.fromkeys(frame.columns.tolist())
     factors = Factors(columns, caller_namespace(), len(frame))
     formulas = parse_formulas(formula, re_formula, vc_formula, factors, columns)
     rows = choose_subset(
         Rows.all(own_index(frame if isinstance(data, Mapping) else data), len(frame)), subset
     )
+    rows = rows.where(has_features[rows.positions])
     frame = rows.take(frame, "data")
 
     related = None if options.kinship is None else set(kinship_labels(options.kinship))
+    by_index = (
+        groups is None
+        and related is not None
+        and index_is_related(formulas, frame, related, features is not None)
+    )
+    if by_index:
+        groups = (
+            pd.Series(rows.index.to_flat_index(), rows.index)
+            if rows.index is not None
+            else np.arange(rows.total)
+        )
     groupings = choose_groupings(groups, formulas, frame, related, options.ar1 is not None)
     require_groups(
         groupings or None,
@@ -69,15 +99,16 @@ def study_from_formula(
             labels["groups"], copies = given.rename("groups"), copies_of_groups(frame, given)
             reserved.update([*copies, str(given.name)])
             group_columns.append(copies[:1])
-    weights = read_numbers(options.weights, "weights", rows, columns)
+    weights = read_numbers(options.weights, "weights", rows, named)
     if weights is not None:
         is_named = isinstance(options.weights, str)
         reserved.update([options.weights] if is_named else copies_of_groups(frame, weights))
-    times = read_times(options.ar1, rows, columns)
+    times = read_times(options.ar1, rows, named)
     if times is not None and times.attrs["unit"] and isinstance(options.ar1, str):
         reserved.add(options.ar1)  # Dates could not be a covariate.
 
-    fixed, dot = fixed_terms(formulas.fixed, factors, [c for c in columns if c not in reserved])
+    offered = columns if features is None else features.values.columns.tolist()
+    fixed, dot = fixed_terms(formulas.fixed, factors, [c for c in offered if c not in reserved])
     if (formulas.response,) in fixed:
         raise ValueError("The response is also among the covariates. Remove it from the right.")
     others = [t for g in groupings for t in g.terms]
@@ -98,7 +129,40 @@ def study_from_formula(
         series=None if groups is None else next(iter(labels)),
         code=coder.code,
     )
-    return assemble(inputs, options), columns
+    study = assemble(inputs, options)
+    if by_index:
+        name = str(frame.index.name or "subject")
+        study = replace(
+            study,
+            labels=replace(study.labels, group_name=name, re_names=[name]),
+            groups_are_index=True,
+        )
+    return study if features is None else _described(study, features), named
+
+
+def _described(study: Study, features: Features) -> Study:
+    """Tell the features from their covariates, and keep the description of each."""
+    names, labels = set(features.info.index), study.labels
+    of_features = [
+        j
+        for name in names & (labels.position.keys() | labels.synonyms.keys())
+        for j in labels.synonyms.get(name) or [labels.position[name]]
+    ]
+    of_features += [
+        j
+        for term, js in labels.terms.items()
+        if not names.isdisjoint([term, *term.split(":")])
+        for j in js
+    ]
+    if not of_features:
+        raise ValueError(
+            "The formula uses none of the features. Write '.' for them, as in 'y ~ . + age'."
+        )
+    covariates = np.setdiff1d(np.arange(len(labels.columns)), of_features).tolist()
+    columns = replace(study.columns, covariates=[j for j in covariates if j != study.intercept])
+    return replace(
+        study, columns=columns, info=features.info.copy(), genotypes=are_genotypes(features)
+    )
 
 
 @dataclass(frozen=True)

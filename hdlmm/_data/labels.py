@@ -39,6 +39,7 @@ class Labels:
     vc_names: list[str]
     vc_columns: list[list[list[str]]]  # by component, then by group
     factors: list[FactorLabels] = field(default_factory=list)
+    relatives: list[str] = field(default_factory=list)  # in the kinship matrix, without a response
 
     @cached_property
     def index(self) -> pd.Index:

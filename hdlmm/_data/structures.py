@@ -202,11 +202,12 @@ def read_kinship(kinship: Any, groups: Indices, labels: Sequence[Hashable]) -> F
     if not np.isfinite(k).all() or not k.any():
         raise ValueError("kinship has missing or infinite values, or only zeros. Compute it again.")
     size = np.abs(np.diag(k)).mean()
-    if np.abs(k - k.T).max() > _ROUNDING * size:
+    asymmetry = k.T - k
+    if np.abs(asymmetry).max() > _ROUNDING * size:
         raise ValueError(
             "kinship is not symmetric. If it holds only one triangle, copy that to the other."
         )
-    k, identity = (k + k.T) / 2, np.eye(len(k))
+    k, identity = k + asymmetry / 2, np.eye(len(k))
     if len(k) == len(groups) and np.abs(k - size * identity).max() <= _ROUNDING * size:
         raise ValueError(
             "kinship relates no groups, and each has one row, so it cannot be told from noise. "
@@ -228,6 +229,15 @@ def read_kinship(kinship: Any, groups: Indices, labels: Sequence[Hashable]) -> F
             InputWarning,
         )
     return vectors * values.clip(min=0) @ vectors.T
+
+
+def read_relatives(kinship: pd.DataFrame, labels: Sequence[Hashable]) -> tuple[list[str], Floats]:
+    """Return the subjects that the matrix has beyond the groups, and their kinship with those."""
+    rows, columns = (pd.Index(list(map(as_text, side))) for side in kinship.axes)
+    wanted = list(map(as_text, labels))
+    others = np.flatnonzero(~rows.isin(wanted))
+    part = kinship.iloc[others, columns.get_indexer(wanted)]
+    return rows[others].tolist(), numeric_matrix(part, wanted, "kinship holds numbers.")
 
 
 def read_clusters(cov_kwds: Any, rows: Rows, named: Mapping[str, Any] | None) -> Indices:

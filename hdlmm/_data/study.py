@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from .._core.design.keeping import ColumnRoles
@@ -31,10 +32,15 @@ class Observations:
     further: dict[int, Indices] = field(default_factory=dict)  # as in RandomDesign
     series: int = 0  # likewise
     gaps: sparse.csr_array | None = None  # (p, N) the values that were filled in
+    relatives: Floats | None = None  # as in Kinship
 
     def random_design(self) -> RandomDesign:
         """Say what the response's covariance is made of."""
-        kinship = None if self.kinship is None else Kinship(self.kinship, self.groups, self.weights)
+        kinship = (
+            None
+            if self.kinship is None
+            else Kinship(self.kinship, self.groups, self.weights, self.relatives)
+        )
         structures = self.weights, self.times, kinship
         return RandomDesign(
             self.groups, self.effects, *structures, further=self.further, series=self.series
@@ -79,6 +85,9 @@ class Study:
     n_filled: int = 0
     time_unit: str = ""  # of Observations.times, where they were dates or durations
     series: int = 0  # as in Observations
+    groups_are_index: bool = False  # whether the data's index labels the groups
+    info: pd.DataFrame | None = None  # a row for each feature, if the model was given features
+    genotypes: bool = False  # whether those count alleles
 
     @property
     def data(self) -> Observations:

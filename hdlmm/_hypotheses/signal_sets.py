@@ -1,7 +1,7 @@
 """Signal sets, with names."""
 
 import textwrap
-from dataclasses import replace
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,10 @@ from .._data.study import Study
 from .._utils.messages import count, listing, untypeset, warn
 from .._utils.parallel import Runner
 from ..exceptions import ConvergenceWarning, EstimatorWarning
+from .descriptions import MOST_DESCRIBED, described, in_words
 from .tester import Tester
+
+_OWN_COLUMNS = ["lead", "members", "pvalue", "z", "discovery", "hidden_factor", "note"]
 
 
 class SignalSets(pd.DataFrame):
@@ -30,7 +33,10 @@ class SignalSets(pd.DataFrame):
         for number, row in zip(self.index, self.itertuples(), strict=True):
             text = f"{number}: {listing(row.members, 20)} (adjusted p = {row.pvalue:.2g})"
             lines += textwrap.wrap(text, 79, subsequent_indent="   ", break_on_hyphens=False)
-            note = getattr(row, "note", "")
+            about = lead_description(self, number)
+            note = f"Lead: {', '.join(about[:MOST_DESCRIBED])}. " * bool(about) + getattr(
+                row, "note", ""
+            )
             lines += textwrap.wrap(
                 note, 79, initial_indent="   ", subsequent_indent="   ", break_on_hyphens=False
             )
@@ -40,6 +46,12 @@ class SignalSets(pd.DataFrame):
         formats = {"members": lambda names: listing(names, 20), "pvalue": "{:.2g}".format}
         table = self.drop(columns="z", errors="ignore").to_html(formatters=formats)
         return untypeset(table)
+
+
+def lead_description(sets: pd.DataFrame, number: Hashable) -> list[str]:
+    """Word the description of one set's lead."""
+    values = sets.loc[number, sets.columns.difference(_OWN_COLUMNS, sort=False)]
+    return [f"{name} {text}" for name, value in values.items() if (text := in_words(value))]
 
 
 def signal_sets(
@@ -53,14 +65,12 @@ def signal_sets(
             "group_test, which does use them.",
             EstimatorWarning,
         )
-    kept = np.array(fit.kept, np.intp)
+    kept = np.union1d([] if fit.is_whole else fit.kept, fit.covariates).astype(np.intp)
     design = standardise(data.exog, columns.intercept, kept, columns.terms, data.gaps)
     design = design.adjusted_for(sharpened(design, fit.hidden_scores.reshape(study.nobs, -1)))
-    omitted = omitted_factors(design, fit.settings.hidden_factors)
-    if fit.is_whole:
-        design = replace(design, keep=design.keep[:0])
-    support = np.flatnonzero(np.isin(design.columns, fit.selected))
+    support = np.union1d(design.keep, np.flatnonzero(np.isin(design.columns, fit.selected)))
     fitted = as_fitted(data.exog, data.random_design(), fit)
+    omitted = omitted_factors(design, fitted[0], 0 if fit.is_whole else fit.settings.hidden_factors)
     found, capped = find_signal_sets(design, data.endog, support, *fitted, alpha, omitted, runner)
     if capped:
         warn(
@@ -78,7 +88,7 @@ def signal_sets(
         "hidden_factor": pd.Series([one.hidden for one in found], dtype=bool),
         "note": pd.Series([_note(one, tester, alpha) for one in found], dtype=object),
     }
-    return SignalSets(table)
+    return SignalSets(described(pd.DataFrame(table), study, table["lead"]))
 
 
 def _note(found: SignalSet, tester: Tester, alpha: float) -> str:

@@ -38,8 +38,11 @@ class Tester:
         #: Each column's place among the estimates, or −1.
         self.slots = np.full(len(labels.columns), -1)
         self.slots[estimates.columns] = np.arange(len(estimates.columns))
-        #: The columns that multiple testing counts: those estimated, without the intercept.
-        self.family: Indices = estimates.columns[estimates.columns != intercept]
+        #: The columns that multiple testing counts: those estimated, but for the intercept
+        #: and the covariates of features.
+        self.family: Indices = estimates.columns[
+            (estimates.columns != intercept) & ~np.isin(estimates.columns, fit.covariates)
+        ]
 
     def spread(self, values: Floats) -> Floats:
         """Give each of the model's columns its value, or NaN if it has no estimate."""
@@ -79,7 +82,9 @@ class Tester:
             adjust_by_statsmodels, alpha=alpha, method=method
         )
         if method == "westfall-young":
-            adjust = westfall_young(self.estimates.factor[:, : len(family)], n_draws, seed)
+            # A run of columns is taken as a view, since F is as large as X.
+            run = slice(family[0], family[-1] + 1) if np.ptp(family) < len(family) else family
+            adjust = westfall_young(self.estimates.factor[:, run], n_draws, seed)
         if exact_above_alpha or method not in _LOCAL:
             return self._with_stand_ins(adjust(self.estimates.coefficients.pvalues[family]), method)
 
@@ -277,3 +282,11 @@ def adjust_by_statsmodels(pvalues: Floats, alpha: float, method: str) -> Floats:
     """Apply a method of ``multipletests``."""
     with np.errstate(divide="ignore"):  # Šidák's methods take log(1 − p) at p = 1.
         return multipletests(pvalues, alpha, method)[1]
+
+
+def false_discovery_rates(pvalues: pd.Series) -> pd.Series:
+    """Adjust by Benjamini and Hochberg's method. A NaN is not counted."""
+    adjusted, tested = pvalues.astype(float), pvalues.notna().to_numpy()
+    if tested.any():
+        adjusted[tested] = adjust_by_statsmodels(adjusted.to_numpy()[tested], 0.05, "fdr_bh")
+    return adjusted

@@ -12,6 +12,14 @@ from .._utils.messages import quoted
 
 # The space between chromosomes, as a share of their total length.
 _GAP = 0.01
+#: The names under which a description of features may place them.
+CHROMOSOME, POSITION = ("chromosome", "chr", "chrom"), ("position", "pos", "bp")
+
+
+def described_as(table: pd.DataFrame, names: tuple[str, ...]) -> pd.Series | None:
+    """Return the first column that has one of these names, if it has no gaps."""
+    found = [table[name] for name in table if str(name).lower() in names]
+    return next((column for column in found if column.notna().all()), None)
 
 
 def by_column(values: Any, argument: str, drawn: pd.Index, orders: list[pd.Index]) -> pd.Series:

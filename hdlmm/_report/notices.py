@@ -7,7 +7,7 @@ import numpy as np
 from .._core.design.hidden_factors import MOST_FACTORS
 from .._core.fit import Cap, Fit
 from .._data.labels import Labels
-from .._data.study import Observations
+from .._data.study import Observations, Study
 from .._utils.messages import count, listing, quoted
 from ..exceptions import (
     AliasWarning,
@@ -154,9 +154,11 @@ def fragile_message(fit: Fit, labels: Labels, data: Observations | None = None) 
     )
 
 
-def fit_notices(fit: Fit, labels: Labels, data: Observations | None = None) -> list[Notice]:
-    """List the warnings that a fit calls for."""
-    causes = [f"{labels.columns[j]!r} ({_cause(fit, labels, j)})" for j in fit.aliases]
+def fit_notices(fit: Fit, study: Study) -> list[Notice]:
+    """List the warnings that a fit calls for. Repeats among genotypes are normal, and get none."""
+    labels, data = study.labels, study.observations
+    unusual = [j for j in fit.aliases if j in fit.covariates or not study.genotypes]
+    causes = [f"{labels.columns[j]!r} ({_cause(fit, labels, j)})" for j in unusual]
     aliases = (
         f"{count(len(causes), 'column')} cannot be estimated and will report NaN: "
         f"{listing(causes)}. A twin's estimate holds the effect of both, so it is no discovery by "
@@ -174,8 +176,8 @@ def fit_notices(fit: Fit, labels: Labels, data: Observations | None = None) -> l
     )
     fragile = fragile_message(fit, labels, data)
     possible = [
-        (fit.aliases, Notice("aliases", AliasWarning, aliases)),
-        (fit.collinear, Notice("collinear", InputWarning, collinear)),
+        (unusual, Notice("aliases", AliasWarning, aliases)),
+        (fit.collinear and not study.genotypes, Notice("collinear", InputWarning, collinear)),
         (fit.split_terms, Notice("split terms", InputWarning, split)),
         (lasso_is_unreliable(fit), Notice("lasso", EstimatorWarning, UNRELIABLE_LASSO)),
         (fit.is_binary, Notice("binary response", InputWarning, BINARY)),

@@ -9,6 +9,7 @@ from .._core.fit import Fit
 from .._core.linalg import Indices
 from .._core.settings import METHOD_NAMES
 from .._data.study import Study
+from .._hypotheses.descriptions import MOST_DESCRIBED, in_words, with_info
 from .._hypotheses.tester import Tester
 from .._utils.checks import check_count
 from .._utils.messages import count, listing, quoted
@@ -58,7 +59,11 @@ def summarise(
     summary = Summary()
     summary.add_title(title or "High-Dimensional Mixed Linear Model Results")
     summary.add_dict(_header(study, fit, yname, len(found)))
-    summary.add_df(_coefficients(table, alpha))
+    cells = _coefficients(table, alpha)
+    if study.info is not None:
+        info = study.info.iloc[:, :MOST_DESCRIBED].reindex(cells.index).astype(object)
+        cells = with_info(cells, info.map(in_words), cells.index)
+    summary.add_df(cells)
     marks = dict.fromkeys(fit.selected.tolist(), "s") | dict.fromkeys(fit.kept, "k")
     marks = {} if fit.is_whole else {j: marks[j] for j in shown.tolist() if j in marks}
     replaced = _replaced(tester, table, alpha)
@@ -144,7 +149,10 @@ def _legend(
     study: Study, fit: Fit, tester: Tester, table: pd.DataFrame, alpha: float, marks: set[str]
 ) -> Iterator[str]:
     if tests := len(tester.family):
-        yield f"A discovery has Holm P <= {alpha:g}, which is adjusted for {count(tests, 'test')}."
+        yield (
+            f"A discovery has Holm P <= {alpha:g}, which is adjusted for "
+            f"{count(tests, 'test' if study.info is None else 'feature')}."
+        )
     if table["bias_allowance"].gt(0).any():
         yield "P-values and intervals include the bias allowance, which z leaves out."
     if "s" in marks:
@@ -175,7 +183,13 @@ def _omissions(study: Study, fit: Fit, tester: Tester, table: pd.DataFrame) -> I
         yield f"{count(hidden, 'row')} hidden: see summary(top=None) or summary_frame()."
     if n_other := int(np.sum(tester.slots < 0)) - len(fit.aliases):
         yield f"{count(n_other, 'column')} outside the targets: in the model, but not tested."
-    if fit.aliases:
+    if fit.aliases and study.genotypes:
+        constant = sum(others in ((), (fit.intercept,)) for others in fit.aliases.values())
+        yield (
+            f"{count(len(fit.aliases) - constant, 'column')} repeated and {constant:,} constant, "
+            "as markers often are: see result.aliased."
+        )
+    elif fit.aliases:
         yield f"{count(len(fit.aliases), 'column')} not estimable: see result.aliased."
     if study.n_filled:
         yield f"{count(study.n_filled, 'missing value')} filled with the column's mean."

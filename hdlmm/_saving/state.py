@@ -146,6 +146,9 @@ def _encode(value: Any) -> Any:
 
 def _encode_label(value: Any) -> Any:
     """pandas does not promise that its own pickles outlive it, so its labels are spelt out."""
+    if isinstance(value, pd.DataFrame):
+        columns = [[name, column.tolist(), _dtype(column)] for name, column in value.items()]
+        return ("frame", _encode(value.index), _encode(columns))
     if isinstance(value, pd.Index):
         return ("index", _encode(value.tolist()), _encode(list(value.names)))
     if isinstance(value, pd.Timestamp):
@@ -160,6 +163,24 @@ def _encode_label(value: Any) -> Any:
     if value is pd.NA or value is pd.NaT:
         return None
     return ("object", value)  # A label of the user's own type is left to pickle.
+
+
+def _dtype(column: pd.Series) -> Any:
+    """Return a dtype's name, or a list of its categories and whether they are ordered."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return [column.cat.categories.tolist(), column.cat.ordered]
+    return str(column.dtype)
+
+
+def _decode_frame(index: Any, columns: list[Any]) -> pd.DataFrame:
+    frame = pd.DataFrame(index=_decode(index))
+    for name, values, dtype in _decode(columns):
+        frame[name] = pd.Series(values, frame.index, object)
+        if dtype != "str" or pd.Series([""]).dtype != object:  # pandas 2 would write NaN as text.
+            frame[name] = frame[name].astype(
+                dtype if isinstance(dtype, str) else pd.CategoricalDtype(*dtype)
+            )
+    return frame
 
 
 def _encode_scope(scope: dict[str, Any]) -> Any:
@@ -232,6 +253,7 @@ _DECODERS: dict[str, Callable[..., Any]] = {
     "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),
     "sparse": lambda parts, shape: sparse.csr_array(tuple(_decode(parts)), shape=tuple(shape)),
     "index": _decode_index,
+    "frame": _decode_frame,
     "timestamp": lambda text, zone: (
         pd.Timestamp(text).tz_convert(zone) if zone else pd.Timestamp(text)
     ),

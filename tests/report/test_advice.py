@@ -58,7 +58,7 @@ def test_no_message_advises_an_option_that_is_refused_or_in_use(design, options)
         options = {name: value for name, value in options.items() if name != "cov_type"}
     fit = with_every_trouble(model.fit(**options)._fit)
     result = HDMixedLMResults(model, fit)
-    text = [notice.message for notice in fit_notices(fit, model._study.labels)]
+    text = [notice.message for notice in fit_notices(fit, model._study)]
     text += [*result.summary().extra_txt, *result.diagnostics().table.message]
     advised = set(re.findall(r"(\w+)=(True|'\w+'|\"\w+\")", " ".join(text)))
     assert advised

@@ -54,6 +54,7 @@ def check_findings(
     selected: WhitenedDesign,
     recoded: Estimates,
     estimates: Estimates,
+    covariates: list[int],
     omitted: Callable[[], Floats],
 ) -> tuple[Estimates, Checks]:
     """Return the estimates with allowances for their stand-ins, and what else was found.
@@ -62,8 +63,11 @@ def check_findings(
     model does not hold.
     """
     design = selected.design
-    family = np.arange(len(estimates.columns) - (design.intercept is not None))
-    places = np.searchsorted(design.columns, estimates.columns[family])
+    tested = estimates.columns[: len(estimates.columns) - (design.intercept is not None)]
+    family, places = (
+        np.flatnonzero(~np.isin(tested, covariates)),
+        np.searchsorted(design.columns, tested),
+    )
     examined = np.union1d(selected.support, places[_candidates(estimates, family)])
     by_column: dict[int, StandIns] = {}
     swap_allowance = np.zeros(len(estimates.columns))
@@ -75,9 +79,7 @@ def check_findings(
     )
 
     adjusted = holm_adjusted(estimates, family)
-    found = np.flatnonzero(
-        np.maximum(adjusted, stand_ins.least_pvalues(estimates.columns[family])) <= LEVEL
-    )
+    found = family[np.maximum(adjusted, stand_ins.least_pvalues(tested[family])) <= LEVEL]
     discoveries, discovered = estimates.take(found), places[found]
     needed = discoveries.coefficients.half_widths(LEVEL / (len(family) - len(found) + 1))
     slacks = 1 - needed / np.abs(discoveries.values)
@@ -120,7 +122,7 @@ def _candidates(estimates: Estimates, family: Indices) -> Indices:
     best = leading(estimates, family, _BEST_FEW)
     pvalues = pvalues_up_to(estimates, family, cutoff)
     best = np.union1d(best, family[pvalues <= cutoff(pvalues)])
-    return best[pvalues[best] <= 2 * LEVEL]
+    return best[pvalues[np.searchsorted(family, best)] <= 2 * LEVEL]
 
 
 def _find_stand_ins(

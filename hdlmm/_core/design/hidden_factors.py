@@ -8,6 +8,7 @@ from scipy.linalg import eigh
 from scipy.special import chdtri
 
 from ..linalg import Floats, orthonormal_basis, project_out, squared_norms
+from ..random_effects import RandomDesign
 from .standardise import Design
 
 #: "auto" finds at most this many factors, and at most one for this many rows or columns.
@@ -96,7 +97,14 @@ def _onatski(values: Floats) -> int:
     return max(count, 0)
 
 
-def omitted_factors(design: Design, asked: int | str | None) -> Floats:
-    """Return the scores of those that "auto" would add, unless the user has chosen a number."""
+def omitted_factors(design: Design, random: RandomDesign, asked: int | str | None) -> Floats:
+    """Return the scores of those that "auto" would add, unless the user has chosen a number.
+
+    A kinship matrix that resembles XXᵀ already adjusts for them.
+    """
+    if random.kinship is not None and design.is_wide:
+        pairs = np.triu(np.ones(design.gram.shape, dtype=bool), 1)
+        gram, kinship = design.gram[pairs], random.kinship.by_row[pairs]
+        asked = 0 if (gram @ kinship) ** 2 > (gram @ gram) * (kinship @ kinship) / 2 else asked
     number: Literal["auto", 0] = "auto" if asked is None else 0
     return sharpened(design, hidden_factors(design, number).scores)

@@ -1,7 +1,7 @@
 """Decide what is never screened. Screening is for a haystack, which a study's design is not in."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -27,6 +27,7 @@ class ColumnRoles:
     terms: list[Term]  # those that are more than one plain column
     keep: Indices | None  # as the user gave it
     written: Indices  # the terms that a formula has beside "."
+    covariates: list[int] = field(default_factory=list)  # beside features; never discoveries
 
 
 def choose_kept(

@@ -124,7 +124,7 @@ def standardise(
     estimable[list(aliases)] = False
     aliases |= {j: () if intercept is None else (intercept,) for j in unused if j != intercept}
     columns = np.flatnonzero(estimable)
-    if len(columns) == 0 and not centred:
+    if len(columns) == 0 and not centred and n_columns:
         raise ValueError("Every column is zero, so there is nothing to test. Add a covariate.")
     x = _compacted(x, columns)
     terms = renumber(terms, columns)

@@ -34,7 +34,7 @@ def desparsified_lasso(
         column, rescaling[j] = view.columns(np.array([j]))[:, 0], view.rescaling[j]
         scores[:, place] = lasso(view, column, penalty, exclude=j).residual
 
-    x = whitened.dense()
+    x = whitened.dense(np.empty_like(design.x))
     # The lasso sees only inner products, which p rows can carry.
     rows = triangular_factor(x) * np.sqrt(n_columns / n_rows) if n_rows > n_columns else x
     places = np.flatnonzero(~is_kept)

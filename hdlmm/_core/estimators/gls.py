@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._utils.parallel import Runner
 from ..inference.allowances import scaled
-from ..inference.estimates import Estimates
-from ..linalg import Floats, Indices, column_blocks
+from ..inference.estimates import Estimates, new_factor
+from ..inference.maxima import precision
+from ..linalg import Floats, Indices, column_blocks, smaller_gram
 from ..settings import Settings
 from ..whitened import WhitenedDesign
 from .projection import estimates_from_scores, leakage
@@ -24,8 +25,10 @@ def whitened_ridge(
     design, covariance = selected.design, selected.covariance
     n_rows, n_columns = design.x.shape
     whitened = selected.on(design.keep)
-    x = whitened.dense()
-    estimates = estimates_from_scores(_scores(x, whitened, targets), targets, selected)
+    # The scores overwrite X̃. The allowances need a copy, which in a large fit is float32.
+    scores = whitened.dense(new_factor(n_rows, n_columns))
+    x: Floats = scores.astype(precision(n_rows * len(targets) * n_columns))
+    estimates = estimates_from_scores(_scores(scores, whitened, targets), targets, selected)
 
     bound = settings.bias_bound
     if bound is None:
@@ -44,22 +47,19 @@ def _scores(x: Floats, whitened: WhitenedDesign, targets: Indices) -> Floats:
     kept = np.flatnonzero(np.isin(targets, design.keep))
     directions = whitened.unique_directions(targets[kept])
 
-    scores = x.take(targets, axis=1)
-    for j, u in zip(kept, directions.T, strict=True):
-        scores[:, j] = -len(x) * (x @ whitened.correlate(u))
-    _ridge_solve(x, RIDGE_PER_COLUMN * max(x.shape[1] - len(design.keep), 1), scores)
+    wide, penalty = design.is_wide, RIDGE_PER_COLUMN * max(x.shape[1] - len(design.keep), 1)
+    gram = smaller_gram(x)
+    inverse = np.linalg.inv(gram + penalty * np.eye(len(gram)))
+    products = -len(x) * whitened.correlate(directions).T
+    if wide:
+        of_kept = x @ products
+        scores = x if len(targets) == x.shape[1] else x.take(targets, axis=1)
+        scores[:, kept] = of_kept
+        for block in column_blocks(scores):
+            scores[:, block] = inverse @ scores[:, block]
+    else:  # (XXᵀ + λI)⁻¹X = X(XᵀX + λI)⁻¹
+        weights = inverse[:, targets]
+        weights[:, kept] = inverse @ products
+        scores = np.matmul(x, weights, out=new_factor(len(x), len(targets)))
     scores[:, kept] += directions
     return scores
-
-
-def _ridge_solve(x: Floats, penalty: float, vectors: Floats) -> None:
-    """Overwrite ``vectors`` with (XXᵀ + penalty·I)⁻¹ · vectors, in the smaller of N and p."""
-    wide = x.shape[1] > x.shape[0]
-    gram = x @ x.T if wide else x.T @ x
-    inverse = np.linalg.inv(gram + penalty * np.eye(len(gram)))
-    if wide:
-        for block in column_blocks(vectors):
-            vectors[:, block] = inverse @ vectors[:, block]
-    else:
-        vectors -= x @ (inverse @ (x.T @ vectors))
-        vectors /= penalty

@@ -30,7 +30,7 @@ def estimates_from_scores(scores: Floats, targets: Indices, model: WhitenedDesig
 
     identified = np.isin(targets, support) | (model.norms[targets] > 0)
     for block in column_blocks(scores):
-        columns = covariance.whiten(design.x[:, targets[block]])
+        columns = covariance.whiten_columns(design.x, targets[block])
         slopes = np.einsum("ij,ij->j", scores[:, block], columns)
         scores[:, block] *= covariance.sigma / np.where(identified[block], slopes, np.inf)
     factor = scores if identified.all() else scores[:, identified]

@@ -8,7 +8,7 @@ import numpy as np
 from ..._utils.parallel import Runner
 from ..design.standardise import Design
 from ..inference.allowances import Allowances, least, scaled, tighten
-from ..inference.estimates import Estimates
+from ..inference.estimates import Estimates, new_factor
 from ..inference.maxima import Maxima
 from ..linalg import (
     Floats,
@@ -76,7 +76,7 @@ class Ridge:
         covariance.remember(self._left)
         coloured = covariance.on_whitened(self._left)
         coloured *= covariance.sigma * self._gain
-        factor = coloured @ self._rows
+        factor = np.matmul(coloured, self._rows, out=new_factor(len(x), len(targets)))
         factor /= self._diagonal
         bound = settings.bias_bound
         if bound is None:

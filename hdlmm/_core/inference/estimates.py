@@ -44,6 +44,11 @@ class Coefficients:
         return self.values[:, None] + self.half_widths(alpha)[:, None] * [-1, 1]
 
 
+def new_factor(n_rows: int, n_columns: int) -> Floats:
+    """Return an empty F with room beside it for the intercept's column, which saves a copy."""
+    return np.empty((n_rows, n_columns + 1))[:, :-1]
+
+
 class Errors(Protocol):
     """An account of the errors other than "normal with Cov = FᵀF". It serves for any contrast."""
 

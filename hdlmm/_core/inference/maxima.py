@@ -20,6 +20,11 @@ _FIRST_STAGE = 512
 _GROWTH = 8
 
 
+def precision(multiplications: float) -> type:
+    """Return the type in which maxima that take so much work are computed."""
+    return np.float32 if multiplications > _LARGE else np.float64
+
+
 class Maxima:
     """max over k ≠ own[j] of |left_jᵀ right_k|, for each column j of ``left``.
 
@@ -33,7 +38,7 @@ class Maxima:
         is_large = left.size * right.shape[1] > _LARGE
         self._left, self._right = left, right
         if is_large:
-            self._left = self._right = right.astype(np.float32)
+            self._left = self._right = right.astype(np.float32, copy=False)
         if is_large and left is not right:
             # It may be in the response's units, which float32 need not be able to hold.
             self._unit = float(np.sqrt(squared_norms(left).max()))

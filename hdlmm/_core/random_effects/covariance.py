@@ -9,11 +9,12 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from ..linalg import Floats, column_blocks, squared_norms, triangular_factor
+from ..linalg import Floats, Indices, column_blocks, squared_norms, triangular_factor
 from .blocks import Spectral
 from .crossed import Crossed, dense
 from .dense import Dense
 from .effects import repeated
+from .kinship import Rotated
 from .random_design import RandomDesign
 from .variances import Variances, square_root
 
@@ -51,7 +52,8 @@ class Covariance:
             self._first = elimination.blocks.decompose(stacks, _joined(roots), floor=1e-9)
         else:
             basis = random.kinship.basis
-            self._first = Spectral(basis, basis.eigenvalues * roots[0].item() ** 2)
+            stage = Rotated if basis.is_square else Spectral
+            self._first = stage(basis, basis.eigenvalues * roots[0].item() ** 2)
         self._stages += [self._first] if serial is None else [serial, self._first]
         if elimination.crossed:
             parts = [repeated(roots[t], random.terms[t].n_levels) for t in elimination.crossed]
@@ -64,13 +66,17 @@ class Covariance:
     def _add_crossed(self, z: sparse.csr_array, root: sparse.csr_array, is_sparse: bool) -> None:
         first = self._first
         self._z, self._inside = z @ root, (root.T @ first.basis.of_design(z).T).T
-        shrunk = sparse.csr_array(sparse.diags(np.sqrt(first.shrinkage))) @ self._inside
-        gram = self._z.T @ self._z
-        self._crossed = Crossed(
-            gram if is_sparse else dense(gram) - dense(shrunk.T @ shrunk),
-            lambda effects: first.apply(self._z @ effects, False, False),
-            lambda x: self._z.T @ first.apply(x, False, False),
-        )
+        if isinstance(first, Rotated):
+            b = self._inside / np.sqrt(1 + first.excess)[:, None]
+            self._crossed = Crossed(b.T @ b, b.__matmul__, b.T.__matmul__)
+        else:
+            shrunk = sparse.csr_array(sparse.diags(np.sqrt(first.shrinkage))) @ self._inside
+            gram = self._z.T @ self._z
+            self._crossed = Crossed(
+                gram if is_sparse else dense(gram) - dense(shrunk.T @ shrunk),
+                lambda effects: first.apply(self._z @ effects, False, False),
+                lambda x: self._z.T @ first.apply(x, False, False),
+            )
         self._stages.append(self._crossed)
 
     @property
@@ -96,6 +102,18 @@ class Covariance:
     def whiten(self, x: Floats) -> Floats:
         """Return W·x, whose noise is independent with variance σ²."""
         return self._through(x, transpose=False, inverse=False)
+
+    def whiten_columns(self, x: Floats, index: Indices | slice) -> Floats:
+        """Return W·x[:, index] for a design, which kinship then rotates only once."""
+        if not (self._is_plain and isinstance(first := self._stages[0], Rotated)):
+            return self.whiten(x[:, index])
+        part = first.basis.of_design(x)[:, index] / np.sqrt(1 + first.excess)[:, None]
+        return self._crossed.apply(part, False, False) if len(self._stages) > 1 else part
+
+    def by_row(self, whitened: Floats) -> Floats:
+        """Undo any rotation, so that each entry of whitened data belongs mostly to its own row."""
+        rotations = [stage.basis for stage in self._stages if isinstance(stage, Rotated)]
+        return rotations[0].expand(whitened) if rotations else whitened
 
     def unwhiten(self, x: Floats) -> Floats:
         """Return W⁻¹x."""
@@ -151,10 +169,13 @@ class Covariance:
         shrunk = coordinates * self._first.shrinkage[:, None]
         return self._crossed.solve(self._z.T @ x - self._inside.T @ shrunk, False)
 
+    def solve(self, x: Floats) -> Floats:
+        """Return V⁻¹x."""
+        return self.on_raw(self.whiten(x)) / self.sigma**2
+
     def blups(self, residual: Floats) -> list[Floats]:
         """Return each term's (L, q) predicted effects; a singular Ψ is allowed."""
-        solved = self.on_raw(self.whiten(residual)) / self.sigma**2
-        effects = self.random.effects_given(self.variances, solved)
+        effects = self.random.effects_given(self.variances, self.solve(residual))
         pairs = zip(effects, self.random.terms, strict=True)
         return [e.reshape(term.n_levels or self.random.n_groups, term.q) for e, term in pairs]
 

@@ -9,7 +9,7 @@ class Dense:
     """Whitens LLᵀ by L⁻¹."""
 
     def __init__(self, matrix: Floats) -> None:
-        self.lower = np.asarray(np.linalg.cholesky(matrix), dtype=float)
+        self.lower = np.asarray(np.linalg.cholesky(matrix.T), dtype=float)
         self.log_determinant = 2 * float(np.log(np.diag(self.lower)).sum())
 
     def apply(self, x: Floats, transpose: bool, inverse: bool) -> Floats:

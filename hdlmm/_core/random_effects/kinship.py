@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..linalg import Floats, Indices
-from .blocks import Basis
+from ..linalg import Floats, Indices, column_blocks
+from .blocks import Basis, Spectral
 from .serial import relative
 
 
@@ -20,8 +20,10 @@ class KinshipBasis(Basis):
         places = groups, np.arange(len(groups))
         super().__init__(sparse.csr_array((np.sqrt(weights) / sizes[groups], places)))
         values, vectors = np.linalg.eigh(kinship * np.outer(sizes, sizes))
-        positive = values > 1e-12 * values[-1]
-        self.eigenvalues, self._rotation = values[positive], vectors[:, positive]
+        #: Whether each group has one row, so that U is square.
+        self.is_square = len(values) == len(groups)
+        used = slice(None) if self.is_square else values > 1e-12 * values[-1]
+        self.eigenvalues, self._rotation = values[used].clip(min=0), vectors[:, used]
         self._remembered: list[tuple[Any, Floats]] = []
 
     def coordinates(self, x: Any) -> Floats:
@@ -29,7 +31,12 @@ class KinshipBasis(Basis):
         for seen, coordinates in self._remembered:
             if seen is x:
                 return coordinates
-        return (super().coordinates(x).T @ self._rotation).T
+        if sparse.issparse(x):
+            return (super().coordinates(x).T @ self._rotation).T
+        rotated = np.empty((len(self.eigenvalues), *x.shape[1:]))
+        for block in column_blocks(x) if x.ndim == 2 else [slice(None)]:
+            rotated[..., block] = self._rotation.T @ super().coordinates(x[..., block])
+        return rotated
 
     def expand(self, coordinates: Floats) -> Floats:
         """Return U · coordinates."""
@@ -43,6 +50,17 @@ class KinshipBasis(Basis):
         return coordinates
 
 
+class Rotated(Spectral):
+    """Whitens by a square basis without rotating back, which halves the work."""
+
+    def apply(self, x: Floats, transpose: bool, inverse: bool) -> Floats:
+        """Multiply by the stage's matrix, or by its transpose or inverse."""
+        scaling = (1 + self.excess) ** (0.5 if inverse else -0.5)
+        if transpose == inverse:
+            return (self.basis.coordinates(x).T * scaling).T
+        return self.basis.expand((x.T * scaling).T)
+
+
 @dataclass(frozen=True, eq=False)
 class Kinship:
     """K, and the rows that it relates."""
@@ -50,6 +68,7 @@ class Kinship:
     matrix: Floats  # (M, M)
     groups: Indices
     weights: Floats | None
+    relatives: Floats | None = None  # (O, M) the rows of K for subjects without a response
 
     @cached_property
     def basis(self) -> KinshipBasis:

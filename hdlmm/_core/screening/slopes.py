@@ -31,14 +31,17 @@ def slope_pvalues(selected: WhitenedDesign, columns: Indices, factor: int) -> Fl
     covariance, x = selected.covariance, selected.design.x
     groups = np.unique(covariance.random.factors[factor], return_inverse=True)[1]
     sums = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-    sizes, residual = np.bincount(groups)[:, None], selected.residual[:, None] / covariance.sigma
+    sizes, residual = (
+        np.bincount(groups)[:, None],
+        covariance.by_row(selected.residual)[:, None] / covariance.sigma,
+    )
     pvalues = np.ones(len(columns))
     for block in blocks(len(columns), max(2**20 // len(x), 32)):
         centred = x[:, columns[block]]
         centred -= centred.mean(axis=0)
         between = np.sum((sums @ centred) ** 2 / sizes, axis=0)
         varies = np.flatnonzero(between < 0.95 * np.sum(centred**2, axis=0))
-        whitened = covariance.whiten(centred[:, varies])
+        whitened = covariance.by_row(covariance.whiten(centred[:, varies]))
         scores, weights = sums @ (whitened * residual), sums @ whitened**2
         scores -= weights * (scores.sum(axis=0) / weights.sum(axis=0))
         weights *= 1 - weights / weights.sum(axis=0)

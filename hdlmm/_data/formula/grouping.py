@@ -44,9 +44,24 @@ def choose_groupings(
     return [Grouping(columns, default if formulas.random is None else formulas.random), *bars]
 
 
+def index_is_related(
+    formulas: Formulas, frame: pd.DataFrame, related: set[str], has_features: bool
+) -> bool:
+    """Tell whether a kinship matrix's labels are those of the index, and not of a factor."""
+    require_columns(frame, [name for bar in formulas.bars for name in bar.columns])
+    levels, index = [_levels(bar, frame) for bar in formulas.bars], set(map(as_text, frame.index))
+    if related in levels or 2 * len(index & related) <= len(index):
+        return False
+    return has_features or index == related or not any(map(related.issuperset, levels))
+
+
+def _levels(bar: Grouping, frame: pd.DataFrame) -> set[str]:
+    return set(map(as_text, joint_labels(frame, bar.columns).dropna().unique()))
+
+
 def _related_factor(bars: list[Grouping], frame: pd.DataFrame, related: set[str]) -> Grouping:
     """Find the factor with a kinship matrix's labels, or else the only one with no others."""
-    levels = [set(map(as_text, joint_labels(frame, bar.columns).dropna().unique())) for bar in bars]
+    levels = [_levels(bar, frame) for bar in bars]
     for matches in (related.__eq__, related.issuperset):
         found = [bar for bar, labels in zip(bars, levels, strict=True) if matches(labels)]
         if len(found) == 1:

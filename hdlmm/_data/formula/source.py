@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.linalg import Floats, Indices
+from ..._core.linalg import Floats, Indices, blocks
 from ..._core.random_effects import Effects
 from ..._core.random_effects.effects import rows_by_group
 from ..._utils.messages import quoted, warn
@@ -63,8 +63,10 @@ class Source:
         """Assemble the fixed-effects matrix."""
         exog = np.empty((len(self.rows), len(layout.columns)), order="F")
         exog[:, layout.coded_positions] = layout.coded
-        plain = self.variables.matrix[:, [self.variables.numeric[name] for name in layout.plain]]
-        exog[:, layout.plain_positions] = plain if len(plain) == len(exog) else plain[self.rows]
+        sources = np.array([self.variables.numeric[name] for name in layout.plain], dtype=np.intp)
+        for block in blocks(len(sources), 256):
+            plain = self.variables.matrix.T[sources[block]].take(self.rows, axis=1)
+            exog.T[layout.plain_positions[block]] = plain
         return exog
 
     def response(self, key: str) -> Floats:

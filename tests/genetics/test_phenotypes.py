@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from hdlmm import genetics, hdmixedlm
+from hdlmm.exceptions import InputWarning
+
+from ..studies import warnings_of
+from .test_plink import FILES
+
+CLEAN = "FID IID hdl cage\nf 001 1.5 19F\nf NA -9 7B\ng x#1 0.25 NA\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(*texts, **options):
+        paths = [tmp_path / f"file{k}.txt" for k in range(len(texts))]
+        for path, text in zip(paths, texts, strict=True):
+            path.write_bytes(text if isinstance(text, bytes) else text.encode())
+        return genetics.read_phenotypes(*paths, **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN,
+        "#" + CLEAN.replace(" ", "\t").replace("-9", ""),
+        "\ufeff" + CLEAN.replace(" ", ",").replace("\n", "\r\n").replace("-9", "nan") + ",,,\r\n",
+        CLEAN.replace(" ", ";").replace(".", ",").encode("utf-16"),
+        "\n  " + CLEAN.replace(" ", " \t ").replace("-9", "-9.0"),
+        '"#IID" "hdl" "cage"\n"001" 1.5 "19F"\n"NA" NA "7B"\n"x#1" 0.25 NONE\n',
+    ],
+)
+def test_each_way_of_writing_gives_the_same_table(read, text):
+    table = read(text)
+    assert list(table.index) == ["001", "NA", "x#1"]
+    assert_array_equal(table.hdl, [1.5, np.nan, 0.25])
+    assert table.cage.fillna("missing").tolist() == ["19F", "7B", "missing"]
+
+
+def test_one_and_two_are_control_and_case_but_only_in_phenotypes(read):
+    traits, covariates = "f a 1 0 2\nf b 2 1 1\nf c -9 1 0\n", "f c 2\nf a 1\nf d 0\n"
+    with pytest.warns(InputWarning, match="PHENO3.*0 is missing in 1 sample"):
+        table = read(traits, covariates)
+    assert list(table) == ["PHENO1", "PHENO2", "PHENO3", "COVAR1"]
+    nan = np.nan
+    assert_array_equal(table, [[0, 0, 1, 1], [1, 1, 0, nan], [nan, 1, nan, 2], [nan, nan, nan, 0]])
+    assert read(traits, case_control=False).PHENO3.tolist() == [2, 1, 0]
+
+
+def test_files_are_joined_by_family_and_iid(read):
+    table = read("FID IID y\nf a 1.5\ng a 2.5\ng b 3.5\n", "FID IID u\ng a 7\n", "#IID v\nb 9\n")
+    assert table.fillna(0).to_dict("index") == {
+        "f:a": {"y": 1.5, "u": 0, "v": 0},
+        "g:a": {"y": 2.5, "u": 7, "v": 0},
+        "b": {"y": 3.5, "u": 0, "v": 9},
+    }
+
+
+def test_a_sample_of_another_family_does_not_get_these_genotypes(read):
+    markers = genetics.read_plink(FILES / "sim.v1", chromosomes=1)
+    traits = read((FILES / "sim.v1.fam").read_text().replace("f0 001", "f9 001"))
+    options = {
+        "features": markers,
+        "kinship": genetics.marker_kinship(markers),
+        "missing": "impute",
+    }
+    model, messages = warnings_of(lambda: hdmixedlm("PHENO4 ~ .", traits, **options))
+    assert model.nobs == 41
+    assert "1 sample only in data ('001') and 1 sample only in features ('001')" in messages[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CLEAN + "g y 1,5 7B\n", "line 5: hdl is '1,5' among numbers"),
+        (CLEAN + "g y low 7B\n", "line 5: hdl is 'low' among numbers"),
+        (CLEAN + "g y 7B\n", "line 5: it has 3 fields"),
+        (CLEAN + "f 001 2 7B\n", "line 5: .* repeats line 2"),
+        ("My study\n" + CLEAN, "line 1: it has 2 fields"),
+        (CLEAN.replace("FID IID", "family id"), "line 1.*must start with FID and IID"),
+        (CLEAN.replace("cage", "hdl"), "line 1.*used twice"),
+        ("1.2 0.5 3.1\n1.4 0.7 2.2\n", "line 1: it starts with measurements"),
+        (CLEAN.replace("7B", "Zürich").encode("cp1252"), "line 3: it is not UTF-8"),
+        ("\n", "is empty"),
+    ],
+)
+def test_an_ambiguous_or_damaged_file_is_named_with_its_line(read, text, message):
+    with pytest.raises(ValueError, match=f"file0.txt.*{message}"):
+        read(text)

@@ -1,0 +1,74 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.api import GLS
+from statsmodels.stats.multitest import multipletests
+
+from hdlmm import HDMixedLM, genetics, hdmixedlm
+
+from ..studies import DESIGNS, arrays, designed_frame, read_shared
+
+
+@pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
+@pytest.mark.parametrize("design", DESIGNS)
+def test_each_row_is_gls_under_the_null_models_covariance(design):
+    (data, kinship), (random, options) = designed_frame(p=30), DESIGNS[design]
+    options = options | ({"kinship": kinship} if "kinship" in options else {})
+    data["x9"], data["x10"], data["x11"] = -data.x1, 3.0, 2 * data.t + 1
+    scan = hdmixedlm(
+        f"y ~ . + t {random}", data.filter(regex="^[^x]"), features=data.filter(like="x"), **options
+    ).scan()
+    null = hdmixedlm(f"y ~ t {random}", data, **options).fit(reml=True)
+    v = null.model._study.data.random_design().multiply(null._fit.variances, np.eye(len(data)))
+    for name in ("x1", "x5", "x9"):
+        expected = GLS(data.y, data[[name, "t"]].assign(const=1), v).fit()
+        numbers = [expected.params[name], expected.bse[name], expected.pvalues[name]]
+        assert_allclose(
+            scan.loc[name, ["coef", "std_err", "pvalue"]].astype(float), numbers, rtol=1e-4
+        )
+    assert list(scan.index[scan.pvalue.isna()]) == ["x10", "x11"]
+    for column, method in {"pvalue_holm": "holm", "pvalue_fdr": "fdr_bh"}.items():
+        assert_allclose(
+            scan[column].dropna(), multipletests(scan.pvalue.dropna(), method=method)[1]
+        )
+
+
+def test_without_groups_it_is_simple_regression_and_needs_a_column():
+    study = arrays(p=5)
+    scan = HDMixedLM(study.y, np.column_stack([study.x, np.ones(len(study.y))])).scan()
+    assert_allclose(scan.pvalue, [stats.linregress(x, study.y).pvalue for x in study.x.T])
+    assert study.model(intercept=False).scan().pvalue.notna().all()
+    with pytest.raises(ValueError, match="none is left to scan"):
+        study.model(keep="all").scan()
+
+
+def test_hidden_factors_remove_the_association_that_they_cause(rng):
+    factor = rng.normal(size=200)
+    data = pd.DataFrame(
+        rng.normal(size=(200, 300)) + np.outer(factor, rng.normal(size=300))
+    ).add_prefix("x")
+    model = hdmixedlm("y ~ .", data.assign(y=factor + rng.normal(size=200)))
+    assert np.mean(model.scan().pvalue < 0.05) > 0.5
+    assert np.mean(model.scan(hidden_factors="auto").pvalue < 0.05) < 0.1
+
+
+def test_the_mice_agree_with_gemma():
+    mice, gemma = (
+        read_shared("data/mice.csv.xz"),
+        read_shared("reference/gemma_hdl.csv.xz").set_index("rs"),
+    )
+    snps, traits = mice.iloc[:, 38:], mice.iloc[:, :38].dropna(subset="Biochem.HDL")
+    kinship = genetics.marker_kinship(snps, standardise=False)
+    scan = (
+        hdmixedlm(
+            "Biochem.HDL ~ . + GENDER", traits, features=snps.loc[traits.index], kinship=kinship
+        )
+        .scan()
+        .loc[gemma.index]
+    )
+    assert np.max(np.abs(scan.coef - gemma.beta) / gemma.se) <= 0.21
+    assert (
+        np.max(np.abs(np.log10(scan.pvalue / gemma.p_wald)) / (1 - np.log10(gemma.p_wald))) <= 0.11
+    )
