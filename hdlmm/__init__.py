@@ -2,6 +2,7 @@
 
 from . import datasets, exceptions, genetics, plots
 from ._data.features import Features
+from ._glm import HDMixedGLM, HDMixedGLMResults
 from ._model import HDMixedLM
 from ._results import HDMixedLMResults
 
@@ -9,14 +10,19 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Features",
+    "HDMixedGLM",
+    "HDMixedGLMResults",
     "HDMixedLM",
     "HDMixedLMResults",
     "datasets",
     "exceptions",
     "genetics",
+    "hdmixedglm",
     "hdmixedlm",
     "plots",
 ]
 
 #: ``HDMixedLM.from_formula``, in the manner of ``statsmodels.formula.api``.
 hdmixedlm = HDMixedLM.from_formula
+#: ``HDMixedGLM.from_formula``.
+hdmixedglm = HDMixedGLM.from_formula

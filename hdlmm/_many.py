@@ -12,9 +12,10 @@ from ._core.method import fit_response
 from ._core.problem import Plan, Problem
 from ._core.variance_components.henderson import UnidentifiedError
 from ._data.assembly import check_response
+from ._data.binary import require_change_within_groups
 from ._data.formula.levels import without_absent_levels
 from ._data.study import Observations, Study
-from ._data.tables.columns import numeric_matrix
+from ._data.tables.columns import numeric_matrix, read_events
 from ._data.tables.frames import distinct_names, to_frame
 from ._data.tables.gaps import complete_rows
 from ._data.tables.groups import require_replication
@@ -58,7 +59,7 @@ def fit_many(
     outcomes, endogs = {}, {}
     for name, column in frame.items():
         try:
-            endogs[name] = _read_response(column, name, study.missing)
+            endogs[name] = _read_response(column, name, study)
         except ValueError as error:
             outcomes[name] = _failure(error, plan)
 
@@ -117,9 +118,13 @@ def _read_responses(responses: Any, study: Study, data: Observations) -> pd.Data
     return frame.set_axis(names, axis=1)
 
 
-def _read_response(column: pd.Series, name: str, missing: str) -> Floats:
+def _read_response(column: pd.Series, name: str, study: Study) -> Floats:
+    if study.event is not None:
+        column = pd.Series(read_events(column, name)[0])
     endog = numeric_matrix(column.to_frame(), [name], "A response must be numbers.")
-    complete = complete_rows(([name], np.isnan(endog)), [], missing)
+    complete = complete_rows(([name], np.isnan(endog)), [], study.missing)
+    if study.event is not None:
+        require_change_within_groups(endog[complete, 0], study.data.take(complete), study.labels)
     check_response(endog[complete, 0], name)
     return np.ascontiguousarray(endog[:, 0])
 

@@ -11,7 +11,7 @@ from statsmodels.regression.mixed_linear_model import MixedLMParams
 from ._core.assembly import as_fitted
 from ._core.fit import Fit
 from ._core.linalg import Floats
-from ._core.settings import METHOD_NAMES, ByParameter
+from ._core.settings import ByParameter
 from ._core.variance_components.uncertainty import Uncertainty
 from ._data.labels import Labels
 from ._report.random_effects import RandomEffects
@@ -196,7 +196,7 @@ class MixedLMNames:
         return self._criterion(float(np.log(self.nobs)))
 
     def _criterion(self, price: float) -> float:
-        value = -2 * self.llf + price * (self._fit.n_parameters + 1)
+        value = -2 * self.llf + price * (self._fit.n_parameters + (self._fit.n_events is None))
         return np.nan if self.reml else value
 
     @property
@@ -209,7 +209,7 @@ class MixedLMNames:
     @property
     def method(self) -> str:
         """How the variances were estimated."""
-        return METHOD_NAMES[self._fit.settings.vc_method]
+        return self._fit.settings.method_name
 
     @property
     def reml(self) -> bool:

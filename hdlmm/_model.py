@@ -86,6 +86,7 @@ class HDMixedLM(Model):
     """
 
     __module__ = "hdlmm"  # Pickles name the public class, wherever this file moves.
+    _results: type[HDMixedLMResults] = HDMixedLMResults
 
     @suggests_options
     def __init__(
@@ -102,7 +103,7 @@ class HDMixedLM(Model):
         weights: Any = None,
         ar1: Any = None,
     ) -> None:
-        options = Options(keep, check_choice("missing", missing, _MISSING), kinship, weights, ar1)
+        options = self._options(keep, missing, kinship, weights, ar1)
         self._initialise(study_from_arrays(endog, exog, groups, exog_re, exog_vc, options))
 
     @classmethod
@@ -148,13 +149,19 @@ class HDMixedLM(Model):
         keep, missing, kinship, weights, ar1
             As in the class. ``weights`` and ``ar1`` may name columns.
         """
-        options = Options(keep, check_choice("missing", missing, _MISSING), kinship, weights, ar1)
+        options = cls._options(keep, missing, kinship, weights, ar1)
         study, named = study_from_formula(
             formula, data, re_formula, vc_formula, subset, groups, options, features
         )
         model = cls._from_study(study)
         model._named = named
         return model
+
+    @classmethod
+    def _options(
+        cls, keep: ColumnSpec | None, missing: str, kinship: Any, weights: Any, ar1: Any
+    ) -> Options:
+        return Options(keep, check_choice("missing", missing, _MISSING), kinship, weights, ar1)
 
     @classmethod
     def _from_study(cls, study: Study) -> "HDMixedLM":
@@ -286,7 +293,7 @@ class HDMixedLM(Model):
             raise unidentified_error(error.kinds, labels) from None
         for notice in fit_notices(fit, self._study):
             warn(notice.message, notice.category)
-        return HDMixedLMResults(self, fit, runner)
+        return self._results(self, fit, runner)
 
     def fit_many(self, responses: Any, *, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
         """Fit each of many responses in place of the model's own, on the model's rows.
@@ -338,8 +345,8 @@ class HDMixedLM(Model):
             Benjamini and Hochberg's ``pvalue_fdr``, and the feature's description. A column that
             is constant, or that the kept ones reproduce, has NaN.
         """
-        options = locals() | {"reml": True if vc_method is None and reml is None else reml}
-        return scan(self._study, self._plan(options), Runner.from_options(None, None))
+        reml = self._study.event is None if vc_method is None and reml is None else reml
+        return scan(self._study, self._plan(locals()), Runner.from_options(None, None))
 
     def _clusters(self, settings: Settings, cov_kwds: Mapping[str, Any] | None) -> Indices | None:
         data = self._study.data
@@ -355,7 +362,8 @@ class HDMixedLM(Model):
         read = {
             n: read_parameters(n, options.get(n), study.labels) for n in ("free", "start_params")
         }
-        settings = Settings.from_options({**options, **read})
+        family = "gaussian" if study.event is None else "binomial"
+        settings = Settings.from_options({**options, **read, "family": family})
         return Plan(
             settings, study.columns, positions, self._clusters(settings, options.get("cov_kwds"))
         )

@@ -175,8 +175,8 @@ class HDMixedLMResults(MixedLMNames, Results):
     @property
     def fittedvalues(self) -> pd.Series | None:
         """The selected model's fit, with the random effects. None after ``remove_data``."""
-        data = self.model._study.observations
-        return None if data is None else predict_observed(data, self._fit, random_effects=True)
+        has_data = self.model._study.observations is not None
+        return self.predict(random_effects=True) if has_data else None
 
     @property
     def resid(self) -> pd.Series | None:
@@ -503,7 +503,7 @@ class HDMixedLMResults(MixedLMNames, Results):
         result = read_pickle(fname)
         if not isinstance(result, cls):
             raise TypeError(
-                f"{fname} holds a {type(result).__name__}, not a result of hdlmm. Check the name."
+                f"{fname} holds a {type(result).__name__}, not a {cls.__name__}. Check the name."
             )
         return result
 

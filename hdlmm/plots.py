@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from ._data.labels import ColumnSpec
+from ._glm import HDMixedGLMResults
 from ._hypotheses.descriptions import in_words
 from ._hypotheses.signal_sets import lead_description
 from ._hypotheses.trees import HierarchicalTest
@@ -48,7 +49,7 @@ def forest(
 ) -> "Axes":
     """Draw intervals for ``columns``, or for the kept and the ``top`` most significant ones.
 
-    The thin ends of each interval are its bias allowance.
+    The thin ends of each interval are its bias allowance. A logistic model gets odds ratios.
     """
     table = result.excerpt(columns, top=top).summary_frame(alpha)
     if columns is None:
@@ -58,14 +59,24 @@ def forest(
         table = table.drop(intercept).dropna(subset="pvalue")  # The intercept would set the scale.
     ax = axes(ax, height=1.4 + 0.25 * len(table))
     rows, allowance = np.arange(len(table)), table["bias_allowance"]
+    is_logistic = isinstance(result, HDMixedGLMResults)
     lower, upper = table["ci_lower"], table["ci_upper"]
-    ax.axvline(0, color=GUIDE, linewidth=0.8)
-    ax.hlines(rows, lower, upper, PLAIN, linewidth=1, label=f"{100 * (1 - alpha):g}% interval")
-    lower, upper = lower + allowance, upper - allowance
-    ax.hlines(rows, lower, upper, PLAIN, linewidth=3, label="without the allowance")
-    ax.plot(table["coef"].to_numpy(), rows, "o", color=STRONG, markersize=5)
+
+    def shown(values: Any) -> Any:
+        return np.exp(np.clip(values, -300, 300)) if is_logistic else values
+
+    ax.axvline(shown(0.0), color=GUIDE, linewidth=0.8)
+    for inset, width, label in (
+        (0.0, 1, f"{100 * (1 - alpha):g}% interval"),
+        (allowance, 3, "without the allowance"),
+    ):
+        ends = shown(lower + inset), shown(upper - inset)
+        ax.hlines(rows, ends[0], ends[1], PLAIN, linewidth=width, label=label)
+    ax.plot(shown(table["coef"].to_numpy()), rows, "o", color=STRONG, markersize=5)
+    ax.set_xscale("log" if is_logistic else "linear")
+    quantity = "Odds ratio" if is_logistic else "Coefficient"
     ax.set_yticks(rows, [_with_description(name, result.model._study.info) for name in table.index])
-    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="Coefficient (not adjusted for multiple testing)")
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"{quantity} (not adjusted for multiple testing)")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
 
@@ -148,9 +159,15 @@ def pvalue_qq(
 
 
 def residuals(result: HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the residuals against the fitted values, to show curvature or unequal variance."""
+    """Draw the residuals against the fitted values, to show curvature or unequal variance.
+
+    A logistic model gets binned residuals: the mean of each of about √N bins, with the range that
+    holds 95% of them under the model. Predicted random effects tilt them upwards a little.
+    """
     fitted = result.predict(random_effects=True).to_numpy()
     ax = axes(ax, width=4.6)
+    if isinstance(result, HDMixedGLMResults):
+        return _binned(fitted, result.model.endog, ax)
     ax.plot(fitted, result.model.endog - fitted, ".", color=PLAIN, markersize=5, alpha=0.7)
     ax.axhline(0, color=GUIDE, linewidth=1)
     ax.set(xlabel="Fitted value, with random effects", ylabel="Residual")
@@ -159,6 +176,10 @@ def residuals(result: HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
 
 def residual_qq(result: HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the residuals against normal quantiles, and name the two extreme rows."""
+    if isinstance(result, HDMixedGLMResults):
+        raise ValueError(
+            "A binary response has no normal residuals. Use plots.residuals, which bins them."
+        )
     return _normal_qq(result.model.endog - result.predict(random_effects=True), "Residual", ax)
 
 
@@ -266,6 +287,21 @@ def _table_to_draw(
     if len(drawn) == 0:
         raise ValueError("None of the columns to draw has a p-value. Name others in columns.")
     return drawn, [chosen.index, drawn.index, *others]
+
+
+def _binned(fitted: np.ndarray, events: np.ndarray, ax: "Axes") -> "Axes":
+    ranks = stats.rankdata(fitted, "min") - 1  # Equal probabilities share a bin.
+    bins = np.unique(ranks * int(np.sqrt(len(fitted))) // len(fitted), return_inverse=True)[1]
+    sizes = np.bincount(bins)
+    middles, limits = (
+        np.bincount(bins, fitted) / sizes,
+        1.96 * np.sqrt(np.bincount(bins, fitted * (1 - fitted))) / sizes,
+    )
+    ax.plot(middles, np.bincount(bins, events) / sizes - middles, "o", color=STRONG, markersize=4)
+    ax.fill_between(middles, -limits, limits, color=PALE, alpha=0.5, linewidth=0)
+    ax.axhline(0, color=GUIDE, linewidth=1)
+    ax.set(xlabel="Fitted probability, with random effects", ylabel="Mean residual in bin")
+    return ax
 
 
 def _with_description(name: str, info: pd.DataFrame | None) -> str:

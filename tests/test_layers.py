@@ -9,12 +9,14 @@ import hdlmm
 ROOT = Path(hdlmm.__file__).parent
 LAYERS = [
     "exceptions", "_utils", "_core", "_data", "_hypotheses", "_report", "_saving", "_prediction",
-    "_many", "_mixedlm", "_results", "_model", "genetics", "datasets",
+    "_many", "_mixedlm", "_results", "_model", "_glm",
+    "genetics", "datasets",
     "plots", "__init__", "demo",
 ]  # fmt: skip
 CORE = [
     "linalg", "settings", "random_effects", "variance_components", "design", "whitened",
-    "screening", "inference", "estimators", "checks", "problem", "fit", "assembly", "method",
+    "screening", "inference", "estimators", "checks", "problem", "families", "fit", "assembly",
+    "method",
 ]  # fmt: skip
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from .checks.findings import Checks
 from .design.aliasing import combinations
+from .families.selection import Selection
 from .fit import Cap, Fit, FittedTerm, Slope
 from .inference.allowances import combined
 from .inference.clustered import clustered
@@ -28,8 +29,6 @@ from .random_effects.serial import correlation_after
 from .screening.rules import Screening
 from .screening.slopes import slope_term
 from .settings import Settings
-from .variance_components.likelihood import Likelihood
-from .variance_components.search import held_parameters
 from .whitened import WhitenedDesign
 
 
@@ -43,13 +42,18 @@ class Refit:
     relatives: Floats  # the predicted effects of subjects without a response
 
 
-def refit(problem: Problem, selected: WhitenedDesign, endog: Floats) -> Refit:
+def refit(problem: Problem, selection: Selection) -> Refit:
     """Fit Ŝ by generalised least squares, or by ordinary least squares if the estimator is that."""
+    selected, n_ones = selection.whitened, int(problem.design.intercept is not None)
     design, support, covariance = selected.design, selected.support, selected.covariance
-    x, loadings, scores = design.submodel(support), problem.hidden.weights, selected.scores()
+    x, loadings, (fitted, factor) = (
+        design.submodel(support),
+        problem.hidden.weights,
+        selected.fitted(),
+    )
     if problem.is_ordinary:
         scores = covariance.on_whitened(least_squares_weights(x))
-    fitted, n_ones = selected.response @ scores, int(design.intercept is not None)
+        fitted, factor = selected.response @ scores, covariance.sigma * scores
     of_columns = loadings @ fitted[n_ones : selected.n_constant]
     of_columns[support] += fitted[selected.n_constant :]
     coef = np.zeros(len(design.columns) + len(design.aliases) + n_ones)
@@ -58,8 +62,8 @@ def refit(problem: Problem, selected: WhitenedDesign, endog: Floats) -> Refit:
     zero = -design.mean / design.spread @ design.recoding
     origin = np.concatenate([np.ones(n_ones), zero @ loadings, zero[support]])
     if design.intercept is not None:
-        coef[design.intercept] = (origin @ fitted + design.centre(endog)) / design.intercept_value
-    factor = covariance.sigma * scores @ origin / design.intercept_value
+        coef[design.intercept] = (origin @ fitted + selection.centre) / design.intercept_value
+    factor = factor @ origin / design.intercept_value
     residual, kinship, relatives = selected.y - x @ fitted, covariance.random.kinship, np.empty(0)
     if kinship and kinship.relatives is not None:
         sums = np.bincount(kinship.groups, covariance.solve(residual))
@@ -117,14 +121,13 @@ def with_errors(
 
 def assemble(
     problem: Problem,
-    settings: Settings,
-    screening: Screening,
-    selected: WhitenedDesign,
+    selection: Selection,
     refitted: Refit,
     estimates: Estimates,
     checks: Checks,
 ) -> Fit:
     """Record a fit."""
+    selected, screening = selection.whitened, selection.screening
     design, variances = problem.design, selected.covariance.variances
     lost = problem.targets[~np.isin(design.columns[problem.targets], estimates.columns)]
     absorbed = {  # An estimator omits the targets that Ŝ reproduces.
@@ -132,7 +135,7 @@ def assemble(
         for j, others in combinations(design.x, selected.support, lost).items()
     }
     fit = Fit(
-        settings=settings,
+        settings=selection.settings,
         intercept=design.intercept,
         estimates=estimates,
         aliases=design.aliases | absorbed,
@@ -146,7 +149,7 @@ def assemble(
         phi=variances.phi,
         variances_converged=variances.converged,
         settled=screening.settled,
-        confounding=_confounding(selected),
+        confounding=_confounding(selected, screening.random),
         checks=checks,
         hidden_scores=problem.hidden.scores,
         unidentified=problem.unidentified,
@@ -157,12 +160,12 @@ def assemble(
         ),
         split_terms=design.split_terms,
         can_cluster=problem.can_cluster,
-        is_binary=len(np.unique(selected.y)) == 2,
         origin_is_far=problem.origin_is_far,
         relatives=refitted.relatives,
         covariates=problem.plan.columns.covariates,
+        **selection.record,
     )
-    return _with_likelihood(_with_boundaries(fit, selected.covariance), selected)
+    return _with_boundaries(fit, selected.covariance)
 
 
 def as_fitted(exog: Floats, random: RandomDesign, fit: Fit) -> tuple[RandomDesign, Variances]:
@@ -194,25 +197,6 @@ def _fitted_terms(
     return fitted
 
 
-def _with_likelihood(fit: Fit, selected: WhitenedDesign) -> Fit:
-    """Add the likelihood, if nothing was selected. REML's depends on the columns' units."""
-    design, settings, covariance = selected.design, fit.settings, selected.covariance
-    if (
-        len(design.keep) < len(design.columns)
-        or settings.vc_method == "henderson"
-        or settings.screen_slopes
-    ):
-        return fit
-    restricted, x = settings.vc_method == "reml", design.submodel(selected.support)
-    likelihood = Likelihood(x, selected.y, covariance.random, restricted)
-    units = np.log(design.spread).sum() + np.log(abs(design.intercept_value))
-    units -= np.linalg.slogdet(design.recoding.toarray())[1]
-    held = held_parameters(likelihood, settings)
-    n_free = len(likelihood.parameters.of(covariance.variances)) if held is None else sum(~held)
-    value = -likelihood.deviance(covariance.variances) / 2 - restricted * units
-    return replace(fit, log_likelihood=float(value), n_parameters=x.shape[1] + int(n_free))
-
-
 def _with_boundaries(fit: Fit, covariance: Covariance) -> Fit:
     """Record how near the errors are to a random walk, and the noise to nothing."""
     random, variances = covariance.random, covariance.variances
@@ -224,15 +208,15 @@ def _with_boundaries(fit: Fit, covariance: Covariance) -> Fit:
         if links.step >= 1 and abs(per_unit) < 0.9995 and (phi >= 0 or links.step % 2 == 1):
             return replace(fit, phi=per_unit)
         return replace(fit, time_step=links.step)
-    if random.kinship is not None:
+    if random.kinship is not None and not random.is_working:
         inherited = variances.covariances[0].item() * random.mean_squares[0]
         return replace(fit, noise_share=float(1 / (1 + inherited / covariance.sigma**2)))
     return fit
 
 
-def _confounding(selected: WhitenedDesign) -> float:
+def _confounding(selected: WhitenedDesign, random: RandomDesign) -> float:
     """Return the largest share of a component's tr(ZᵀZ), beyond the intercept's, that Ŝ removes."""
-    design, support, random = selected.design, selected.support, selected.covariance.random
+    design, support = selected.design, selected.support
     size, roots = np.sqrt(len(design.x)), np.sqrt(random.relative_weights)[:, None]
     constant = np.linalg.qr(design.submodel(support[:0]) * roots)[0]
     basis = orthonormal_basis(project_out(constant, design.x[:, support] * roots), size)

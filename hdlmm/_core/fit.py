@@ -71,6 +71,9 @@ class Fit:
     is_binary: bool = False  # whether the response has two values
     relatives: Floats = field(default_factory=lambda: np.empty(0))  # as in Kinship
     covariates: list[int] = field(default_factory=list)  # as in ColumnRoles
+    n_events: int | None = None  # None unless the model is logistic
+    separating: list[int] = field(default_factory=list)  # columns that predict events exactly
+    small_groups: list[int] = field(default_factory=list)  # terms that bias a logistic fit
 
     @property
     def variances(self) -> Variances:

@@ -111,6 +111,8 @@ def _targets(design: Design, named: Indices | None) -> Indices:
 
 def _can_cluster(random: RandomDesign, settings: Settings) -> bool:
     """Tell whether cov_type="cluster" would be accepted, with its default clusters."""
+    if settings.family != "gaussian":
+        return False
     try:
         _check_combination(random, settings, default_clusters(random))
     except ValueError:

@@ -11,6 +11,7 @@ from .linalg import Floats
 
 EstimatorName = Literal["ridge", "gls", "lasso"]
 VarianceMethod = Literal["henderson", "reml", "ml"]
+FamilyName = Literal["gaussian", "binomial"]
 ScreeningRule = Literal["iterated", "onestep"]
 CovarianceType = Literal["nonrobust", "cluster"]
 #: MixedLM's ``cov_re`` and ``vcomp``.
@@ -22,7 +23,7 @@ Structure = StructureName | Literal["any origin"]
 #: The customary level, at which a fit speaks of discoveries, and chooses slopes, unasked.
 LEVEL = 0.05
 
-METHOD_NAMES: dict[str | None, str] = {"henderson": "Henderson III", "reml": "REML", "ml": "ML"}
+_METHOD_NAMES: dict[str | None, str] = {"henderson": "Henderson III", "reml": "REML", "ml": "ML"}
 _OPTIMISERS = ("bfgs", "lbfgs", "cg", "powell", "nm", "basinhopping", "minimize")
 
 
@@ -88,7 +89,13 @@ class Settings:
     free: ByParameter | None = _option(_by_parameter)
     start_params: ByParameter | None = _option(_by_parameter)
     full_output: bool = _option(_flag, False)
+    family: FamilyName = _option(_one_of(FamilyName), "gaussian")  # The model's, and no option.
     hidden_factors: int | Literal["auto"] | None = _option(_count_or_auto)
+
+    @property
+    def method_name(self) -> str:
+        """How the variances are estimated, in words."""
+        return _METHOD_NAMES[self.vc_method] if self.family == "gaussian" else "Laplace"
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> "Settings":
@@ -105,6 +112,8 @@ class Settings:
                     f"reml={options['reml']} contradicts vc_method={given['vc_method']!r}. "
                     "Pass only one."
                 )
+        if given.get("family") == "binomial":
+            return cls(**_for_binomial(given))
         if "alpha_ridge" in given and given.setdefault("estimator", "ridge") != "ridge":
             raise ValueError(
                 f"alpha_ridge has no effect on estimator={given['estimator']!r}. Leave it out."
@@ -115,3 +124,33 @@ class Settings:
                 "with its degrees of freedom. Leave out use_t."
             )
         return cls(**given)
+
+
+#: What a logistic model refuses, and what to do instead.
+_NOT_FOR_BINOMIAL = {
+    "estimator": "only 'gls' has been validated for it",
+    "vc_method": "its variances come from Laplace's approximation to the likelihood",
+    **dict.fromkeys(
+        ["screening", "alpha_lasso"],
+        "it screens by forward selection, and keep says what is spared",
+    ),
+    **dict.fromkeys(["alpha_ridge", "eta"], "that belongs to estimator='ridge', and it uses 'gls'"),
+    **dict.fromkeys(
+        ["method", "free", "start_params", "disp"], "that steers MixedLM, which it does not use"
+    ),
+    "cov_type": "robust errors have not been validated for it. Model the groups as random effects",
+    "use_t": "it has no residual variance, and its tests are normal, as in glmer",
+    "screen_slopes": "that has not been validated for it. Write the slopes, as in (1 + x | g)",
+}
+
+
+def _for_binomial(given: dict[str, Any]) -> dict[str, Any]:
+    fixed = {"estimator": "gls", "vc_method": "ml"}
+    for name in (name for name in _NOT_FOR_BINOMIAL if name in given):
+        if given[name] != fixed.get(name, getattr(Settings, name)):
+            shown = "reml=True or vc_method" if given[name] == "reml" else name
+            value = f"={given[name]!r}" * isinstance(given[name], str | bool | float)
+            raise ValueError(
+                f"HDMixedGLM does not take {shown}{value}: {_NOT_FOR_BINOMIAL[name]}. Leave it out."
+            )
+    return given | fixed

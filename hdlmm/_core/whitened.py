@@ -87,6 +87,11 @@ class WhitenedDesign:
         """Return f for the intercept and each column of Ŝ, such that its estimate is fᵀỹ."""
         return solve_lower(self.triangle.T, self.basis.T, transpose=True).T
 
+    def fitted(self) -> tuple[Floats, Floats]:
+        """Return the coefficients of those columns, and their covariance factor."""
+        scores = self.scores()
+        return self.response @ scores, self.covariance.sigma * scores
+
     def unique_directions(self, wanted: Indices) -> Floats:
         """Return each ``wanted`` column's unit residual on the rest of Ŝ."""
         scores = self.scores()[:, self.n_constant + np.searchsorted(self.support, wanted)]

@@ -13,7 +13,7 @@ from .formula.lower_order import terms_from_names
 from .labels import Labels
 from .structures import read_numbers, read_times
 from .study import Study
-from .tables.columns import numeric_matrix
+from .tables.columns import numeric_matrix, read_events
 from .tables.frames import distinct_names, own_index
 from .tables.gaps import Gaps
 from .tables.groups import Numbered, read_exog_vc, read_groups
@@ -60,6 +60,11 @@ def study_from_arrays(
     require_groups(
         groups, exog_re=exog_re, exog_vc=exog_vc, kinship=options.kinship, ar1=options.ar1
     )
+    event = None
+    if options.is_binary:
+        column = read_groups(endog, rows, "endog")
+        events, event = read_events(column, "y" if column.name is None else str(column.name))
+        endog = pd.Series(events, rows.index, name=column.name)
     y, response = read_matrix(endog, rows, "endog")
     if y.shape[1] != 1:
         raise ValueError(f"endog has {y.shape[1]} columns. Pass one response.")
@@ -93,7 +98,9 @@ def study_from_arrays(
             vc_columns=[columns for _, columns in parts],
         )
         effects = [Effects.by_level(groups, z[complete], groups.max() + 1), *(e for e, _ in parts)]
-        return Coded(labels, y[complete, 0], exog, effects, terms_from_names(names or []))
+        return Coded(
+            labels, y[complete, 0], exog, effects, terms_from_names(names or []), event=event
+        )
 
     gaps: list[Gaps] = [
         (variables, np.isnan(x)),

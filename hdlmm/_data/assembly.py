@@ -14,6 +14,7 @@ from .._core.design.keeping import ColumnRoles, might_keep
 from .._core.design.terms import Term
 from .._core.linalg import Floats, Indices, Mask, constant_columns, find_intercept
 from .._core.random_effects import Effects
+from .binary import require_change_within_groups
 from .formula.encoder import Encoder
 from .labels import ColumnSpec, Labels
 from .structures import (
@@ -40,6 +41,7 @@ class Options:
     kinship: Any
     weights: Any
     ar1: Any
+    is_binary: bool = False  # whether the response is read as events
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Coded:
     terms: list[Term]
     written: Indices = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     encoder: Encoder | None = None
+    event: str | None = None  # as in Study
 
 
 @dataclass(frozen=True)
@@ -111,6 +114,8 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         gaps=gaps,
         relatives=relatives,
     )
+    if coded.event is not None:
+        require_change_within_groups(data.endog, data, labels)
     structures = tuple(n for n in ("kinship", "weights", "ar1") if getattr(options, n) is not None)
     columns = _columns(coded, options.keep)
     return Study(
@@ -125,6 +130,7 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         0 if gaps is None else gaps.nnz,
         "" if inputs.times is None else inputs.times.attrs["unit"],
         series,
+        event=coded.event,
     )
 
 

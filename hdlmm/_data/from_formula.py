@@ -115,7 +115,16 @@ def study_from_formula(
     others += [t for terms in formulas.components.values() for t in terms]
     variables, fixed = read_terms(frame, rows, factors, formulas.response, fixed, others, dot)
     coder = _Coder(
-        formula, formulas, groupings, group_columns, fixed, dot, frame, variables, factors
+        formula,
+        formulas,
+        groupings,
+        group_columns,
+        fixed,
+        dot,
+        frame,
+        variables,
+        factors,
+        options.is_binary,
     )
     gaps = variables.gaps()
     inputs = Inputs(
@@ -178,6 +187,7 @@ class _Coder:
     frame: pd.DataFrame
     variables: Variables
     factors: Factors
+    is_binary: bool
 
     def plain(self, others: list[Term]) -> dict[str, str]:
         """Name the numeric columns that are a fixed effect, and in no other term."""
@@ -235,8 +245,9 @@ class _Coder:
             row_dependent=source.row_dependent([layout.coding, *random]),
         )
         encoder.warn_row_dependent()
-        endog, exog = source.response(self.formulas.response), source.exog(layout)
-        return Coded(labels, endog, exog, effects, layout.linked, layout.written, encoder)
+        key, exog = self.formulas.response, source.exog(layout)
+        endog, event = source.events(key) if self.is_binary else (source.response(key), None)
+        return Coded(labels, endog, exog, effects, layout.linked, layout.written, encoder, event)
 
 
 def _structure(grouping: Grouping, coding: Coding) -> Structure | None:

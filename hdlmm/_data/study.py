@@ -88,6 +88,7 @@ class Study:
     groups_are_index: bool = False  # whether the data's index labels the groups
     info: pd.DataFrame | None = None  # a row for each feature, if the model was given features
     genotypes: bool = False  # whether those count alleles
+    event: str | None = None  # the value of a binary response that is coded as 1
 
     @property
     def data(self) -> Observations:

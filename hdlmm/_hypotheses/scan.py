@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._core.checks.scan import scan_linear
 from .._core.design.hidden_factors import hidden_factors
 from .._core.design.keeping import ColumnRoles
 from .._core.design.standardise import standardise
 from .._core.design.terms import with_whole_terms
+from .._core.families import FAMILIES
 from .._core.inference.joint_tests import holm
 from .._core.linalg import Floats, Indices
-from .._core.method import select_linear
 from .._core.problem import Plan
 from .._data.study import Study
 from .._utils.messages import warn
@@ -37,11 +36,13 @@ def scan(study: Study, plan: Plan, runner: Runner) -> pd.DataFrame:
     settings = replace(plan.settings, hidden_factors=None)
     plan = Plan(settings, ColumnRoles(intercept, [], everything, everything[:0]), None)
     problem = replace(data, exog=null, gaps=None).problem(plan, runner)
-    whitened = select_linear(problem, data.endog, runner)[0]
+    family = FAMILIES[settings.family]
+    whitened = family.select(problem, data.endog, runner).whitened
     if not whitened.covariance.variances.converged:
         warn("The null model's variances did not converge. Raise maxiter.", ConvergenceWarning)
     return described(
-        _table(scan_linear(whitened, data.exog, columns), study.labels.index[columns]), study
+        _table(family.scan(whitened, data.endog, data.exog, columns), study.labels.index[columns]),
+        study,
     )
 
 

@@ -10,6 +10,7 @@ from .._core.assembly import as_fitted
 from .._core.checks.signal_sets import SignalSet, find_signal_sets
 from .._core.design.hidden_factors import omitted_factors, sharpened
 from .._core.design.standardise import standardise
+from .._core.families import FAMILIES
 from .._core.fit import Fit
 from .._data.study import Study
 from .._utils.messages import count, listing, untypeset, warn
@@ -69,9 +70,10 @@ def signal_sets(
     design = standardise(data.exog, columns.intercept, kept, columns.terms, data.gaps)
     design = design.adjusted_for(sharpened(design, fit.hidden_scores.reshape(study.nobs, -1)))
     support = np.union1d(design.keep, np.flatnonzero(np.isin(design.columns, fit.selected)))
-    fitted = as_fitted(data.exog, data.random_design(), fit)
-    omitted = omitted_factors(design, fitted[0], 0 if fit.is_whole else fit.settings.hidden_factors)
-    found, capped = find_signal_sets(design, data.endog, support, *fitted, alpha, omitted, runner)
+    random, variances = as_fitted(data.exog, data.random_design(), fit)
+    omitted = omitted_factors(design, random, 0 if fit.is_whole else fit.settings.hidden_factors)
+    response = FAMILIES[fit.settings.family].response(data.endog, random, variances)
+    found, capped = find_signal_sets(design, response, support, variances, alpha, omitted, runner)
     if capped:
         warn(
             "The search for signal sets ran out of rows, for its columns or for their gaps, so "

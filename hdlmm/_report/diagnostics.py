@@ -80,6 +80,9 @@ def _checks(study: Study, fit: Fit) -> dict[str, _Check]:
     zero = RandomEffects(fit, labels).at_zero()
     unreliable = [notices.UNRELIABLE_LASSO] * notices.lasso_is_unreliable(fit)
     unsettled = [notice.message for notice in notices.convergence_notices(fit)]
+    response = [notices.BINARY] * fit.is_binary + [
+        n.message for n in notices.event_notices(fit, study)
+    ]
     variances = [notice.message for notice in notices.variance_notices(fit, labels)]
     return {
         "groups": _groups(study, fit),
@@ -98,7 +101,7 @@ def _checks(study: Study, fit: Fit) -> dict[str, _Check]:
             len(fit.checks.hidden),
         ),
         "slopes": _slopes(study, fit),
-        "response": _faults([notices.BINARY] * fit.is_binary, "It suits the model's family."),
+        "response": _faults(response, "It suits the model's family."),
         "estimator": _faults(unreliable, "Nothing speaks against the estimator."),
         "convergence": _faults(unsettled, "The fit converged."),
     }
@@ -118,11 +121,13 @@ def _groups(study: Study, fit: Fit) -> _Check:
     if few := study.labels.names(fit.checks.few_df):
         return number, True, f"Few degrees of freedom lie behind {quoted(few, 3)}. Pass use_t=True."
     if 1 < number < FEW_DF:
-        message += " Variances from so few are imprecise. Pass use_t=True."
+        message += " Variances from so few are imprecise." + notices.advise_t(fit)
     return number, 1 < number < FEW_DF, message
 
 
 def _replication(study: Study, fit: Fit) -> _Check:
+    if fit.n_events is not None:
+        return np.nan, False, "A logistic model has no noise to estimate."
     n_groups = max(study.labels.n_levels["kinship" in study.structures :], default=0)
     spare = max(study.nobs - n_groups - len(fit.selected), 0)
     message = f"The noise is estimated from about {count(spare, 'spare row')}."
@@ -158,7 +163,9 @@ def _slopes(study: Study, fit: Fit) -> _Check:
     message = f"The effect of {quoted(names)} seems to differ between groups"
     if fit.settings.cov_type == "cluster":
         return len(names), False, f"{message}, which the robust errors allow for."
-    remedies = ["pass screen_slopes=True"] * (not fit.settings.screen_slopes)
+    remedies = ["pass screen_slopes=True"] * (
+        not fit.settings.screen_slopes and fit.n_events is None
+    )
     remedies += ["add a random slope"] * ("kinship" not in study.structures)
     remedy = " or ".join(remedies) or "treat its p-value as too small"
     return len(names), True, f"{message}. {remedy[0].upper()}{remedy[1:]}."

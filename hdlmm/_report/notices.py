@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.checks.findings import FEW_DF
 from .._core.design.hidden_factors import MOST_FACTORS
 from .._core.fit import Cap, Fit
+from .._core.screening.forward import EVENTS_PER_COLUMN
+from .._core.variance_components.laplace import PRIOR_SD
 from .._data.labels import Labels
 from .._data.study import Observations, Study
 from .._utils.messages import count, listing, quoted
@@ -55,7 +58,8 @@ NO_NOISE = (
 )
 BINARY = (
     "The response has only two values, but is fitted as Gaussian. The coefficients are then "
-    "differences in probability, and p-values can be too small if one value is rare."
+    "differences in probability, and p-values can be too small if one value is rare. For a "
+    "logistic model, use HDMixedGLM or hdmixedglm."
 )
 CAPPED: dict[Cap, str] = {
     "columns": "Screening left out columns that seem to matter, so that the variances could still "
@@ -69,8 +73,8 @@ CAPPED: dict[Cap, str] = {
 
 
 def advise_t(fit: Fit) -> str:
-    """Suggest t, unless it is in use."""
-    return "" if fit.settings.use_t else " Pass use_t=True."
+    """Suggest t, unless it is in use or would be refused."""
+    return "" if fit.settings.use_t or fit.n_events is not None else " Pass use_t=True."
 
 
 def advise_robust(fit: Fit) -> str:
@@ -81,6 +85,11 @@ def advise_robust(fit: Fit) -> str:
 
 def capped_message(cap: Cap, fit: Fit) -> str:
     """Explain a cap, and how to lift it where it can be."""
+    if cap == "columns" and fit.n_events is not None:
+        return (
+            f"{CAPPED[cap]} A logistic model also selects at most one column for every "
+            f"{EVENTS_PER_COLUMN} rows of the rarer outcome."
+        )
     by_moments = cap == "columns" and fit.settings.vc_method == "henderson"
     return CAPPED[cap] + " REML may afford more: use reml=True instead." * by_moments
 
@@ -108,7 +117,7 @@ def variance_notices(fit: Fit, labels: Labels) -> list[Notice]:
     if fit.noise_share < 1e-3:
         messages["no noise"] = NO_NOISE + advise_t(fit)
     if names := random.at_zero():
-        is_reml = fit.settings.vc_method == "reml"
+        is_reml = fit.settings.vc_method == "reml" or fit.n_events is not None
         messages["zero variance"] = (
             f"The variance of {quoted(names)} is estimated as zero. If that random effect is real, "
             "p-values may be too small."
@@ -185,7 +194,39 @@ def fit_notices(fit: Fit, study: Study) -> list[Notice]:
         (fit.checks.fragile, Notice("fragile", FragileDiscoveryWarning, fragile)),
     ]
     notices = [notice for applies, notice in possible if applies]
-    return notices + variance_notices(fit, labels) + convergence_notices(fit)
+    return (
+        notices
+        + event_notices(fit, study)
+        + variance_notices(fit, labels)
+        + convergence_notices(fit)
+    )
+
+
+def event_notices(fit: Fit, study: Study) -> list[Notice]:
+    """Report what makes a logistic fit unreliable."""
+    if fit.n_events is None:
+        return []
+    n_rarer, labels, messages = min(fit.n_events, study.nobs - fit.n_events), study.labels, {}
+    if fit.separating:
+        messages["separation"] = (
+            f"There is separation: {quoted(labels.names(fit.separating))} can predict some "
+            "outcomes without error, so the likelihood has no maximum. The estimates are held "
+            f"finite by a normal prior, with SD {PRIOR_SD} on each standardised coefficient. Their "
+            "size owes to that prior, and their p-values can be too large."
+        )
+    if n_rarer < max(FEW_DF, EVENTS_PER_COLUMN * (len(fit.kept) + 1)):
+        messages["few events"] = (
+            f"There are few events: the rarer outcome has {count(n_rarer, 'row')}, for "
+            f"{count(len(fit.kept), 'kept column')}. Estimates may be biased, and p-values and "
+            "intervals inexact."
+        )
+    if names := [term_names(labels)[t].name for t in fit.small_groups]:
+        messages["small groups"] = (
+            f"The groups of {quoted(names)} have under three rows each and differ much. Odds "
+            "ratios are then estimated too near 1, and their intervals cover less than they claim. "
+            "The tests still hold."
+        )
+    return [Notice(kind, EstimatorWarning, message) for kind, message in messages.items()]
 
 
 def convergence_notices(fit: Fit) -> list[Notice]:

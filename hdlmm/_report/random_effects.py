@@ -93,7 +93,7 @@ class RandomEffects:
         """List the parameters, and then those of the errors."""
         noise = Parameter("Residual Var", "Residual", "", "", self._fit.scale, NOISE)
         phi = Parameter("AR(1) phi", "Residual", "", "", self._fit.phi, PHI)
-        return [*self.parameters(), noise, *[phi] * ar1]
+        return [*self.parameters(), *[noise] * (self._fit.n_events is None), *[phi] * ar1]
 
     def at_zero(self) -> list[str]:
         """Name the variances that were estimated as zero."""

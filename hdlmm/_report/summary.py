@@ -7,7 +7,6 @@ import pandas as pd
 
 from .._core.fit import Fit
 from .._core.linalg import Indices
-from .._core.settings import METHOD_NAMES
 from .._data.study import Study
 from .._hypotheses.descriptions import MOST_DESCRIBED, in_words, with_info
 from .._hypotheses.tester import Tester
@@ -56,8 +55,8 @@ def summarise(
     # An allowance that is only rounding error is not worth a column.
     table["bias_allowance"] *= table["bias_allowance"] > 1e-9 * table["std_err"]
     found = np.flatnonzero(tester.holm <= alpha)
-    summary = Summary()
-    summary.add_title(title or "High-Dimensional Mixed Linear Model Results")
+    summary, kind = Summary(), "Linear" if study.event is None else "Logistic"
+    summary.add_title(title or f"High-Dimensional Mixed {kind} Model Results")
     summary.add_dict(_header(study, fit, yname, len(found)))
     cells = _coefficients(table, alpha)
     if study.info is not None:
@@ -71,7 +70,8 @@ def summarise(
         marks |= {j: marks.get(j, "") + letter for j in columns if j in shown}
     summary.settings[-1]["marks"] = {study.labels.columns[j]: f" [{m}]" for j, m in marks.items()}
     variances = RandomEffects(fit, study.labels).table("ar1" in study.structures)["estimate"]
-    summary.add_df(variances.map(_number).to_frame("Variance component"))
+    if len(variances):
+        summary.add_df(variances.map(_number).to_frame("Variance component"))
     notes = [
         *_legend(study, fit, tester, table, alpha, set("".join(marks.values()))),
         *(f"[r] {listing(list(replaced.values()), 10)}." for _ in list(replaced)[:1]),
@@ -95,7 +95,7 @@ def _header(study: Study, fit: Fit, yname: str | None, n_found: int) -> dict[str
     labels, settings = study.labels, fit.settings
     structure = [str(settings.re_cov)] * (len(labels.re_names) > 1)
     errors = "cluster-robust" if settings.cov_type == "cluster" else "model-based"
-    return {
+    header = {
         "Dependent Variable:": yname or labels.response,
         "No. Observations:": str(study.nobs),
         "No. Groups:": ", ".join(map(str, labels.n_levels)) or "none",
@@ -107,10 +107,18 @@ def _header(study: Study, fit: Fit, yname: str | None, n_found: int) -> dict[str
         if fit.is_whole
         else f"de-biased {settings.estimator}",
         "Screening:": "none" if fit.is_whole else settings.screening or "iterated",
-        "Variances:": ", ".join([METHOD_NAMES[settings.vc_method], *structure]),
+        "Variances:": ", ".join([settings.method_name, *structure]),
         "Std. Errors:": errors,
         "Converged:": "Yes" if fit.converged else "No",
     }
+    if study.event is None:
+        return header
+    header["Model:"] = ", ".join(["HDMixedGLM", *study.structures])
+    header |= {"Estimator:": "ML"} if fit.is_whole else {"Screening:": "forward"}
+    rows = list(header.items())
+    return dict(
+        [rows[0], ("Event:", study.event), rows[1], ("No. Events:", str(fit.n_events)), *rows[2:]]
+    )
 
 
 def _number(value: float) -> str:
@@ -155,6 +163,8 @@ def _legend(
         )
     if table["bias_allowance"].gt(0).any():
         yield "P-values and intervals include the bias allowance, which z leaves out."
+    if study.event is not None:
+        yield "Coefficients are log odds ratios of the event: see odds_ratios()."
     if "s" in marks:
         yield "[s] Selected by screening, which is no test."
     if "h" in marks:

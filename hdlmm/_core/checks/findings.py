@@ -104,7 +104,9 @@ def check_findings(
     return estimates, Checks(
         stand_ins,
         fragile=[case for case in cases if case is not None],
-        few_df={} if estimates.errors else _few_df(selected, scores),
+        few_df={}
+        if estimates.errors or selected.covariance.random.is_working
+        else _few_df(selected, scores),
         needs_slope=names[discovered[needs_slope]].tolist(),
         near_copies=nearest_copies(design, selected.support),
         hidden=names[screened].tolist(),

@@ -4,7 +4,9 @@ V gains a background h·XXᵀ/p for the signals that the search misses. Without 
 resembles their sum would pass for a signal.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import count
 
 import numpy as np
@@ -31,6 +33,9 @@ _DECISIVE = 14.0
 # With fewer columns outside Ŝ, h would follow single signals and hide the rest.
 _FEW_OUTSIDE = 20
 
+#: Gives the response and its random design. A working response depends on the model's columns.
+Response = Callable[[Design, Indices], tuple[Floats, RandomDesign]]
+
 
 @dataclass(frozen=True)
 class SignalSet:
@@ -44,9 +49,8 @@ class SignalSet:
 
 def find_signal_sets(
     design: Design,
-    y: Floats,
+    response: Response,
     support: Indices,
-    random: RandomDesign,
     variances: Variances,
     alpha: float,
     omitted: Floats,
@@ -61,10 +65,12 @@ def find_signal_sets(
     if n_tests == 0:
         return [], False
     design = replace(design, terms=[])  # A term's recoded columns compete one by one.
-    if design.x.shape[1] - len(support) >= _FEW_OUTSIDE:
-        random = replace(random, background=_background(design))
+    background = _background(design) if design.x.shape[1] - len(support) >= _FEW_OUTSIDE else None
+    with_background = lru_cache(1)(lambda random: replace(random, background=background))
     search, deleted = _Search(float(ndtri(alpha / 2 / n_tests)) ** 2), support[:0]
     for _ in runner.track(count(), 0, "Signal sets"):
+        y, random = response(design, support)
+        random = with_background(random)
         variances = Likelihood(design.submodel(support), y, random, True).approach(variances)
         start = WhitenedDesign(design, y, support, Covariance(random, variances))
         model = search.run(start)
@@ -157,8 +163,10 @@ def _t_pvalues(model: WhitenedDesign, columns: Indices) -> Floats:
     if len(columns) == 0:
         return np.empty(0)
     directions = model.unique_directions(columns)
-    basis, factor = np.linalg.qr(directions)
-    df = satterthwaite(model, basis, at_optimum=False).df(factor)
+    df: Floats | float = np.inf
+    if not model.covariance.random.is_working:
+        basis, factor = np.linalg.qr(directions)
+        df = satterthwaite(model, basis, at_optimum=False).df(factor)
     return 2 * stdtr(df, -np.abs(model.response @ directions) / model.covariance.sigma)
 
 

@@ -50,10 +50,6 @@ class Design:
         """Centring removes one dimension, and so does each nuisance column."""
         return len(self.x) - (self.intercept is not None) - self.nuisance.shape[1]
 
-    def centre(self, y: Floats) -> float:
-        """Return what is subtracted from a response."""
-        return 0.0 if self.intercept is None else float(y.mean())
-
     def adjusted_for(self, columns: Floats) -> "Design":
         """Return the design with more nuisance columns."""
         return replace(self, nuisance=np.hstack([self.nuisance, columns]))

@@ -42,8 +42,7 @@ def least_squares(
     selected: WhitenedDesign, targets: Indices, settings: Settings, runner: Runner
 ) -> Estimates:
     """Generalised least squares, which is unbiased in a model held whole."""
-    scores = selected.scores()[:, selected.n_constant + targets]
-    values, factor = selected.response @ scores, selected.covariance.sigma * scores
+    values, factor = (part[..., selected.n_constant + targets] for part in selected.fitted())
     return Estimates.of(targets, values, factor, np.zeros(len(values)))
 
 

@@ -25,6 +25,10 @@ class Basis:
         """Return U · coordinates."""
         return self._u @ coordinates
 
+    def leverages(self, weights: Floats) -> Floats:
+        """Return the diagonal of U·diag(weights)·Uᵀ."""
+        return self._u.power(2) @ weights
+
     def of_design(self, x: Any) -> Any:
         """Return Uᵀx for a matrix that is asked about again and again. Do not write to either."""
         return self.coordinates(x)
@@ -91,8 +95,8 @@ class Blocks:
 
     def gather(self, z: sparse.csr_array) -> list[Floats]:
         """Return each stack of blocks of ``z``."""
-        entries, flat = z.tocoo(), np.zeros(self._size)
-        flat[self._row_offsets[entries.row] + self._column_offsets[entries.col]] = entries.data
+        starts, flat = np.repeat(self._row_offsets, np.diff(z.indptr)), np.zeros(self._size)
+        flat[starts + self._column_offsets[z.indices]] = z.data
         return [
             flat[start : start + rows.size * kinds.shape[1]].reshape(*rows.shape, -1)
             for start, rows, _, kinds in self._batches

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from ..linalg import Floats, Indices, column_blocks, squared_norms, triangular_factor
+from ..linalg import Floats, Indices, blocks, column_blocks, squared_norms, triangular_factor
 from .blocks import Spectral
 from .crossed import Crossed, dense
 from .dense import Dense
@@ -41,13 +41,13 @@ class Covariance:
         self._measured: tuple[Floats | None, Floats] = None, np.empty(0)
         #: Whether the first stage is spectral, and at most a crossed one follows.
         self._is_plain = random.weights is None and random.times is None and not random.background
-        if random.background is not None and random.background.is_gram:
+        if random.is_dense:
             self._stages.append(Dense(random.matrix(variances.times(self.sigma**-2))))
             return
         roots = [square_root(psi) / self.sigma for psi in variances.covariances]
         serial = random.serial(variances.phi)
         elimination = random.elimination if random.times is None else random.serial_elimination
-        stacks, z = random.weighted if random.times is None else elimination.under(serial)
+        stacks, z = random.weighted if serial is None else elimination.under(serial)
         if random.kinship is None:
             self._first = elimination.blocks.decompose(stacks, _joined(roots), floor=1e-9)
         else:
@@ -172,6 +172,22 @@ class Covariance:
     def solve(self, x: Floats) -> Floats:
         """Return V⁻¹x."""
         return self.on_raw(self.whiten(x)) / self.sigma**2
+
+    def precision_diagonal(self) -> Floats:
+        """Return the diagonal of V⁻¹, for a working response."""
+        size = len(self.random.groups)
+        if self.random.is_dense:
+            return squared_norms(self.whiten(np.eye(size))) / self.sigma**2
+        first = self._first
+        diagonal = 1 - first.basis.leverages(first.shrinkage)
+        if self.random.elimination.crossed:
+            root = self._crossed.solve(np.eye(self._z.shape[1]), True)
+            for block in blocks(len(root), 256):
+                solved = first.apply(
+                    first.apply(self._z @ root[:, block], False, False), False, False
+                )
+                diagonal -= np.sum(solved**2, axis=1)
+        return diagonal * self.random.relative_weights / self.sigma**2
 
     def blups(self, residual: Floats) -> list[Floats]:
         """Return each term's (L, q) predicted effects; a singular Ψ is allowed."""

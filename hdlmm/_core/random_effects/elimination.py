@@ -80,4 +80,6 @@ class Elimination:
         """Return the stacks of blocks and the crossed columns, after a serial stage."""
         if serial is None:
             return self.blocks.gather(self.blocked_z), self.crossed_z
-        return self.blocks.gather(serial.matrix @ self.blocked_z), serial.matrix @ self.crossed_z
+        return self.blocks.gather(serial.of_effects(self.blocked_z)), serial.of_effects(
+            self.crossed_z
+        )

@@ -40,6 +40,7 @@ class RandomDesign:
     further: dict[int, Indices] = field(default_factory=dict)  # other factors' levels, by term
     series: int = 0  # a term
     background: Background | None = None
+    is_working: bool = False  # whether the weights are a working response's, so that σ² = 1
 
     @cached_property
     def n_groups(self) -> int:
@@ -187,6 +188,19 @@ class RandomDesign:
             kinship = replace(kinship, weights=weights)
         return replace(self, weights=weights, times=times, kinship=kinship)
 
+    def reweighted(self, weights: Floats) -> "RandomDesign":
+        """Return the design of a working response that has these precisions."""
+        working = replace(self, weights=weights, is_working=True)
+        vars(working)["elimination"] = self.elimination  # It depends on the terms alone.
+        return working
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether V is best factored whole. New weights would need new eigenvectors of kinship."""
+        if self.background is not None and self.background.is_gram:
+            return True
+        return self.is_working and self.kinship is not None
+
     def effects_given(self, variances: Variances, x: Floats) -> list[Floats]:
         """Return (I ⊗ Ψ)Zᵀx for each term, level by level: the BLUPs, if x = V⁻¹r."""
         found = []
@@ -210,12 +224,13 @@ class RandomDesign:
         return result
 
     def matrix(self, variances: Variances) -> Floats:
-        """Return V, whose background, if it has one, must be a Gram matrix."""
+        """Return V."""
         size, noise = len(self.groups), variances.scale / self.mean_weight
         if self.background is None:
             v = np.zeros((size, size))
         else:
-            v = variances.background * self.background.matrix
+            b = self.background.matrix
+            v = variances.background * (b if self.background.is_gram else b @ b.T)
         if self.times is None:
             v.flat[:: size + 1] += noise / self.relative_weights
         else:

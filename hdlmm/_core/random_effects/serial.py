@@ -54,21 +54,33 @@ class Serial:
     """Whitens by taking from each row what the one before it predicts."""
 
     def __init__(self, weights: Floats, links: Links, phi: float) -> None:
-        later, earlier, self._links = links.later, links.earlier, links
-        rows, rho = np.arange(len(weights)), phi**links.lags
+        later, earlier, self._links, rho = links.later, links.earlier, links, phi**links.lags
         diagonal = np.sqrt(weights)
         below = -rho * diagonal[earlier] / np.sqrt(1 - rho**2)
         diagonal[later] /= np.sqrt(1 - rho**2)
-        places = np.concatenate([rows, later]), np.concatenate([rows, earlier])
-        self.matrix = sparse.csr_array((np.concatenate([diagonal, below]), places))
+        self._diagonal, self._below = diagonal, below
         self.log_determinant = -2 * float(np.log(diagonal).sum())
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """The stage's matrix."""
+        rows, links = np.arange(len(self._diagonal)), self._links
+        places = np.concatenate([rows, links.later]), np.concatenate([rows, links.earlier])
+        return sparse.csr_array((np.concatenate([self._diagonal, self._below]), places))
+
+    def of_effects(self, z: sparse.csr_array) -> sparse.csr_array:
+        """Multiply columns of Z by that matrix."""
+        if len(self._below):
+            return self.matrix @ z
+        data = z.data * np.repeat(self._diagonal, np.diff(z.indptr))
+        return sparse.csr_array((data, z.indices, z.indptr), z.shape)
 
     def apply(self, x: Floats, transpose: bool, inverse: bool) -> Floats:
         """Multiply by the stage's matrix, or by its transpose or inverse."""
+        if x.size == 0 or len(self._below) == 0:
+            return (x.T * self._diagonal ** (-1 if inverse else 1)).T
         if not inverse:
             return (self.matrix.T if transpose else self.matrix) @ x
-        if x.size == 0 or len(self._links.later) == 0:
-            return (x.T / self.matrix.diagonal()).T
         return self._solve(x, transpose)
 
     @cached_property

@@ -28,6 +28,8 @@ _MOST_PARTS = 3
 def noise_level(model: WhitenedDesign) -> float:
     """Return σ, charging each selected column two degrees of freedom, as it was chosen to fit."""
     design, n_rows = model.design, len(model.y)
+    if model.covariance.random.is_working:
+        return model.covariance.sigma
     dof = design.max_rank + len(design.keep) - 2 * len(model.support)
     return float(np.sqrt(model.residual @ model.residual / max(dof, n_rows / 4)))
 

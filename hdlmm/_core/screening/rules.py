@@ -136,7 +136,7 @@ def _iterate(
             list(rounds)  # Completes the progress bar.
             break
     found = replace(found, settled=settled)
-    return _add_pairs(whitened.on(found.support), found, budget, settings.alpha_lasso)
+    return add_pairs(whitened.on(found.support), found, budget, settings.alpha_lasso)
 
 
 def _admit(
@@ -149,7 +149,7 @@ def _admit(
     return replace(found, support=budget.spend(ranked), capped=True)
 
 
-def _add_pairs(
+def add_pairs(
     model: WhitenedDesign, found: Screening, budget: Budget, penalty: float | None
 ) -> Screening:
     """Add masked pairs while there are any, and then the parts of blends."""

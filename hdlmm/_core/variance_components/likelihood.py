@@ -8,7 +8,7 @@ import numpy as np
 from ..linalg import Floats, Mask, orthonormal_basis, project_out
 from ..random_effects import Covariance, RandomDesign, Variances
 from .henderson import degrees_of_freedom, henderson
-from .optimise import derivatives, newton, scoring
+from .optimise import derivatives, newton, scoring, to_boundary
 from .parameters import Parameters
 
 _OFF_ZERO = 0.2
@@ -38,8 +38,10 @@ class Likelihood:
     def profile(self, variances: Variances) -> tuple[float, Variances]:
         """Return the least deviance among multiples of V, and that multiple."""
         squares, determinants, sigma = self._parts(variances)
-        best = squares / self._dof
-        return determinants + self._dof * (np.log(best) + 1), variances.times(best / sigma**2)
+        best = 1 / self.random.mean_weight if self.random.is_working else squares / self._dof
+        return determinants + self._dof * np.log(best) + squares / best, variances.times(
+            best / sigma**2
+        )
 
     def _parts(self, variances: Variances) -> tuple[float, float, float]:
         self._last = covariance = Covariance(self.random, variances)
@@ -86,13 +88,8 @@ class Likelihood:
             return self.profile(adjust(parameters.variances(theta)))
 
         point, converged = newton(lambda p: at(p)[0], theta[free], 1e-9, max_steps or 200)
-        # An optimiser approaches a variance of zero but never reaches it.
-        best = at(point)
-        for small in np.flatnonzero(np.abs(point) < 0.1):
-            trial = np.where(np.arange(len(point)) == small, 0, point)
-            if (boundary := at(trial))[0] <= best[0] + 1e-7:
-                point, best = trial, boundary
-        return replace(best[1], converged=converged)
+        best = at(to_boundary(lambda p: at(p)[0], point, 1e-7))[1]
+        return replace(best, converged=converged)
 
     def approach(self, start: Variances | None = None) -> Variances:
         """Come near the optimum, in a few steps by the average information."""
@@ -105,6 +102,8 @@ class Likelihood:
         def curvature(theta: Floats) -> Floats:
             stretch = self.random.mean_weight / found[theta.tobytes()].scale
             both = 2 * stretch * self.information_at(self._last)
+            if self.random.is_working:
+                return both[:-1, :-1]
             return both[:-1, :-1] - np.outer(both[-1, :-1], both[-1, :-1]) / both[-1, -1]
 
         theta = parameters.of(start or self.first_guess(), _OFF_ZERO)

@@ -1,7 +1,7 @@
 """Minimise a deviance in a few parameters, without derivatives."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -27,15 +27,22 @@ def derivatives(function: Callable[[Floats], float], point: Floats) -> tuple[Flo
 
 
 def newton(
-    function: Callable[[Floats], float], start: Floats, precision: float, max_steps: int
+    function: Callable[[Floats], float],
+    start: Floats,
+    precision: float,
+    max_steps: int,
+    differentiate: Callable[[Floats], tuple[Floats, Floats]] | None = None,
 ) -> tuple[Floats, bool]:
-    """Minimise in a trust region. Also tell whether a further step would gain little."""
+    """Minimise in a trust region. Also tell whether a further step would gain little.
+
+    ``differentiate`` gives the gradient and the Hessian, where differences would cost too much.
+    """
     if len(start) == 0:
         return start, True
 
     @lru_cache(2)
     def local(point: bytes) -> tuple[Floats, Floats]:
-        return derivatives(function, np.frombuffer(point))
+        return (differentiate or partial(derivatives, function))(np.frombuffer(point))
 
     def gain(point: Floats) -> float:
         gradient, hessian = local(point.tobytes())
@@ -82,4 +89,15 @@ def scoring(
             step, gain = step / 2, gain / 2
         if gain > _ROUGH / 100:
             point, value, gain = point + step, trial, min(gain, 10 * (value - trial))
+    return point
+
+
+def to_boundary(function: Callable[[Floats], float], point: Floats, tolerance: float) -> Floats:
+    """Set small entries to zero where that is as good. An optimiser only approaches zero."""
+    small = np.flatnonzero(np.abs(point) < 0.1)
+    best = function(point) if len(small) else np.nan
+    for k in small:
+        trial = np.where(np.arange(len(point)) == k, 0, point)
+        if (value := function(trial)) <= best + tolerance:
+            point, best = trial, value
     return point

@@ -46,6 +46,7 @@ def parse_formulas(
     if tokens.count("~") != 1 or tokens[0] == "~":
         raise ValueError("The formula needs a response and one '~', as in 'y ~ a + b'.")
     left, right = tokens[: tokens.index("~")], tokens[tokens.index("~") + 1 :]
+    left = left[1:2] if left[::2] == ["(", ")"] else left
     if len(left) != 1 or left[0] in (".", "0", "1"):
         raise ValueError(
             f"The left of '~' must be one response, but is {' '.join(left)!r}. "

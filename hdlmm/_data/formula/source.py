@@ -12,7 +12,7 @@ from ..._core.random_effects import Effects
 from ..._core.random_effects.effects import rows_by_group
 from ..._utils.messages import quoted, warn
 from ...exceptions import MissingDataWarning
-from ..tables.columns import is_number_dtype, require_numbers
+from ..tables.columns import is_number_dtype, read_events, require_numbers
 from ..tables.gaps import Gaps
 from ..tables.rows import Rows
 from .algebra import Term
@@ -72,7 +72,7 @@ class Source:
     def response(self, key: str) -> Floats:
         """Evaluate the response."""
         factor, variables = self.factors[key], self.variables
-        remedy = "The response of a linear mixed model is one column of numbers."
+        remedy = "A linear model needs one column of numbers. For two labels, use HDMixedGLM."
         if key in variables.numeric:
             return variables.matrix[self.rows, variables.numeric[key]]
         if factor.column is not None:
@@ -83,6 +83,18 @@ class Source:
         if coding.factors[0].categories is not None or values.shape[1] != 1:
             raise ValueError(f"{factor.label} gives categories or several columns. {remedy}")
         return values[:, 0]
+
+    def events(self, key: str) -> tuple[Floats, str]:
+        """Evaluate a response with two values, and say which is the event."""
+        factor = self.factors[key]
+        if factor.column is not None:
+            return read_events(self._column(key).iloc[self.rows], factor.label)
+        coding, values = self.code([(key,)])
+        if (levels := coding.factors[0].categories) is not None:
+            return read_events(
+                pd.Series(pd.Categorical.from_codes(values.argmax(axis=1), levels)), factor.label
+            )
+        return read_events(pd.Series(self.response(key)), factor.label)
 
     def _column(self, name: str) -> Any:
         if name in self.variables.other:

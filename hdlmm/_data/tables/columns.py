@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -166,3 +167,27 @@ def _date_error(name: str) -> ValueError:
         f"Column {name!r} holds dates or times. Leave it out ('- {name}' in a formula), or convert "
         "it to a number, such as days since the start."
     )
+
+
+def read_events(column: pd.Series, name: str) -> tuple[Floats, str]:
+    """Return 1 for the later of two values, as in R, and 0 or NaN. Also return that value."""
+    blank = is_blank(column)
+    values = column[~blank].unique().tolist()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        values.sort(key=column.cat.categories.get_loc)
+    else:
+        values.sort(key=lambda v: (0, v, "") if isinstance(v, Real) else (1, 0, str(v).casefold()))
+    if len(values) != 2:
+        remedy = (
+            f"Compare it in the formula, as in I({name} == {values[-1]!r}), or use HDMixedLM for a "
+            "measurement."
+            if len(values) > 2
+            else "Check the choice of rows."
+        )
+        raise ValueError(
+            f"The response {name!r} must have two values, but has {len(values):,}: "
+            f"{quoted(values)}. {remedy}"
+        )
+    is_event = column.astype(object).where(~blank, values[0]) == values[1]
+    event = int(values[1]) if isinstance(values[1], float) and values[1].is_integer() else values[1]
+    return np.where(blank, np.nan, is_event.to_numpy(dtype=float)), str(event)

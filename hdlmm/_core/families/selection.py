@@ -1,0 +1,37 @@
+"""What a family supplies."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from ..._utils.parallel import Runner
+from ..checks.signal_sets import Response
+from ..linalg import Floats, Indices
+from ..problem import Problem
+from ..random_effects import RandomDesign, Variances
+from ..screening.rules import Screening
+from ..settings import Settings
+from ..whitened import WhitenedDesign
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The model on Ŝ."""
+
+    whitened: WhitenedDesign
+    screening: Screening
+    settings: Settings  # with the method of variances that was needed
+    centre: float  # what was subtracted from the response
+    record: dict[str, Any] = field(default_factory=dict)  # the family's own fields of the Fit
+
+
+class Family(Protocol):
+    """A distribution of the response."""
+
+    def select(self, problem: Problem, endog: Floats, runner: Runner) -> Selection:
+        """Choose Ŝ and estimate V."""
+
+    def response(self, endog: Floats, random: RandomDesign, variances: Variances) -> Response:
+        """Return the linear model of any columns, at these variances."""
+
+    def scan(self, null: WhitenedDesign, endog: Floats, exog: Floats, columns: Indices) -> Floats:
+        """Return single columns' coefficients, standard errors and p-values, as three rows."""
