@@ -21,6 +21,9 @@ class Parameters:
     def __init__(self, random: RandomDesign) -> None:
         self._random = random
         squares = np.where(random.mean_squares > 0, random.mean_squares, 1)
+        # The background takes at least half of the noise. That of a working response is known, so
+        # there a floor would add to it instead.
+        self._floor = float(not random.is_working)
         self._sizes: list[Floats] = []
         #: For each term, the entries of L that are free. An isotropic Ψ has its first.
         self.patterns: list[Mask] = []
@@ -34,7 +37,7 @@ class Parameters:
             self.patterns.append(pattern)
         squared = [np.eye(len(pattern), dtype=bool)[pattern] for pattern in self.patterns]
         squared += [np.array([False])] * (random.times is not None)
-        #: The entries of θ that are roots of a variance, or of what the background exceeds σ² by.
+        #: The entries of θ that are roots of a variance, or of the background above its floor.
         self.squared = np.concatenate(squared + [np.array([True])] * bool(random.background))
 
     def variances(self, theta: Floats, sigma: float = 1.0) -> Variances:
@@ -53,7 +56,7 @@ class Parameters:
         phi = 0.0
         if random.times is not None:
             phi = (1 - 1e-9) * float((np.tanh if random.links.on_grid else expit)(theta[0]))
-        background = 0.0 if random.background is None else float(np.cosh(theta[-1])) ** 2
+        background = self._floor + float(np.sinh(theta[-1])) ** 2 if random.background else 0.0
         return Variances(random.mean_weight, covariances, phi, background).times(sigma**2)
 
     def of(self, variances: Variances, least: float = 0.0) -> Floats:
@@ -74,7 +77,8 @@ class Parameters:
         if random.times is not None:
             parts.append((np.arctanh if random.links.on_grid else logit)([variances.phi]))
         if random.background is not None:
-            parts.append(np.maximum(np.arccosh([np.sqrt(max(relative.background, 1))]), least))
+            excess = max(relative.background - self._floor, 0)
+            parts.append(np.maximum(np.arcsinh([np.sqrt(excess)]), least))
         return np.concatenate(parts)
 
     def with_noise(self, variances: Variances) -> Floats:
