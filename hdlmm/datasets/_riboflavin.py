@@ -14,6 +14,7 @@ import pandas as pd
 
 from .._saving.files import replacing
 from .._utils.messages import quoted
+from ._cache import cache_folder
 
 _URL = (
     "https://raw.githubusercontent.com/linlina/mlminf/3942a980b595f3046e3fe0a9cbb81b23bf11dec1/Data"
@@ -67,12 +68,14 @@ def _git_hash(content: bytes) -> str:
 
 def _download() -> Path:
     """Fetch whichever file is absent from the cache or damaged in it."""
-    cache = Path(os.environ.get("HDLMM_DATA") or "~/.cache/hdlmm").expanduser()
+    cache = cache_folder()
     for name, expected in _GIT_HASHES.items():
         path, url = cache / name, f"{_URL}/{name}"
         if path.is_file() and _git_hash(path.read_bytes()) == expected:
             continue
-        remedy = "Try again, or fetch both files yourself and pass their folder."
+        remedy = (
+            f"Try again, or fetch both files yourself. Put them in {cache}, or pass their folder."
+        )
         try:
             with urllib.request.urlopen(url, timeout=60) as response:
                 content = response.read()
