@@ -274,3 +274,14 @@ def test_dysbiosis_fits_with_subjects_nested_in_sites():
     result = warnings_of(model.fit)[0]
     assert (result.converged, result.event) == (True, "Yes")
     assert result.discoveries().coef["Faecalibacterium prausnitzii"] < 0
+
+
+@pytest.mark.parametrize(("effect", "expected"), [(0, ["x0"]), (4, ["x0", "x1", "x2"])])
+def test_a_pair_is_selected_for_its_effects_and_not_for_two_surprising_rows(effect, expected, rng):
+    data = pd.DataFrame(rng.standard_normal((600, 40))).add_prefix("x")
+    data["x2"] = data.x1 + effect * 0.04 * data.x2
+    data["y"] = rng.binomial(1, expit(2 * data.x0 + effect * 2 * (data.x1 - data.x2)))
+    if not effect:
+        surprises = data.x0.nsmallest(2).index
+        data.loc[surprises, "y"], data.loc[surprises, "x2"] = 1, data.x2[surprises] + 1
+    assert sorted(hdmixedglm("y ~ .", data).fit().selected) == expected

@@ -39,6 +39,7 @@ def select_forward(
     found, mode = Screening(design.keep, random, by_moments=False), None
     n_screened, budget = design.x.shape[1] - len(design.keep), Budget(design, random, False)
     most = len(design.keep) + max(min(y.sum(), len(y) - y.sum()) // EVENTS_PER_COLUMN, 1)
+    price = 2 * np.log(max(n_screened, 1))
     for _ in runner.track(count(), 0, "Screening"):
         start = None if mode is None else mode.covariance.variances
         mode = logistic_on(design, y, found.support, random, mode).restricted(start, max_steps)
@@ -46,10 +47,15 @@ def select_forward(
             break
         model = WhitenedDesign(design, mode.working, found.support, mode.covariance)
         squares = len(y) * (model.correlate(model.residual) / model.covariance.sigma) ** 2
-        if squares.max() > 2 * np.log(n_screened):
+        if squares.max() > price:
             larger = budget.joined(found.support, np.array([squares.argmax()]))
         else:
             larger = add_pairs(model, found, budget, None).support
+            if len(larger) > len(found.support):
+                # Near copies differ in few rows, where the score statistic can be far too large.
+                trial = logistic_on(design, y, larger, random, mode).mode(mode.covariance.variances)
+                if mode.deviance - trial.deviance < 2 * price:
+                    break
         if len(larger) == len(found.support):
             break
         if len(larger) > most or not budget.affords(larger):
