@@ -6,7 +6,7 @@ from ._glm import HDMixedGLM, HDMixedGLMResults
 from ._model import HDMixedLM
 from ._results import HDMixedLMResults
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Features",

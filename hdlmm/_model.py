@@ -28,7 +28,7 @@ from ._data.labels import ColumnSpec
 from ._data.structures import read_clusters
 from ._data.study import Study
 from ._hypotheses.scan import scan
-from ._many import fit_many
+from ._many.fitting import fit_many
 from ._mixedlm import read_parameters
 from ._report.notices import fit_notices, unidentified_error
 from ._results import HDMixedLMResults
@@ -129,8 +129,8 @@ class HDMixedLM(Model):
         Parameters
         ----------
         formula : str
-            Such as ``"y ~ . - id"`` or ``"y ~ . + (1 + t | g) + (1 | batch)"``. It is Python code,
-            as in patsy, so it must be trusted.
+            Such as ``"y ~ . - id"`` or ``"y ~ . + (1 + t | g) + (1 | batch)"``. Without a
+            response it is for ``fit_many``. It is Python code, as in patsy, so it must be trusted.
         data : DataFrame or dict
             A pandas or Polars frame. It is not changed.
         re_formula : str, optional
@@ -283,6 +283,7 @@ class HDMixedLM(Model):
         -------
         HDMixedLMResults
         """
+        self._require_response()
         plan = self._plan(locals())
         runner = replace(Runner.from_options(n_jobs, progress), defers=True)
         data = self._study.data
@@ -295,14 +296,19 @@ class HDMixedLM(Model):
             warn(notice.message, notice.category)
         return self._results(self, fit, runner)
 
-    def fit_many(self, responses: Any, *, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
-        """Fit each of many responses in place of the model's own, on the model's rows.
+    def fit_many(
+        self, responses: Any, *, tests: Any = None, alpha: float = 0.05, **options: Any
+    ) -> pd.DataFrame:
+        """Fit each of many responses on the model's rows. The formula needs none of its own.
 
         Parameters
         ----------
-        responses : DataFrame, dict or array_like
+        responses : DataFrame, Features, AnnData, dict or array_like
             One column for each response, with the rows of the data that built the model. A
             response with missing values is treated as the model's ``missing`` says.
+        tests : str, list or dict, optional
+            Terms and hypotheses, or a dict that names them. Each adds a row for every response,
+            with its ``statistic`` and ``df_num``: Wald's F in a small model, or else the maximum.
         alpha : float
             Intervals have level 1 − ``alpha``.
         **options
@@ -311,16 +317,18 @@ class HDMixedLM(Model):
         Returns
         -------
         DataFrame
-            One row for each ``response`` and ``term``, with the columns of ``summary_frame``,
-            ``converged`` and ``error``. With ``targets``, only they and the intercept have rows.
-            A response that fails has one row, with the reason in ``error``. ``pvalue_holm`` is
-            adjusted within each response, and not across them.
+            One row for each ``response`` and ``term``, with the columns of ``summary_frame``.
+            ``pvalue_holm`` is adjusted within each response, and Benjamini and Hochberg's
+            ``pvalue_fdr`` across the responses, within each term. Each response also has
+            ``converged``, its variances, ``notes`` of what ``fit`` would have warned of, and its
+            description. One that fails has a single row, with the reason in ``error``. With
+            ``targets``, only they and the intercept have rows.
         """
         check_level(alpha)
         refuse_unknown("fit_many", options, inspect.signature(self.fit).parameters)
-        plan = self._plan(options)
+        plan = self._plan({**options, "is_one_of_many": True})
         runner = Runner.from_options(options.get("n_jobs"), options.get("progress"))
-        return fit_many(self._study, plan, runner, responses, alpha)
+        return fit_many(self._study, plan, runner, responses, tests, alpha)
 
     @suggests_options
     def scan(
@@ -345,8 +353,16 @@ class HDMixedLM(Model):
             Benjamini and Hochberg's ``pvalue_fdr``, and the feature's description. A column that
             is constant, or that the kept ones reproduce, has NaN.
         """
+        self._require_response()
         reml = self._study.event is None if vc_method is None and reml is None else reml
         return scan(self._study, self._plan(locals()), Runner.from_options(None, None))
+
+    def _require_response(self) -> None:
+        if self.formula is not None and not self._study.labels.response:
+            raise ValueError(
+                "The formula has no response, so this model is for fit_many(responses). To fit one "
+                "response, write it to the left of '~'."
+            )
 
     def _clusters(self, settings: Settings, cov_kwds: Mapping[str, Any] | None) -> Indices | None:
         data = self._study.data

@@ -18,7 +18,7 @@ from ._report.axes import GUIDE, PALE, PLAIN, STRONG, axes, literal
 from ._report.genome import CHROMOSOME, POSITION, along_genome, by_column, described_as
 from ._results import HDMixedLMResults
 from ._utils.checks import check_choice, check_level
-from ._utils.messages import count, listing
+from ._utils.messages import count, listing, quoted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,6 +32,7 @@ __all__ = [
     "residual_qq",
     "residuals",
     "signal_sets",
+    "volcano",
 ]
 
 _MINUS_LOG_P = r"$-\log_{10}$ p-value"
@@ -135,6 +136,36 @@ def manhattan(
     xlabel = "Chromosome" if middles else "Column" if positions is None else "Position"
     ax.set(xlabel=xlabel, ylabel=_MINUS_LOG_P, ylim=(0, None))
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
+    return ax
+
+
+def volcano(
+    table: pd.DataFrame, term: str, *, alpha: float = 0.05, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw one ``term`` of ``fit_many``'s table: each response's p-value against its coefficient.
+
+    Those within the false discovery rate ``alpha`` are marked, and the strongest are named.
+    """
+    check_level(alpha)
+    if not {"response", "term", "pvalue_fdr"} <= set(getattr(table, "columns", ())):
+        raise TypeError("volcano draws the table that fit_many returns. Pass that.")
+    table = table.dropna(subset=["coef", "pvalue"])
+    rows = table[table["term"] == term]
+    if rows.empty:
+        raise ValueError(
+            f"The table has no coefficient {term!r}. Choose among "
+            f"{quoted(table['term'].unique(), 12)}."
+        )
+    places, heights = rows["coef"].to_numpy(), _minus_log10(rows["pvalue"])
+    found, ax = rows["pvalue_fdr"].to_numpy() <= alpha, axes(ax)
+    ax.axvline(0, color=GUIDE, linewidth=0.8)
+    ax.plot(places[~found], heights[~found], ".", color=PLAIN, markersize=3, rasterized=True)
+    label = f"{found.sum():,} at a false discovery rate of {alpha:g}"
+    ax.plot(places[found], heights[found], "o", color=STRONG, markersize=3, label=label)
+    for j in np.flatnonzero(found)[np.argsort(-heights[found])][:_MOST_LABELS]:
+        _name_point(ax, rows["response"].iloc[j], places[j], heights[j], left=places[j] > 0)
+    ax.set(xlabel=f"Coefficient of {literal(term)}", ylabel=_MINUS_LOG_P)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return ax
 
 

@@ -13,7 +13,7 @@ from .studies import arrays, warnings_of
 
 def rows_of(table, response):
     rows = table[table.response == response].set_index("term").rename_axis(None)
-    return rows.drop(columns=["response", "converged", "error"])
+    return rows.loc[:, "coef":"selected"]
 
 
 @pytest.mark.parametrize(
@@ -41,27 +41,29 @@ def test_the_design_is_decomposed_once(monkeypatch, rng):
 
 def test_responses_are_aligned_and_each_loses_only_its_own_rows(frame):
     responses = pd.DataFrame({"whole": 2 * frame.y, "gappy": frame.y.where(frame.index > 15)})
-    model = hdmixedlm("y ~ .", frame, groups="g", subset=frame.t > 0)
+    model = hdmixedlm("y ~ .", frame, "t", groups="g", subset=frame.t > 0)
     with pytest.warns(MissingDataWarning, match="'gappy'"):
-        table = model.fit_many(responses[::-1])
+        table = model.fit_many(responses[::-1], use_t=True)
     for name, column in responses.items():
         data = frame.assign(y=column)[frame.t > 0].dropna()
-        expected = hdmixedlm("y ~ .", data, groups="g").fit().summary_frame()
+        expected = hdmixedlm("y ~ .", data, "t", groups="g").fit(use_t=True).summary_frame()
         pd.testing.assert_frame_equal(rows_of(table, name), expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_a_failed_response_is_reported_and_loses_no_other(frame, n_jobs):
     responses = {"flat": np.ones(120), "leak": 2 * frame.x1, "good": frame.y, "text": frame.diet}
-    model = hdmixedlm("y ~ .", frame, groups="g")
+    model = hdmixedlm("y ~ .", frame, "t", groups="g")
     with pytest.warns(FailedResponseWarning, match="3 responses"):
-        table = model.fit_many(responses, n_jobs=n_jobs)
+        table = model.fit_many(responses, n_jobs=n_jobs, use_t=True)
     errors = table.groupby("response", sort=False).error.first()
     assert list(errors.index) == list(responses)
     for error, reason in zip(errors, ["constant", "variance is zero", "", "numeric"], strict=True):
         assert reason in error
     assert (table.pvalue.isna() == (table.error != "")).all()
-    pd.testing.assert_frame_equal(rows_of(table, "good"), model.fit().summary_frame(), rtol=1e-9)
+    pd.testing.assert_frame_equal(
+        rows_of(table, "good"), model.fit(use_t=True).summary_frame(), rtol=1e-9
+    )
 
 
 def test_mistakes_that_concern_every_response_are_errors(frame):

@@ -93,7 +93,7 @@ def test_any_random_effect_can_be_drawn():
         assert_allclose(points.get_ydata(), np.sort(values, axis=None))
 
 
-@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"dendrogram"}))
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"dendrogram", "volcano"}))
 def test_names_are_not_read_as_mathematics(name, frame, ax):
     data = frame.rename(columns={"x1": r"$\nope{$"}).assign(g=r"$\nope{" + frame.g + "$")
     assert getattr(plots, name)(hdmixedlm("y ~ .", data, groups="g").fit(), ax=ax) is ax

@@ -77,30 +77,23 @@ def in_users_columns(problem: Problem, recoded: Estimates, refitted: Refit) -> E
     The factor is overwritten if it came from ``new_factor``.
     """
     design, has_intercept = problem.design, problem.design.intercept is not None
-    lacking = ~np.isin(np.arange(len(design.columns)), recoded.columns)
-    targets = problem.targets[abs(design.recoding[problem.targets]) @ lacking == 0]
-    matrix = design.recoding[targets][:, recoded.columns]
-    matrix.data /= np.repeat(design.spread[targets], np.diff(matrix.indptr))
-
-    # Most columns are their own, and copying those is far cheaper than a sparse product.
-    first, mixed = matrix.indptr[:-1], np.flatnonzero(np.diff(matrix.indptr) > 1)
-    used, factor = np.unique(matrix[mixed].indices), recoded.factor.base
-    of_mixed = (matrix[mixed][:, used] @ recoded.factor[:, used].T).T
+    back, factor = problem.decoder(recoded.columns), recoded.factor.base
+    targets, matrix = back.targets, back.matrix
+    of_mixed = (back.of_mixed @ recoded.factor[:, back.used].T).T
     if factor is None or factor.shape != (len(design.x), len(targets) + 1):
         factor = np.empty((len(design.x), len(targets) + 1))
     for rows in column_blocks(recoded.factor.T):
-        own = recoded.factor[rows].take(matrix.indices[first], axis=1)
-        np.multiply(own, matrix.data[first], out=factor[rows, :-1])
-    factor[:, mixed] = of_mixed
+        own = recoded.factor[rows].take(back.own, axis=1)
+        np.multiply(own, back.own_weights, out=factor[rows, :-1])
+    factor[:, back.mixed] = of_mixed
     factor = factor[:, : len(targets) + has_intercept]
 
     columns = design.columns[targets]
-    matrix.resize(factor.shape[1], matrix.shape[1])
     values = matrix @ recoded.values
     if design.intercept is not None:
         columns = np.append(columns, design.intercept)
         values[-1], factor[:, -1] = refitted.coef[design.intercept], refitted.intercept_factor
-    return Estimates.of(columns, values, factor, combined(abs(matrix), recoded.allowance))
+    return Estimates.of(columns, values, factor, combined(back.sizes, recoded.allowance))
 
 
 def with_errors(

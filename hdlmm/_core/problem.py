@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 
 from .._utils.memory import fit_memory, require_memory
 from .._utils.parallel import Runner
+from .design.decoder import Decoder
 from .design.hidden_factors import hidden_factors, omitted_factors
 from .design.keeping import ColumnRoles, choose_kept
 from .design.standardise import Design, standardise
@@ -92,6 +93,14 @@ class Problem:
         self.estimator: Estimator = least_squares
         if self.is_ordinary or not self.is_whole:
             self.estimator = ESTIMATORS[estimator](self.design, self.recoded, self.settings, runner)
+        self._decoder: Decoder | None = None
+
+    def decoder(self, estimated: Indices) -> Decoder:
+        """Return the way back from these recoded columns, which responses usually share."""
+        found = self._decoder
+        if found is None or not np.array_equal(found.estimated, estimated):
+            self._decoder = found = Decoder(self.design, self.targets, estimated)
+        return found
 
     @cached_property
     def omitted_factors(self) -> Floats:

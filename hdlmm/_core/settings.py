@@ -90,6 +90,7 @@ class Settings:
     start_params: ByParameter | None = _option(_by_parameter)
     full_output: bool = _option(_flag, False)
     family: FamilyName = _option(_one_of(FamilyName), "gaussian")  # The model's, and no option.
+    is_one_of_many: bool = _option(_flag, False)  # Set by fit_many, and no option either.
     hidden_factors: int | Literal["auto"] | None = _option(_count_or_auto)
 
     @property

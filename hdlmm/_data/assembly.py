@@ -57,6 +57,11 @@ class Coded:
     encoder: Encoder | None = None
     event: str | None = None  # as in Study
 
+    @property
+    def has_response(self) -> bool:
+        """Whether there is one. A formula may leave it to ``fit_many``."""
+        return bool(self.labels.response) or self.encoder is None
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -114,7 +119,7 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         gaps=gaps,
         relatives=relatives,
     )
-    if coded.event is not None:
+    if coded.event is not None and coded.has_response:
         require_change_within_groups(data.endog, data, labels)
     structures = tuple(n for n in ("kinship", "weights", "ar1") if getattr(options, n) is not None)
     columns = _columns(coded, options.keep)
@@ -208,7 +213,8 @@ def _check_values(coded: Coded) -> None:
     labels = coded.labels
     if not labels.columns:
         raise ValueError("The model has no fixed effects, so there is nothing to test. Add some.")
-    check_response(coded.endog, labels.response)
+    if coded.has_response:
+        check_response(coded.endog, labels.response)
     require_finite(coded.exog, labels.columns)
     names = [labels.re_names, *([n] for n in labels.vc_names), *(f.effects for f in labels.factors)]
     for term, of_term in zip(coded.effects, names, strict=True):

@@ -87,7 +87,9 @@ def study_from_formula(
         kinship=related,
         ar1=options.ar1,
     )
-    reserved = {*factors.variables(formulas.response), *subgroup_columns(formulas, factors, frame)}
+    response = (formulas.response,) if formulas.response else ()
+    in_response = [variable for key in response for variable in factors.variables(key)]
+    reserved = {*in_response, *subgroup_columns(formulas, factors, frame)}
     labels, group_columns = {}, []
     for grouping in groupings:
         if grouping.columns:
@@ -113,7 +115,7 @@ def study_from_formula(
         raise ValueError("The response is also among the covariates. Remove it from the right.")
     others = [t for g in groupings for t in g.terms]
     others += [t for terms in formulas.components.values() for t in terms]
-    variables, fixed = read_terms(frame, rows, factors, formulas.response, fixed, others, dot)
+    variables, fixed = read_terms(frame, rows, factors, response, fixed, others, dot)
     coder = _Coder(
         formula,
         formulas,
@@ -129,9 +131,9 @@ def study_from_formula(
     gaps = variables.gaps()
     inputs = Inputs(
         rows=rows,
-        response=response_gaps(gaps, factors.variables(formulas.response)),
+        response=response_gaps(gaps, in_response),
         gaps=gaps,
-        plain=lambda: coder.plain([(formulas.response,), *others]),
+        plain=lambda: coder.plain([response, *others]),
         factors=labels,
         weights=weights,
         times=times,
@@ -219,7 +221,7 @@ class _Coder:
         group_name = ":".join(groupings[0].columns) or "Group"
         further = list(zip(numbered.items(), random, strict=False))[1:]
         labels = Labels(
-            response=factors[self.formulas.response].label,
+            response=self.formulas.response and factors[self.formulas.response].label,
             columns=distinct_names(layout.columns, "The formula's design"),
             terms=layout.terms,
             synonyms=layout.synonyms,
@@ -246,7 +248,9 @@ class _Coder:
         )
         encoder.warn_row_dependent()
         key, exog = self.formulas.response, source.exog(layout)
-        endog, event = source.events(key) if self.is_binary else (source.response(key), None)
+        endog, event = np.full(len(exog), np.nan), "" if self.is_binary else None
+        if key:
+            endog, event = source.events(key) if self.is_binary else (source.response(key), None)
         return Coded(labels, endog, exog, effects, layout.linked, layout.written, encoder, event)
 
 

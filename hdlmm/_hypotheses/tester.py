@@ -253,24 +253,29 @@ class Tester:
             if not sets[-1][1]:
                 raise ValueError(f"No term's name contains {part!r}. Correct combine_terms.")
 
-        names, rows = [name for name, _ in sets], []
-        for _, columns in sets:
-            tested = self.tested(np.array(columns, dtype=np.intp))
-            if self._is_unbiased and len(tested):
-                f, df, pvalue = wald_f(self.take(tested), any_coding=True)
-                rows.append([f, pvalue, len(tested), df])
-            else:
-                rows.append([*self._maximum(tested, n_draws, seed), len(tested), np.nan])
-        for name, spec in extra_constraints:
-            test = self.all_rows(spec, n_draws, seed)
-            names.append(name)
-            pair = (
-                (test.fvalue, test.f_pvalue) if self._is_unbiased else (test.statistic, test.pvalue)
-            )
-            rows.append([*pair, test.df_num, test.df_denom])
+        names = [name for name, _ in (*sets, *extra_constraints)]
+        rows = [self.term(np.array(js, dtype=np.intp), n_draws, seed) for _, js in sets]
+        rows += [self.constraint(spec, n_draws, seed) for _, spec in extra_constraints]
         table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint", "df_denom"])
         has_df = self._is_unbiased and self.estimates.errors is not None
         return TermTests(table if has_df else table.drop(columns="df_denom"), self._is_unbiased)
+
+    def term(self, columns: Indices, n_draws: int, seed: int) -> list[float]:
+        """Return a term's statistic, p-value and degrees of freedom, by Wald's F if it holds."""
+        tested = self.tested(columns)
+        if self._is_unbiased and len(tested):
+            f, df, pvalue = wald_f(self.take(tested), any_coding=True)
+            return [f, pvalue, len(tested), df]
+        return [*self._maximum(tested, n_draws, seed), len(tested), np.nan]
+
+    def constraint(self, spec: Any, n_draws: int, seed: int) -> list[float]:
+        """Return the same for a hypothesis."""
+        if self._is_unbiased:
+            rows = self._contrasts(read_hypothesis(spec, self.labels))
+            f, df, pvalue = wald_f(rows)
+            return [f, pvalue, len(rows.values), df]
+        test = self.all_rows(spec, n_draws, seed)
+        return [test.statistic, test.pvalue, test.df_num, test.df_denom]
 
     def _maximum(self, columns: Indices, n_draws: int, seed: int) -> tuple[float, float]:
         if len(columns) == 0:

@@ -136,7 +136,10 @@ def _replication(study: Study, fit: Fit) -> _Check:
 
 
 def _confounding(fit: Fit) -> _Check:
-    message = f"The selected columns can mimic {fit.confounding:.0%} of a random effect."
+    message = (
+        f"The selected columns could explain up to {fit.confounding:.0%} of the differences "
+        "between groups."
+    )
     failed = fit.confounding > _CONFOUNDED
     if failed:
         message += (

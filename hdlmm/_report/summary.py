@@ -93,7 +93,8 @@ def _replaced(tester: Tester, table: pd.DataFrame, alpha: float) -> dict[int, st
 
 def _header(study: Study, fit: Fit, yname: str | None, n_found: int) -> dict[str, str]:
     labels, settings = study.labels, fit.settings
-    structure = [str(settings.re_cov)] * (len(labels.re_names) > 1)
+    in_words = "correlated with intercept" if settings.re_cov == "any origin" else settings.re_cov
+    structure = [str(in_words)] * (len(labels.re_names) > 1)
     errors = "cluster-robust" if settings.cov_type == "cluster" else "model-based"
     header = {
         "Dependent Variable:": yname or labels.response,

@@ -12,6 +12,14 @@ def coefficient_table(
     fit: Fit, tester: Tester, alpha: float, columns: Indices | None = None
 ) -> pd.DataFrame:
     """Return one row for each of ``columns``, or of the model's, at level 1 − ``alpha``."""
+    index = tester.labels.index if columns is None else tester.labels.index[columns]
+    return pd.DataFrame(coefficient_columns(fit, tester, alpha, columns), index.copy())
+
+
+def coefficient_columns(
+    fit: Fit, tester: Tester, alpha: float, columns: Indices | None = None
+) -> dict[str, np.ndarray]:
+    """Return the same as arrays, since a frame takes longer to build than a small model to fit."""
     tested = None if columns is None else tester.tested(columns)
     rows = (fit.estimates if tested is None else tester.take(tested)).coefficients
     columns, slots = np.arange(len(tester.slots)) if columns is None else columns, tester.slots
@@ -22,7 +30,7 @@ def coefficient_table(
         return np.append(values, np.nan)[slots]
 
     lower, upper = rows.limits(alpha).T
-    table = {
+    return {
         "coef": spread(rows.values),
         "std_err": spread(rows.bse),
         "z": spread(rows.values / rows.bse),
@@ -34,4 +42,3 @@ def coefficient_table(
         "ci_upper": spread(upper),
         "selected": np.isin(columns, fit.selected),
     }
-    return pd.DataFrame(table, tester.labels.index[columns])

@@ -16,7 +16,8 @@ from dask import config
 from distributed import Client, LocalCluster
 from joblib import parallel_config
 
-from hdlmm import _many
+from hdlmm import hdmixedglm
+from hdlmm._many import fitting
 from hdlmm._utils import cluster
 from hdlmm._utils.parallel import Runner
 from hdlmm.exceptions import WorkerError
@@ -86,6 +87,14 @@ class Design:
 def whereabouts(design, _):
     time.sleep(0.2)
     return os.getpid(), design.copy
+
+
+def test_binary_responses_on_a_cluster_equal_serial_ones(dask, frame):
+    model, events = hdmixedglm("~ x1 + x2 + (1 | g)", frame), {"a": frame.y > 3, "b": frame.y > 4}
+    with dask():
+        table = model.fit_many(events, n_jobs=2)
+    pd.testing.assert_frame_equal(table, model.fit_many(events, n_jobs=1))
+    assert table.pvalue.notna().all()
 
 
 def test_each_worker_receives_the_design_once(dask):
@@ -158,7 +167,7 @@ def fit_or_die(work, response):
     if response[0] == "fatal":
         time.sleep(3)
         os._exit(1)
-    return _many._fit_one(work, response)
+    return fitting._fit_one(work, response)
 
 
 @pytest.mark.parametrize("backend", ["dask", "loky"])
@@ -168,7 +177,7 @@ def test_a_task_that_always_kills_its_worker_raises_and_loses_no_finished_respon
     study = arrays(p=30)
     model, responses = study.model(), {"a": study.y, "b": -study.y, "fatal": 2 * study.y}
     expected = model.fit_many({"a": study.y, "b": -study.y})
-    monkeypatch.setattr(_many, "_fit_one", fit_or_die)
+    monkeypatch.setattr(fitting, "_fit_one", fit_or_die)
     with (
         dask() if backend == "dask" else parallel_config(backend),
         pytest.raises(WorkerError, match="lack of memory") as caught,

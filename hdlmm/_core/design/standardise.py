@@ -63,6 +63,8 @@ class Design:
         """Return rows of weights that give users' coefficients from those of ``model``."""
         if not self.terms:
             return (columns[:, None] == model).astype(float)
+        if len(self.columns) < 100:  # Sparse indexing would take longer than a small fit.
+            return self.recoding.toarray()[columns][:, model]
         return self.recoding[columns][:, model].toarray()
 
     def submodel(self, columns: Indices, rows: Indices | slice = slice(None)) -> Floats:

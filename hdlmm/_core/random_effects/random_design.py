@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..linalg import Floats, Indices
+from .compressed import Compressed
 from .effects import Effects, repeated
 from .elimination import Elimination
 from .kinship import Kinship
@@ -62,6 +63,15 @@ class RandomDesign:
     def has_moment_equations(self) -> bool:
         """Whether Henderson's method can estimate it."""
         return self.times is None and self.kinship is None and self.background is None
+
+    @cached_property
+    def compressed(self) -> Compressed | None:
+        """A quicker form of V for the likelihood, if the effects are few and the errors plain."""
+        n_effects = sum(term.z.shape[1] for term in self.terms)
+        most = 300 if self.further else 60  # One factor is quick already.
+        is_small = 0 < n_effects <= most and n_effects * len(self.groups) < 5e6
+        is_plain = self.has_moment_equations and self.weights is None
+        return Compressed(self.terms) if is_small and is_plain else None
 
     @cached_property
     def kinds(self) -> list[Component]:
@@ -201,11 +211,15 @@ class RandomDesign:
             return True
         return self.is_working and self.kinship is not None
 
+    @cached_property
+    def _transposed(self) -> list[sparse.csc_array]:
+        return [term.z.T for term in self.terms]
+
     def effects_given(self, variances: Variances, x: Floats) -> list[Floats]:
         """Return (I ⊗ Ψ)Zᵀx for each term, level by level: the BLUPs, if x = V⁻¹r."""
         found = []
-        for term, psi in zip(self.terms, variances.covariances, strict=True):
-            sums = (term.z.T @ x).reshape(term.n_levels, term.q, x.size // len(x))
+        for term, zt, psi in zip(self.terms, self._transposed, variances.covariances, strict=True):
+            sums = (zt @ x).reshape(term.n_levels, term.q, x.size // len(x))
             found.append((psi @ sums).reshape(term.z.shape[1], *x.shape[1:]))
         if self.kinship is not None:
             found[0] = self.kinship.matrix @ found[0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -44,14 +45,25 @@ class Likelihood:
         )
 
     def _parts(self, variances: Variances) -> tuple[float, float, float]:
-        self._last = covariance = Covariance(self.random, variances)
-        diagonal = np.abs(np.diag(covariance.whitened_triangle(self._data)))
-        determinants = covariance.log_determinant + self._constant
+        self._last: Covariance | Variances = variances
+        sigma, compressed = (
+            np.sqrt(variances.scale / self.random.mean_weight),
+            self.random.compressed,
+        )
+        found = compressed and compressed.whiten(self._reduced, variances)
+        if not found:
+            self._last = covariance = Covariance(self.random, variances)
+            found = np.diag(covariance.whitened_triangle(self._data)), covariance.log_determinant
+        diagonal, determinants = np.abs(found[0]), found[1] + self._constant
         determinants += self.restricted * 2 * np.log(diagonal[:-1]).sum()
         if self._lost_eigenvalue:
-            ratio = variances.covariances[0].item() / covariance.sigma**2
+            ratio = variances.covariances[0].item() / sigma**2
             determinants += np.log1p(ratio * self._lost_eigenvalue * diagonal[0] ** 2)
-        return float(diagonal[-1] ** 2), float(determinants), covariance.sigma
+        return float(diagonal[-1] ** 2), float(determinants), float(sigma)
+
+    @cached_property
+    def _reduced(self) -> Floats:
+        return self.random.compressed.reduce(self._data) if self.random.compressed else self._data
 
     def first_guess(self) -> Variances:
         """Return Henderson's estimates, which also refuses variances that are not identified."""
@@ -101,7 +113,9 @@ class Likelihood:
 
         def curvature(theta: Floats) -> Floats:
             stretch = self.random.mean_weight / found[theta.tobytes()].scale
-            both = 2 * stretch * self.information_at(self._last)
+            last = self._last
+            last = last if isinstance(last, Covariance) else Covariance(self.random, last)
+            both = 2 * stretch * self.information_at(last)
             if self.random.is_working:
                 return both[:-1, :-1]
             return both[:-1, :-1] - np.outer(both[-1, :-1], both[-1, :-1]) / both[-1, -1]

@@ -45,14 +45,13 @@ class Parameters:
         random, theta = self._random, theta.clip(-_LARGEST, _LARGEST)
         covariances: list[Floats] = []
         for term, pattern, sizes in zip(random.terms, self.patterns, self._sizes, strict=True):
-            entries, theta = np.split(theta, [pattern.sum()])
-            lower = np.zeros(pattern.shape)
-            lower[pattern] = np.sinh(entries)
+            lower, size = np.zeros(pattern.shape), np.count_nonzero(pattern)
+            lower[pattern], theta = np.sinh(theta[:size]), theta[size:]
             if term.structure == "isotropic" and term.q:
                 lower = lower[0, 0] * np.eye(term.q)
             if random.kinship is not None and not covariances:
                 lower /= np.sqrt(1 + _LEAST_NOISE * lower**2)
-            covariances.append(lower @ lower.T / np.outer(sizes, sizes))
+            covariances.append(lower @ lower.T / (sizes[:, None] * sizes))
         phi = 0.0
         if random.times is not None:
             phi = (1 - 1e-9) * float((np.tanh if random.links.on_grid else expit)(theta[0]))
@@ -92,8 +91,9 @@ class Parameters:
     def derivatives(self, variances: Variances, x: Floats) -> list[Floats]:
         """Return (∂V/∂θ_k)·x for each entry of ``with_noise``."""
         point, step, multiply = self.with_noise(variances), 1e-4, self._random.multiply
-        return [
+        found = [
             (multiply(self.from_noise(point + h), x) - multiply(self.from_noise(point - h), x))
             / (2 * step)
-            for h in step * np.eye(len(point))
+            for h in step * np.eye(len(point))[:-1]
         ]
+        return [*found, 2 * multiply(variances, x)]  # V is proportional to σ².

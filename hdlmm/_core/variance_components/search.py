@@ -33,7 +33,9 @@ def maximum_likelihood(
         for start in runner.track(starts, len(starts), "Optimisers")
     ]
     best = min(found, key=likelihood.deviance)
-    if settings.free is None and fits_well(x, random):
+    # MixedLM costs more than all the rest, so one of many responses gets it only at need.
+    is_wanted = not settings.is_one_of_many or settings.method or not best.converged
+    if settings.free is None and is_wanted and fits_well(x, random):
         for start in [best, None] if settings.method else [best]:
             theirs = run_mixedlm(x, y, random, settings, start)
             if theirs and likelihood.profile(theirs)[0] < likelihood.deviance(best) - 1e-6:

@@ -27,7 +27,7 @@ class Grouping:
 class Formulas:
     """The terms of a model. The empty term is the intercept."""
 
-    response: str
+    response: str  # empty if the formula has none
     fixed: list[str]  # still tokens, because "." depends on the groups
     random: list[Term] | None  # of re_formula
     components: dict[str, list[Term]]
@@ -43,11 +43,11 @@ def parse_formulas(
 ) -> Formulas:
     """Parse all three formulas."""
     tokens = _tokens(formula, "formula", columns)
-    if tokens.count("~") != 1 or tokens[0] == "~":
-        raise ValueError("The formula needs a response and one '~', as in 'y ~ a + b'.")
+    if tokens.count("~") != 1:
+        raise ValueError("The formula needs one '~', as in 'y ~ a + b', or '~ a + b' for fit_many.")
     left, right = tokens[: tokens.index("~")], tokens[tokens.index("~") + 1 :]
     left = left[1:2] if left[::2] == ["(", ")"] else left
-    if len(left) != 1 or left[0] in (".", "0", "1"):
+    if len(left) > 1 or left in (["."], ["0"], ["1"]):
         raise ValueError(
             f"The left of '~' must be one response, but is {' '.join(left)!r}. "
             "Write arithmetic inside I(), as in I(a + b)."
@@ -71,7 +71,7 @@ def parse_formulas(
     for bar in bars:
         by_factor.setdefault(frozenset(_group_columns(bar, factors)), []).append(bar)
     groupings = [_grouping(of_factor, factors) for of_factor in by_factor.values()]
-    return Formulas(factors.key_of(left[0]), fixed, random, components, groupings)
+    return Formulas(factors.key_of(left[0]) if left else "", fixed, random, components, groupings)
 
 
 def _group_columns(bar: Bar, factors: Factors) -> list[str]:

@@ -109,14 +109,14 @@ def read_terms(
     frame: pd.DataFrame,
     rows: Rows,
     factors: Factors,
-    response: str,
+    response: Term,
     fixed: list[Term],
     others: list[Term],
     dot: set[str],
 ) -> tuple[Variables, list[Term]]:
     """Read every variable, and drop the terms of empty columns that "." caught."""
     covariates = dict.fromkeys(key for term in fixed for key in term)
-    keys = dict.fromkeys([response, *covariates, *(key for term in others for key in term)])
+    keys = dict.fromkeys([*response, *covariates, *(key for term in others for key in term)])
     code = [factors[key] for key in keys if key.startswith("\0")]
     names = dict.fromkeys(
         [*(k for k in keys if k[:1] != "\0"), *(v for f in code for v in f.variables)]

@@ -126,7 +126,7 @@ def test_the_callers_functions_and_vectors_are_available(frame):
         ("y ~ I(dose^2)", r"Write \*\* for a power"),
         ("y ~ x1 + y", "response is also"),
         ("y + x1 ~ x2", "one response"),
-        ("x1 + x2", "needs a response"),
+        ("x1 + x2", "needs one '~'"),
         ("y ~ x1 +", "unexpected end"),
         ("y ~ (x1", "brackets do not match"),
         ("y ~ `x1", "unmatched `"),

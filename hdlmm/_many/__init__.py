@@ -1,0 +1,1 @@
+"""Fit many responses on one design."""

@@ -1,0 +1,81 @@
+"""Read the responses of ``fit_many``."""
+
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.linalg import Floats
+from .._data.assembly import check_response
+from .._data.binary import require_change_within_groups
+from .._data.features import Features, as_features, feature_rows, report_unmatched
+from .._data.study import Study
+from .._data.tables.columns import numeric_matrix, read_events
+from .._data.tables.frames import distinct_names, to_frame
+from .._data.tables.gaps import complete_rows
+from .._data.tables.rows import Rows
+from .._report.notices import Notice
+from .._utils.messages import quoted
+
+
+def read_responses(responses: Any, study: Study) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Return a column for each response on the model's rows, and their description."""
+    rows, info = study.data.rows, None
+    if isinstance(responses, Features) or hasattr(responses, "obs_names"):
+        features = as_features(responses)
+        responses, info = features.values, features.info
+    if isinstance(responses, Mapping):
+        responses = {name: np.asarray(rows.take(v, str(name))) for name, v in responses.items()}
+        values = to_frame(responses, "responses")
+    else:
+        values = _on_rows(responses, rows, study.missing in ("drop", "impute"))
+    frame = pd.DataFrame(values)
+    if frame.shape[1] == 0:
+        raise ValueError("responses has no columns. Pass one column for each response.")
+    if isinstance(values, np.ndarray):
+        return frame.set_axis([f"y{j + 1}" for j in range(frame.shape[1])], axis=1), info
+    names = distinct_names(frame.columns.tolist(), "responses")
+    if covariates := [n for n in names if n in study.labels.position and not n.isdigit()]:
+        raise ValueError(
+            f"The responses {quoted(covariates)} are also covariates of the model, as happens "
+            "when '.' catches them. Leave them out of the formula or of exog."
+        )
+    return frame.set_axis(names, axis=1), info
+
+
+def _on_rows(responses: Any, rows: Rows, may_lack: bool) -> Any:
+    """Match samples as ``features=`` does, where the labels are not simply the same."""
+    try:
+        return rows.take(responses, "responses")
+    except ValueError:
+        if isinstance(responses, pd.DataFrame) and rows.index is not None:
+            with suppress(ValueError):
+                samples, features = pd.DataFrame(index=rows.index), Features(responses)
+                found = feature_rows(samples, features)
+                if may_lack or found[rows.positions].min() >= 0:
+                    report_unmatched(samples, features, found)
+                    return responses.reset_index(drop=True).reindex(found[rows.positions])
+        raise
+
+
+def read_response(column: pd.Series, name: str, study: Study) -> tuple[Floats, list[Notice]]:
+    """Return one response, with NaN for its gaps, and what to say of those."""
+    if study.event is not None:
+        endog = read_events(column, name)[0]
+    elif column.dtype == np.float64:
+        endog = column.to_numpy()
+    else:
+        endog = numeric_matrix(column.to_frame(), [name], "A response must be numbers.")[:, 0]
+    complete, notices = ~np.isnan(endog), []
+    if not complete.all():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            complete_rows(([name], ~complete[:, None]), [], study.missing)
+        notices = [Notice("dropped rows", w.category, str(w.message)) for w in caught]
+    if study.event is not None:
+        require_change_within_groups(endog[complete], study.data.take(complete), study.labels)
+    check_response(endog[complete], name)
+    return np.array(endog), notices
