@@ -34,7 +34,7 @@ def read_mice() -> pd.DataFrame:
     return data[["Obesity.BMI", "cage", "GENDER", *data.columns[-10_346:]]]
 
 
-def marker_kinship(markers: np.ndarray | pd.DataFrame) -> np.ndarray:
+def standardised_kinship(markers: np.ndarray | pd.DataFrame) -> np.ndarray:
     """Return XXᵀ/p for the standardised markers that vary."""
     x = np.asarray(markers, dtype=float)
     x = x[:, x.std(axis=0) > 0]

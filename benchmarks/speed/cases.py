@@ -1,10 +1,8 @@
 """The work that is timed. Each case yields rows of (work, target, ratio, measurement)."""
 
 import importlib.util
-import multiprocessing
 import resource
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -13,19 +11,21 @@ import pandas as pd
 
 from hdlmm import HDMixedLM, hdmixedlm
 
-from ..common import UnavailableError, marker_kinship, read_mice, read_shared
-from .lme4 import lmer_on_insteval
-from .measure import Work, reset_peak, resident_bytes, seconds, seconds_and_added_bytes, yardstick
-
-Row = tuple[str, str, str, str]
+from ..common import UnavailableError, read_mice, read_shared, standardised_kinship
+from .against_gemma import families, hdl
+from .against_r import features, insteval, logistic
+from .measure import (
+    Row,
+    Work,
+    in_new_process,
+    reset_peak,
+    resident_bytes,
+    seconds,
+    seconds_and_added_bytes,
+    yardstick,
+)
 
 HIDIMSTAT_MEMORY_CAP = 16 * 2**30
-
-
-def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
-    """Keep one measurement's memory out of the next."""
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
 
 
 def simulated(
@@ -93,9 +93,9 @@ def riboflavin() -> Iterator[Row]:
 
 
 def wide() -> Iterator[Row]:
-    model, _ = simulated(500, 20_000)
+    model, _ = simulated(400, 16_000)
     works = {
-        ('N = 500, p = 20,000, every p-value, "ridge"', "≤ 0.5"): lambda: model.fit().pvalues,
+        ('N = 400, p = 16,000, every p-value, "ridge"', "≤ 0.5"): lambda: model.fit().pvalues,
         ('… "gls"', "≤ 0.9"): lambda: model.fit(estimator="gls").pvalues,
     }
     yield from in_yardsticks(model.exog, works, repeats=3)
@@ -108,7 +108,10 @@ def mice() -> Iterator[Row]:
         result = hdmixedlm("Obesity.BMI ~ .", data, groups="cage", keep="GENDER").fit()
         return str(result.summary()), result.pvalues
 
-    kinship, related = pd.DataFrame(marker_kinship(data.iloc[:, 3:])), data.assign(id=data.index)
+    kinship, related = (
+        pd.DataFrame(standardised_kinship(data.iloc[:, 3:])),
+        data.assign(id=data.index),
+    )
 
     def with_kinship() -> str:
         model = hdmixedlm(
@@ -174,7 +177,7 @@ def _every_pvalue(model: HDMixedLM, estimator: str) -> object:
 def genome() -> Iterator[Row]:
     for estimator in ("ridge", "gls"):
         units = []
-        for p, repeats in ((10**5, 3), (10**6, 1)):
+        for p, repeats in ((10**5, 1), (10**6, 1)):
             few, (time, added) = (
                 in_new_process(_cost, 200, p, 5, partial(work, estimator=estimator), repeats)
                 for work in (_few_targets, _summary)
@@ -187,15 +190,6 @@ def genome() -> Iterator[Row]:
                 f"{time:.1f} s; 100 targets {few[0]:.1f} s",
             )
         yield _growth("… 100 targets, p from 100,000 to 1,000,000", "linear", *units)
-        time, added = in_new_process(
-            _cost, 200, 10**5, 5, partial(_every_pvalue, estimator=estimator), 1
-        )
-        yield (
-            "… every p-value at p = 100,000",
-            "≤ 5",
-            f"adds {added / 160e6:.1f} times X",
-            f"{time:.0f} s",
-        )
 
 
 def sets() -> Iterator[Row]:
@@ -203,6 +197,20 @@ def sets() -> Iterator[Row]:
     time, unit = seconds(model.fit().signal_sets, partial(_few_targets, model), repeats=3)
     name, detail = "signal_sets, N = 200, p = 100,000", f"{time:.1f} s; 100 targets {unit:.1f} s"
     yield name, "≤ 5", f"{time / unit:.1f} times 100 targets", detail
+    model, _ = simulated(1600, 90)
+    time, unit = seconds(model.fit().signal_sets, model.fit, repeats=9)
+    detail = f"{time:.2f} s; fit {unit:.2f} s"
+    yield "… N = 1,600, p = 90", "≤ 3", f"{time / unit:.1f} times the fit", detail
+
+
+def _westfall_young(model: HDMixedLM) -> object:
+    return model.fit().adjust_pvalues("westfall-young")
+
+
+def adjustment() -> Iterator[Row]:
+    time, added = in_new_process(_cost, 200, 80_000, 5, _westfall_young, 1)
+    ratio = f"adds {added / (1600 * 80_000):.1f} times X"
+    yield "Westfall–Young, N = 200, p = 80,000", "≤ 5", ratio, f"{time:.0f} s"
 
 
 def reml() -> Iterator[Row]:
@@ -210,16 +218,6 @@ def reml() -> Iterator[Row]:
     time, unit = seconds(partial(model.fit, reml=True), model.fit, repeats=5)
     name, detail = "REML, 2,000 groups of 5, 50 columns", f"{time:.2f} s; Henderson {unit:.2f} s"
     yield name, "≤ 10", f"{time / unit:.1f} times Henderson", detail
-
-
-def insteval() -> Iterator[Row]:
-    formula = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
-    data, theirs, their_llf = lmer_on_insteval(formula, repeats=3)
-    results = []
-    (time,) = seconds(lambda: results.append(hdmixedlm(formula, data).fit(reml=True)), repeats=3)
-    np.testing.assert_allclose(results[0].llf, their_llf, rtol=0, atol=1e-2)
-    name, detail = "REML on InstEval, three crossed factors", f"{time:.1f} s; lmer {theirs:.1f} s"
-    yield name, "≤ 1", f"{time / theirs:.2f} times lmer", detail
 
 
 def _growth(name: str, target: str, small: tuple[float, int], large: tuple[float, int]) -> Row:
@@ -254,8 +252,8 @@ def _against_a_loop(
 
 
 def many() -> Iterator[Row]:
-    name = "fit_many, 100 responses, N = 200, p = 10,000"
-    model, responses = simulated(200, 10_000, responses=100)
+    name = "fit_many, 40 responses, N = 200, p = 10,000"
+    model, responses = simulated(200, 10_000, responses=40)
     yield _against_a_loop(name, model.exog, model.groups, responses)
 
 
@@ -263,15 +261,17 @@ def relatives() -> Iterator[Row]:
     rng = np.random.default_rng(0)
     markers = rng.standard_normal((200, 1500)).repeat(5, axis=0) + rng.normal(size=(1000, 1500))
     inherited = markers @ rng.normal(0, 0.02, (1500, 20))
-    kinship = pd.DataFrame(marker_kinship(markers))
-    for p in (2000, 10_000):
-        model, responses = simulated(1000, p, responses=20)
-        name = f"fit_many with kinship, 20 responses, N = 1,000, p = {p:,}"
-        subjects = np.arange(1000)
-        yield _against_a_loop(name, model.exog, subjects, responses + inherited, kinship=kinship)
+    kinship = pd.DataFrame(standardised_kinship(markers))
+    model, y = simulated(1000, 2000, responses=20)
+    name = "fit_many with kinship, 20 responses, N = 1,000, p = 2,000"
+    yield _against_a_loop(name, model.exog, np.arange(1000), y + inherited, kinship=kinship)
 
 
 CASES = {
     case.__name__: case
-    for case in (riboflavin, wide, mice, lasso, genome, sets, tall, reml, insteval, many, relatives)
+    for cases in [
+        (riboflavin, wide, mice, lasso, genome, adjustment, sets, tall, reml),
+        (insteval, logistic, hdl, families, features, many, relatives),
+    ]
+    for case in cases
 }

@@ -2,15 +2,30 @@
 
 import ctypes
 import gc
+import multiprocessing
 import re
 import statistics
 import time
+import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from hdlmm.exceptions import HDLMMWarning
+
 Work = Callable[[], object]
+#: The work, its target, the ratio, and what was measured.
+Row = tuple[str, str, str, str]
+
+
+def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    """Keep one measurement's memory out of the next."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, warnings.simplefilter, ("ignore", HDLMMWarning)) as pool:
+        return pool.submit(function, *args).result()
 
 
 def yardstick(x: np.ndarray) -> Work:

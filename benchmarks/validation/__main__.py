@@ -13,8 +13,10 @@ from hdlmm.exceptions import HDLMMWarning
 
 from ..common import ROOT, UnavailableError
 from . import study, table_one
+from .binary import BINARY, BINARY_NULL
 from .designs import FIXED, GRID, HARD, MOVING, WRONG
 from .disguises import DISGUISED, HIDDEN
+from .genomes import LOCI
 from .report import write_report
 from .structures import STRUCTURES
 
@@ -39,20 +41,30 @@ def tasks() -> Iterator[Task]:
             yield name, "lasso", "", 1 if name in FIXED else 0.3
         if name in MOVING | DISGUISED:
             yield name, "sets", "", 0.4
+    for name in LOCI | BINARY | BINARY_NULL:
+        if name not in LOCI:
+            yield name, "gls", "", 0.4
+        yield name, "sets", "", 0.4
+        if name not in BINARY:
+            yield name, "scan", "", 0.4
 
 
 def _run(task: Task, replications: int) -> dict[str, float | str] | None:
     name, estimator, fitted, share = task
     replications = max(round(share * replications), 1)
     try:
-        design = STRUCTURES[name]()[fitted == "with"] if fitted else DESIGNS[name]()
+        design = (
+            STRUCTURES[name]()[fitted == "with"]
+            if fitted
+            else (DESIGNS | LOCI | BINARY | BINARY_NULL)[name]()
+        )
     except UnavailableError as reason:
         print(f"Skipped {name}: {reason}")
         return None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HDLMMWarning)
-        if estimator == "sets":
-            row = study.set_errors(name, design, replications)
+        if estimator in ("sets", "scan"):
+            row = study.set_errors(name, design, estimator, replications)
         else:
             with_tree = not design.moving and name not in GRID
             row = study.column_errors(name, design, estimator, replications, with_tree)

@@ -17,9 +17,11 @@ def gaussian(rng: np.random.Generator, design: "Design") -> np.ndarray:
     return rng.standard_normal(len(design.x))
 
 
-def from_arrays(y: np.ndarray, design: "Design", **structure: Any) -> HDMixedLM:
+def from_arrays(
+    y: np.ndarray, design: "Design", model: type = HDMixedLM, **structure: Any
+) -> HDMixedLM:
     x = np.column_stack([design.x, np.ones(len(y))]) if design.intercept else design.x
-    return HDMixedLM(y, x, design.groups, design.z, keep=design.keep, **structure)
+    return model(y, x, design.groups, design.z, keep=design.keep, **structure)
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Design:
     moving: bool = False  # whether each replication moves the signals, and draws their signs
     build: Callable[[np.ndarray, "Design"], HDMixedLM] = from_arrays
     options: Mapping[str, Any] = field(default_factory=dict)  # of fit
+    linked: float | None = None  # A column with this r² to a signal counts as its locus.
     # Gives each replication its own columns or signals.
     draw: Callable[[np.random.Generator, "Design"], "Design"] | None = None
 

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from .binary import BINARY, BINARY_NULL
 from .designs import FIXED, GRID, HARD, MOVING, WRONG
 from .disguises import DISGUISED, HIDDEN
+from .genomes import LOCI
 from .structures import STRUCTURES
 
 SINGLE = {
@@ -40,6 +42,9 @@ TABLES = {
     "moving": (MOVING | DISGUISED, SHORT | {"warned": "Warned"}),
     "structures": (STRUCTURES, {"type_one": "Type I"} | SHORT | {"kept": "Treatment's size"}),
     "sets": (MOVING | DISGUISED | HIDDEN, SETS),
+    "loci_sets": (LOCI, {name: SETS[name] for name in list(SETS)[:4]}),
+    "binary": (BINARY | BINARY_NULL, SHORT | {"warned": "Warned"}),
+    "binary_sets": (BINARY | BINARY_NULL, {name: SETS[name] for name in list(SETS)[:4]}),
     "hard": (HARD, SINGLE | {"warned": "Warned"}),
     "wrong": (WRONG, SINGLE | {"warned": "Warned"}),
     "joint": (FIXED | HARD | WRONG, JOINT),
@@ -51,10 +56,14 @@ COLOURS = {"ridge": "#5b7c99", "gls": "#c2410c", "lasso": "#3f7d3a"}
 def write_report(results: pd.DataFrame, folder: Path) -> None:
     shown = {measure for _, measures in TABLES.values() for measure in measures}
     results = results.reindex(columns=results.columns.union([*shown, *(f"{m}_se" for m in shown)]))
-    of_sets = results.estimator == "sets"
+    of_sets = results.estimator.isin(["sets", "scan"])
     for name, (designs, measures) in TABLES.items():
-        rows = results[results.design.isin(list(designs)) & (of_sets == (name == "sets"))]
-        table = {"Design": rows.design} | ({} if name == "sets" else {"Estimator": rows.estimator})
+        rows = results[results.design.isin(list(designs)) & (of_sets == name.endswith("sets"))]
+        table = {"Design": rows.design} | (
+            {}
+            if name == "sets"
+            else {"Method" if name.endswith("sets") else "Estimator": rows.estimator}
+        )
         if rows.structure.any():
             table["Fitted"] = rows.structure
         for measure, heading in measures.items():

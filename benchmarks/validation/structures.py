@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from hdlmm import HDMixedLM, hdmixedlm
 
-from ..common import marker_kinship, read_mice
+from ..common import read_mice, standardised_kinship
 from .design import Design, from_arrays, gaussian, on_columns
 from .designs import heavy_tailed, moving, unrepeated
 from .disguises import HIDDEN
@@ -50,7 +50,7 @@ def relatives() -> Pair:
     share in the families, and ignoring the kinship would then do little harm.
     """
     snps = read_mice().sort_values("cage", kind="stable").iloc[:300, 3:]
-    kinship = marker_kinship(snps)
+    kinship = standardised_kinship(snps)
     values, vectors = np.linalg.eigh(kinship)
 
     def noise(rng: np.random.Generator, design: Design) -> np.ndarray:

@@ -17,6 +17,8 @@ LEVEL = 0.05
 DRAWS = 999
 
 Summary = dict[str, float]
+#: The columns of each set, whether each is marked for a hidden factor, and the true coefficients.
+_Findings = tuple[list[np.ndarray], list[bool], np.ndarray]
 
 
 def generator(name: str) -> np.random.Generator:
@@ -34,7 +36,7 @@ def _fits(
             warnings.simplefilter("always")
             model, beta = design.replicate(rng)
             try:
-                result = model.fit(estimator=estimator, progress=False, **design.options)
+                result = model.fit(progress=False, **{"estimator": estimator, **design.options})
             except ValueError:
                 continue
         yield result, beta, any(warning.category is EstimatorWarning for warning in caught)
@@ -62,19 +64,44 @@ def column_errors(
     return summary | _mean("worst", np.array(rejections)[:, np.sum(rejections, axis=0).argmax()])
 
 
-def set_errors(name: str, design: Design, replications: int) -> Summary:
-    """Score ``signal_sets``, whose answer does not depend on the estimator."""
-    true, sizes, found, erred, marked = [], [], [], [], []
+def _sets(name: str, design: Design, replications: int) -> Iterator[_Findings]:
     for result, beta, _ in _fits(name, design, "ridge", replications):
-        signals, table = set(_names(result)[beta != 0]), result.signal_sets(LEVEL)
-        sets, marked = table.members, marked + list(table.hidden_factor)
-        holds = [not signals.isdisjoint(members) for members in sets]
-        true, sizes = true + holds, sizes + [len(members) for members in sets]
-        erred.append(not all(holds))
-        found += [len(signals & set().union(*sets)) / len(signals)] if signals else []
+        table = result.signal_sets(LEVEL)
+        places = [result.params.index.get_indexer(members) for members in table.members]
+        yield places, list(table.hidden_factor), beta
+
+
+def _clumps(name: str, design: Design, replications: int) -> Iterator[_Findings]:
+    """Scan with Bonferroni's correction. Each hit joins the best one that it has r² ≥ 0.5 with."""
+    rng, alike = generator(name), np.corrcoef(design.x.T) ** 2 >= 0.5
+    for _ in range(replications):
+        model, beta = design.replicate(rng)
+        pvalues, clumps = model.scan().pvalue.dropna().sort_values(), []
+        hits = np.array(
+            [model.exog_names.index(j) for j in pvalues.index[pvalues <= LEVEL / len(pvalues)]]
+        )
+        while len(hits):
+            clumps.append(hits[alike[hits[0], hits]])
+            hits = hits[~alike[hits[0], hits]]
+        yield clumps, [], beta
+
+
+def set_errors(name: str, design: Design, method: str, replications: int) -> Summary:
+    """Score ``signal_sets``, whose answer does not depend on the estimator, or a scan's clumps."""
+    true, sizes, found, erred, marked = [], [], [], [], []
+    same = np.eye(len(design.beta), dtype=bool)
+    if design.linked:
+        same = np.corrcoef(design.x.T) ** 2 >= design.linked
+    for sets, marks, beta in {"sets": _sets, "scan": _clumps}[method](name, design, replications):
+        holds = np.array([same[beta != 0][:, members].any(axis=1) for members in sets], dtype=bool)
+        holds = holds.reshape(len(sets), np.count_nonzero(beta))
+        true += list(holds.any(axis=1))
+        sizes, marked = sizes + [len(members) for members in sets], marked + marks
+        erred.append(not holds.any(axis=1).all())
+        found += [holds.any(axis=0).mean()] if beta.any() else []
     measures = {"true": true if found else [], "found": found, "members": sizes, "fwer": erred}
     for measure, holds in (("true_marked", True), ("false_marked", False)):
-        measures[measure] = [mark for mark, t in zip(marked, true, strict=True) if t == holds]
+        measures[measure] = [mark for mark, t in zip(marked, true, strict=False) if t == holds]
     summary = {"fits": len(erred), "refused": replications - len(erred)}
     for measure, values in measures.items():
         summary |= _mean(measure, values) if values else {}
