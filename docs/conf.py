@@ -18,9 +18,8 @@ doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 html_theme_options = {"page_width": "1200px"}
 add_module_names = False
 
-# The tutorial's examples run in the folder of the real data, and are skipped without it.
+# The worked analyses read the published files from there, and are skipped without them.
 _shared = Path(os.environ.get("HDLMM_SHARED", Path(__file__).parents[2] / "shared")).resolve()
-doctest_global_setup = f"""
-DATA = {str(_shared / "data")!r}
-NO_DATA = {not (_shared / "data" / "riboflavin71.csv.xz").exists()}
-"""
+_data = Path(os.environ.setdefault("HDLMM_DATA", str(_shared / "data" / "upstream")))
+_has_data = all((_data / name).exists() for name in ("mice.RData", "riboflavin.RData"))
+doctest_global_setup = f"NO_DATA = {not _has_data}"

@@ -1,26 +1,35 @@
-"""Redraw the manual's pictures: python docs/figures/draw.py RIBOFLAVIN71_CSV."""
+"""Redraw the manual's pictures: python docs/figures/draw.py."""
 
-import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pandas as pd
 
-from hdlmm import datasets, hdmixedlm, plots
+from hdlmm import datasets, genetics, hdmixedlm, plots
 
 
-def main(path: str) -> None:
-    folder, data = Path(__file__).parent, pd.read_csv(path)
-    model = hdmixedlm("q_RIBFLV ~ . - sample - time", data, groups="group")
+def main() -> None:
+    folder, data = Path(__file__).parent, datasets.load_riboflavin71()
+    model = hdmixedlm("q_RIBFLV ~ . - time", data, groups="group")
     result = model.fit(estimator="gls")
     plots.signal_sets(result).figure.savefig(folder / "signal_sets.png")
     plots.forest(result, top=10).figure.savefig(folder / "forest.png")
-    plots.manhattan(result).figure.savefig(folder / "manhattan.png")
     figure, axes = plt.subplots(2, 2, figsize=(8, 6.5), layout="constrained")
     checks = [plots.pvalue_qq, plots.residuals, plots.residual_qq, plots.random_effects]
     for draw, ax in zip(checks, axes.flat, strict=True):
         draw(result, ax=ax)
     figure.savefig(folder / "checks.png")
+
+    genes = data[data.iloc[:, 3:].var().nlargest(300).index]
+    data["phase"] = pd.cut(data.time, [0, 24, 36, 99], labels=["early", "middle", "late"])
+    table = hdmixedlm("~ phase + (1 | group)", data).fit_many(genes, reml=True, use_t=True)
+    plots.volcano(table, "phase[T.late]").figure.savefig(folder / "volcano.png")
+
+    traits, markers = datasets.load_mice()
+    formula, kinship = "Biochem.HDL ~ . + GENDER + (1 | cage)", genetics.marker_kinship(markers)
+    model = hdmixedlm(formula, traits, features=markers, kinship=kinship)
+    sets = model.fit(estimator="gls").signal_sets()
+    plots.manhattan(model.scan(), sets=sets).figure.savefig(folder / "manhattan.png")
 
     data = datasets.simulate("clustered", n_groups=40, group_size=5, p=500, d=4, b=1).data
     data["x9"] = data.x1 + 0.02 * data.x9
@@ -29,4 +38,4 @@ def main(path: str) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main()
