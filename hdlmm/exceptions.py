@@ -65,7 +65,8 @@ class WorkerError(RuntimeError):
     Attributes
     ----------
     finished : DataFrame or None
-        After ``fit_many``, its table of the responses that were finished.
+        After ``fit_many``, its table of the responses that were finished. ``pvalue_fdr`` is NaN,
+        since it needs every response.
     """
 
     finished: Any = None

@@ -183,7 +183,8 @@ def test_a_task_that_always_kills_its_worker_raises_and_loses_no_finished_respon
         pytest.raises(WorkerError, match="lack of memory") as caught,
     ):
         model.fit_many(responses, n_jobs=2)
-    assert_equal_tables([caught.value.finished], [expected])
+    # False discovery rates need every response, so a partial table has none.
+    assert_equal_tables([caught.value.finished], [expected.assign(pvalue_fdr=np.nan)])
 
 
 def test_workers_without_the_package_are_named(client, dask):
