@@ -29,6 +29,8 @@ def whitened_ridge(
     scores = whitened.dense(new_factor(n_rows, n_columns))
     x: Floats = scores.astype(precision(n_rows * len(targets) * n_columns))
     estimates = estimates_from_scores(_scores(scores, whitened, targets), targets, selected)
+    if not settings.is_one_of_many:
+        covariance.forget(design.x)  # Under kinship that is a copy of X, and memory peaks next.
 
     bound = settings.bias_bound
     if bound is None:
@@ -49,7 +51,8 @@ def _scores(x: Floats, whitened: WhitenedDesign, targets: Indices) -> Floats:
 
     wide, penalty = design.is_wide, RIDGE_PER_COLUMN * max(x.shape[1] - len(design.keep), 1)
     gram = smaller_gram(x)
-    inverse = np.linalg.inv(gram + penalty * np.eye(len(gram)))
+    gram[np.diag_indices_from(gram)] += penalty
+    inverse = np.linalg.inv(gram)
     products = -len(x) * whitened.correlate(directions).T
     if wide:
         of_kept = x @ products

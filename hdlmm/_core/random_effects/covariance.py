@@ -99,15 +99,23 @@ class Covariance:
         if self.random.kinship is not None and self._is_plain:
             self._first.basis.of_design(x)
 
+    def forget(self, x: Floats) -> None:
+        """Free what was kept of the work on x."""
+        if self.random.kinship is not None and self._is_plain:
+            self.random.kinship.basis.forget(x)
+
     def whiten(self, x: Floats) -> Floats:
         """Return W·x, whose noise is independent with variance σ²."""
         return self._through(x, transpose=False, inverse=False)
 
     def whiten_columns(self, x: Floats, index: Indices | slice) -> Floats:
         """Return W·x[:, index] for a design, which kinship then rotates only once."""
-        if not (self._is_plain and isinstance(first := self._stages[0], Rotated)):
+        first = self._stages[0]
+        if not (self._is_plain and isinstance(first, Rotated)):
             return self.whiten(x[:, index])
-        part = first.basis.of_design(x)[:, index] / np.sqrt(1 + first.excess)[:, None]
+        if (rotated := first.basis.remembered(x)) is None:
+            return self.whiten(x[:, index])
+        part = rotated[:, index] / np.sqrt(1 + first.excess)[:, None]
         return self._crossed.apply(part, False, False) if len(self._stages) > 1 else part
 
     def by_row(self, whitened: Floats) -> Floats:

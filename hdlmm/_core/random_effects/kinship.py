@@ -28,9 +28,8 @@ class KinshipBasis(Basis):
 
     def coordinates(self, x: Any) -> Floats:
         """Return Uᵀx. Do not write to it."""
-        for seen, coordinates in self._remembered:
-            if seen is x:
-                return coordinates
+        if (known := self.remembered(x)) is not None:
+            return known
         if sparse.issparse(x):
             return (super().coordinates(x).T @ self._rotation).T
         rotated = np.empty((len(self.eigenvalues), *x.shape[1:]))
@@ -45,13 +44,23 @@ class KinshipBasis(Basis):
     def of_design(self, x: Any) -> Floats:
         """Return Uᵀx, which costs M²·p the first time that ``x`` is seen."""
         coordinates = self.coordinates(x)
-        others = [pair for pair in self._remembered if pair[0] is not x]
-        self._remembered = [*others[-11:], (x, coordinates)]
+        self.forget(x)
+        self._remembered = [*self._remembered[-11:], (x, coordinates)]
         return coordinates
+
+    def remembered(self, x: Any) -> Floats | None:
+        """Return the Uᵀx that ``of_design`` kept, if it did."""
+        return next((coordinates for seen, coordinates in self._remembered if seen is x), None)
+
+    def forget(self, x: Any) -> None:
+        """Free that."""
+        self._remembered = [pair for pair in self._remembered if pair[0] is not x]
 
 
 class Rotated(Spectral):
     """Whitens by a square basis without rotating back, which halves the work."""
+
+    basis: KinshipBasis
 
     def apply(self, x: Floats, transpose: bool, inverse: bool) -> Floats:
         """Multiply by the stage's matrix, or by its transpose or inverse."""
@@ -77,5 +86,7 @@ class Kinship:
 
     @cached_property
     def by_row(self) -> Floats:
-        """ZKZᵀ itself."""
+        """ZKZᵀ itself. Do not write to it."""
+        if np.array_equal(self.groups, np.arange(len(self.matrix))):
+            return self.matrix
         return self.matrix[np.ix_(self.groups, self.groups)]
