@@ -59,5 +59,5 @@ def _table(numbers: Floats, names: pd.Index) -> pd.DataFrame:
     table = pd.DataFrame({"coef": coef, "std_err": bse, "z": coef / bse, "pvalue": pvalues}, names)
     tested = table["pvalue"].dropna()
     table["pvalue_holm"] = pd.Series(holm(tested.to_numpy()), tested.index)
-    table["pvalue_fdr"] = false_discovery_rates(table["pvalue"])
+    table["pvalue_fdr"] = false_discovery_rates(table["pvalue"].to_numpy())
     return table

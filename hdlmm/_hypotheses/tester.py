@@ -289,9 +289,9 @@ def adjust_by_statsmodels(pvalues: Floats, alpha: float, method: str) -> Floats:
         return multipletests(pvalues, alpha, method)[1]
 
 
-def false_discovery_rates(pvalues: pd.Series) -> pd.Series:
+def false_discovery_rates(pvalues: Floats) -> Floats:
     """Adjust by Benjamini and Hochberg's method. A NaN is not counted."""
-    adjusted, tested = pvalues.astype(float), pvalues.notna().to_numpy()
+    adjusted, tested = pvalues.copy(), ~np.isnan(pvalues)
     if tested.any():
-        adjusted[tested] = adjust_by_statsmodels(adjusted.to_numpy()[tested], 0.05, "fdr_bh")
+        adjusted[tested] = adjust_by_statsmodels(pvalues[tested], 0.05, "fdr_bh")
     return adjusted

@@ -102,7 +102,7 @@ def _fit_one(work: _Work, response: tuple[str, Floats]) -> Outcome:
             problem = _on_rows(work, rows, runner)
         fit = fit_response(problem, endog[rows], runner)
         tester = Tester(fit, labels)
-        table: dict[str, Any] = {"term": labels.columns}
+        table: dict[str, Any] = {"term": np.array(labels.columns, dtype=object)}
         table |= coefficient_columns(fit, tester, work.alpha)
         tested = [_test(tester, test, work.alpha) for test in work.tests]
     except UnidentifiedError as error:
@@ -122,7 +122,7 @@ def _fit_one(work: _Work, response: tuple[str, Floats]) -> Outcome:
     ]
     parameters = RandomEffects(fit, labels).with_errors("ar1" in study.structures)
     return Outcome(
-        [{name: column[j] for name, column in table.items()} for j in shown] + tested,
+        [{name: column[shown] for name, column in table.items()}, *tested],
         fit_notices(fit, study) + advice,
         {parameter.label: parameter.value for parameter in parameters},
         fit.converged,

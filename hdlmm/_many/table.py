@@ -31,7 +31,7 @@ _NUMBERS = [
 class Outcome:
     """What a worker sends back for one response."""
 
-    rows: list[dict[str, Any]]
+    blocks: list[dict[str, Any]]  # of the table: arrays for several rows, or values for one
     notices: list[Notice] = field(default_factory=list)
     variances: dict[str, float] = field(default_factory=dict)
     converged: bool = False
@@ -49,20 +49,36 @@ def tabulate(
     outcomes: Mapping[str, Outcome], settings: Settings, info: pd.DataFrame | None, has_tests: bool
 ) -> pd.DataFrame:
     """Join the outcomes, and adjust each term's p-values across them."""
-    rows = []
-    for name, outcome in outcomes.items():
-        shared = {"response": name, "converged": outcome.converged, "error": outcome.error}
-        shared["notes"] = " ".join(notice.message for notice in outcome.notices)
-        rows += [{"selected": False, **row, **shared, **outcome.variances} for row in outcome.rows]
-    numbers = [name for name in _NUMBERS if name != "df" or settings.use_t]
-    variances = dict.fromkeys(name for outcome in outcomes.values() for name in outcome.variances)
-    columns = ["response", "term", *numbers, "selected", "converged", "error", "pvalue_fdr"]
-    columns += ["statistic", "df_num"] * has_tests
-    table = pd.DataFrame(rows).reindex(columns=[*columns, *variances, "notes"])
+    blocks = [block for outcome in outcomes.values() for block in outcome.blocks]
+    sizes = [np.size(block["term"]) for block in blocks]
+
+    def stacked(name: str, absent: Any = np.nan, dtype: type = float) -> np.ndarray:
+        parts = zip(blocks, sizes, strict=True)
+        return np.concatenate([np.full(n, block.get(name, absent), dtype) for block, n in parts])
+
+    def repeated(values: list[Any]) -> pd.Series:
+        by_block = pd.Series(values).repeat([len(o.blocks) for o in outcomes.values()])
+        return by_block.repeat(sizes).reset_index(drop=True)
+
     # A test may have the name of a coefficient, and is then adjusted apart from it.
-    is_test = np.array(["df_num" in row for row in rows])
-    table["pvalue_fdr"] = table.groupby(["term", is_test])["pvalue"].transform(
-        false_discovery_rates
+    terms, adjusted = pd.Series(stacked("term", "", object)), stacked("pvalue")
+    for rows in terms.groupby([terms, np.isnan(stacked("df_num"))]).indices.values():
+        adjusted[rows] = false_discovery_rates(adjusted[rows])
+    each = outcomes.values()
+    variances = dict.fromkeys(name for outcome in each for name in outcome.variances)
+    table = pd.DataFrame(
+        {
+            "response": repeated(list(outcomes)),
+            "term": terms,
+            **{name: stacked(name) for name in _NUMBERS if name != "df" or settings.use_t},
+            "selected": stacked("selected", False, bool),
+            "converged": repeated([o.converged for o in each]),
+            "error": repeated([o.error for o in each]),
+            "pvalue_fdr": adjusted,
+            **{name: stacked(name) for name in ["statistic", "df_num"] if has_tests},
+            **{name: repeated([o.variances.get(name, np.nan) for o in each]) for name in variances},
+            "notes": repeated([" ".join(n.message for n in o.notices) for o in each]),
+        }
     )
     return table if info is None else with_info(table, info, table["response"])
 
