@@ -128,9 +128,7 @@ def manhattan(
     ax.plot(places[found], heights[found], "o", color=STRONG, markersize=4, label=label)
     threshold, label = alpha / max(np.sum(adjusted > alpha), 1), f"Holm threshold at {alpha:g}"
     ax.axhline(-np.log10(threshold), color=GUIDE, linestyle="--", linewidth=1, label=label)
-    for j in np.flatnonzero(named)[np.argsort(-heights[named])][:_MOST_LABELS]:
-        is_far_right = places[j] > places.min() + 0.8 * np.ptp(places)
-        _name_point(ax, names[j], places[j], heights[j], left=is_far_right)
+    _name_highest(ax, names[named], places[named], heights[named])
     if middles:
         ax.set_xticks(list(middles.values()), [literal(name) for name in middles], size=8)
     xlabel = "Chromosome" if middles else "Column" if positions is None else "Position"
@@ -162,8 +160,7 @@ def volcano(
     ax.plot(places[~found], heights[~found], ".", color=PLAIN, markersize=3, rasterized=True)
     label = f"{found.sum():,} at a false discovery rate of {alpha:g}"
     ax.plot(places[found], heights[found], "o", color=STRONG, markersize=3, label=label)
-    for j in np.flatnonzero(found)[np.argsort(-heights[found])][:_MOST_LABELS]:
-        _name_point(ax, rows["response"].iloc[j], places[j], heights[j], left=places[j] > 0)
+    _name_highest(ax, pd.Index(rows["response"])[found], places[found], heights[found])
     ax.set(xlabel=f"Coefficient of {literal(term)}", ylabel=_MINUS_LOG_P)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
     return ax
@@ -350,17 +347,32 @@ def _normal_qq(values: pd.Series, ylabel: str, ax: "Axes | None") -> "Axes":
     ax = axes(ax, width=4.6)
     ax.plot(quantiles, values.to_numpy(), ".", color=PLAIN, markersize=6)
     ax.plot(ends, (low + high) / 2 + slope * ends, color=GUIDE, linewidth=1)
-    for end in (0, -1):
-        _name_point(ax, values.index[end], quantiles[end], values.iloc[end], left=end == -1)
+    for end in ([0], [-1]):
+        _name_highest(ax, values.index[end], quantiles[end], values.to_numpy()[end])
     ax.set(xlabel="Normal quantile", ylabel=literal(ylabel))
     return ax
 
 
-def _name_point(ax: "Axes", name: object, x: float, y: float, *, left: bool) -> None:
-    shift, side = (-5, "right") if left else (5, "left")
-    ax.annotate(
-        literal(name), (x, y), (shift, 0), textcoords="offset points", ha=side, va="center", size=8
-    )
+def _name_highest(ax: "Axes", names: pd.Index, x: np.ndarray, y: np.ndarray) -> None:
+    """A name points towards the middle, and moves down if a higher one is in its way."""
+    middle, near = np.mean(ax.get_xlim()), 0.4 * np.ptp(ax.get_xlim())
+    line = 0.045 * np.ptp(ax.get_ylim())
+    taken: list[tuple[float, float]] = []
+    for j in np.argsort(-y)[:_MOST_LABELS]:
+        level = min([y[j], *(above - line for at, above in taken if abs(at - x[j]) < near)])
+        taken.append((x[j], level))
+        shift, side, edge = (-14, "right", 1) if x[j] > middle else (14, "left", 0)
+        name = str(names[j])
+        ax.annotate(
+            literal(name if len(name) <= 32 else f"{name[:14]}…{name[-17:]}"),
+            (x[j], y[j]),
+            (shift, level),
+            textcoords=("offset points", "data"),
+            arrowprops={"arrowstyle": "-", "color": GUIDE, "lw": 0.5, "relpos": (edge, 0.5)},
+            ha=side,
+            va="center",
+            size=8,
+        )
 
 
 def _minus_log10(pvalues: pd.Series) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 from scipy import stats
 
 from hdlmm import Features, hdmixedglm, hdmixedlm, plots
@@ -101,6 +102,18 @@ def test_the_volcano_marks_the_responses_within_the_rate(study):
     assert {text.get_text() for text in ax.texts} == {"g0", "g1"}
     with pytest.raises(ValueError, match="Choose among 'Intercept'"):
         plots.volcano(table, "arm")
+
+
+def test_names_in_the_volcano_are_clear_of_each_other_and_within_the_axes():
+    names = [f"{'a long lineage, ' * 6}species {j}" for j in range(4)]
+    table = pd.DataFrame({"response": [*names, "null"], "term": "arm", "coef": [2, 2, 2, 2, -2]})
+    table["pvalue"] = table["pvalue_fdr"] = [1e-9, 1e-9, 1e-9, 1e-9, 0.5]
+    ax = plots.volcano(table, "arm")
+    ax.figure.draw_without_rendering()
+    boxes = [Text.get_window_extent(text) for text in ax.texts]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * 4
+    assert all(ax.bbox.x0 < box.x0 and box.x1 < ax.bbox.x1 for box in boxes)
+    assert len({text.get_text() for text in ax.texts}) == 4
 
 
 @pytest.mark.skipif(not (SHARED / "data/vac18.csv.xz").exists(), reason="needs the vaccine study")
