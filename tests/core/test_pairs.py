@@ -29,6 +29,14 @@ def test_neighbours_with_opposite_effects_are_selected_and_covered(estimator, p,
     assert covered >= 4
 
 
+@pytest.mark.parametrize("rho", [0.85, 0.9])
+def test_a_pair_is_completed_when_the_lasso_takes_one_of_its_columns(rho, rng):
+    for _ in range(20):
+        x = neighbours(rng, 200, 300, rho)
+        result = model(clustered_response(rng, 3.2 * x[:, 4] - 2.8 * x[:, 5]), x).fit(targets=[4])
+        assert {"x5", "x6"} <= set(result.selected)
+
+
 @pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize("n_parts", [2, 3])
 def test_a_null_column_that_resembles_a_sum_of_signals_is_no_finding(estimator, n_parts, rng):

@@ -48,10 +48,15 @@ class PairSearch:
         )
 
     def best(self, model: WhitenedDesign, threshold: float) -> Indices:
-        """Return the pair that gains most, if each has z² over ``threshold`` beside the other."""
+        """Return the pair that gains most, if each has z² over ``threshold`` beside the other.
+
+        If the lasso took half of a pair, this is the other half, which must gain a pair's worth.
+        """
         tried, n_rows = self._promising(model), len(model.y)
         z = model.correlate(model.residual) * np.sqrt(n_rows) / noise_level(model)
         pair, most = tried[:0], 2 * threshold
+        if (single := np.max(z**2)) > most:
+            pair, most = np.argmax(z**2, keepdims=True), single + threshold
         for j, r in zip(tried, model.correlate(model.columns(tried)), strict=True):
             apart = np.where((r**2 > _MASKING) & (r**2 < 1 - 1e-8), 1 - r**2, np.inf)
             own, partner = (z[j] - r * z) ** 2 / apart, (z - r * z[j]) ** 2 / apart
