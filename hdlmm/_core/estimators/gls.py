@@ -27,8 +27,11 @@ def whitened_ridge(
     whitened = selected.on(design.keep)
     # The scores overwrite X̃. The allowances need a copy, which in a large fit is float32.
     scores = whitened.dense(new_factor(n_rows, n_columns))
+    inverse = _ridge_inverse(scores, n_columns - len(design.keep))  # Its workspace goes first.
     x: Floats = scores.astype(precision(n_rows * len(targets) * n_columns))
-    estimates = estimates_from_scores(_scores(scores, whitened, targets), targets, selected)
+    estimates = estimates_from_scores(
+        _scores(scores, inverse, whitened, targets), targets, selected
+    )
     if not settings.is_one_of_many:
         covariance.forget(design.x)  # Under kinship that is a copy of X, and memory peaks next.
 
@@ -39,7 +42,13 @@ def whitened_ridge(
     return replace(estimates, allowance=scaled(maxima, bound / covariance.sigma))
 
 
-def _scores(x: Floats, whitened: WhitenedDesign, targets: Indices) -> Floats:
+def _ridge_inverse(x: Floats, n_penalised: int) -> Floats:
+    gram = smaller_gram(x)
+    gram[np.diag_indices_from(gram)] += RIDGE_PER_COLUMN * max(n_penalised, 1)
+    return np.asarray(np.linalg.inv(gram), dtype=float)
+
+
+def _scores(x: Floats, inverse: Floats, whitened: WhitenedDesign, targets: Indices) -> Floats:
     """Return, up to scale, each target's residual in a ridge regression on the other columns.
 
     For a kept column, u is its unit residual on the other kept ones and b holds the penalised
@@ -48,13 +57,8 @@ def _scores(x: Floats, whitened: WhitenedDesign, targets: Indices) -> Floats:
     design = whitened.design
     kept = np.flatnonzero(np.isin(targets, design.keep))
     directions = whitened.unique_directions(targets[kept])
-
-    wide, penalty = design.is_wide, RIDGE_PER_COLUMN * max(x.shape[1] - len(design.keep), 1)
-    gram = smaller_gram(x)
-    gram[np.diag_indices_from(gram)] += penalty
-    inverse = np.linalg.inv(gram)
     products = -len(x) * whitened.correlate(directions).T
-    if wide:
+    if design.is_wide:
         of_kept = x @ products
         scores = x if len(targets) == x.shape[1] else x.take(targets, axis=1)
         scores[:, kept] = of_kept

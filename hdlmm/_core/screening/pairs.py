@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..linalg import Floats, Indices, project_out, squared_norms
+from ..linalg import Floats, Indices, column_blocks, project_out, squared_norms
 from ..random_effects import Background, Covariance
 from ..whitened import WhitenedDesign
 
@@ -70,7 +70,9 @@ class PairSearch:
         ridge, x = WhitenedDesign(model.design, model.y, model.support, self._ridge), model.design.x
         coef = np.abs(self._ridge.on_raw(ridge.residual) @ x) * outside
         best = np.argsort(-coef, kind="stable")[: min(_SHORTLIST, int(outside.sum()))]
-        sizes = np.sqrt(squared_norms(ridge.transform(x[:, best])))
+        shortlist, sizes = x[:, best], np.empty(len(best))
+        for block in column_blocks(shortlist):
+            sizes[block] = np.sqrt(squared_norms(ridge.transform(shortlist[:, block])))
         return best[np.argsort(-coef[best] / sizes, kind="stable")[:_TRIED]]
 
 
