@@ -110,7 +110,7 @@ def mice() -> Iterator[Row]:
 
     kinship, related = (
         pd.DataFrame(standardised_kinship(data.iloc[:, 3:])),
-        data.assign(id=data.index),
+        data.join(data.index.to_series(name="id")),
     )
 
     def with_kinship() -> str:
