@@ -26,5 +26,6 @@ def fit_response(problem: Problem, endog: Floats, runner: Runner) -> Fit:
 
     # Beyond the paper: stand-ins, influential rows, omitted slopes and hidden factors.
     covariates, omitted = problem.plan.columns.covariates, lambda: problem.omitted_factors
-    estimates, checks = check_findings(whitened, recoded, estimates, covariates, omitted)
+    pairs = selection.screening.stand_in_pairs
+    estimates, checks = check_findings(whitened, recoded, estimates, covariates, omitted, pairs)
     return assemble(problem, selection, refitted, estimates, checks)

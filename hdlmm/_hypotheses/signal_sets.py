@@ -88,14 +88,16 @@ def signal_sets(
         "z": pd.Series([one.z for one in found], dtype=object),
         "discovery": pd.Series([tester.holm[one.members[0]] <= alpha for one in found], dtype=bool),
         "hidden_factor": pd.Series([one.hidden for one in found], dtype=bool),
-        "note": pd.Series([_note(one, tester, alpha) for one in found], dtype=object),
+        "note": pd.Series([_note(one, study, fit, tester, alpha) for one in found], dtype=object),
     }
     return SignalSets(described(pd.DataFrame(table), study, table["lead"]))
 
 
-def _note(found: SignalSet, tester: Tester, alpha: float) -> str:
+def _note(found: SignalSet, study: Study, fit: Fit, tester: Tester, alpha: float) -> str:
     lead, note = found.members[0], "The lead is also a discovery."
     if not tester.holm[lead] <= alpha:
         note = f"The lead is no discovery: it {tester.why_no_discovery(lead, alpha)}."
+    if pair := study.labels.names(fit.checks.stand_in_pairs.get(lead, [])):
+        note += f" {pair[0]!r} with {pair[1]!r} fits about as well, and may hold the effect."
     hidden = " The set may owe to a hidden factor: compare with hidden_factors='auto'."
     return note + hidden * found.hidden

@@ -90,6 +90,11 @@ def _checks(study: Study, fit: Fit) -> dict[str, _Check]:
         "zero variance": _faults(variances, "No variance is at its limit.", len(zero)),
         "confounding": _confounding(fit),
         "near twins": _near_twins(study, fit),
+        "masked pairs": _faults(
+            [notices.pairs_message(fit, labels)] * bool(fit.checks.paired),
+            "No pair of columns was found that can replace a discovery.",
+            len(fit.checks.paired),
+        ),
         "fragile": _faults(
             [notices.fragile_message(fit, labels)] * bool(fit.checks.fragile),
             "No discovery rests on one row or one group.",

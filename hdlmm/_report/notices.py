@@ -133,6 +133,16 @@ def hidden_message(fit: Fit, labels: Labels) -> str:
     )
 
 
+def pairs_message(fit: Fit, labels: Labels) -> str:
+    """Name the discoveries that a masked pair can replace."""
+    triples = (labels.names([j, *fit.checks.stand_in_pairs[j]]) for j in fit.checks.paired)
+    cases = [f"{column!r} by {first!r} with {second!r}" for column, first, second in triples]
+    return (
+        "Discoveries can be replaced by two columns whose effects cancel, which fit about as well: "
+        f"{listing(cases, 20)}. Report those columns too, since the effect may be theirs."
+    )
+
+
 def why_kept(fit: Fit, labels: Labels) -> str:
     """Say what was not screened, and why."""
     kept = quoted(labels.names(fit.kept), 3)
@@ -192,6 +202,7 @@ def fit_notices(fit: Fit, study: Study) -> list[Notice]:
         (fit.is_binary, Notice("binary response", InputWarning, BINARY)),
         (fit.origin_is_far, Notice("far origin", InputWarning, FAR_ORIGIN)),
         (fit.checks.fragile, Notice("fragile", FragileDiscoveryWarning, fragile)),
+        (fit.checks.paired, Notice("masked pairs", EstimatorWarning, pairs_message(fit, labels))),
     ]
     notices = [notice for applies, notice in possible if applies]
     return (

@@ -10,6 +10,7 @@ from ..inference.estimates import Estimates
 from ..inference.satterthwaite import satterthwaite
 from ..inference.shortlist import holm_adjusted, leading, pvalues_up_to
 from ..linalg import Floats, Indices
+from ..screening.pairs import StandInPair
 from ..screening.slopes import slope_factors, slope_pvalues
 from ..settings import LEVEL
 from ..whitened import WhitenedDesign
@@ -48,6 +49,8 @@ class Checks:
         default_factory=dict
     )  # of the selected columns
     hidden: list[int] = field(default_factory=list)  # discoveries that may owe to a hidden factor
+    stand_in_pairs: dict[int, list[int]] = field(default_factory=dict)  # of the selected columns
+    paired: list[int] = field(default_factory=list)  # the discoveries that have such a pair
 
 
 def check_findings(
@@ -56,6 +59,7 @@ def check_findings(
     estimates: Estimates,
     covariates: list[int],
     omitted: Callable[[], Floats],
+    stand_in_pairs: Sequence[StandInPair],
 ) -> tuple[Estimates, Checks]:
     """Return the estimates with allowances for their stand-ins, and what else was found.
 
@@ -101,6 +105,11 @@ def check_findings(
     screened = np.setdiff1d(discovered, design.keep)
     if len(screened):
         screened = owed_to_factors(selected, screened, omitted(), LEVEL / len(family))
+    pairs = {
+        int(names[one.column]): names[one.pair].tolist()
+        for one in stand_in_pairs
+        if not np.isin(one.pair, selected.support).all()
+    }
     return estimates, Checks(
         stand_ins,
         fragile=[case for case in cases if case is not None],
@@ -110,6 +119,8 @@ def check_findings(
         needs_slope=names[discovered[needs_slope]].tolist(),
         near_copies=nearest_copies(design, selected.support),
         hidden=names[screened].tolist(),
+        stand_in_pairs=pairs,
+        paired=[j for j in names[discovered].tolist() if j in pairs],
     )
 
 

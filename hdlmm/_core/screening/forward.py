@@ -50,7 +50,8 @@ def select_forward(
         if squares.max() > price:
             larger = budget.joined(found.support, np.array([squares.argmax()]))
         else:
-            larger = add_pairs(model, found, budget, None).support
+            paired = add_pairs(model, found, budget, None)
+            larger, found = paired.support, replace(found, stand_in_pairs=paired.stand_in_pairs)
             if len(larger) > len(found.support):
                 # Near copies differ in few rows, where the score statistic can be far too large.
                 trial = logistic_on(design, y, larger, random, mode).mode(mode.covariance.variances)

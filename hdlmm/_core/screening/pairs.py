@@ -1,14 +1,16 @@
 """Signals that the lasso misses, because it weighs columns one at a time.
 
 Two neighbours whose effects cancel show nothing alone: they are a masked pair. A null column that
-resembles the sum of a few signals fits better than any one of them: it is a blend.
+resembles the sum of a few signals fits better than any one of them: it is a blend. Its parts may
+themselves be a masked pair.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..design.standardise import Design
 from ..linalg import Floats, Indices, column_blocks, project_out, squared_norms
 from ..random_effects import Background, Covariance
 from ..whitened import WhitenedDesign
@@ -23,6 +25,15 @@ _MASKING = 0.36
 # and explain this share of it. Without the last they fit noise in small samples.
 _PART_PRICE, _EXPLAINED_AWAY, _RESEMBLANCE = 4.0, 3.0, 0.6
 _MOST_PARTS = 3
+
+
+@dataclass(frozen=True)
+class StandInPair:
+    """A masked pair that can take the place of a selected column."""
+
+    column: int
+    pair: Indices
+    fits_better: bool  # by the price of its extra column
 
 
 def noise_level(model: WhitenedDesign) -> float:
@@ -58,31 +69,76 @@ class PairSearch:
         if (single := np.max(z**2)) > most:
             pair, most = np.argmax(z**2, keepdims=True), single + threshold
         for j, r in zip(tried, model.correlate(model.columns(tried)), strict=True):
-            apart = np.where((r**2 > _MASKING) & (r**2 < 1 - 1e-8), 1 - r**2, np.inf)
-            own, partner = (z[j] - r * z) ** 2 / apart, (z - r * z[j]) ** 2 / apart
-            gains = (z[j] ** 2 + partner) * (np.minimum(own, partner) > threshold)
+            gains = _gains(z[j], z, r, threshold)
             if gains.max() > most:
                 pair, most = np.array([j, gains.argmax()]), gains.max()
         return pair
 
+    def stand_ins(self, model: WhitenedDesign, threshold: float) -> Iterator[StandInPair]:
+        """Yield the pairs that fit about as well as a selected column, or better, in its place."""
+        design, sigma = model.design, noise_level(model)
+        chosen, directions = _evident(model, threshold)
+        ridge = WhitenedDesign(design, model.y, model.support, self._ridge)
+        # The parts of a column have large coefficients in its ridge regression on the others.
+        coefs = np.abs(self._ridge.on_raw(ridge.unique_directions(chosen)).T @ design.x)
+        for column, own, coef in zip(chosen.tolist(), directions.T, coefs, strict=True):
+            tried = _linked(design, _shortlist(model, coef))
+            x = model.covariance.whiten_columns(design.x, tried)
+            x = project_out(model.basis, x) + np.outer(own, own @ x)
+            x /= np.sqrt(squared_norms(x))
+            z, alone = model.response @ x / sigma, (model.response @ own / sigma) ** 2
+            gains = _gains(z[:, None], z, x.T @ x, threshold)
+            if (most := gains.max(initial=0)) > max(2 * threshold, alone - _PART_PRICE):
+                pair = np.sort(tried[list(np.unravel_index(gains.argmax(), gains.shape))])
+                yield StandInPair(column, pair, bool(most > alone + _PART_PRICE))
+
     def _promising(self, model: WhitenedDesign) -> Indices:
-        outside = model.norms > 0
         ridge, x = WhitenedDesign(model.design, model.y, model.support, self._ridge), model.design.x
-        coef = np.abs(self._ridge.on_raw(ridge.residual) @ x) * outside
-        best = np.argsort(-coef, kind="stable")[: min(_SHORTLIST, int(outside.sum()))]
+        coef = np.abs(self._ridge.on_raw(ridge.residual) @ x)
+        best = _shortlist(model, coef)
         shortlist, sizes = x[:, best], np.empty(len(best))
         for block in column_blocks(shortlist):
             sizes[block] = np.sqrt(squared_norms(ridge.transform(shortlist[:, block])))
         return best[np.argsort(-coef[best] / sizes, kind="stable")[:_TRIED]]
 
 
-def blend_parts(model: WhitenedDesign, threshold: float) -> Iterator[Indices]:
-    """Yield the two or three columns that explain a selected one away, and fit better, or none."""
-    design, covariance, sigma = model.design, model.covariance, noise_level(model)
+def _gains(first: Floats, second: Floats, r: Floats, threshold: float) -> Floats:
+    """Return the χ² of pairs with these z and correlations, or 0 if they are not masked pairs."""
+    apart = np.where((r**2 > _MASKING) & (r**2 < 1 - 1e-8), 1 - r**2, np.inf)
+    own, partner = (first - r * second) ** 2 / apart, (second - r * first) ** 2 / apart
+    return (first**2 + partner) * (np.minimum(own, partner) > threshold)
+
+
+def _shortlist(model: WhitenedDesign, coef: Floats) -> Indices:
+    outside = np.flatnonzero(model.norms > 0)
+    size = min(_SHORTLIST, len(outside))
+    return np.sort(outside[np.argpartition(-coef[outside], size - 1)[:size]]) if size else outside
+
+
+def _linked(design: Design, columns: Indices) -> Indices:
+    """Return those that another of them could mask. The rest are not worth whitening."""
+    if design.is_wide:
+        x = design.x[:, columns]
+        gram = x.T @ x
+    else:
+        gram = design.gram[np.ix_(columns, columns)]
+    return columns[np.sum(gram**2 > _MASKING * len(design.x) ** 2, axis=0) > 1]
+
+
+def _evident(model: WhitenedDesign, threshold: float) -> tuple[Indices, Floats]:
+    """Return the screened single columns with z² over ``threshold``, and their directions."""
+    design = model.design
     wide_terms = [j for term in design.terms if len(term.columns) > 1 for j in term.columns]
     chosen = np.setdiff1d(model.support, [*design.keep, *wide_terms])
     directions = model.unique_directions(chosen)
-    directions = directions[:, (model.response @ directions / sigma) ** 2 > threshold]
+    passing = (model.response @ directions / noise_level(model)) ** 2 > threshold
+    return chosen[passing], directions[:, passing]
+
+
+def blend_parts(model: WhitenedDesign, threshold: float) -> Iterator[Indices]:
+    """Yield the two or three columns that explain a selected one away, and fit better, or none."""
+    design, covariance, sigma = model.design, model.covariance, noise_level(model)
+    directions = _evident(model, threshold)[1]
     norms, outside = model.norms, model.norms > 0
     products = covariance.on_raw(model.residual / sigma) @ design.x
     for own, shared in zip(directions.T, covariance.on_raw(directions).T @ design.x, strict=True):

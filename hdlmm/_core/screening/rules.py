@@ -14,7 +14,7 @@ from ..variance_components import working_variances
 from ..variance_components.henderson import degrees_of_freedom
 from ..whitened import WhitenedDesign
 from .budget import Budget
-from .pairs import PairSearch, blend_parts, noise_level
+from .pairs import PairSearch, StandInPair, blend_parts, noise_level
 from .penalty import correlation_inflation, select
 from .slopes import slope_factors, slope_pvalues, slope_term
 
@@ -33,6 +33,7 @@ class Screening:
     capped: bool = False  # whether the budget turned a column away
     slopes: list[tuple[int, int]] = field(default_factory=list)  # each one's column and factor
     slopes_capped: bool = False
+    stand_in_pairs: list[StandInPair] = field(default_factory=list)
 
 
 def screen(
@@ -173,6 +174,8 @@ def add_pairs(
         if len(found.support) == len(model.support):
             break
         model = model.on(found.support)
-    for parts in filter(len, blend_parts(model, threshold)):
+    stand_in_pairs = list(search.stand_ins(model, threshold))
+    better = [one.pair for one in stand_in_pairs if one.fits_better]
+    for parts in filter(len, [*blend_parts(model, threshold), *better]):
         found = with_columns(found, parts)
-    return found
+    return replace(found, stand_in_pairs=stand_in_pairs)
