@@ -46,7 +46,7 @@ def desparsified_lasso(
     estimates = estimates_from_scores(scores, targets, selected)
     # The lasso lets any score leak λ. Sparsity pays for that much, and the rest is allowed for.
     usual = penalty * rescaling[estimates.columns]
-    maxima = leakage(estimates, whitened, x, replace(runner, defers=False))
+    maxima = leakage(estimates, whitened, x, runner, precise=True)  # Most digits cancel next.
     excess = (maxima.least / covariance.sigma - usual).clip(min=0)
     bound = settings.bias_bound
     if bound is None:

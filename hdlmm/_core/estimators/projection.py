@@ -46,9 +46,11 @@ def least_squares(
     return Estimates.of(targets, values, factor, np.zeros(len(values)))
 
 
-def leakage(estimates: Estimates, whitened: WhitenedDesign, x: Floats, runner: Runner) -> Maxima:
+def leakage(
+    estimates: Estimates, whitened: WhitenedDesign, x: Floats, runner: Runner, precise: bool = False
+) -> Maxima:
     """Return σ times max over k ≠ j of |z_jᵀx̃_k| / |z_jᵀx̃_j|, where ``x`` is all of X̃."""
-    maxima = Maxima(estimates.factor, x, estimates.columns, runner)
+    maxima = Maxima(estimates.factor, x, estimates.columns, runner, precise)
     # X̃ lacks a kept column's direction, which that column's own score does not.
     kept = np.flatnonzero(whitened.rescaling[estimates.columns] == 0)
     largest = [len(x) * np.abs(whitened.correlate(estimates.factor[:, j])).max() for j in kept]

@@ -30,12 +30,15 @@ class Maxima:
 
     Any subset of the k gives a lower bound. A column meets its neighbours first, and then ever
     longer stretches of ``right``. This is the one part of a result that changes, under its lock.
+    ``precise`` maxima are computed at once, and in float64 at any size.
     """
 
-    def __init__(self, left: Floats, right: Floats, own: Indices, runner: Runner) -> None:
+    def __init__(
+        self, left: Floats, right: Floats, own: Indices, runner: Runner, precise: bool = False
+    ) -> None:
         self._own, self._runner, self._unit = own, runner, 1.0
         self._lock = RLock()
-        is_large = left.size * right.shape[1] > _LARGE
+        is_large = not precise and left.size * right.shape[1] > _LARGE
         self._left, self._right = left, right
         if is_large:
             self._left = self._right = right.astype(np.float32, copy=False)
