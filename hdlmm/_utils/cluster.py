@@ -39,12 +39,13 @@ def on_cluster(
                     _require_workers(client)
                     started = time.monotonic()
             batch = waiting.next_batch()
-            failed = [future for future in batch if future.status != "finished"]
+            failed = any(future.status != "finished" for future in batch)
             for future in list(remaining) if failed else batch:
                 if future.status == "finished":
                     remaining.remove(future)
                     yield _fetch(future)
-            for future in failed:
+            # Results can also be lost while others are read, and are not announced twice.
+            for future in filter(remaining.__contains__, batch):
                 if future.status != "error":
                     raise LostWorkError
                 future.result()

@@ -137,6 +137,19 @@ def test_a_fit_survives_the_loss_of_a_worker_midway(client, dask, monkeypatch):
     assert_equal_tables([table], [expected])
 
 
+def test_results_that_are_lost_before_they_are_read_are_computed_again(client, dask):
+    with dask():
+        results = Runner().map(abs, (), range(-40, 0), "Work", "processes")
+        found = [next(results)]
+        time.sleep(1)  # The rest finish, and so arrive as one batch.
+        found += [next(results) for _ in range(19)]
+        for pid in client.run(os.getpid).values():
+            os.kill(pid, signal.SIGTERM)
+        time.sleep(1)
+        found += results
+    assert sorted(found) == [(item, -item) for item in range(-40, 0)]
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_ctrl_c_stops_a_long_fit(n_jobs):
