@@ -30,7 +30,7 @@ from ._data.study import Study
 from ._hypotheses.scan import scan
 from ._many.fitting import fit_many
 from ._mixedlm import read_parameters
-from ._report.notices import fit_notices, unidentified_error
+from ._report.notices import fit_notices, scan_notices, unidentified_error
 from ._results import HDMixedLMResults
 from ._saving.state import from_state, to_state
 from ._utils.checks import check_choice, check_level, refuse_unknown, suggests_options
@@ -343,7 +343,8 @@ class HDMixedLM(Model):
 
         The variances are those of the model with only the kept columns, by REML unless you say
         otherwise. Their ratios are held, and their scale is estimated for each column. A small
-        p-value shows association, and not that the column itself matters. The options are those of
+        p-value shows association, and not that the column itself matters. An interaction is tested
+        beside its main effects, and a level beside the rest of its factor. The options are those of
         ``fit``.
 
         Returns
@@ -355,7 +356,14 @@ class HDMixedLM(Model):
         """
         self._require_response()
         reml = self._study.event is None if vc_method is None and reml is None else reml
-        return scan(self._study, self._plan(locals()), Runner.from_options(None, None))
+        plan = self._plan(locals())
+        try:
+            found = scan(self._study, plan, Runner.from_options(None, None))
+        except UnidentifiedError as error:
+            raise unidentified_error(error.kinds, self._study.labels) from None
+        for notice in scan_notices(found.null_fit, found.null_study):
+            warn(notice.message, notice.category)
+        return found.table
 
     def _require_response(self) -> None:
         if self.formula is not None and not self._study.labels.response:

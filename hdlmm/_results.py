@@ -102,8 +102,11 @@ class HDMixedLMResults(MixedLMNames, Results):
 
     @cached_property
     def tvalues(self) -> pd.Series:
-        """``params / bse``. A p-value computed from these alone would omit the allowance."""
-        return self.params / self.bse
+        """``params / bse``, or the signed root of the deviance where a logistic fit's is larger.
+
+        A p-value computed from these alone would omit the allowance.
+        """
+        return self._series(self._tester.spread(self._fit.estimates.z))
 
     @cached_property
     def df(self) -> pd.Series:

@@ -74,6 +74,7 @@ class Fit:
     n_events: int | None = None  # None unless the model is logistic
     separating: list[int] = field(default_factory=list)  # columns that predict events exactly
     small_groups: list[int] = field(default_factory=list)  # terms that bias a logistic fit
+    runaway: list[int] = field(default_factory=list)  # terms at a false maximum of Laplace's
 
     @property
     def variances(self) -> Variances:

@@ -4,8 +4,11 @@ from dataclasses import replace
 
 from .._utils.parallel import Runner
 from .assembly import assemble, in_users_columns, refit, with_errors
-from .checks.findings import check_findings
+from .checks.findings import Checks, check_findings
+from .checks.judge import judged
+from .estimators.projection import least_squares
 from .families import FAMILIES
+from .families.selection import Selection
 from .fit import Fit
 from .linalg import Floats
 from .problem import Problem
@@ -22,10 +25,22 @@ def fit_response(problem: Problem, endog: Floats, runner: Runner) -> Fit:
     refitted = refit(problem, selection)
     estimates = in_users_columns(problem, recoded, refitted)
     recoded = replace(recoded, factor=recoded.factor[:0].copy())  # It is as large as X.
+    estimates = judged(selection.judge, whitened, estimates)
     estimates = with_errors(estimates, whitened, settings, problem.plan.clusters)
 
     # Beyond the paper: stand-ins, influential rows, omitted slopes and hidden factors.
     covariates, omitted = problem.plan.columns.covariates, lambda: problem.omitted_factors
     pairs = selection.screening.stand_in_pairs
-    estimates, checks = check_findings(whitened, recoded, estimates, covariates, omitted, pairs)
+    estimates, checks = check_findings(
+        whitened, selection.judge, recoded, estimates, covariates, omitted, pairs
+    )
     return assemble(problem, selection, refitted, estimates, checks)
+
+
+def fit_null_model(problem: Problem, endog: Floats, runner: Runner) -> tuple[Selection, Fit]:
+    """Fit a model held whole for its variances and its warnings, and test none of its columns."""
+    selection = FAMILIES[problem.settings.family].select(problem, endog, runner)
+    estimates = least_squares(selection.whitened, problem.recoded, selection.settings, runner)
+    refitted = refit(problem, selection)
+    estimates = in_users_columns(problem, estimates, refitted)
+    return selection, assemble(problem, selection, refitted, estimates, Checks())

@@ -34,6 +34,7 @@ class Plan:
     columns: ColumnRoles
     targets: Indices | None  # positions in the user's matrix to infer on, or None for all
     clusters: Indices | None = None  # (N,) for robust errors
+    is_null_model: bool = False  # whether other columns will be tested beside these
 
 
 class Problem:

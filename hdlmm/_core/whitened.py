@@ -1,6 +1,6 @@
 """The data as every stage after the variances sees it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,12 +12,15 @@ from .linalg import (
     RANK_TOLERANCE,
     Floats,
     Indices,
+    blocks,
     column_blocks,
     project_out,
     solve_lower,
     squared_norms,
 )
 from .random_effects import Covariance
+
+_TRIED_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,24 @@ class WhitenedDesign:
     def correlate(self, residual: Floats) -> Floats:
         """Return rᵀX̃ / N, as it was before the projection if r is not orthogonal to ``basis``."""
         return self.covariance.on_raw(residual).T @ self.design.x * (self.rescaling / len(residual))
+
+    def best_outside(
+        self, threshold: float, root: Callable[[Floats, Floats], Floats]
+    ) -> int | None:
+        """Return the column to add, if any has both z² and its root² above ``threshold``.
+
+        ``root`` takes (N, k) unit scores and their z, and gives the evidence that they stand for.
+        """
+        size = np.sqrt(len(self.y))
+        z = size * self.correlate(self.residual) / self.covariance.sigma
+        passing = np.flatnonzero(z**2 > threshold)
+        passing = passing[np.argsort(-np.abs(z[passing]), kind="stable")]
+        for block in blocks(len(passing), _TRIED_AT_ONCE):
+            tried = passing[block]
+            roots = np.minimum(root(self.columns(tried) / size, z[tried]), np.abs(z[tried]))
+            if roots.max() ** 2 > threshold:
+                return int(tried[roots.argmax()])
+        return None
 
     def scores(self) -> Floats:
         """Return f for the intercept and each column of Ŝ, such that its estimate is fᵀỹ."""

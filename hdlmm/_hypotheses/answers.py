@@ -82,24 +82,27 @@ class ContrastTests:
     null_value: Floats
     null: list[str]
     df: Floats | None = None
+    _boost: Floats | None = None
+
+    def _about(self, null: Floats | float) -> Coefficients:
+        return Coefficients(self.effect - null, self.sd, self.bias_allowance, self.df, self._boost)
 
     @property
     def statistic(self) -> Floats:
         """The z statistics, (effect − r) / sd."""
-        return (self.effect - self.null_value) / self.sd
+        return self._about(self.null_value).z
 
     tvalue = statistic
 
     @property
     def pvalue(self) -> Floats:
         """The p-values, with the bias allowance. As in statsmodels, one row gives a scalar."""
-        values = self.effect - self.null_value
-        return np.squeeze(Coefficients(values, self.sd, self.bias_allowance, self.df).pvalues)
+        return np.squeeze(self._about(self.null_value).pvalues)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Return an interval for each effect, with the bias allowance."""
         check_level(alpha)
-        return Coefficients(self.effect, self.sd, self.bias_allowance, self.df).limits(alpha)
+        return self._about(0.0).limits(alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the numbers, one row an equation."""

@@ -1,28 +1,38 @@
 """The scan of single columns, with names."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from .._core.checks.scan import Scanned
 from .._core.design.hidden_factors import hidden_factors
 from .._core.design.keeping import ColumnRoles
 from .._core.design.standardise import standardise
 from .._core.design.terms import with_whole_terms
 from .._core.families import FAMILIES
+from .._core.fit import Fit
 from .._core.inference.joint_tests import holm
 from .._core.linalg import Floats, Indices
+from .._core.method import fit_null_model
 from .._core.problem import Plan
 from .._data.study import Study
-from .._utils.messages import warn
 from .._utils.parallel import Runner
-from ..exceptions import ConvergenceWarning
 from .descriptions import described
 from .tester import false_discovery_rates
 
 
-def scan(study: Study, plan: Plan, runner: Runner) -> pd.DataFrame:
-    """Fit the kept columns alone, and test each other column beside them."""
+@dataclass(frozen=True)
+class Scan:
+    """A scan's table, and the null model that it rests on."""
+
+    table: pd.DataFrame
+    null_study: Study
+    null_fit: Fit
+
+
+def scan(study: Study, plan: Plan, runner: Runner) -> Scan:
+    """Fit the kept columns alone, and test each other column beside them and its own margins."""
     data, roles = study.data, study.columns
     kept = roles.written if roles.keep is None else roles.keep
     kept = with_whole_terms(np.union1d(kept, roles.covariates).astype(np.intp), roles.terms)
@@ -30,28 +40,31 @@ def scan(study: Study, plan: Plan, runner: Runner) -> pd.DataFrame:
     columns = np.setdiff1d(np.arange(data.exog.shape[1]), held)
     if len(columns) == 0:
         raise ValueError("Every column is kept, so none is left to scan. Name fewer in keep.")
-    null = _null_columns(study, kept, held, plan)
-    intercept = None if roles.intercept is None else int(np.searchsorted(held, roles.intercept))
-    everything = np.arange(null.shape[1])
+    null = _null_study(study, kept, held, plan)
     settings = replace(plan.settings, hidden_factors=None)
-    plan = Plan(settings, ColumnRoles(intercept, [], everything, everything[:0]), None)
-    problem = replace(data, exog=null, gaps=None).problem(plan, runner)
-    family = FAMILIES[settings.family]
-    whitened = family.select(problem, data.endog, runner).whitened
-    if not whitened.covariance.variances.converged:
-        warn("The null model's variances did not converge. Raise maxiter.", ConvergenceWarning)
-    return described(
-        _table(family.scan(whitened, data.endog, data.exog, columns), study.labels.index[columns]),
+    problem = null.data.problem(Plan(settings, null.columns, None, is_null_model=True), runner)
+    selection, fit = fit_null_model(problem, data.endog, runner)
+    scanned = Scanned.of(columns, roles.terms)
+    numbers = FAMILIES[settings.family].scan(selection, data.exog, scanned)
+    return Scan(described(_table(numbers, study.labels.index[columns]), study), null, fit)
+
+
+def _null_study(study: Study, kept: Indices, held: Indices, plan: Plan) -> Study:
+    """Return the study of the ``held`` columns, followed by any hidden factors."""
+    exog, names = study.data.exog[:, held], study.labels.names(held)
+    if number := plan.settings.hidden_factors:
+        design = standardise(study.data.exog, study.intercept, kept, study.columns.terms)
+        scores = hidden_factors(design, number).scores
+        exog = np.hstack([exog, scores])
+        names += [f"hidden factor {k + 1}" for k in range(scores.shape[1])]
+    intercept = None if study.intercept is None else int(np.searchsorted(held, study.intercept))
+    everything = np.arange(len(names))
+    return replace(
         study,
+        labels=replace(study.labels, columns=names, terms={}, synonyms={}),
+        observations=replace(study.data, exog=exog, gaps=None),
+        columns=ColumnRoles(intercept, [], everything, everything[:0]),
     )
-
-
-def _null_columns(study: Study, kept: Indices, held: Indices, plan: Plan) -> Floats:
-    exog, number = study.data.exog, plan.settings.hidden_factors
-    if not number:
-        return exog[:, held]
-    design = standardise(exog, study.intercept, kept, study.columns.terms)
-    return np.hstack([exog[:, held], hidden_factors(design, number).scores])
 
 
 def _table(numbers: Floats, names: pd.Index) -> pd.DataFrame:

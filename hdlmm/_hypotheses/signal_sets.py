@@ -72,8 +72,8 @@ def signal_sets(
     support = np.union1d(design.keep, np.flatnonzero(np.isin(design.columns, fit.selected)))
     random, variances = as_fitted(data.exog, data.random_design(), fit)
     omitted = omitted_factors(design, random, 0 if fit.is_whole else fit.settings.hidden_factors)
-    response = FAMILIES[fit.settings.family].response(data.endog, random, variances)
-    found, capped = find_signal_sets(design, response, support, variances, alpha, omitted, runner)
+    judge = FAMILIES[fit.settings.family].judge(data.endog, random, variances)
+    found, capped = find_signal_sets(design, judge, support, variances, alpha, omitted, runner)
     if capped:
         warn(
             "The search for signal sets ran out of rows, for its columns or for their gaps, so "

@@ -100,7 +100,7 @@ class Tester:
         if method.startswith("fdr"):
             # These may multiply by less than a stand-in does, which would then bind on every
             # column.
-            z = (self.estimates.values / self.estimates.bse)[self.slots[examined]]
+            z = self.estimates.z[self.slots[examined]]
             examined = examined[self.stand_ins.contested(examined, z)]
         adjusted[examined] = np.maximum(adjusted[examined], self.stand_ins.least_pvalues(examined))
         return adjusted
@@ -129,6 +129,7 @@ class Tester:
             hypothesis.null,
             null,
             rows.df,
+            rows.boost,
         )
 
     def all_rows(self, spec: Any, n_draws: int, seed: int) -> JointTest:
@@ -172,7 +173,7 @@ class Tester:
             return pvalue, 0.0
         least_pvalues, size = (
             self.stand_ins.least_pvalues(columns, inside),
-            np.abs(estimates.values),
+            np.abs(estimates.z) * estimates.bse,
         )
         evidence = estimates.coefficients.evidence
         replaceable, lead = least_pvalues > alpha, np.argmax(evidence)
@@ -197,8 +198,8 @@ class Tester:
 
     def _contrasts(self, hypothesis: Hypothesis) -> Estimates:
         self._required_slots(np.unique(hypothesis.matrix.indices))
-        rows = self.estimates.contrasts(hypothesis.matrix[:, self.estimates.columns])
-        return replace(rows, values=rows.values - hypothesis.null)
+        matrix = hypothesis.matrix[:, self.estimates.columns]
+        return self.estimates.contrasts(matrix, hypothesis.null)
 
     def _required_slots(self, columns: Indices) -> Indices:
         slots = self.slots[columns]

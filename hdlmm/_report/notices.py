@@ -213,6 +213,13 @@ def fit_notices(fit: Fit, study: Study) -> list[Notice]:
     )
 
 
+def scan_notices(null: Fit, study: Study) -> list[Notice]:
+    """List the warnings of a scan's null model that bear on the columns tested beside it."""
+    # A scan estimates no coefficient of the null model, and a variance of zero does it no harm.
+    idle = ("aliases", "collinear", "zero variance")
+    return [notice for notice in fit_notices(null, study) if notice.kind not in idle]
+
+
 def event_notices(fit: Fit, study: Study) -> list[Notice]:
     """Report what makes a logistic fit unreliable."""
     if fit.n_events is None:
@@ -223,7 +230,7 @@ def event_notices(fit: Fit, study: Study) -> list[Notice]:
             f"There is separation: {quoted(labels.names(fit.separating))} can predict some "
             "outcomes without error, so the likelihood has no maximum. The estimates are held "
             f"finite by a normal prior, with SD {PRIOR_SD} on each standardised coefficient. Their "
-            "size owes to that prior, and their p-values can be too large."
+            "size owes to that prior. Their p-values come from the change in deviance."
         )
     if n_rarer < max(FEW_DF, EVENTS_PER_COLUMN * (len(fit.kept) + 1)):
         messages["few events"] = (
@@ -236,6 +243,12 @@ def event_notices(fit: Fit, study: Study) -> list[Notice]:
             f"The groups of {quoted(names)} have under three rows each and differ much. Odds "
             "ratios are then estimated too near 1, and their intervals cover less than they claim. "
             "The tests still hold."
+        )
+    if names := [term_names(labels)[t].name for t in fit.runaway]:
+        messages["runaway variance"] = (
+            f"The variance of {quoted(names)} has run away, as Laplace's approximation lets it "
+            "when most groups have only one outcome. It, the coefficients and their p-values are "
+            "unreliable, as in glmer. Compare with a fit that has keep=[], whose variances do not."
         )
     return [Notice(kind, EstimatorWarning, message) for kind, message in messages.items()]
 

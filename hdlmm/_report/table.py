@@ -33,7 +33,7 @@ def coefficient_columns(
     return {
         "coef": spread(rows.values),
         "std_err": spread(rows.bse),
-        "z": spread(rows.values / rows.bse),
+        "z": spread(rows.z),
         **({} if rows.df is None else {"df": spread(rows.df)}),
         "bias_allowance": spread(rows.allowance),
         "pvalue": spread(rows.pvalues),

@@ -3,10 +3,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from statsmodels.api import GLS
+from statsmodels.api import GLS, OLS
 from statsmodels.stats.multitest import multipletests
 
-from hdlmm import HDMixedLM, genetics, hdmixedlm
+from hdlmm import HDMixedLM, genetics, hdmixedglm, hdmixedlm
+from hdlmm.exceptions import HDLMMWarning
 
 from ..studies import DESIGNS, arrays, designed_frame, read_shared
 
@@ -72,3 +73,33 @@ def test_the_mice_agree_with_gemma():
     assert (
         np.max(np.abs(np.log10(scan.pvalue / gemma.p_wald)) / (1 - np.log10(gemma.p_wald))) <= 0.11
     )
+
+
+@pytest.mark.parametrize(
+    ("right", "alone"),
+    [
+        (". * age", "m0 * age"),
+        (". * site", "m0 * site"),
+        (". * age * site", "m0 * age * site"),
+        ("age + C(m0) + C(m1)", "age + C(m0)"),
+        ("age + m0 + I(m0**2) + m1", None),
+    ],
+)
+def test_a_column_is_tested_beside_the_rest_of_its_term_and_its_margins(right, alone, rng):
+    x = pd.DataFrame(rng.binomial(2, 0.4, (300, 3))).add_prefix("m")
+    data = pd.DataFrame({"age": rng.normal(50, 10, 300), "site": rng.choice(list("abc"), 300)})
+    data["y"] = 2 * x.m0 + rng.normal(size=300)
+    scan = hdmixedlm(f"y ~ {right}", data, features=x).scan()
+    expected = OLS.from_formula(f"y ~ {alone or 'age + m0 + I(m0**2)'}", data.join(x)).fit().pvalues
+    highest = expected.index[expected.index.str.contains("m0")][-1]
+    assert scan.pvalue[highest] == pytest.approx(expected[highest], rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("create", "words"), [(hdmixedlm, "only two values"), (hdmixedglm, "few events")]
+)
+def test_the_scan_warns_of_the_response_as_fit_does(create, words, rng):
+    x = pd.DataFrame(rng.binomial(2, 0.01, (400, 30))).add_prefix("m")
+    model = create("y ~ .", pd.DataFrame({"y": (np.arange(400) < 9) * 1}), features=x)
+    with pytest.warns(HDLMMWarning, match=words):
+        model.scan()

@@ -16,6 +16,7 @@ from ..settings import LEVEL
 from ..whitened import WhitenedDesign
 from .gaps import without_gaps
 from .influence import Fragile, find_fragile, owed_to_factors
+from .judge import Judge
 from .stand_ins import (
     PLAUSIBLE,
     StandIns,
@@ -55,6 +56,7 @@ class Checks:
 
 def check_findings(
     selected: WhitenedDesign,
+    judge: Judge,
     recoded: Estimates,
     estimates: Estimates,
     covariates: list[int],
@@ -76,7 +78,9 @@ def check_findings(
     by_column: dict[int, StandIns] = {}
     swap_allowance = np.zeros(len(estimates.columns))
     if len(selected.support) < design.x.shape[1]:  # Otherwise no column is left to swap in.
-        by_column, swap_allowance = _find_stand_ins(selected, examined, recoded, estimates, places)
+        by_column, swap_allowance = _find_stand_ins(
+            selected, judge, examined, recoded, estimates, places
+        )
     stand_ins, estimates = (
         _with_copies(by_column, design.exact_copies),
         replace(estimates, swap_allowance=swap_allowance),
@@ -86,7 +90,8 @@ def check_findings(
     found = family[np.maximum(adjusted, stand_ins.least_pvalues(tested[family])) <= LEVEL]
     discoveries, discovered = estimates.take(found), places[found]
     needed = discoveries.coefficients.half_widths(LEVEL / (len(family) - len(found) + 1))
-    slacks = 1 - needed / np.abs(discoveries.values)
+    boosts = np.ones(len(found)) if discoveries.boost is None else discoveries.boost
+    slacks = boosts - needed / np.abs(discoveries.values)  # As shares of Wald's z.
     weighed = selected.z_tests(np.union1d(np.intersect1d(design.keep, places), discovered))
     evidence = {j: e for j, e in weighed.items() if e is not None}
     scores = dict(zip(evidence, selected.unit_scores(list(evidence.values())).T, strict=True))
@@ -102,9 +107,11 @@ def check_findings(
     for factor in factors:
         level = _SLOPE_LEVEL / (len(found) * len(factors))
         needs_slope |= slope_pvalues(selected, discovered, factor) < level
-    screened = np.setdiff1d(discovered, design.keep)
+    is_screened = ~np.isin(discovered, design.keep)
+    screened = discovered[is_screened]
     if len(screened):
-        screened = owed_to_factors(selected, screened, omitted(), LEVEL / len(family))
+        level = LEVEL / len(family)
+        screened = owed_to_factors(selected, screened, boosts[is_screened], omitted(), level)
     pairs = {
         int(names[one.column]): names[one.pair].tolist()
         for one in stand_in_pairs
@@ -140,6 +147,7 @@ def _candidates(estimates: Estimates, family: Indices) -> Indices:
 
 def _find_stand_ins(
     selected: WhitenedDesign,
+    judge: Judge,
     examined: Indices,
     recoded: Estimates,
     estimates: Estimates,
@@ -151,7 +159,8 @@ def _find_stand_ins(
     # If a column moves with an origin or a reference level, its stand-ins' intervals must not.
     steady = support[np.count_nonzero(design.decoding(support, support), axis=1) == 1]
     stand_ins, swapped = {}, list(joint_swaps(selected, steady))
-    for swaps in weigh_swaps(selected, examined):
+    for by_wald in weigh_swaps(selected, examined):
+        swaps = judge.of_swaps(selected, by_wald)
         j, plausible = swaps.column, swaps.plausible()
         found = _in_whole_terms(swaps.stand_ins(), design.terms)
         if abs(swaps.z) < PLAUSIBLE and len(others := support[support != j]):  # Ŝ explains it.
@@ -165,7 +174,7 @@ def _find_stand_ins(
             continue
         for i in np.flatnonzero(places == j):
             z = swaps.given[plausible].min()
-            swap_allowance[i] = own_allowance(estimates.values[i], estimates.bse[i], z, LEVEL)
+            swap_allowance[i] = own_allowance(estimates.z[i], estimates.bse[i], z, LEVEL)
         if j in steady:
             swapped.append((plausible, swaps.coef[plausible], swaps.bse[plausible]))
     for j in examined.tolist() if design.gaps.nnz else []:  # Its own estimate on fewer rows.

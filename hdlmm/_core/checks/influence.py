@@ -68,13 +68,17 @@ def _z_without(selected: WhitenedDesign, evidence: ZTest, rows: Indices, score: 
 
 
 def owed_to_factors(
-    selected: WhitenedDesign, findings: Indices, scores: Floats, level: float
+    selected: WhitenedDesign, findings: Indices, ratios: Floats, scores: Floats, level: float
 ) -> Indices:
-    """Return the findings that miss ``level`` once these hidden factors join the model."""
+    """Return the findings that miss ``level`` once these hidden factors join the model.
+
+    ``ratios`` turn each one's z into the root of its deviance.
+    """
     if scores.size == 0:
         return findings[:0]
     design, support = selected.design.adjusted_for(scores), selected.support
     weighed = WhitenedDesign(
         design, selected.y, design.independent(support), selected.covariance
     ).z_tests(findings)
-    return findings[[e is None or abs(e.z) < -ndtri(level / 2) for e in weighed.values()]]
+    z = np.array([0.0 if test is None else abs(test.z) for test in weighed.values()])
+    return findings[ratios * z < -ndtri(level / 2)]

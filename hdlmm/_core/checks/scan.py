@@ -1,105 +1,152 @@
 """Association, one column at a time, beside a null model whose V is held (as in EMMAX)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, log_ndtr, logit, ndtri_exp, stdtr
+from scipy.special import chdtri, log_ndtr, ndtri_exp, stdtr
 
-from ..linalg import RANK_TOLERANCE, Floats, Indices, column_blocks, project_out, squared_norms
+from ..design.terms import Term
+from ..linalg import RANK_TOLERANCE, Floats, Indices, blocks, orthonormal_basis, squared_norms
+from ..random_effects import Covariance
 from ..variance_components.laplace import PRIOR_SD
+from ..variance_components.saddlepoint import NEAR_NORMAL, Cumulants
 from ..whitened import WhitenedDesign
+from .judge import Judge
 
-# A saddlepoint this far out means that the score cannot reach z at all.
-_FARTHEST = 1e3
+# Companions that pass this level move a working model too far to be adjusted for linearly.
+_REFIT_LEVEL = 0.01
 
 
-def residual_columns(
-    null: WhitenedDesign, exog: Floats, columns: Indices
-) -> Iterator[tuple[Floats, Floats, Floats]]:
-    """Yield blocks of columns, what the null model leaves of them once whitened, and its ‖·‖².
+@dataclass(frozen=True)
+class Scanned:
+    """The columns to test, by position in the user's matrix.
 
-    That is NaN for a column that the model reproduces.
+    A column's *companions* are the rest of its term and its lower-order terms, as far as the null
+    model lacks them. They join the null model for that column's test.
     """
-    for block in column_blocks(np.broadcast_to(0.0, (len(exog), len(columns)))):
-        x = exog[:, columns[block]]
+
+    columns: Indices
+    companions: dict[int, list[int]]
+
+    @classmethod
+    def of(cls, columns: Indices, terms: Sequence[Term]) -> "Scanned":
+        """Find the companions."""
+        scanned = set(columns.tolist()) if terms else set()
+        companions = {
+            j: [k for k in term.lower_order + term.columns if k != j and k in scanned]
+            for term in terms
+            for j in term.columns
+            if j in scanned
+        }
+        return cls(columns, companions)
+
+    def batches(self, n_rows: int) -> Iterator[tuple[Indices, Indices]]:
+        """Yield places among ``columns``, with those columns' (k, m) companions."""
+        counts = np.zeros(len(self.columns), dtype=np.intp)
+        places = np.searchsorted(self.columns, list(self.companions))
+        counts[places] = list(map(len, self.companions.values()))
+        for count in np.unique(counts).tolist():
+            alike = np.flatnonzero(counts == count)
+            for block in blocks(len(alike), max(2**20 // (n_rows * (count + 1)), 8)):
+                batch = alike[block]
+                companions = [self.companions[j] for j in self.columns[batch].tolist() if count]
+                yield batch, np.array(companions, dtype=np.intp).reshape(len(batch), count)
+
+
+@dataclass(frozen=True)
+class _Residuals:
+    """What the null model and their companions leave of k whitened columns."""
+
+    columns: Floats  # (N, k)
+    norms: Floats  # (k,) ‖·‖², or NaN for a column that the others reproduce
+    rank: Indices  # (k,) of the companions
+    explained: Floats  # (k,) the sum of squares that the companions take from the response
+
+
+def _residuals(
+    null: WhitenedDesign, exog: Floats, columns: Indices, companions: Indices
+) -> _Residuals:
+    """Run Gram–Schmidt through each column's companions and then the column, for all at once."""
+    basis: list[Floats] = []
+    for index in [*companions.T, columns]:
+        x = exog[:, index]
         rounding = 1e-26 * squared_norms(x)
         if null.design.intercept is not None:
             x -= x.mean(axis=0)
         own = null.transform(x)
+        for unit in basis:
+            own -= unit * np.einsum("ij,ij->j", unit, own)
         norms = squared_norms(own)
         norms[norms <= RANK_TOLERANCE**2 * squared_norms(x) + rounding] = np.nan
-        yield x, own, norms
+        if index is not columns:
+            basis.append(own / np.sqrt(np.nan_to_num(norms, nan=np.inf)))
+    rank, explained = np.zeros(len(columns), dtype=np.intp), np.zeros(len(columns))
+    for unit in basis:
+        rank += unit.any(axis=0)
+        explained += (null.residual @ unit) ** 2
+    return _Residuals(own, norms, rank, explained)
 
 
-def scan_linear(null: WhitenedDesign, exog: Floats, columns: Indices) -> Floats:
+def scan_linear(null: WhitenedDesign, exog: Floats, scanned: Scanned) -> Floats:
     """Return the coefficients, standard errors and p-values, as three rows.
 
     The ratios of the variances are held. Their scale is estimated anew, which gives a t test.
     """
-    parts = [
-        (null.residual @ own, norms) for _, own, norms in residual_columns(null, exog, columns)
-    ]
-    products, norms = np.hstack(parts)
-    df = max(len(exog) - null.basis.shape[1] - 1, 1)
-    squares = np.maximum(null.residual @ null.residual - products**2 / norms, np.finfo(float).tiny)
-    coef, bse = products / norms, np.sqrt(squares / df) / np.sqrt(norms)
-    return np.array([coef, bse, 2 * stdtr(df, -np.abs(coef / bse))])
+    numbers = np.empty((3, len(scanned.columns)))
+    for places, companions in scanned.batches(len(exog)):
+        own = _residuals(null, exog, scanned.columns[places], companions)
+        coef = null.residual @ own.columns / own.norms
+        df = np.maximum(len(exog) - null.basis.shape[1] - own.rank - 1, 1)
+        squares = null.residual @ null.residual - own.explained - coef**2 * own.norms
+        bse = np.sqrt(np.maximum(squares, np.finfo(float).tiny) / df) / np.sqrt(own.norms)
+        numbers[:, places] = coef, bse, 2 * stdtr(df, -np.abs(coef / bse))
+    return numbers
 
 
-def scan_logistic(null: WhitenedDesign, exog: Floats, columns: Indices, y: Floats) -> Floats:
-    """The same for a binary response, by the score test.
+def scan_logistic(null: WhitenedDesign, judge: Judge, exog: Floats, scanned: Scanned) -> Floats:
+    """The same for a binary response, by the score test."""
+    eta = judge.linear_predictor(null)
+    numbers = np.empty((3, len(scanned.columns)))
+    for places, companions in scanned.batches(len(exog)):
+        columns = scanned.columns[places]
+        own = _residuals(null, exog, columns, companions)
+        numbers[:, places] = _score_tests(null, eta, own, exog[:, columns])
+        strong = own.explained / null.covariance.sigma**2 > chdtri(own.rank, _REFIT_LEVEL)
+        for i in np.flatnonzero(strong & ~np.isnan(own.norms)):
+            refitted = _with_companions(null, judge, exog[:, companions[i]])
+            alone = _residuals(refitted, exog, columns[[i]], companions[[i], :0])
+            moved = judge.linear_predictor(refitted)
+            tests = _score_tests(refitted, moved, alone, exog[:, columns[[i]]])
+            numbers[:, places[i]] = tests[:, 0]
+    return numbers
 
-    Its normal tail is far too light for a rare allele, so beyond |z| = 2 a saddlepoint
-    approximation takes over, as in SAIGE. The standard error there is the one that gives its
-    p-value.
+
+def _with_companions(null: WhitenedDesign, judge: Judge, x: Floats) -> WhitenedDesign:
+    """Find the null model's mode again, with these columns in it."""
+    if null.design.intercept is not None:
+        x = x - x.mean(axis=0)
+    basis = orthonormal_basis(null.transform(x), np.sqrt(squared_norms(x).max()))
+    x = null.covariance.unwhiten(basis)
+    design = null.design.adjusted_for(x / np.sqrt(np.mean(x**2, axis=0)))
+    working, random = judge.working(design, null.support)
+    covariance = Covariance(random, null.covariance.variances)
+    return WhitenedDesign(design, working, null.support, covariance)
+
+
+def _score_tests(null: WhitenedDesign, eta: Floats, own: _Residuals, x: Floats) -> Floats:
+    """The score's normal tail is far too light for a rare allele, so a saddlepoint takes over.
+
+    The standard error there is the one that gives its p-value.
     """
-    covariance, parts = null.covariance, []
-    weights = covariance.random.relative_weights * covariance.random.mean_weight
-    mu = (
-        y - covariance.solve(null.y - null.design.submodel(null.support) @ null.fitted()[0])
-    ).clip(1e-9, 1 - 1e-9)
-    basis = np.linalg.qr(null.design.submodel(null.support) * np.sqrt(weights)[:, None])[0]
-    for x, own, norms in residual_columns(null, exog, columns):
-        bse = covariance.sigma / np.sqrt(norms)
-        coef = null.residual @ own / norms
-        log_p, far = (
-            np.log(2) + log_ndtr(-np.abs(coef / bse)),
-            np.flatnonzero(np.abs(coef / bse) > 2),
-        )
-        g = project_out(basis, x[:, far] * np.sqrt(weights)[:, None]) / np.sqrt(weights)[:, None]
-        g /= np.sqrt(mu * (1 - mu) @ g**2) * np.sign(coef[far])
-        z = np.abs(coef / bse)[far]
-        log_p[far] = np.logaddexp(_log_tail(g, mu, z), _log_tail(-g, mu, z)).clip(max=-1e-3)
-        shrinkage = (bse[far] * x[:, far].std(axis=0) / PRIOR_SD) ** 2
-        coef[far] = np.sign(coef[far]) * bse[far] * _saddlepoint(g, mu, z, shrinkage)
-        bse[far] = np.abs(coef[far] / ndtri_exp(log_p[far] - np.log(2)))
-        parts.append([coef, bse, np.exp(log_p)])
-    return np.hstack(parts)
-
-
-def _saddlepoint(g: Floats, mu: Floats, z: Floats, shrinkage: Floats | float) -> Floats:
-    """Solve K′(t) + shrinkage·t = z, where K is the cumulant function of each column's gᵀ(y − μ).
-
-    That t is also the column's coefficient with all else held, under a prior.
-    """
-    t, low, high, eta = z.copy(), np.zeros(len(z)), np.full(len(z), _FARTHEST), logit(mu)[:, None]
-    for _ in range(40):
-        tilted = expit(eta + g * t)
-        excess = np.sum(g * (tilted - mu[:, None]), axis=0) + shrinkage * t - z
-        if np.all(np.abs(excess) < 1e-7):
-            break
-        low, high = np.where(excess < 0, t, low), np.where(excess < 0, high, t)
-        guess = t - excess / (np.sum(g**2 * tilted * (1 - tilted), axis=0) + shrinkage + 1e-12)
-        t = np.where((guess >= low) & (guess <= high), guess, (low + np.minimum(high, 4 * t)) / 2)
-    return t
-
-
-def _log_tail(g: Floats, mu: Floats, z: Floats) -> Floats:
-    """Return log P(gᵀ(y − μ) ≥ z) by Barndorff-Nielsen's formula, capped by Chernoff's bound."""
-    t, eta = _saddlepoint(g, mu, z, 0.0), logit(mu)[:, None]
-    cumulant = np.sum(
-        np.logaddexp(0, eta + g * t) - np.logaddexp(0, eta) - g * t * mu[:, None], axis=0
-    )
-    bound, tilted = np.minimum(cumulant - t * z, -1e-9), expit(eta + g * t)
-    w, v = np.sqrt(-2 * bound), t * np.sqrt(np.sum(g**2 * tilted * (1 - tilted), axis=0) + 1e-300)
-    return np.minimum(log_ndtr(-w - np.log(v / w) / w), bound)
+    bse = null.covariance.sigma / np.sqrt(own.norms)
+    coef = null.residual @ own.columns / own.norms
+    z = coef / bse
+    log_p = np.log(2) + log_ndtr(-np.abs(z))
+    far = np.flatnonzero(np.abs(z) > NEAR_NORMAL)
+    cumulants = Cumulants(eta, null.covariance, own.columns[:, far] / np.sqrt(own.norms[far]))
+    log_p[far] = cumulants.log_pvalue(z[far])
+    shrinkage = (bse[far] * x[:, far].std(axis=0) / PRIOR_SD) ** 2
+    coef[far] = bse[far] * cumulants.solve(z[far], shrinkage)
+    bse[far] = np.abs(coef[far] / ndtri_exp(log_p[far] - np.log(2)))
+    return np.array([coef, bse, np.exp(log_p)])

@@ -4,9 +4,8 @@ V gains a background h·XXᵀ/p for the signals that the search misses. Without 
 resembles their sum would pass for a signal.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import count
 
 import numpy as np
@@ -17,11 +16,12 @@ from ..design.standardise import Design
 from ..design.terms import Term
 from ..inference.satterthwaite import satterthwaite
 from ..linalg import Floats, Indices
-from ..random_effects import Background, Covariance, RandomDesign, Variances
+from ..random_effects import Background, Covariance, Variances
 from ..variance_components.likelihood import Likelihood
 from ..whitened import WhitenedDesign
 from .gaps import indicators, suspect_rows
 from .influence import owed_to_factors
+from .judge import Judge
 from .stand_ins import Swaps, weigh_swaps
 
 #: A column stays in the model down to this share of the squared Bonferroni threshold, so
@@ -33,13 +33,10 @@ _DECISIVE = 14.0
 # With fewer columns outside Ŝ, h would follow single signals and hide the rest.
 _FEW_OUTSIDE = 20
 
-#: Gives the response and its random design. A working response depends on the model's columns.
-Response = Callable[[Design, Indices], tuple[Floats, RandomDesign]]
-
 
 @dataclass(frozen=True)
 class SignalSet:
-    """ColumnRoles, by position in the user's matrix, that can take one another's place."""
+    """Columns, by position in the user's matrix, that can take one another's place."""
 
     members: list[int]  # the lead first, and then by |z|
     z: list[float]  # each one's statistic in the lead's place
@@ -49,7 +46,7 @@ class SignalSet:
 
 def find_signal_sets(
     design: Design,
-    response: Response,
+    judge: Judge,
     support: Indices,
     variances: Variances,
     alpha: float,
@@ -67,9 +64,10 @@ def find_signal_sets(
     design = replace(design, terms=[])  # A term's recoded columns compete one by one.
     background = _background(design) if design.x.shape[1] - len(support) >= _FEW_OUTSIDE else None
     with_background = lru_cache(1)(lambda random: replace(random, background=background))
-    search, deleted = _Search(float(ndtri(alpha / 2 / n_tests)) ** 2), support[:0]
+    search = _Search(judge, float(ndtri(alpha / 2 / n_tests)) ** 2)
+    deleted = support[:0]
     for _ in runner.track(count(), 0, "Signal sets"):
-        y, random = response(design, support)
+        y, random = judge.working(design, support)
         random = with_background(random)
         variances = Likelihood(design.submodel(support), y, random, True).approach(variances)
         start = WhitenedDesign(design, y, support, Covariance(random, variances))
@@ -90,9 +88,10 @@ def find_signal_sets(
 
     swaps, threshold = search.swaps, search.threshold
     leads = np.array([swap.column for swap in swaps], dtype=np.intp)
-    pvalues = np.minimum(n_tests * _t_pvalues(model, leads), 1)
+    ratios = judge.of_selected(model, leads)
+    pvalues = np.minimum(n_tests * _t_pvalues(model, leads, ratios), 1)
     found = [(p, swap) for p, swap in zip(pvalues.tolist(), swaps, strict=True) if p <= alpha]
-    hidden = owed_to_factors(model, leads, omitted, alpha / n_tests)
+    hidden = owed_to_factors(model, leads, ratios, omitted, alpha / n_tests)
     sets: list[SignalSet] = []
     for pvalue, swap in sorted(found, key=lambda pair: pair[0]):
         z = _members(swap, min(_STAYS * threshold, _DECISIVE), design, terms)
@@ -116,18 +115,25 @@ def _background(design: Design) -> Background:
 class _Search:
     """Moves columns while the variances are held. No swap or addition revisits a model."""
 
-    def __init__(self, threshold: float) -> None:
-        self.threshold, self.capped = threshold, False
+    def __init__(self, judge: Judge, threshold: float) -> None:
+        self.threshold = threshold
+        self.capped = False
         #: Those of each searched column in the last model.
         self.swaps: list[Swaps] = []
+        self._judge = judge
         self._seen: set[bytes] = set()
 
     def run(self, start: WhitenedDesign) -> WhitenedDesign:
-        """Drop weak columns or, if there are none, make every other move. Or return ``start``."""
+        """Drop weak columns or, if there are none, make every other move. Or return ``start``.
+
+        A working response serves for one move only.
+        """
         model = self._prune(start)
         if model is not start:
             return model
         while (support := self._better(model)) is not None:
+            if not self._judge.is_exact:
+                return model.on(support)
             model = self._prune(model.on(support))
         return model
 
@@ -135,31 +141,35 @@ class _Search:
         while True:
             self._seen.add(model.support.tobytes())
             free = np.setdiff1d(model.support, model.design.keep)
-            squares = (model.response @ model.unique_directions(free) / model.covariance.sigma) ** 2
+            z = model.response @ model.unique_directions(free) / model.covariance.sigma
+            squares = (z * self._judge.of_selected(model, free)) ** 2
             if squares.min(initial=np.inf) >= _STAYS * self.threshold:
                 return model
-            support = model.support[model.support != free[squares.argmin()]]
-            model = model.on(support)
+            model = model.on(model.support[model.support != free[squares.argmin()]])
+            if not self._judge.is_exact:
+                return model
 
     def _better(self, model: WhitenedDesign) -> Indices | None:
         """Make the best swap, or else add the best column."""
         design, support = model.design, model.support
-        self.swaps = list(weigh_swaps(model, np.setdiff1d(support, design.keep)))
+        by_wald = weigh_swaps(model, np.setdiff1d(support, design.keep))
+        self.swaps = [self._judge.of_swaps(model, swap) for swap in by_wald]
         options = []
         for swap in self.swaps:
             gains = np.where(np.isfinite(swap.given), (swap.coef / swap.bse) ** 2 - swap.z**2, 0)
             if gains.max() > 1e-6:
                 options.append((gains.max(), [*support[support != swap.column], gains.argmax()]))
         options.sort(key=lambda option: -option[0])
-        outside = len(design.x) * (model.correlate(model.residual) / model.covariance.sigma) ** 2
-        self.capped = bool(outside.max() > self.threshold and len(support) >= design.max_rank / 2)
-        if outside.max() > self.threshold and not self.capped:
-            options.append((0.0, [*support, outside.argmax()]))
+        best = model.best_outside(self.threshold, partial(self._judge.of_scores, model))
+        self.capped = best is not None and len(support) >= design.max_rank / 2
+        if best is not None and not self.capped:
+            options.append((0.0, [*support, best]))
         supports = (np.sort(columns) for _, columns in options)
-        return next((new for new in supports if new.tobytes() not in self._seen), None)
+        unseen = (new for new in supports if new.tobytes() not in self._seen)
+        return next((new for new in unseen if self._judge.allows(model, new)), None)
 
 
-def _t_pvalues(model: WhitenedDesign, columns: Indices) -> Floats:
+def _t_pvalues(model: WhitenedDesign, columns: Indices, ratios: Floats) -> Floats:
     if len(columns) == 0:
         return np.empty(0)
     directions = model.unique_directions(columns)
@@ -167,7 +177,7 @@ def _t_pvalues(model: WhitenedDesign, columns: Indices) -> Floats:
     if not model.covariance.random.is_working:
         basis, factor = np.linalg.qr(directions)
         df = satterthwaite(model, basis, at_optimum=False).df(factor)
-    return 2 * stdtr(df, -np.abs(model.response @ directions) / model.covariance.sigma)
+    return 2 * stdtr(df, -ratios * np.abs(model.response @ directions) / model.covariance.sigma)
 
 
 def _members(swap: Swaps, limit: float, design: Design, terms: list[Term]) -> dict[int, float]:

@@ -23,8 +23,8 @@ PLAUSIBLE = 3.0
 _EVIDENT = ndtri(0.975)
 # A stand-in divides |z_j| by more than this, and so removes over half of z_j².
 _WEAKENING = np.sqrt(2)
-# Beyond this |z_{j|k}| a column is not listed: it could only raise a p-value to 2e-6.
-_LISTED = 5.0
+#: Beyond this |z_{j|k}| a column is not listed: it could only raise a p-value to 2e-6.
+LISTED = 5.0
 #: Columns with this |r| are near copies. They share four fifths of their variance.
 NEAR_COPY = 0.9
 
@@ -103,7 +103,7 @@ class Swaps:
 
     def stand_ins(self) -> StandIns:
         """List the columns that remove more than half of z_j²."""
-        listed = self.given < min(abs(self.z) / _WEAKENING, _LISTED) * (abs(self.z) > _EVIDENT)
+        listed = self.given < min(abs(self.z) / _WEAKENING, LISTED) * (abs(self.z) > _EVIDENT)
         others = np.where(listed, np.inf, self.given)
         return StandIns(
             np.flatnonzero(listed), self.given[listed], float(others.min()), int(others.argmin())
@@ -202,10 +202,10 @@ def nearest_copies(design: Design, support: Indices) -> dict[int, tuple[int, flo
     }
 
 
-def own_allowance(value: float, bse: float, z_given: float, level: float) -> float:
+def own_allowance(z: float, bse: float, z_given: float, level: float) -> float:
     """Return the allowance that raises a column's p-value to the least that a stand-in allows."""
     least = _least_pvalue(z_given)
-    return max(abs(value) + bse * float(ndtri(least / 2)), 0.0) if least > level else 0.0
+    return max(bse * (abs(z) + float(ndtri(least / 2))), 0.0) if least > level else 0.0
 
 
 def stand_in_allowance(values: Floats, bse: Floats, coef: Floats, coef_bse: Floats) -> Floats:

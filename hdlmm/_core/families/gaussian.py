@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..._utils.parallel import Runner
-from ..checks.scan import scan_linear
-from ..checks.signal_sets import Response
-from ..linalg import Floats, Indices
+from ..checks.judge import Judge
+from ..checks.scan import Scanned, scan_linear
+from ..linalg import Floats
 from ..problem import Problem
 from ..random_effects.covariance import Covariance
 from ..random_effects.random_design import RandomDesign
@@ -40,15 +40,15 @@ class Gaussian:
         record: dict[str, Any] = {"is_binary": len(np.unique(y)) == 2}
         if problem.is_whole and settings.vc_method != "henderson" and not settings.screen_slopes:
             record |= _likelihood(whitened, settings)
-        return Selection(whitened, screening, settings, centre, record)
+        return Selection(whitened, Judge(y, random), screening, settings, centre, record)
 
-    def response(self, endog: Floats, random: RandomDesign, variances: Variances) -> Response:
-        """Return the same model for any columns."""
-        return lambda *_: (endog, random)
+    def judge(self, endog: Floats, random: RandomDesign, variances: Variances) -> Judge:
+        """Take every z as it is."""
+        return Judge(endog, random)
 
-    def scan(self, null: WhitenedDesign, endog: Floats, exog: Floats, columns: Indices) -> Floats:
+    def scan(self, null: Selection, exog: Floats, scanned: Scanned) -> Floats:
         """Test single columns."""
-        return scan_linear(null, exog, columns)
+        return scan_linear(null.whitened, exog, scanned)
 
 
 def _likelihood(selected: WhitenedDesign, settings: Settings) -> dict[str, float]:

@@ -6,17 +6,18 @@ import numpy as np
 
 from ..._utils.messages import count
 from ..._utils.parallel import Runner
-from ..checks.scan import scan_logistic
+from ..checks.judge import Judge
+from ..checks.scan import Scanned, scan_logistic
 from ..checks.separation import separating_columns
-from ..checks.signal_sets import Response
 from ..design.standardise import Design
-from ..linalg import Floats, Indices
+from ..linalg import Floats
 from ..problem import Problem
 from ..random_effects.random_design import RandomDesign
 from ..random_effects.variances import Variances
 from ..screening.forward import logistic_on, select_forward
 from ..variance_components.laplace import Mode
 from ..whitened import WhitenedDesign
+from .deviance import DevianceJudge
 from .selection import Selection
 
 # Fewer rows of the rarer outcome than this for each kept column are refused: the columns would
@@ -26,6 +27,10 @@ _LEAST_EVENTS = 2
 # then shrinks the variance and every coefficient. Coverage failed with two rows, and held with
 # five.
 _SMALL_GROUPS = 3
+# With rare events in small groups, Laplace's likelihood has a false maximum at a variance of tens.
+# The estimate at the joint mode does not follow it there.
+_HUGE_VARIANCE = 9.0
+_RUNAWAY = 4.0
 
 
 class _AtMaximum(WhitenedDesign):
@@ -66,39 +71,50 @@ class Binomial:
             "n_events": int(endog.sum()),
             "separating": design.columns[separating].tolist(),
         }
-        if not problem.is_whole:
+        restricted = mode.covariance.variances
+        if not problem.is_whole or problem.plan.is_null_model:
             whitened = WhitenedDesign(design, mode.working, screening.support, mode.covariance)
-            record["small_groups"] = _small_groups(random, mode.covariance.variances)
-            return Selection(whitened, screening, settings, 0.0, record)
+            record["small_groups"] = _small_groups(random, restricted)
+            judge = self.judge(endog, random, restricted)
+            return Selection(whitened, judge, screening, settings, 0.0, record)
 
         model = logistic_on(design, endog, design.keep, random, mode)
         model.prior *= len(separating) > 0
         mode, cov = model.maximise(mode, max_steps)
         record["log_likelihood"] = float(model.prior @ mode.coef**2 - mode.deviance) / 2
         record["n_parameters"] = len(cov) + len(model.parameters.squared)
-        return Selection(_AtMaximum(design, mode, cov), screening, settings, 0.0, record)
+        record["runaway"] = _runaway(random, mode.covariance.variances, restricted)
+        judge = self.judge(endog, random, restricted) if len(separating) else Judge(endog, random)
+        return Selection(_AtMaximum(design, mode, cov), judge, screening, settings, 0.0, record)
 
-    def response(self, endog: Floats, random: RandomDesign, variances: Variances) -> Response:
-        """Return the working model at the mode of the columns, so that each is judged there."""
+    def judge(self, endog: Floats, random: RandomDesign, variances: Variances) -> Judge:
+        """Weigh columns by the deviance."""
+        return DevianceJudge(endog, random, variances)
 
-        def working(design: Design, support: Indices) -> tuple[Floats, RandomDesign]:
-            mode = logistic_on(design, endog, support, random).mode(variances, precision=1e-6)
-            return mode.working, mode.covariance.random
-
-        return working
-
-    def scan(self, null: WhitenedDesign, endog: Floats, exog: Floats, columns: Indices) -> Floats:
+    def scan(self, null: Selection, exog: Floats, scanned: Scanned) -> Floats:
         """Test single columns."""
-        return scan_logistic(null, exog, columns, endog)
+        return scan_logistic(null.whitened, null.judge, exog, scanned)
+
+
+def _by_term(random: RandomDesign, variances: Variances) -> Floats:
+    """Return what each term adds to the variance of the average row's log odds."""
+    by_kind = np.concatenate([np.diag(psi) for psi in variances.covariances]) * random.mean_squares
+    return np.array([by_kind[list(kinds)].sum() for kinds in random.kinds])
+
+
+def _runaway(random: RandomDesign, variances: Variances, restricted: Variances) -> list[int]:
+    """Return the terms whose variance is huge, and far above its estimate at the joint mode."""
+    bound = np.maximum(_RUNAWAY * _by_term(random, restricted), _HUGE_VARIANCE)
+    return np.flatnonzero(_by_term(random, variances) > bound).tolist()
 
 
 def _small_groups(random: RandomDesign, variances: Variances) -> list[int]:
     """Return the terms of factors with few rows a level and a variance that is not negligible."""
-    by_kind = np.concatenate([np.diag(psi) for psi in variances.covariances]) * random.mean_squares
+    by_term = _by_term(random, variances)
     return [
         t
         for t, levels in random.factors.items()
         if len(levels) < _SMALL_GROUPS * len(np.unique(levels))
-        and by_kind[list(random.kinds[t])].sum() > 0.5
+        and by_term[t] > 0.5
         and (t > 0 or random.kinship is None)
     ]

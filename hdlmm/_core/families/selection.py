@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from ..._utils.parallel import Runner
-from ..checks.signal_sets import Response
-from ..linalg import Floats, Indices
+from ..checks.judge import Judge
+from ..checks.scan import Scanned
+from ..linalg import Floats
 from ..problem import Problem
 from ..random_effects import RandomDesign, Variances
 from ..screening.rules import Screening
@@ -18,6 +19,7 @@ class Selection:
     """The model on Ŝ."""
 
     whitened: WhitenedDesign
+    judge: Judge
     screening: Screening
     settings: Settings  # with the method of variances that was needed
     centre: float  # what was subtracted from the response
@@ -30,8 +32,8 @@ class Family(Protocol):
     def select(self, problem: Problem, endog: Floats, runner: Runner) -> Selection:
         """Choose Ŝ and estimate V."""
 
-    def response(self, endog: Floats, random: RandomDesign, variances: Variances) -> Response:
-        """Return the linear model of any columns, at these variances."""
+    def judge(self, endog: Floats, random: RandomDesign, variances: Variances) -> Judge:
+        """Return what weighs any columns, at these variances."""
 
-    def scan(self, null: WhitenedDesign, endog: Floats, exog: Floats, columns: Indices) -> Floats:
+    def scan(self, null: Selection, exog: Floats, scanned: Scanned) -> Floats:
         """Return single columns' coefficients, standard errors and p-values, as three rows."""

@@ -39,7 +39,12 @@ def scaled(maxima: Maxima, factors: Floats | float) -> Allowances:
     """Return ``factors`` times the maxima."""
     if not maxima.stages_left.any():
         return factors * maxima.least
-    return Deferred(sparse.csr_array(sparse.diags(factors * np.ones(len(maxima.least)))), maxima)
+    return Deferred(diagonal(factors * np.ones(len(maxima.least))), maxima)
+
+
+def diagonal(values: Floats) -> sparse.csr_array:
+    """Return the weights that multiply each allowance by its value."""
+    return sparse.csr_array(sparse.diags(values))
 
 
 def combined(weights: sparse.csr_array, allowances: Allowances) -> Allowances:

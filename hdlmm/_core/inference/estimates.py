@@ -19,11 +19,19 @@ class Coefficients:
     bse: Floats
     allowance: Floats
     df: Floats | None  # None if they are taken as normal
+    boost: Floats | None = None  # as in Estimates
+
+    @property
+    def z(self) -> Floats:
+        """estimate / se, or the signed root of the deviance where that is larger."""
+        z = self.values / self.bse
+        return z if self.boost is None else z * self.boost
 
     @property
     def evidence(self) -> Floats:
-        """(|estimate| − a) / se, on the normal scale. It ranks p-values that round to 0 or 1."""
-        excess = (np.abs(self.values) - self.allowance) / self.bse
+        """|z| − a / se, on the normal scale. It ranks p-values that round to 0 or 1."""
+        size = np.abs(self.values if self.boost is None else self.values * self.boost)
+        excess = (size - self.allowance) / self.bse
         if self.df is None:
             return excess
         tail = np.maximum(stdtr(self.df, -excess), np.finfo(float).tiny)
@@ -40,8 +48,18 @@ class Coefficients:
         return z * self.bse + self.allowance
 
     def limits(self, alpha: float) -> Floats:
-        """Return each interval's ends, as two columns."""
-        return self.values[:, None] + self.half_widths(alpha)[:, None] * [-1, 1]
+        """Return each interval's ends, as two columns.
+
+        Under a boost, the root at a distance u towards zero is (u + bend·u²) / se. That is Wald's
+        z near the estimate and ``z`` at zero, and so brings that end nearer.
+        """
+        outer = inner = self.half_widths(alpha)
+        if self.boost is not None:
+            bend = (self.boost - 1) / np.maximum(np.abs(self.values), np.finfo(float).tiny)
+            inner = 2 * outer / (1 + np.sqrt(1 + 4 * bend * outer))
+        is_positive = self.values > 0
+        below, above = np.where(is_positive, inner, outer), np.where(is_positive, outer, inner)
+        return np.column_stack([self.values - below, self.values + above])
 
 
 def new_factor(n_rows: int, n_columns: int) -> Floats:
@@ -77,6 +95,7 @@ class Estimates:
     df: Floats | None  # (t,) or None if the estimates are taken as normal
     errors: Errors | None = None
     swap_allowance: Floats | None = None  # (t,) the least that stand-ins call for
+    boost: Floats | None = None  # (t,) what z is multiplied by in a test of zero; at least 1
 
     @classmethod
     def of(
@@ -90,6 +109,11 @@ class Estimates:
         """Compute the standard errors and the degrees of freedom."""
         root, df = (factor, None) if errors is None else (errors.root(factor), errors.df(factor))
         return cls(columns, values, factor, allowance, np.sqrt(squared_norms(root)), df, errors)
+
+    @property
+    def z(self) -> Floats:
+        """As in ``Coefficients``."""
+        return self.at_best().z
 
     @property
     def root(self) -> Floats:
@@ -114,7 +138,7 @@ class Estimates:
         allowance = (
             allowance if self.swap_allowance is None else np.maximum(allowance, self.swap_allowance)
         )
-        return Coefficients(self.values, self.bse, allowance, self.df)
+        return Coefficients(self.values, self.bse, allowance, self.df, self.boost)
 
     def take(self, index: Indices) -> "Estimates":
         """Return the estimates at these positions."""
@@ -124,11 +148,15 @@ class Estimates:
         parts["allowance"] = self.allowance[index]
         return replace(self, **parts)
 
-    def contrasts(self, matrix: sparse.csr_array) -> "Estimates":
-        """Estimate Rβ. A row c has the factor Fc and the allowance Σ|c_j|·a_j."""
+    def contrasts(self, matrix: sparse.csr_array, null: Floats) -> "Estimates":
+        """Estimate Rβ − r. A row c has the factor Fc and the allowance Σ|c_j|·a_j."""
         used = np.unique(matrix.indices)
         matrix, part = matrix[:, used], self.take(used)
-        values, factor = matrix @ part.values, (matrix @ part.factor.T).T
+        values, factor = matrix @ part.values - null, (matrix @ part.factor.T).T
         allowance = abs(matrix) @ np.asarray(part.allowance)
         rows = Estimates.of(np.arange(len(values)), values, factor, allowance, self.errors)
-        return replace(rows, swap_allowance=abs(matrix) @ part.total_allowance)
+        boost = None
+        if part.boost is not None:
+            is_plain = (np.diff(matrix.indptr) == 1) & (null == 0)
+            boost = np.where(is_plain, part.boost[matrix.indices[matrix.indptr[:-1]]], 1)
+        return replace(rows, swap_allowance=abs(matrix) @ part.total_allowance, boost=boost)

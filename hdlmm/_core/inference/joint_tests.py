@@ -17,7 +17,7 @@ def maximum_test(estimates: Estimates, n_draws: int, seed: int) -> tuple[float, 
     allowance of an estimate is taken off that estimate, where it cannot drown the evidence of the
     others. A t statistic counts as the normal one with the same p-value.
     """
-    largest = float(np.max(np.abs(estimates.values) / estimates.bse))
+    largest = float(np.max(np.abs(estimates.z)))
     shift = np.asarray(estimates.allowance) / estimates.bse
     statistic = float(np.max(estimates.coefficients.evidence + shift))
     pvalue = min(float(np.sum(2 * ndtr(-np.maximum(statistic - shift, 0)))), 1.0)
@@ -37,7 +37,7 @@ def wald_f(estimates: Estimates, any_coding: bool = False) -> tuple[float, float
         multiplier, df = estimates.errors.joint(estimates.factor, any_coding)
     if df <= 0:
         return np.nan, np.nan, np.nan
-    scores = np.linalg.lstsq(root.T, estimates.values / estimates.bse, rcond=None)[0]
+    scores = np.linalg.lstsq(root.T, estimates.z, rcond=None)[0]
     f = float(multiplier * scores @ scores / size)
     return f, df, float(chdtrc(size, size * f) if df == np.inf else fdtrc(size, df, f))
 

@@ -5,6 +5,7 @@ lacks them.
 """
 
 from dataclasses import replace
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..design.standardise import Design
 from ..linalg import Floats, Indices
 from ..random_effects import RandomDesign
 from ..variance_components.laplace import PRIOR_SD, Logistic, Mode
+from ..variance_components.saddlepoint import Cumulants
 from ..whitened import WhitenedDesign
 from .budget import Budget
 from .rules import Screening, add_pairs
@@ -35,7 +37,7 @@ def logistic_on(
 def select_forward(
     design: Design, y: Floats, random: RandomDesign, max_steps: int, runner: Runner
 ) -> tuple[Screening, Mode]:
-    """Add the best column while its z² exceeds 2 log p, and then any pairs. Refit each time."""
+    """Add the best column while it gains 2 log p in z² and in deviance, and then any pairs."""
     found, mode = Screening(design.keep, random, by_moments=False), None
     n_screened, budget = design.x.shape[1] - len(design.keep), Budget(design, random, False)
     most = len(design.keep) + max(min(y.sum(), len(y) - y.sum()) // EVENTS_PER_COLUMN, 1)
@@ -46,9 +48,9 @@ def select_forward(
         if len(found.support) == design.x.shape[1]:
             break
         model = WhitenedDesign(design, mode.working, found.support, mode.covariance)
-        squares = len(y) * (model.correlate(model.residual) / model.covariance.sigma) ** 2
-        if squares.max() > price:
-            larger = budget.joined(found.support, np.array([squares.argmax()]))
+        best = model.best_outside(price, partial(_root, mode))
+        if best is not None:
+            larger = budget.joined(found.support, np.array([best]))
         else:
             paired = add_pairs(model, found, budget, None)
             larger, found = paired.support, replace(found, stand_in_pairs=paired.stand_in_pairs)
@@ -64,3 +66,7 @@ def select_forward(
         found = replace(found, support=larger)
     assert mode is not None
     return found, mode
+
+
+def _root(mode: Mode, scores: Floats, z: Floats) -> Floats:
+    return Cumulants(mode.eta, mode.covariance, scores).root(z)

@@ -31,7 +31,8 @@ class Mode:
     eta: Floats
     working: Floats  # the working response
     covariance: Covariance
-    deviance: float  # Laplace's, with the prior's penalty
+    penalised: float  # the deviance, with the penalties of the random effects and the prior
+    deviance: float  # Laplace's: that, and the log-determinant
     information: Floats  # XᵀV⁻¹X and the prior's precision, for the coefficients that were free
 
 
@@ -82,7 +83,8 @@ class Logistic:
                 break
         self._eta = new[0]
         spread = covariance.log_determinant + np.log(weights / weights.mean()).sum()
-        return Mode(new[1], new[0], working, covariance, penalised(*new) + spread, information)
+        value = penalised(*new)
+        return Mode(new[1], new[0], working, covariance, value, value + spread, information)
 
     def restricted(self, start: Variances | None, max_steps: int = 200) -> Mode:
         """Choose the variances with β integrated out too, as REML does. β is at the joint mode."""

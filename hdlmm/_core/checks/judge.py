@@ -1,0 +1,94 @@
+"""How much evidence a z statistic stands for.
+
+In a linear model z² is the deviance that a column removes. In a working model it only approximates
+that, and fails at both ends: it is far too large for a rare column, and far too small for one that
+separates the outcomes. The *root* is the square root of the true change in penalised deviance.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..design.standardise import Design
+from ..inference.allowances import combined, diagonal
+from ..inference.estimates import Estimates
+from ..linalg import Floats, Indices, column_blocks
+from ..random_effects import RandomDesign
+from ..variance_components.saddlepoint import NEAR_NORMAL
+from ..whitened import WhitenedDesign
+from .stand_ins import Swaps
+
+
+@dataclass(frozen=True)
+class Judge:
+    """The judge of a linear model, who takes every z as it is. Other families override it."""
+
+    y: Floats
+    random: RandomDesign
+
+    #: Whether z is its own root, so that one response serves for any columns.
+    is_exact = True
+
+    def working(self, design: Design, support: Indices) -> tuple[Floats, RandomDesign]:
+        """Return the response and the random design of the linear model at these columns."""
+        return self.y, self.random
+
+    def linear_predictor(self, model: WhitenedDesign) -> Floats:
+        """Return η at the mode of the model's columns. Only a working model has one."""
+        raise NotImplementedError
+
+    def of_scores(self, model: WhitenedDesign, scores: Floats, z: Floats) -> Floats:
+        """Return the root of each of the (N, k) unit ``scores``, which the model lacks."""
+        return np.abs(z)
+
+    def of_selected(self, model: WhitenedDesign, columns: Indices) -> Floats:
+        """Return the root over |z|, for each of these coefficients of the model."""
+        return np.ones(len(columns))
+
+    def of_swaps(self, model: WhitenedDesign, swaps: Swaps) -> Swaps:
+        """Put roots in the place of a column's z statistics."""
+        return swaps
+
+    def allows(self, model: WhitenedDesign, support: Indices) -> bool:
+        """Tell whether these columns fit about as well as the model's, or better."""
+        return True
+
+
+def judged(judge: Judge, model: WhitenedDesign, estimates: Estimates) -> Estimates:
+    """Make each estimate's p-value that of its root. The factor is overwritten.
+
+    Where the root is below z, the standard error and the allowance grow by their ratio. Where a
+    selected column's root is above z, that ratio is its ``boost``. A model held whole only gains.
+    """
+    if judge.is_exact:
+        return estimates
+    design = model.design
+    is_whole = len(design.keep) == design.x.shape[1]
+    tested = estimates.columns[: len(estimates.columns) - (design.intercept is not None)]
+    places = np.searchsorted(design.columns, tested)
+    z = np.abs(estimates.values / estimates.bse)
+    ratios = np.ones(len(z))
+
+    inside = np.flatnonzero(np.isin(places, model.support))
+    ratios[inside] = judge.of_selected(model, places[inside])
+    # De-biasing adds noise to z, which a large ratio must not turn into more than the root.
+    for i, test in zip(inside, model.z_tests(places[inside]).values(), strict=True):
+        if test is not None and ratios[i] > 1 and (is_whole or z[i] > abs(test.z)):
+            ratios[i] = max(ratios[i] * abs(test.z) / z[i], 1)
+
+    outside = np.setdiff1d(np.flatnonzero(z[: len(places)] > NEAR_NORMAL), inside)
+    for block in column_blocks(np.broadcast_to(0.0, (len(model.y), len(outside)))):
+        part = outside[block]
+        scores = estimates.factor[:, part] / estimates.bse[part]
+        roots = judge.of_scores(model, scores, estimates.values[part] / estimates.bse[part])
+        ratios[part] = np.minimum(roots / z[part], 1)
+
+    widening = np.ones(len(z)) if is_whole else 1 / ratios.clip(1e-3, 1)
+    widened = np.flatnonzero(widening > 1)
+    estimates.factor[:, widened] *= widening[widened]
+    return replace(
+        estimates,
+        bse=estimates.bse * widening,
+        allowance=combined(diagonal(widening), estimates.allowance),
+        boost=ratios.clip(min=1),
+    )
