@@ -60,7 +60,7 @@ class HDMixedGLMResults(HDMixedLMResults):
     def predict(
         self,
         new: Any = None,
-        random_effects: bool = False,
+        random_effects: bool | None = None,
         *,
         which: Literal["mean", "linear"] = "mean",
         **options: Any,

@@ -13,13 +13,26 @@ from ._core.linalg import Floats, Indices
 from ._data.arrays import all_rows, read_matrix
 from ._data.features import Features, as_features, as_fitted_alleles, feature_rows, join_features
 from ._data.formula.encoder import Encoder, require_columns
+from ._data.genotypes import warn_of_codes_in_genotypes, warn_of_missing_codes
 from ._data.labels import Labels
 from ._data.study import Observations, Study
 from ._data.tables.frames import own_index, to_frame, to_pandas_or_numpy
 from ._data.tables.groups import as_text, joint_labels, read_groups
+from ._data.tables.matching import column_of_labels, has_labels, require_comparable, with_labels_of
 from ._data.tables.rows import Rows
 from ._utils.messages import count, warn
-from .exceptions import MissingDataWarning
+from .exceptions import InputWarning, MissingDataWarning
+
+
+def warn_kinship_is_unused(study: Study) -> None:
+    """Say what a prediction from the fixed effects alone leaves out of a model with kinship."""
+    if "kinship" in study.structures:
+        warn(
+            "This prediction leaves out the kinship, which often carries most of what can be "
+            "predicted. Pass random_effects=True to use it, or random_effects=False for the fixed "
+            "effects alone.",
+            InputWarning,
+        )
 
 
 def predict_observed(data: Observations, fit: Fit, random_effects: bool) -> pd.Series:
@@ -50,6 +63,8 @@ def predict_new(
     else:
         frame = to_frame(new.to_frame() if isinstance(new, pd.Series) else new, "The new data")
         rows, exog = Rows.all(own_index(new), len(frame)), encoder.exog(frame)
+    if not (study.genotypes and features is not None):
+        warn_of_missing_codes(exog, labels.columns)
     if study.fill is not None:
         exog = _filled(
             exog, study.fill, [*np.flatnonzero(fit.refit_coef), *(s.column for s in fit.slopes)]
@@ -59,6 +74,7 @@ def predict_new(
 
     if random_effects and labels.group_labels is not None:
         if groups is None and study.groups_are_index and rows.index is not None:
+            _require_subjects(new, study)
             groups = rows.index.to_flat_index().to_numpy()
         elif groups is None and encoder is not None and encoder.group_columns[0]:
             groups = _labels_in(frame, encoder.group_columns[0])
@@ -91,6 +107,18 @@ def predict_new(
     return pd.Series(values, index=rows.labels)
 
 
+def _require_subjects(new: Any, study: Study) -> None:
+    """Refuse row numbers in the new rows where the kinship matrix was matched by labels."""
+    table = pd.DataFrame(new)
+    if has_labels(table) or not study.index_has_labels:
+        return
+    known = [*map(as_text, study.labels.group_labels or []), *study.labels.relatives]
+    subjects = pd.DataFrame(index=pd.Index(known, name=study.labels.group_name))
+    collide = subjects.index.isin(list(map(as_text, table.index))).any()
+    if collide or column_of_labels(table, subjects.index):
+        require_comparable(table, subjects, "kinship")
+
+
 def _column_names(new: Any) -> list[Any]:
     return list(new.columns if hasattr(new, "columns") else getattr(new, "keys", list)())
 
@@ -100,7 +128,12 @@ def _with_features(study: Study, new: Any, features: Features) -> tuple[pd.DataF
     if study.info is None:
         raise ValueError("The model was built without features. Pass every column in the new data.")
     frame = features.values.iloc[:, :0] if new is None else to_frame(new, "The new data")
-    found = feature_rows(frame, features)
+    found = feature_rows(frame, features.values)
+    if study.genotypes:
+        markers = features.values.select_dtypes("number")
+        markers = markers.loc[:, markers.columns.isin(study.info.index)].iloc[found[found >= 0]]
+        warn_of_codes_in_genotypes(markers.to_numpy(float, na_value=np.nan), markers.columns)
+    frame = with_labels_of(frame, features.values)
     frame = join_features(frame, as_fitted_alleles(features, study.info), found)
     return frame, np.flatnonzero(found < 0)
 

@@ -20,7 +20,7 @@ from ._hypotheses.signal_sets import signal_sets
 from ._hypotheses.tester import Tester
 from ._hypotheses.trees import HierarchicalTest, cluster_columns, read_tree, run_hierarchy
 from ._mixedlm import MixedLMNames
-from ._prediction import predict_new, predict_observed
+from ._prediction import predict_new, predict_observed, warn_kinship_is_unused
 from ._report.diagnostics import Diagnostics, diagnose
 from ._report.excerpt import Excerpt, register_with_stargazer
 from ._report.random_effects import RandomEffects
@@ -401,7 +401,7 @@ class HDMixedLMResults(MixedLMNames, Results):
     def predict(
         self,
         new: Any = None,
-        random_effects: bool = False,
+        random_effects: bool | None = None,
         *,
         exog: Any = None,
         groups: Any = None,
@@ -414,19 +414,23 @@ class HDMixedLMResults(MixedLMNames, Results):
         ----------
         new : DataFrame or array_like, optional
             Rows in the form that the model was built from. The default is the fitted rows.
-        random_effects : bool
+        random_effects : bool, optional
             Add each row's predicted random effects, which are zero for a new group unless the
-            kinship matrix relates it to fitted ones.
+            kinship matrix relates it to fitted ones. By default they are left out, with a warning
+            if the model has a kinship matrix.
         exog : optional
             statsmodels' name for ``new``.
         groups, exog_re : array_like, optional
             The new rows' groups and random-effect columns, where a formula cannot find them.
         features : DataFrame, AnnData or Features, optional
-            The new rows' features, matched by index.
+            The new rows' features, matched as in ``from_formula``.
         """
         if new is not None and exog is not None:
             raise TypeError("new and exog are the same argument. Pass only one.")
         new = exog if new is None else new
+        if random_effects is None:
+            warn_kinship_is_unused(self.model._study)
+            random_effects = False
         if new is None and features is None:
             return predict_observed(self.model._study.data, self._fit, random_effects)
         return predict_new(

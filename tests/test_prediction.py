@@ -1,12 +1,14 @@
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from hdlmm import HDMixedLM, hdmixedlm
-from hdlmm.exceptions import MissingDataWarning
+from hdlmm import HDMixedLM, hdmixedglm, hdmixedlm
+from hdlmm.exceptions import InputWarning, MissingDataWarning
 
-from .studies import arrays, nested_frame
+from .studies import arrays, nested_frame, relatives, warnings_of
 
 
 def test_new_rows_reuse_what_the_transforms_learnt(frame):
@@ -104,3 +106,17 @@ def test_fitted_groups_given_as_text_are_not_taken_for_new_ones(kind, frame):
     text = labels.strftime("%Y-%m-%d") if kind == "dates" else number.astype(str)
     with pytest.raises(ValueError, match="only as text"):
         result.predict(frame.assign(g=text), random_effects=True)
+
+
+@pytest.mark.parametrize("build", [hdmixedlm, hdmixedglm])
+def test_leaving_out_the_kinship_is_said_unless_it_was_asked_for(build, frame, rng):
+    labels = frame.g.unique()
+    kinship = pd.DataFrame(relatives(len(labels), rng), labels, labels)
+    model = build("I(y > 0) ~ x1 + (1 | g)", frame, kinship=kinship)
+    result = warnings_of(model.fit)[0]
+    for new in (None, frame):
+        with pytest.warns(InputWarning, match="leaves out the kinship") as caught:
+            by_default = result.predict(new)
+        assert caught[0].filename == __file__
+        assert warnings_of(partial(result.predict, new, True))[1] == []
+        assert_allclose(by_default, result.predict(new, False))

@@ -1,5 +1,6 @@
 """Build a study from arrays."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -8,15 +9,17 @@ import pandas as pd
 
 from .._core.linalg import Floats, Mask, find_intercept
 from .._core.random_effects import Effects
-from .assembly import Coded, Inputs, Options, assemble, require_groups
+from .assembly import Coded, Inputs, Options, assemble, require_groups, require_room
 from .formula.lower_order import terms_from_names
 from .labels import Labels
-from .structures import read_numbers, read_times
+from .related import kinship_of_rows
+from .structures import kinship_labels, read_numbers, read_times
 from .study import Study
 from .tables.columns import numeric_matrix, read_events
-from .tables.frames import distinct_names, own_index
+from .tables.frames import distinct_names, keeping_categories, own_index
 from .tables.gaps import Gaps
 from .tables.groups import Numbered, read_exog_vc, read_groups
+from .tables.matching import has_labels
 from .tables.rows import Rows
 
 
@@ -56,18 +59,21 @@ def study_from_arrays(
     rows = all_rows("endog", endog, exog, groups, exog_re)
     by_index = groups is None and options.kinship is not None and rows.index is not None
     if by_index:
+        kinship_labels(options.kinship)  # It refuses anything but a square frame.
+        options = replace(options, kinship=kinship_of_rows(options.kinship, rows.empty_frame()))
         groups = pd.Series(rows.labels.to_flat_index(), rows.labels)
     require_groups(
         groups, exog_re=exog_re, exog_vc=exog_vc, kinship=options.kinship, ar1=options.ar1
     )
     event = None
     if options.is_binary:
-        column = read_groups(endog, rows, "endog")
+        column = read_groups(keeping_categories(endog), rows, "endog")
         events, event = read_events(column, "y" if column.name is None else str(column.name))
         endog = pd.Series(events, rows.index, name=column.name)
     y, response = read_matrix(endog, rows, "endog")
     if y.shape[1] != 1:
         raise ValueError(f"endog has {y.shape[1]} columns. Pass one response.")
+    require_room(len(y), math.prod(getattr(exog, "shape", ())[1:]))
     x, names = read_matrix(exog, rows, "exog")
     response, variables = response or ["y"], names or _default_names(x)
 
@@ -117,7 +123,11 @@ def study_from_arrays(
         times=read_times(options.ar1, rows, {}),
         code=code,
     )
-    return replace(assemble(inputs, options), groups_are_index=by_index)
+    return replace(
+        assemble(inputs, options),
+        groups_are_index=by_index,
+        index_has_labels=by_index and has_labels(rows.empty_frame()),
+    )
 
 
 def _default_names(x: Floats) -> list[str]:

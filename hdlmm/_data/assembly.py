@@ -14,8 +14,10 @@ from .._core.design.keeping import ColumnRoles, might_keep
 from .._core.design.terms import Term
 from .._core.linalg import Floats, Indices, Mask, constant_columns, find_intercept
 from .._core.random_effects import Effects
+from .._utils.memory import require_memory
 from .binary import require_change_within_groups
 from .formula.encoder import Encoder
+from .genotypes import warn_of_missing_codes
 from .labels import ColumnSpec, Labels
 from .structures import (
     check_factors,
@@ -83,6 +85,7 @@ def assemble(inputs: Inputs, options: Options) -> Study:
     fillable = _fillable(inputs, options) if options.missing == "impute" else {}
     complete, factors, coded = _code(inputs, options, fillable)
     labels, fill, gaps = coded.labels, None, None
+    warn_of_missing_codes(coded.exog, labels.columns)
     if fillable:
         places = np.array([labels.position[column] for column in fillable.values()])
         fill, gaps = fill_gaps(coded.exog, places, labels.columns)
@@ -188,6 +191,15 @@ def _columns(coded: Coded, keep: ColumnSpec | None) -> ColumnRoles:
     if isinstance(keep, str) and keep == "all" and labels.find(keep)[1]:
         return replace(columns, keep=np.arange(len(labels.columns)))
     return columns if keep is None else replace(columns, keep=np.sort(labels.require(keep, "keep")))
+
+
+def require_room(n_rows: int, n_columns: int) -> None:
+    """Refuse a model that has no room for two float64 copies of its columns, and their gaps."""
+    require_memory(
+        (2 * 8.0 + 2) * n_rows * n_columns,
+        f"Building a model of {n_rows:,} rows and {n_columns:,} columns",
+        "Use fewer columns or rows.",
+    )
 
 
 def require_groups(groups: Any, **needing: Any) -> None:

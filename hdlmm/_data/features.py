@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.linalg import Indices, Mask, blocks
+from .._core.linalg import Indices, blocks
 from .._utils.memory import require_memory
 from .._utils.messages import count, quoted, warn
-from ..exceptions import InputWarning, MissingDataWarning
-from .tables.frames import to_pandas_or_numpy
+from ..exceptions import InputWarning
+from .genotypes import swapped_markers
+from .tables.frames import own_index, to_pandas_or_numpy, unlabelled
 from .tables.groups import as_text
-from .tables.samples import match_samples
+from .tables.matching import has_labels, match_rows
 
 
 class Features:
@@ -22,6 +23,7 @@ class Features:
     ----------
     values : DataFrame or array_like
         Samples × features, as in AnnData's ``X``. Its index is matched to that of the data.
+        Without one, as for an array, its rows are those of the data in order.
     info : DataFrame, optional
         One row a feature, as in AnnData's ``var``. It is matched by name if it has names, and
         otherwise by position. Tables and plots show it.
@@ -42,6 +44,7 @@ class Features:
     __module__ = "hdlmm"
 
     def __init__(self, values: Any, info: Any = None) -> None:
+        has_index = own_index(values) is not None
         values = to_pandas_or_numpy(values)
         if values.ndim != 2:
             raise TypeError("features must be a table of samples by features, or an AnnData.")
@@ -75,6 +78,8 @@ class Features:
         index = pd.Index(made_unique(names))
         self.values = values.copy(deep=False)
         self.values.columns = index
+        if not has_index:
+            unlabelled(self.values)
         self.info = info.set_axis(index).rename(columns=str)
 
     def __repr__(self) -> str:
@@ -141,34 +146,17 @@ def are_genotypes(features: Features) -> bool:
     )
 
 
-def feature_rows(data: pd.DataFrame, features: Features) -> Indices:
-    """Return each sample's row among the features, or −1."""
-    values = features.values
-    for table, frame in (("data", data), ("features", values)):
-        if frame.index.has_duplicates:
-            raise ValueError(
-                f"The index of {table} has repeated samples: "
-                f"{quoted(frame.index[frame.index.duplicated()].unique())}. Keep one row of each. "
-                "If a subject has several samples, give each its own label, and pass "
-                "values.loc[data.subject].set_axis(data.index) as the features."
-            )
-    rows = match_samples(data, values)
-    numbered = [isinstance(frame.index, pd.RangeIndex) for frame in (data, values)]
-    in_rows = 2 * values.columns.isin(list(map(as_text, data.index))).sum() > len(data)
-    if in_rows and 2 * np.sum(rows >= 0) <= len(data):
+def feature_rows(data: pd.DataFrame, values: pd.DataFrame, argument: str = "features") -> Indices:
+    """Return each sample's row in a table of samples by features, or −1."""
+    labels = list(map(as_text, data.index))
+    in_columns = pd.Index(map(as_text, values.columns)).isin(labels).sum()
+    in_rows = pd.Index(map(as_text, values.index)).isin(labels).sum()
+    if 2 * in_columns > len(data) >= 2 * in_rows and has_labels(data):
         raise ValueError(
-            "features has the samples as its columns, and the features in rows. Transpose it with "
-            ".T."
+            f"{argument} has the samples as its columns, and the features in rows. Transpose it "
+            "with .T."
         )
-    if np.all(rows < 0) or (
-        all(numbered) and len(data) != len(values) and data.index.equals(pd.RangeIndex(len(data)))
-    ):
-        raise ValueError(
-            f"The samples of data ({quoted(data.index, 2)}) do not match those of features "
-            f"({quoted(values.index, 2)}). Rows are matched by index: use set_index to label both "
-            "by sample, and .T if the features are in rows."
-        )
-    return rows
+    return match_rows(data, values, argument)
 
 
 def join_features(data: pd.DataFrame, features: Features, rows: Indices) -> pd.DataFrame:
@@ -182,39 +170,16 @@ def join_features(data: pd.DataFrame, features: Features, rows: Indices) -> pd.D
         values = values.reset_index(drop=True).reindex(rows)
     values = values.copy(deep=False)
     values.index, values.attrs = data.index, {}
-    return pd.concat([data, values], axis=1)
-
-
-def report_unmatched(data: pd.DataFrame, features: Features, found: Indices) -> Mask:
-    """Mark the samples of the data that have features, and count those in only one table."""
-    unused = features.values.index.delete(found[found >= 0])
-    parts = {"data": data.index[found < 0], "features": unused}
-    counts = [
-        f"{count(len(v), 'sample')} only in {k} ({quoted(v, 3)})"
-        for k, v in parts.items()
-        if len(v)
-    ]
-    if counts:
-        warn(
-            f"Left out {' and '.join(counts)}. If both should have them, check their labels.",
-            MissingDataWarning,
-        )
-    return found >= 0
+    joined = pd.concat([data, values], axis=1)
+    joined.attrs = data.attrs
+    return joined
 
 
 def as_fitted_alleles(new: Features, fitted: pd.DataFrame) -> Features:
     """Count the alleles that the fitted genotypes counted. PLINK 1.9 swaps them as it sees fit."""
-    alleles = ["allele", "other_allele"]
-    if not all(set(alleles) <= set(info.columns) for info in (new.info, fitted)):
+    swapped = swapped_markers(new.info, fitted)
+    if swapped.empty:
         return new
-    names = fitted.index.intersection(new.info.index)
-    (a, b), (c, d) = (info.loc[names, alleles].to_numpy(str).T for info in (fitted, new.info))
-    swapped = (a != c) & (b != d) & ((a == d) | (b == c))
-    if len(other := names[(a != c) & (b != d) & ~swapped]):
-        raise ValueError(
-            f"The markers {quoted(other)} have other alleles than the fitted ones. Put both sets "
-            "of genotypes on one strand."
-        )
     values = new.values.copy()
-    values[names[swapped]] = 2 - values[names[swapped]]
+    values[swapped] = 2 - values[swapped]
     return Features(values, new.info)

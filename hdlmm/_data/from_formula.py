@@ -11,30 +11,31 @@ import pandas as pd
 from .._core.linalg import Mask
 from .._core.random_effects import Effects
 from .._core.settings import Structure
-from .assembly import Coded, Inputs, Options, assemble, require_groups
-from .features import (
-    Features,
-    are_genotypes,
-    as_features,
-    feature_rows,
-    join_features,
-    report_unmatched,
-)
+from .assembly import Coded, Inputs, Options, assemble, require_groups, require_room
+from .features import Features, are_genotypes, as_features, feature_rows, join_features
 from .formula.algebra import Term
 from .formula.coding import Coding
 from .formula.encoder import Encoder
 from .formula.factors import Factors, caller_namespace
-from .formula.grouping import choose_groupings, copies_of_groups, index_is_related, subgroup_columns
+from .formula.grouping import (
+    choose_groupings,
+    copies_of_groups,
+    index_is_related,
+    is_related_by_position,
+    subgroup_columns,
+)
 from .formula.layout import lay_out
 from .formula.parse import Formulas, Grouping, fixed_terms, parse_formulas
 from .formula.source import Source, read_terms, response_gaps
 from .formula.variables import Variables, warn_about_identifiers
 from .labels import FactorLabels, Labels
+from .related import kinship_of_rows, unrelated_error
 from .structures import kinship_labels, read_numbers, read_times
 from .study import Study
-from .tables.frames import column_arrays, distinct_names, own_index, to_frame
+from .tables.frames import column_arrays, distinct_names, to_frame
 from .tables.groups import Numbered, joint_labels, read_groups
-from .tables.rows import Rows, choose_subset
+from .tables.matching import has_labels, report_unmatched, rows_of, with_labels_of
+from .tables.rows import choose_subset
 from .tables.samples import relabelled
 
 
@@ -51,19 +52,21 @@ def study_from_formula(
     """Read the arguments of ``HDMixedLM.from_formula``. Also return the data's columns by name."""
     frame = to_frame(data, "data")
     named, has_features = column_arrays(frame), np.ones(len(frame), dtype=bool)
-    if isinstance(options.kinship, pd.DataFrame) and groups is None:
-        options = replace(options, kinship=relabelled(options.kinship, frame))
     if features is not None:
         features = as_features(features)
-        found = feature_rows(frame, features)
-        has_features = report_unmatched(frame, features, found)
+        found = feature_rows(frame, features.values)
+        report_unmatched(frame, features.values, found, "features")
+        has_features = found >= 0
+        frame = with_labels_of(frame, features.values)
+    samples = frame
+    if features is not None:
         frame = join_features(frame, features, found)
+    if isinstance(options.kinship, pd.DataFrame) and groups is None:
+        options = replace(options, kinship=relabelled(options.kinship, samples))
     columns = named if features is None else dict.fromkeys(frame.columns.tolist())
     factors = Factors(columns, caller_namespace(), len(frame))
-    formulas = parse_formulas(formula, re_formula, vc_formula, factors, columns)
-    rows = choose_subset(
-        Rows.all(own_index(frame if isinstance(data, Mapping) else data), len(frame)), subset
-    )
+    formulas = parse_formulas(formula, re_formula, vc_formula, factors, columns, options.is_binary)
+    rows = choose_subset(rows_of(samples), subset)
     rows = rows.where(has_features[rows.positions])
     frame = rows.take(frame, "data")
 
@@ -71,14 +74,16 @@ def study_from_formula(
     by_index = (
         groups is None
         and related is not None
-        and index_is_related(formulas, frame, related, features is not None)
+        and (
+            is_related_by_position(formulas, samples, options.kinship, related)
+            or index_is_related(formulas, frame, related, features is not None)
+        )
     )
     if by_index:
-        groups = (
-            pd.Series(rows.index.to_flat_index(), rows.index)
-            if rows.index is not None
-            else np.arange(rows.total)
-        )
+        options = replace(options, kinship=kinship_of_rows(options.kinship, samples))
+        groups = samples.index.to_flat_index().to_numpy()
+    elif groups is None and related is not None and not formulas.bars:
+        raise unrelated_error(options.kinship, samples)
     groupings = choose_groupings(groups, formulas, frame, related, options.ar1 is not None)
     require_groups(
         groupings or None,
@@ -115,6 +120,7 @@ def study_from_formula(
         raise ValueError("The response is also among the covariates. Remove it from the right.")
     others = [t for g in groupings for t in g.terms]
     others += [t for terms in formulas.components.values() for t in terms]
+    require_room(len(frame), len(fixed))
     variables, fixed = read_terms(frame, rows, factors, response, fixed, others, dot)
     coder = _Coder(
         formula,
@@ -147,32 +153,43 @@ def study_from_formula(
             study,
             labels=replace(study.labels, group_name=name, re_names=[name]),
             groups_are_index=True,
+            index_has_labels=has_labels(samples),
         )
-    return study if features is None else _described(study, features), named
+    if features is not None:
+        study = _described(study, features, fixed, factors)
+    return study, named
 
 
-def _described(study: Study, features: Features) -> Study:
-    """Tell the features from their covariates, and keep the description of each."""
-    names, labels = set(features.info.index), study.labels
-    of_features = [
-        j
-        for name in names & (labels.position.keys() | labels.synonyms.keys())
-        for j in labels.synonyms.get(name) or [labels.position[name]]
-    ]
-    of_features += [
-        j
-        for term, js in labels.terms.items()
-        if not names.isdisjoint([term, *term.split(":")])
-        for j in js
-    ]
-    if not of_features:
+def _described(study: Study, features: Features, fixed: list[Term], factors: Factors) -> Study:
+    """Tell the features from their covariates, and keep the description of each.
+
+    A column is a feature if its term reads one, whatever it is named and however it is transformed.
+    """
+    labels, names = study.labels, set(features.info.index)
+    made_from: dict[int, set[str]] = {}
+    for term in fixed:
+        if used := names.intersection(v for key in term for v in factors.variables(key)):
+            label = ":".join(map(factors.label, term))
+            positions = labels.terms[label] if label in labels.terms else [labels.position[label]]
+            made_from |= dict.fromkeys(positions, used)
+    if not made_from:
         raise ValueError(
             "The formula uses none of the features. Write '.' for them, as in 'y ~ . + age'."
         )
-    covariates = np.setdiff1d(np.arange(len(labels.columns)), of_features).tolist()
-    columns = replace(study.columns, covariates=[j for j in covariates if j != study.intercept])
+    covariates = [
+        j for j in range(len(labels.columns)) if j not in made_from and j != study.intercept
+    ]
+    derived = {
+        labels.columns[j]: min(used)
+        for j, used in made_from.items()
+        if len(used) == 1 and labels.columns[j] not in names
+    }
+    info = features.info.loc[[*features.info.index, *derived.values()]]
     return replace(
-        study, columns=columns, info=features.info.copy(), genotypes=are_genotypes(features)
+        study,
+        columns=replace(study.columns, covariates=covariates),
+        info=info.set_axis([*features.info.index, *derived]),
+        genotypes=are_genotypes(features),
     )
 
 

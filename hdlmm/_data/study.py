@@ -86,9 +86,10 @@ class Study:
     time_unit: str = ""  # of Observations.times, where they were dates or durations
     series: int = 0  # as in Observations
     groups_are_index: bool = False  # whether the data's index labels the groups
-    info: pd.DataFrame | None = None  # a row for each feature, if the model was given features
+    info: pd.DataFrame | None = None  # a row for each feature, and each column made from one
     genotypes: bool = False  # whether those count alleles
     event: str | None = None  # the value of a binary response that is coded as 1
+    index_has_labels: bool = False  # whether the data's index was more than row numbers
 
     @property
     def data(self) -> Observations:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,27 +10,27 @@ import pandas as pd
 from .._core.linalg import Floats
 from .._data.assembly import check_response
 from .._data.binary import require_change_within_groups
-from .._data.features import Features, as_features, feature_rows, report_unmatched
+from .._data.features import Features, as_features, feature_rows
 from .._data.study import Study
 from .._data.tables.columns import numeric_matrix, read_events
-from .._data.tables.frames import distinct_names, to_frame
+from .._data.tables.frames import distinct_names, keeping_categories, own_index, to_frame
 from .._data.tables.gaps import complete_rows
-from .._data.tables.rows import Rows
+from .._data.tables.matching import report_unmatched, samples_of
 from .._report.notices import Notice
-from .._utils.messages import quoted
+from .._utils.messages import count, quoted
 
 
 def read_responses(responses: Any, study: Study) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Return a column for each response on the model's rows, and their description."""
-    rows, info = study.data.rows, None
+    info = None
     if isinstance(responses, Features) or hasattr(responses, "obs_names"):
         features = as_features(responses)
         responses, info = features.values, features.info
     if isinstance(responses, Mapping):
-        responses = {name: np.asarray(rows.take(v, str(name))) for name, v in responses.items()}
+        responses = {name: _one_response(v, str(name), study) for name, v in responses.items()}
         values = to_frame(responses, "responses")
     else:
-        values = _on_rows(responses, rows, study.missing in ("drop", "impute"))
+        values = _on_rows(responses, "responses", study)
     frame = pd.DataFrame(values)
     if frame.shape[1] == 0:
         raise ValueError("responses has no columns. Pass one column for each response.")
@@ -46,19 +45,32 @@ def read_responses(responses: Any, study: Study) -> tuple[pd.DataFrame, pd.DataF
     return frame.set_axis(names, axis=1), info
 
 
-def _on_rows(responses: Any, rows: Rows, may_lack: bool) -> Any:
-    """Match samples as ``features=`` does, where the labels are not simply the same."""
-    try:
-        return rows.take(responses, "responses")
-    except ValueError:
-        if isinstance(responses, pd.DataFrame) and rows.index is not None:
-            with suppress(ValueError):
-                samples, features = pd.DataFrame(index=rows.index), Features(responses)
-                found = feature_rows(samples, features)
-                if may_lack or found[rows.positions].min() >= 0:
-                    report_unmatched(samples, features, found)
-                    return responses.reset_index(drop=True).reindex(found[rows.positions])
-        raise
+def _one_response(given: Any, name: str, study: Study) -> Any:
+    values = _on_rows(given, name, study)
+    has_order = study.event is not None and isinstance(values, pd.Series)
+    return values.array if has_order else np.asarray(values)
+
+
+def _on_rows(given: Any, argument: str, study: Study) -> Any:
+    """Return the model's rows of some responses, matched as features are."""
+    rows = study.data.rows
+    if study.event is not None:
+        given = keeping_categories(given)
+    if own_index(given) is None:
+        return rows.take(given, argument)
+    samples = samples_of(rows)
+    table = given.to_frame() if isinstance(given, pd.Series) else given
+    found = feature_rows(samples, table, argument)
+    chosen = found[rows.positions]
+    if np.any(chosen < 0):
+        if study.missing not in ("drop", "impute"):
+            absent = rows.labels[chosen < 0]
+            raise ValueError(
+                f"The index of {argument} lacks {count(len(absent), 'sample')} of the data: "
+                f"{quoted(absent)}. Add them, or build the model with missing='drop'."
+            )
+        report_unmatched(samples, table, found, argument)
+    return given.reset_index(drop=True).reindex(chosen)
 
 
 def read_response(column: pd.Series, name: str, study: Study) -> tuple[Floats, list[Notice]]:

@@ -5,8 +5,11 @@ import gzip
 import io
 import os
 import re
+import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 FilePath = str | os.PathLike[str]
 
@@ -37,52 +40,92 @@ class TextTable:
         return usual
 
 
-def read_text(path: Path) -> str:
-    """Decode UTF-8, or what a byte-order mark names. The file may be compressed by gzip."""
+def read_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """Yield the number and text of each line that is not blank, holding only one at a time.
+
+    The text is UTF-8, or what a byte-order mark names. It may be compressed by gzip.
+    """
+    require_readable(path)
+    with path.open("rb") as file:
+        stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+        try:
+            is_wide = stream.peek(2)[:2] in (b"\xff\xfe", b"\xfe\xff")
+            with io.TextIOWrapper(stream, "utf-16" if is_wide else "utf-8-sig", "replace") as text:
+                for number, written in enumerate(text, 1):
+                    if "\0" in written or "\ufffd" in written:
+                        raise ValueError(
+                            f"{path}, line {number}: it is not UTF-8 text. Save it as UTF-8 CSV."
+                        )
+                    line = written.rstrip("\n\x1a")
+                    if line.strip(' \t,;"\xa0') and not re.match("##|sep=.$", line):
+                        yield number, line
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise ValueError(f"{path} is a damaged gzip file ({error}). Copy it again.") from None
+
+
+def require_readable(path: Path) -> None:
+    """Refuse a file that is absent, or compressed in a way that cannot be read."""
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist. Check its name and folder.")
-    content = path.read_bytes()
-    try:
-        content = gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
-    except (OSError, EOFError) as error:
-        raise ValueError(f"{path} is a damaged gzip file ({error}). Copy it again.") from None
-    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    text = io.StringIO(content.decode(encoding, "replace"), newline=None).getvalue()
-    if bad := re.search("[\0\ufffd]", text):
-        line = text.count("\n", 0, bad.start()) + 1
-        raise ValueError(f"{path}, line {line}: it is not UTF-8 text. Save it as UTF-8 CSV.")
-    return text.rstrip("\x1a")
+    with path.open("rb") as file:
+        if file.read(4) == b"\x28\xb5\x2f\xfd":
+            raise ValueError(
+                f"{path} is compressed by Zstandard. Unpack it, and read the result: plink2 "
+                f"--zst-decompress {path} {str(path).removesuffix('.zst')}"
+            )
 
 
-def read_table(file: FilePath) -> TextTable:
-    """Split at tabs, semicolons or commas if the first line has them, and otherwise at blanks."""
+def read_table(file: FilePath, least_width: int = 0) -> TextTable:
+    """Split at tabs, semicolons or commas if the first line has them, and otherwise at blanks.
+
+    ``least_width`` is the number of fields that the format needs, if that is known.
+    """
     path = Path(file).expanduser()
-    lines = enumerate(read_text(path).split("\n"), 1)
-    kept = {
-        n: line for n, line in lines if line.strip(' \t,;"\xa0') and not re.match("##|sep=.$", line)
-    }
+    kept = dict(read_lines(path))
     if not kept:
         raise ValueError(f"{path} is empty. Check how it was written.")
-    first = re.sub(r'"[^"]*"', "", next(iter(kept.values())))
-    marks = (mark for mark in "\t;," if mark in first.strip())
-    delimiter = next(
-        (
-            mark
-            for mark in marks
-            if mark == "\t" or first.count(mark) + 1 >= len(first.replace(mark + " ", mark).split())
-        ),
-        " ",
-    )
-    rows = _split(list(kept.values()), delimiter)
-    is_regular = all(len(row) == len(rows[0]) and all(row) for row in rows)
-    if delimiter == "\t" and (not is_regular or all(" " in "".join(row) for row in rows)):
-        by_blanks = _split(list(kept.values()), " ")  # Tabs may pad, or be mixed with spaces.
+    lines = list(kept.values())
+    delimiter = _delimiter(lines)
+    rows = _split(lines, delimiter)
+    if delimiter == "\t" and _is_mixed(rows, least_width):
+        by_blanks = _split(lines, " ")
         rows = by_blanks if len(set(map(len, by_blanks))) == 1 else rows
+    elif delimiter == "\t":
+        rows = _without_padding(rows)
     while not any(row[-1] for row in rows):  # Spreadsheets leave empty columns.
         rows = [row[:-1] for row in rows]
     while not any(row[0] for row in rows):
         rows = [row[1:] for row in rows]
     return TextTable(path, rows, list(kept), delimiter)
+
+
+def _delimiter(lines: list[str]) -> str:
+    """Only the first field decides, since later ones may be wordy or have decimal commas."""
+    first, last = (re.sub(r'"[^"]*"', "", line).strip() for line in (lines[0], lines[-1]))
+    if "\t" in first:
+        return "\t"
+    marks = sorted((mark for mark in ";," if mark in first), key=lambda mark: mark not in last)
+    for mark in marks:
+        ends_first_word = len(first.partition(mark)[0].split()) <= 1
+        outnumbers_blanks = first.count(mark) + 1 >= len(first.replace(mark + " ", mark).split())
+        if ends_first_word or outnumbers_blanks:
+            return mark
+    return " "
+
+
+def _is_mixed(rows: list[list[str]], least_width: int) -> bool:
+    """Tell whether spaces separate fields too, in rows that were split at tabs."""
+    if len(set(map(len, rows))) > 1:
+        return True
+    if least_width:
+        return sum(map(bool, rows[0])) < least_width
+    return all(" " in row[0] for row in rows)  # A space stands between the FID and the IID.
+
+
+def _without_padding(rows: list[list[str]]) -> list[list[str]]:
+    """Drop the columns that doubled tabs leave empty in every row."""
+    filled = [j for j in range(len(rows[0])) if any(row[j] for row in rows)]
+    return rows if len(filled) == len(rows[0]) else [[row[j] for j in filled] for row in rows]
 
 
 def _split(lines: list[str], delimiter: str) -> list[list[str]]:

@@ -1,6 +1,7 @@
 """Kinship matrices: computed from markers, or read from the files of PLINK, GCTA and GEMMA."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,27 +11,38 @@ import pandas as pd
 from .._core.linalg import Floats, blocks
 from .._data.features import Features, as_features
 from .._data.tables.columns import numeric_matrix
-from .._data.tables.samples import label_samples
+from .._data.tables.samples import Sample, label_samples, match_samples
 from .._utils.memory import require_memory
-from .._utils.messages import count
-from .._utils.text_files import FilePath, TextTable, read_table
-from ._plink import NUMBERED, plain_chromosome, read_fam
+from .._utils.messages import count, quoted, warn
+from .._utils.text_files import FilePath, read_lines, read_table, require_readable
+from ..exceptions import InputWarning
+from ._plink import plain_chromosome, read_fam
 from ._samples import read_samples
 
+_NOT_AUTOSOMAL = ["X", "Y", "MT", "M"]
+_HUMAN_AUTOSOMES = 22
 
-def marker_kinship(markers: Any, *, standardise: bool = True) -> pd.DataFrame:
+
+def marker_kinship(
+    markers: Any, *, standardise: bool = True, autosomes: int | None = None
+) -> pd.DataFrame:
     """Compute the genomic relationship of every two samples.
 
     Parameters
     ----------
     markers : Features, DataFrame or AnnData
         Samples × markers, as copies of an allele from 0 to 2. Allele frequencies come from all of
-        these samples.
+        these samples. PLINK takes them from the founders alone, so it agrees only if every sample
+        is one, or under ``--nonfounders``.
     standardise : bool
         True gives PLINK's ``--make-rel``: each marker is divided by √(2f(1 − f)), each pair is
-        averaged over the markers that both have, and sex chromosomes are left out. False gives
+        averaged over the markers that both have, and X, Y and MT are left out. False gives
         GEMMA's ``-gk 1``: markers are only centred, and a missing call is the mean. GEMMA first
         drops markers rarer than 1%, as ``read_plink(min_maf=0.01)`` does, or with over 5% missing.
+    autosomes : int, optional
+        How many the species has, as in PLINK's ``--chr-set``: 22 for humans and 26 for sheep. The
+        next four numbers then stand for X, Y, XY and MT. Without it, 23, 24 and 26 are left out
+        with a warning, unless a higher number or a named X, Y or MT shows them to be autosomes.
 
     Returns
     -------
@@ -40,7 +52,9 @@ def marker_kinship(markers: Any, *, standardise: bool = True) -> pd.DataFrame:
     features = as_features(markers)
     values, size = features.values, len(features.values)
     require_memory(4 * 8.0 * size**2, f"A kinship matrix of {size:,} samples", "Use fewer samples.")
-    used = np.flatnonzero(_is_autosomal(features)) if standardise else np.arange(values.shape[1])
+    used = np.arange(values.shape[1])
+    if standardise:
+        used = used[_is_autosomal(features, autosomes)]
     total, shared = np.zeros((size, size)), np.zeros(())
     for block in blocks(len(used), 2048):
         part = values.iloc[:, used[block]]
@@ -67,14 +81,30 @@ def marker_kinship(markers: Any, *, standardise: bool = True) -> pd.DataFrame:
     return _square(total / np.maximum(shared, 1), values)
 
 
-def _is_autosomal(features: Features) -> np.ndarray:
-    """23 to 26 are PLINK's numbers for the others, unless the species has more chromosomes."""
+def _is_autosomal(features: Features, autosomes: int | None) -> np.ndarray:
+    """Mark the markers that PLINK counts, which include the pseudo-autosomal XY."""
+    if autosomes is not None and not (isinstance(autosomes, int | np.integer) and autosomes > 0):
+        raise ValueError(f"autosomes is {autosomes!r}. Pass their number, such as 22 for humans.")
     if "chromosome" not in features.info:
         return np.ones(len(features.info), dtype=bool)
-    labels = features.info["chromosome"].map(plain_chromosome)
-    has_more = labels.isin(["X", *map(str, range(27, 100))]).any()
-    autosomal = ~labels.isin([*NUMBERED, *([] if has_more else NUMBERED.values())]).to_numpy()
-    return autosomal if autosomal.any() else ~autosomal
+    labels = features.info["chromosome"].astype(object).map(plain_chromosome)
+    last = autosomes or _HUMAN_AUTOSOMES
+    is_named = labels.isin(_NOT_AUTOSOMAL).to_numpy()
+    is_numbered = labels.isin([str(last + step) for step in (1, 2, 4)]).to_numpy()
+    has_higher = (pd.to_numeric(labels, errors="coerce") > last + 4).any()
+    if autosomes is None and (is_named.any() or has_higher):
+        is_numbered = np.zeros_like(is_named)
+    autosomal = ~(is_named | is_numbered)
+    if not autosomal.any():
+        return ~autosomal
+    if autosomes is None and is_numbered.any():
+        warn(
+            f"Left out the chromosomes {quoted(labels[is_numbered].unique())}, since PLINK's 23, "
+            "24 and 26 are the human X, Y and MT. Pass autosomes=22 to confirm that, or the "
+            "species' own number, such as 26 for sheep.",
+            InputWarning,
+        )
+    return autosomal
 
 
 def _square(matrix: Floats, samples: pd.DataFrame) -> pd.DataFrame:
@@ -93,7 +123,7 @@ def read_kinship(path: FilePath, samples: Any = None) -> pd.DataFrame:
         ``.id`` file beside it. Or GEMMA's ``.cXX.txt`` or ``.sXX.txt``.
     samples : path, Features or list, optional
         The samples, in order, for GEMMA's matrix, which has no labels. Pass the ``.fam`` that
-        GEMMA read.
+        GEMMA read. Beside an ``.id`` file they must be the same as its own.
 
     Returns
     -------
@@ -105,10 +135,11 @@ def read_kinship(path: FilePath, samples: Any = None) -> pd.DataFrame:
     path = next((option for option in options if option.is_file()), path)
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist. Name the file that holds the matrix.")
+    require_readable(path)
     people = _people(path, samples)
     size = len(people)
-    require_memory(3 * 8.0 * size**2, f"The kinship of {size:,} samples in {path}", "Use fewer.")
-    entries = _binary(path, size) if path.suffix == ".bin" else _text(read_table(path), size)
+    require_memory(4 * 8.0 * size**2, f"The kinship of {size:,} samples in {path}", "Use fewer.")
+    entries = _binary(path, size) if path.suffix == ".bin" else _text(path, size)
     if len(entries) == size**2:
         matrix = entries.reshape(size, size)
     else:
@@ -122,22 +153,37 @@ def read_kinship(path: FilePath, samples: Any = None) -> pd.DataFrame:
 
 
 def _people(path: Path, samples: Any) -> pd.DataFrame:
-    if isinstance(samples, Features | pd.DataFrame):
-        return (samples.values if isinstance(samples, Features) else samples).iloc[:, :0]
-    if samples is None:
-        ids = Path(re.sub(r"\.(bin|gz)$", "", str(path)) + ".id")
-        if not ids.is_file():
+    ids = Path(re.sub(r"(\.bin)?(\.gz)?$", "", str(path), count=1) + ".id")
+    if not ids.is_file():
+        if samples is None:
             raise ValueError(
                 f"{path} has no labels, and {ids.name} is not beside it. For GEMMA's matrix, pass "
                 "samples= the .fam that it was computed from."
             )
-        found = read_samples(read_table(ids))
-    elif isinstance(samples, str | Path):
+        return _given_people(samples)
+    people = _labelled(read_samples(read_table(ids)))
+    if samples is not None:
+        rows = match_samples(_given_people(samples), people)
+        if not np.array_equal(rows, np.arange(len(people))):
+            raise ValueError(
+                f"samples differs from {ids}, which labels this matrix. Leave samples out: a "
+                "model takes the rows that it needs by label."
+            )
+    return people
+
+
+def _given_people(samples: Any) -> pd.DataFrame:
+    if isinstance(samples, Features | pd.DataFrame):
+        return (samples.values if isinstance(samples, Features) else samples).iloc[:, :0]
+    if isinstance(samples, str | Path):
         fam = Path(f"{samples}.fam").expanduser()
-        found = read_fam(fam if fam.is_file() else Path(samples))
-    else:
-        return pd.DataFrame(index=pd.Index(samples))
-    return label_samples(pd.DataFrame(index=range(len(found))), found)
+        return _labelled(read_fam(fam if fam.is_file() else Path(samples)))
+    labels = pd.Index(samples)
+    return pd.DataFrame(index=labels.set_names("IID") if labels.names == [None] else labels)
+
+
+def _labelled(samples: list[Sample]) -> pd.DataFrame:
+    return label_samples(pd.DataFrame(index=range(len(samples))), samples)
 
 
 def _binary(path: Path, size: int) -> Floats:
@@ -152,28 +198,58 @@ def _binary(path: Path, size: int) -> Floats:
     )
 
 
-def _text(table: TextTable, size: int) -> Floats:
+def _text(path: Path, size: int) -> Floats:
     """Read a square or a lower triangle, or GCTA's list of that triangle's entries."""
-    rows = [[cell for cell in row if cell] for row in table.rows]
-    is_list = bool(re.search(r"\.grm(\.gz)?$", table.path.name))
+    is_list = bool(re.search(r"\.grm(\.gz)?$", path.name))
     n_lines = size * (size + 1) // 2 if is_list else size
-    if len(rows) != n_lines:
-        raise table.error(
-            -1,
-            f"the matrix ends after {count(len(rows), 'row')}, where {count(size, 'sample')} need "
-            f"{n_lines:,}. Pass the samples that it was computed from.",
-        )
-    entries = []
-    for i, row in enumerate(rows):
-        width = 4 if is_list else i + 1 if len(rows[0]) == 1 else size
-        if len(row) != width:
-            raise table.error(
-                i, f"it has {count(len(row), 'value')} and needs {width}. Restore it."
+    entries = np.empty(size**2)
+    pairs = _lower_triangle(size)
+    n_read = n_filled = number = 0
+    is_triangle = False
+    for n_read, (number, line) in enumerate(read_lines(path), 1):
+        if n_read > n_lines:
+            continue  # Count the rest, for the error below.
+        cells = _cells(line)
+        if n_read == 1:
+            is_triangle = len(cells) == 1
+        width = 4 if is_list else n_read if is_triangle else size
+        if len(cells) != width:
+            raise ValueError(
+                f"{path}, line {number}: it has {count(len(cells), 'value')}, where "
+                f"{count(size, 'sample')} need {width}. Restore it, and pass the samples that it "
+                "was computed from."
             )
         try:
-            entries.append(np.array(row[3:] if is_list else row, dtype=float))
+            values = np.array(cells, dtype=float)
         except ValueError as error:
-            raise table.error(
-                i, f"{error}. Every entry must be a number with a decimal point."
+            raise ValueError(
+                f"{path}, line {number}: {error}. Write each as a number with a decimal point."
             ) from None
-    return np.concatenate(entries)
+        if is_list:
+            if tuple(values[:2]) != (pair := next(pairs)):
+                raise ValueError(
+                    f"{path}, line {number}: it should hold the pair {pair}. The lines were sorted "
+                    "or edited: restore them."
+                )
+            values = values[3:]
+        entries[n_filled : n_filled + len(values)] = values
+        n_filled += len(values)
+    if n_read != n_lines:
+        raise ValueError(
+            f"{path}, line {number}: the matrix ends after {count(n_read, 'row')}, where "
+            f"{count(size, 'sample')} need {n_lines:,}. Pass the samples that it was computed from."
+        )
+    return entries[:n_filled]
+
+
+def _lower_triangle(size: int) -> Iterator[tuple[int, int]]:
+    """Yield each entry's row and column in GCTA's order, counting from 1."""
+    return ((row, column) for row in range(1, size + 1) for column in range(1, row + 1))
+
+
+def _cells(line: str) -> list[str]:
+    """Split a line of numbers. A comma separates them only where nothing else does."""
+    line = line.replace('"', "").replace(";", " ")
+    if len(re.sub(r"\s*,\s*", ",", line).split()) == 1:
+        line = line.replace(",", " ")
+    return line.split()

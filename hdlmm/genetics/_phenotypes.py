@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,11 @@ from .._utils.text_files import FilePath, TextTable, read_table
 from ..exceptions import InputWarning
 from ._samples import header_ids, read_samples
 
-_MISSING = {"", ".", "-", "-9", "na", "nan", "-nan", "n/a", "#n/a", "none", "null"}
+_MISSING = {"", ".", "-9", "na", "nan", "-nan", "n/a", "#n/a"}
+# Among labels these are levels, as in none, light and heavy. Only in capitals, as PLINK 2 and
+# databases write them, are they missing there too.
+_MISSING_AMONG_NUMBERS = {"-", "none", "null"}
+_MISSING_LABELS = {"NONE", "NULL"}
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _NUMBER_IN_DISGUISE = re.compile(
     r"[-+(<>$€£']*\s?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s?[-%)$€£]?|[-+]?inf", re.IGNORECASE
@@ -27,7 +32,8 @@ def read_phenotypes(
 
     Each line has a sample's FID and IID, and then its values. A header starts with ``FID IID``,
     ``#FID IID`` or ``#IID``. Without one the columns are ``PHENO1``, ``COVAR1`` and so on. A
-    ``.fam`` gives ``SEX`` and its phenotypes. −9, ``NA`` and ``nan`` are missing.
+    ``.fam`` gives ``SEX`` and its phenotypes. −9, ``NA``, ``nan`` and ``NONE`` are missing,
+    and so is the sex 0 of a ``.fam`` or ``.psam``. Among labels, ``none`` and ``-`` are levels.
 
     Parameters
     ----------
@@ -45,8 +51,8 @@ def read_phenotypes(
     joined: dict[str, dict[Sample, object]] = {}
     everyone: dict[Sample, None] = {}
     for number, file in enumerate([path, *covariates]):
-        table = read_table(file)
-        is_trait = number == 0 and not re.search(r"\.q?cov(ar)?$", table.path.name)
+        table = read_table(file, least_width=5 if _has_ending(Path(file), "fam") else 0)
+        is_trait = number == 0 and not _has_ending(table.path, "q?cov(ar)?")
         table.width()
         samples = _in_known_families(read_samples(table), everyone)
         if all(fid == "0" for fid, _ in everyone):  # The earlier files may have had no families.
@@ -61,11 +67,17 @@ def read_phenotypes(
             joined = {k: {renamed[s]: value for s, value in v.items()} for k, v in joined.items()}
         everyone |= dict.fromkeys(samples)
         for name, values in _columns(table, is_trait, joined).items():
+            if name.upper() == "SEX":
+                values = _known_sex(values, name, table)
             if is_trait and case_control and name not in ("SEX", "PAT", "MAT"):
                 values = _case_or_control(values, name, table)
             joined[name] = dict(zip(samples, values, strict=True))
     columns = {name: [of.get(s, np.nan) for s in everyone] for name, of in joined.items()}
     return label_samples(pd.DataFrame(columns), list(everyone))
+
+
+def _has_ending(path: Path, pattern: str) -> bool:
+    return bool(re.search(rf"\.({pattern})(\.gz)?$", path.name, re.IGNORECASE))
 
 
 def _in_known_families(samples: list[Sample], known: dict[Sample, None]) -> list[Sample]:
@@ -81,10 +93,13 @@ def _columns(table: TextTable, is_trait: bool, taken: Collection[str]) -> dict[s
     width, n_ids = table.width(), header_ids(table)
     names = dict(enumerate(table.rows[0]))
     if not n_ids:
-        _require_identifiers(table)
-        stem, first = "PHENO" if is_trait else "COVAR", 5 if table.path.suffix == ".fam" else 2
+        is_fam = _has_ending(table.path, "fam")
+        if not is_fam:
+            _require_identifiers(table)
+        stem = "PHENO" if is_trait else "COVAR"
+        first = 5 if is_fam else 2
         offset = 1 + sum(bool(re.fullmatch(rf"{stem}\d+", name)) for name in taken) - first
-        names = {4: "SEX"} if first == 5 else {}
+        names = {4: "SEX"} if is_fam else {}
         names |= {j: f"{stem}{j + offset}" for j in range(first, width)}
     names = {j: name for j, name in names.items() if j >= n_ids}
     repeated = [name for name, n in Counter([*names.values(), *taken]).items() if n > 1 or not name]
@@ -112,7 +127,9 @@ def _values(table: TextTable, column: int, name: str, start: int) -> np.ndarray:
     if table.delimiter == ";" and not any("." in cell and cell != "." for cell in plain):
         plain = [cell.replace(",", ".") for cell in plain]
     numbers = np.array([float(cell) if _NUMBER.fullmatch(cell) else np.nan for cell in plain])
-    missing = np.array([cell.lower() in _MISSING for cell in plain]) | (numbers == -9)
+    is_gap = np.array([c.lower() in _MISSING or c in _MISSING_LABELS for c in plain])
+    is_gap |= numbers == -9
+    missing = is_gap | np.array([cell.lower() in _MISSING_AMONG_NUMBERS for cell in plain])
     text = np.flatnonzero(np.isnan(numbers) & ~missing)
     if len(text) == 0:
         return np.where(missing, np.nan, numbers)
@@ -125,7 +142,21 @@ def _values(table: TextTable, column: int, name: str, start: int) -> np.ndarray:
             else "Write a plain number with a decimal point, or NA."
         )
         raise table.error(start + text[0], f"{name} is {cells[text[0]]!r} among numbers. {remedy}")
-    return np.where(missing, np.nan, np.array(cells, dtype=object))
+    return np.where(is_gap, np.nan, np.array(cells, dtype=object))
+
+
+def _known_sex(values: np.ndarray, name: str, table: TextTable) -> np.ndarray:
+    """PLINK's 0 is an unknown sex. Other files may code the two sexes as 0 and 1."""
+    is_zero = values == ("0" if values.dtype == object else 0)
+    if not _has_ending(table.path, "fam|psam"):
+        if values.dtype == object or not (is_zero.any() and np.any(values == 2)):
+            return values
+        warn(
+            f"{name} in {table.path} is read as male (1) and female (2), so 0 is missing in "
+            f"{count(int(is_zero.sum()), 'sample')}. If it is a level, rename the column.",
+            InputWarning,
+        )
+    return np.where(is_zero, np.nan, values)
 
 
 def _case_or_control(values: np.ndarray, name: str, table: TextTable) -> np.ndarray:

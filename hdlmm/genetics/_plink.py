@@ -12,11 +12,13 @@ import pandas as pd
 from .._core.linalg import Indices, blocks
 from .._data.features import Features, made_unique
 from .._data.tables.groups import as_text
+from .._data.tables.matching import require_comparable
 from .._data.tables.samples import Sample, label_samples, match_samples
 from .._utils.checks import check_number
 from .._utils.memory import require_memory
-from .._utils.messages import count, quoted
+from .._utils.messages import count, quoted, warn
 from .._utils.text_files import FilePath, read_table
+from ..exceptions import InputWarning
 from ._samples import header_ids, read_samples
 
 #: PLINK 1.9 writes these chromosomes as numbers.
@@ -43,6 +45,7 @@ def read_plink(
         The chromosomes to read. ``"X"`` also finds PLINK's 23, and ``1`` finds ``chr1``.
     samples : list or DataFrame, optional
         The samples to read, by label or as the index of a frame. They keep the file's order.
+        A frame's row numbers are not labels, and are refused.
     min_maf : float
         The least minor allele frequency, among the samples that are read.
 
@@ -118,7 +121,7 @@ def _files(prefix: FilePath) -> list[Path]:
 
 def read_fam(path: Path) -> list[Sample]:
     """Return the samples of a .fam."""
-    table = read_table(path)
+    table = read_table(path, least_width=5)
     if table.width() < 5:
         raise table.error(
             0, "a .fam has the FID, IID, father, mother, sex and phenotype. Restore them."
@@ -130,7 +133,7 @@ def read_fam(path: Path) -> list[Sample]:
 
 
 def _read_bim(path: Path) -> pd.DataFrame:
-    table = read_table(path)
+    table = read_table(path, least_width=6)
     if table.width() != 6:
         raise table.error(
             0, "a .bim has the chromosome, name, cM, position and two alleles. Restore them."
@@ -181,7 +184,12 @@ def _check_bed(path: Path, n_samples: int, n_markers: int) -> None:
         if np.any(final >> 2):
             cause = "it holds the calls of more samples"
         elif not final.any() and np.count_nonzero(last) > 20:
-            cause = "it holds no calls for the last sample"
+            warn(
+                f"The last sample of {path} has two copies of the first allele at every marker "
+                "that was checked. That is right for the parent of a cross, but is also how a "
+                "line added to the .fam reads. If one was added, restore the .fam.",
+                InputWarning,
+            )
     if cause:
         raise ValueError(
             f"{path} does not fit the {count(n_samples, 'line')} of its .fam and the {n_markers:,} "
@@ -191,7 +199,11 @@ def _check_bed(path: Path, n_samples: int, n_markers: int) -> None:
 
 
 def _chosen_samples(everyone: pd.DataFrame, samples: Any, path: Path) -> Indices:
-    wanted = samples if isinstance(samples, pd.DataFrame) else pd.DataFrame(index=_listed(samples))
+    if isinstance(samples, pd.DataFrame | pd.Index):
+        wanted = samples if isinstance(samples, pd.DataFrame) else pd.DataFrame(index=samples)
+        require_comparable(wanted, everyone, path.name)
+    else:
+        wanted = pd.DataFrame(index=_listed(samples))
     rows = match_samples(wanted, everyone)
     if len(rows) == 0 or np.any(rows < 0):
         raise ValueError(

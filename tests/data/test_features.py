@@ -146,7 +146,7 @@ def test_the_index_labels_kinship_and_relatives_get_the_effect_that_it_implies(w
         FORMULA, data, subset=known, features=VALUES, kinship=k[::-1], weights=weights
     ).fit()
     inherited, group, noise = result.variances.estimate
-    g, fixed = data.g.to_numpy(), result.predict(data, features=VALUES)
+    g, fixed = data.g.to_numpy(), result.predict(data, False, features=VALUES)
     shared = inherited * k.to_numpy() + group * (g[:, None] == g)
     v = shared + np.diag(noise / (np.ones(120) if weights is None else weights))
     expected = shared[:, known] @ np.linalg.solve(v[known][:, known], (data.y - fixed)[known])

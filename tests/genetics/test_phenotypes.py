@@ -64,7 +64,7 @@ def test_a_sample_of_another_family_does_not_get_these_genotypes(read):
     traits = read((FILES / "sim.v1.fam").read_text().replace("f0 001", "f9 001"))
     options = {
         "features": markers,
-        "kinship": genetics.marker_kinship(markers),
+        "kinship": genetics.marker_kinship(markers, autosomes=22),
         "missing": "impute",
     }
     model, messages = warnings_of(lambda: hdmixedlm("PHENO4 ~ .", traits, **options))
@@ -90,3 +90,48 @@ def test_a_sample_of_another_family_does_not_get_these_genotypes(read):
 def test_an_ambiguous_or_damaged_file_is_named_with_its_line(read, text, message):
     with pytest.raises(ValueError, match=f"file0.txt.*{message}"):
         read(text)
+
+
+@pytest.mark.parametrize("delimiter", ["\t", ",", ";"])
+@pytest.mark.parametrize(
+    ("names", "first", "second"),
+    [
+        (["home town", "usual diet"], ["New York", "high fat"], ["San Jose", "low fat"]),
+        (["site", "taken at"], ["Rome", "2020-01-02 10:00"], ["Oslo", "2020-01-03 11:00"]),
+        (["site", "diet"], ["Rome", "chow"], ["", "high fat"]),
+        (["the site of the first visit", "diet"], ["Rome", "chow"], ["Oslo", "fat"]),
+    ],
+)
+def test_cells_and_names_may_hold_spaces(read, delimiter, names, first, second):
+    rows = [["FID", "IID", *names], ["f", "a", *first], ["f", "b", *second]]
+    table = read("\n".join(map(delimiter.join, rows)))
+    assert list(table) == names
+    assert table.fillna("").to_numpy().tolist() == [first, second]
+
+
+@pytest.mark.parametrize("text", ["f a\t1.5\nf b\t2.5\n", "f\t\ta\t1.5\nf\t\tb\t2.5\n"])
+def test_tabs_may_pad_or_follow_identifiers_that_a_space_separates(read, text):
+    assert read(text).PHENO1.to_dict() == {"a": 1.5, "b": 2.5}
+
+
+@pytest.mark.parametrize("word", ["none", "None", "-", "null"])
+def test_a_word_for_nothing_is_a_level_among_labels_and_missing_among_numbers(read, word):
+    table = read(f"FID IID use y\nf a {word} 1.5\nf b light {word}\nf c NA 2.5\n")
+    assert table.use.fillna("missing").tolist() == [word, "light", "missing"]
+    assert_array_equal(table.y, [1.5, np.nan, 2.5])
+
+
+@pytest.mark.parametrize(
+    ("name", "header"), [("a.fam", ""), ("a.psam", "#FID IID PAT MAT SEX PHENO1\n")]
+)
+def test_an_unknown_sex_is_missing_and_an_iid_may_have_a_dot(tmp_path, name, header):
+    (tmp_path / name).write_text(header + "1 1.1 0 0 1 3.5\n1 1.2 0 0 0 4.5\n")
+    table = genetics.read_phenotypes(tmp_path / name)
+    assert table.PHENO1.to_dict() == {"1.1": 3.5, "1.2": 4.5}
+    assert_array_equal(table.SEX, [1, np.nan])
+
+
+def test_elsewhere_the_sex_0_is_missing_only_beside_2(read):
+    assert read("FID IID SEX\nf a 0\nf b 1\n").SEX.tolist() == [0, 1]
+    with pytest.warns(InputWarning, match="0 is missing in 1 sample"):
+        assert_array_equal(read("FID IID SEX\nf a 0\nf b 1\nf c 2\n").SEX, [np.nan, 1, 2])

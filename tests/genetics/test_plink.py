@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hdlmm import Features, genetics, hdmixedlm
 from hdlmm._utils import memory
+from hdlmm.exceptions import InputWarning
 
 from ..studies import warnings_of
 
@@ -85,7 +86,6 @@ def test_unnamed_markers_and_repeated_iids_get_distinct_labels(prefix):
     ("ending", "change", "message"),
     [
         ("fam", lambda text: text[: text.rindex(b"f13")], "calls of more samples"),
-        ("fam", lambda text: text + b"f14 042 0 0 2 1\n", "no calls for the last sample"),
         ("fam", lambda text: text.replace(b"f0 001", b"f0 000"), r"fam, line 2.*repeats line 1"),
         ("fam", lambda text: text.replace(b"f0 002", b"f0 a b"), r"fam, line 3: it has 7 fields"),
         ("bim", lambda text: text.replace(b"\t2000\t", b"\t2,000\t"), r"bim, line 2: the position"),
@@ -122,7 +122,7 @@ def test_genotypes_too_large_for_memory_are_refused(prefix, monkeypatch):
 )
 @pytest.mark.parametrize("markers", ["sim.v1", "sim.v2"])
 def test_the_standardised_kinship_is_plinks(name, markers):
-    ours = genetics.marker_kinship(genetics.read_plink(FILES / markers))
+    ours = genetics.marker_kinship(genetics.read_plink(FILES / markers), autosomes=22)
     pd.testing.assert_frame_equal(ours, genetics.read_kinship(FILES / name), atol=1e-5)
 
 
@@ -135,7 +135,7 @@ def test_the_centred_kinship_is_gemmas_whose_file_needs_its_samples():
         )
     with pytest.raises(ValueError, match="pass samples="):
         genetics.read_kinship(FILES / "sim.cXX.txt")
-    with pytest.raises(ValueError, match="line 42.*41 samples"):
+    with pytest.raises(ValueError, match="line 1: it has 42 values, where 41 samples"):
         genetics.read_kinship(FILES / "sim.cXX.txt", TRUTH.index[1:])
     with pytest.raises(ValueError, match="from 0 to 2"):
         genetics.marker_kinship(TRUTH.fillna(-127))
@@ -148,7 +148,7 @@ def test_from_files_to_the_causal_marker_without_a_warning_about_repeats():
     )
     options = {
         "features": markers,
-        "kinship": genetics.marker_kinship(markers),
+        "kinship": genetics.marker_kinship(markers, autosomes=22),
         "missing": "impute",
     }
     model = warnings_of(lambda: hdmixedlm("PHENO1 ~ .", traits, **options))[0]
@@ -166,3 +166,20 @@ def test_predict_counts_the_fitted_allele_in_a_file_that_counts_the_other(prefix
     assert_allclose(result.predict(features=Features(2 - markers.values, info)), result.predict())
     with pytest.raises(ValueError, match="other alleles"):
         result.predict(features=Features(markers.values, info.assign(allele="T", other_allele="C")))
+
+
+def test_a_last_sample_with_only_first_alleles_is_read_with_a_warning(prefix):
+    edit(prefix, "fam", lambda text: text + b"f14 042 0 0 2 1\n")
+    with pytest.warns(InputWarning, match="line added to the .fam"):
+        values = genetics.read_plink(prefix).values
+    assert_array_equal(values[:-1], genetics.read_plink(FILES / "sim.v1").values)
+    assert (values.loc["042"] == 2).all()
+
+
+def test_row_numbers_do_not_choose_samples(prefix):
+    edit(prefix, "fam", lambda _: "".join(f"f {i} 0 0 1 1\n" for i in range(1, 43)).encode())
+    data = pd.DataFrame({"IID": range(1, 43)})[5:9]
+    with pytest.raises(ValueError, match=r"set_index\('IID'\)"):
+        genetics.read_plink(prefix, samples=data)
+    for samples in (data.set_index("IID"), data.IID, [6, 7, 8, 9]):
+        assert list(genetics.read_plink(prefix, samples=samples).values.index) == list("6789")

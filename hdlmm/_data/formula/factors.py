@@ -13,6 +13,7 @@ import patsy
 import patsy.builtins
 
 from ..._utils.messages import caller_frame, quoted, suggestion
+from ..tables.columns import ONE_ROW_A_TRIAL
 from .lower_order import Powers, powers_of
 from .tokens import QUOTED
 
@@ -21,6 +22,15 @@ DEFAULTS: dict[str, Any] = {
     "np": np,
     "factor": patsy.builtins.C,
     **{name: getattr(np, name) for name in ("exp", "log", "log2", "log10", "sqrt")},
+}
+
+# R's functions that have no counterpart here, and what to do instead.
+_UNSUPPORTED = {
+    "cbind": f"{ONE_ROW_A_TRIAL} For several responses, use fit_many.",
+    "offset": (
+        "In a linear model, subtract the offset from the response, as in I(y - o). In a logistic "
+        "one it can only be a covariate, whose coefficient is then estimated."
+    ),
 }
 
 _Q_CALL = re.compile(r"Q\(\s*(\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*')\s*\)")
@@ -132,6 +142,8 @@ class Factors:
                 self.vectors[name] = value
                 return True
             self.scope[name] = value
+        elif is_called and name in _UNSUPPORTED:
+            raise ValueError(f"{name}() is not supported. {_UNSUPPORTED[name]}")
         elif not (name in DEFAULTS or hasattr(patsy.builtins, name) or hasattr(builtins, name)):
             raise self._unknown(name)
         return False

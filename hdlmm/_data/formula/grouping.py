@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.messages import quoted
+from ..tables.frames import own_index
 from ..tables.groups import SEVERAL_FACTORS, as_text, joint_labels
 from .algebra import Term
 from .encoder import require_columns
@@ -53,6 +54,19 @@ def index_is_related(
     if related in levels or 2 * len(index & related) <= len(index):
         return False
     return has_features or index == related or not any(map(related.issuperset, levels))
+
+
+def is_related_by_position(
+    formulas: Formulas, frame: pd.DataFrame, kinship: pd.DataFrame, related: set[str]
+) -> bool:
+    """Tell whether the matrix or the data has no index, and no factor has the matrix's labels."""
+    if len(kinship) != len(frame):
+        return False
+    require_columns(frame, [name for bar in formulas.bars for name in bar.columns])
+    levels = [_levels(bar, frame) for bar in formulas.bars]
+    if own_index(kinship) is None:
+        return related not in levels
+    return own_index(frame) is None and not any(map(related.issuperset, levels))
 
 
 def _levels(bar: Grouping, frame: pd.DataFrame) -> set[str]:

@@ -8,6 +8,7 @@ from itertools import pairwise
 from ..._core.settings import Structure
 from ..._utils.messages import quoted, warn
 from ...exceptions import InputWarning
+from ..tables.columns import ONE_ROW_A_TRIAL
 from .algebra import DOT, Term, Terms, expand
 from .bars import Bar, split_bars
 from .factors import Factor, Factors
@@ -40,6 +41,7 @@ def parse_formulas(
     vc_formula: Mapping[str, str] | None,
     factors: Factors,
     columns: Collection[str],
+    is_binary: bool = False,
 ) -> Formulas:
     """Parse all three formulas."""
     tokens = _tokens(formula, "formula", columns)
@@ -47,6 +49,8 @@ def parse_formulas(
         raise ValueError("The formula needs one '~', as in 'y ~ a + b', or '~ a + b' for fit_many.")
     left, right = tokens[: tokens.index("~")], tokens[tokens.index("~") + 1 :]
     left = left[1:2] if left[::2] == ["(", ")"] else left
+    if is_binary and left[1:2] == ["+"]:
+        raise ValueError(f"The left of '~' is {' '.join(left)!r}. {ONE_ROW_A_TRIAL}")
     if len(left) > 1 or left in (["."], ["0"], ["1"]):
         raise ValueError(
             f"The left of '~' must be one response, but is {' '.join(left)!r}. "

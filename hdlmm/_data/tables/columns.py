@@ -17,6 +17,11 @@ from ...exceptions import InputWarning
 _MISSING_NUMBER = ["", ".", "na", "n/a", "#n/a", "nan", "null", "none"]
 _LOCAL_NUMBER = re.compile(r"[-+−]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*%?")
 _DATE = re.compile(r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})(?:[ T]\d.*)?")
+#: What to do about counts of successes, in any spelling.
+ONE_ROW_A_TRIAL = (
+    "Counts or proportions of events out of several trials cannot be fitted. Give each trial its "
+    "own row, with a response of 0 or 1."
+)
 _TEMPORAL = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}
 
 
@@ -184,6 +189,8 @@ def read_events(column: pd.Series, name: str) -> tuple[Floats, str]:
             if len(values) > 2
             else "Check the choice of rows."
         )
+        if len(values) > 2 and all(isinstance(v, Real) and 0 <= float(v) <= 1 for v in values):
+            remedy = f"{ONE_ROW_A_TRIAL} For a measured share, use HDMixedLM."
         raise ValueError(
             f"The response {name!r} must have two values, but has {len(values):,}: "
             f"{quoted(values)}. {remedy}"

@@ -12,6 +12,9 @@ from scipy import sparse
 from ..._utils.memory import require_memory
 from ..._utils.messages import quoted
 
+#: The key in ``attrs`` of a frame whose rows came without an index.
+_UNLABELLED = "hdlmm.unlabelled"
+
 
 def to_pandas_or_numpy(values: Any) -> Any:
     """Return a pandas object if ``values`` has names, and otherwise an array."""
@@ -39,12 +42,31 @@ def to_pandas_or_numpy(values: Any) -> Any:
 
 
 def own_index(values: Any) -> pd.Index | None:
-    """Return the index of a pandas object. The rows of anything else go by position."""
-    return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+    """Return the index that the rows came with. Those without one go by position."""
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return None
+    index = values.index
+    is_default = index.name is None and index.equals(pd.RangeIndex(len(index)))
+    return None if _UNLABELLED in values.attrs and is_default else index
+
+
+def unlabelled(table: Any) -> Any:
+    """Mark a new pandas object whose index is only the default that pandas gave it."""
+    table.attrs[_UNLABELLED] = True
+    return table
+
+
+def keeping_categories(values: Any) -> Any:
+    """Hold a bare Categorical in a Series, since an array would lose the categories' order."""
+    if isinstance(values, pd.Categorical | pd.CategoricalIndex):
+        return unlabelled(pd.Series(values))
+    return values
 
 
 def to_frame(data: Any, argument: str) -> pd.DataFrame:
     """Return ``data`` as a frame whose column names are distinct strings."""
+    parts = data.values() if isinstance(data, Mapping) else [data]
+    has_index = any(own_index(part) is not None for part in parts)
     if isinstance(data, Mapping):
         scalars = all(np.ndim(value) == 0 for value in data.values())
         data = pd.DataFrame(dict(data), index=[0] if scalars else None)
@@ -61,7 +83,7 @@ def to_frame(data: Any, argument: str) -> pd.DataFrame:
     if names != labels:
         frame = frame.copy(deep=False)
         frame.columns = pd.Index(names)
-    return frame
+    return frame if has_index else unlabelled(frame)
 
 
 def column_arrays(frame: pd.DataFrame) -> dict[str, Any]:

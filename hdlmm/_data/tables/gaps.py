@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.linalg import Floats, Indices, Mask, blocks
-from ..._utils.messages import count, listing, warn
+from ..._utils.messages import count, listing, quoted, warn
 from ...exceptions import MissingDataWarning
 
 #: Column names, and an (n, k) mask of their missing values.
@@ -62,18 +62,32 @@ def complete_rows(
 def fill_gaps(
     exog: Floats, columns: Indices, names: Sequence[str]
 ) -> tuple[Floats, sparse.csr_array]:
-    """Write each of these columns' mean into its gaps. Return the means, and the gaps by column."""
+    """Write each of these columns' mean into its gaps. Return the means, and the gaps by column.
+
+    A column without any value becomes zero, so that a fit sets it aside as a constant.
+    """
     means, counts = np.full(exog.shape[1], np.nan), np.zeros(exog.shape[1], dtype=int)
     places = []
+    empty: list[int] = []
     for block in blocks(len(columns), 1024):
         at = columns[block]
-        gaps = np.isnan(part := exog[:, at])
+        part = exog[:, at]
+        is_empty = np.isnan(part).all(axis=0)
+        part[:, is_empty] = 0
+        empty += at[is_empty].tolist()
+        gaps = np.isnan(part)
         counts[at] = gaps.sum(axis=0)
         rows, among = np.nonzero(gaps)
         places.append([at[among], rows])
         with np.errstate(invalid="ignore"):
             means[at] = np.sum(part, axis=0, where=~gaps) / (len(exog) - counts[at])
         exog[:, at] = np.where(gaps, means[at], part)
+    if empty:
+        warn(
+            f"There are no values of {quoted(names[j] for j in empty)} in the rows that are used, "
+            "so their results are NaN. Drop those columns to silence this warning.",
+            MissingDataWarning,
+        )
     if counts.any():
         worst = int(counts.argmax())
         warn(

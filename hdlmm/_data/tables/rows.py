@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._core.linalg import Indices, Mask
 from ..._utils.messages import count
-from .frames import own_index, to_pandas_or_numpy
+from .frames import own_index, to_pandas_or_numpy, unlabelled
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,8 @@ class Rows:
     index: pd.Index | None  # of all the user's rows, if they came with one
     total: int
     positions: Indices
+    families: str = ""  # each sample's FID and IID, if the data came from PLINK's files
+    label_column: str = ""  # a column that seems to label the samples, for errors to name
 
     @classmethod
     def all(cls, index: pd.Index | None, total: int) -> "Rows":
@@ -28,6 +30,12 @@ class Rows:
     def labels(self) -> pd.Index:
         """The index of the chosen rows."""
         return pd.Index(self.positions) if self.index is None else self.index[self.positions]
+
+    def empty_frame(self) -> pd.DataFrame:
+        """Return all the user's rows, without columns."""
+        if self.index is None:
+            return unlabelled(pd.DataFrame(index=pd.RangeIndex(self.total)))
+        return pd.DataFrame(index=self.index)
 
     def where(self, mask: Mask) -> "Rows":
         """Narrow the choice."""

@@ -11,7 +11,7 @@ from .groups import as_text
 
 #: The key in a frame's ``attrs`` for the families of its samples. pandas copies ``attrs`` at every
 #: step, so they are one string.
-_FAMILIES = "hdlmm.families"
+FAMILIES = "hdlmm.families"
 
 #: PLINK's FID and IID.
 Sample = tuple[str, str]
@@ -20,7 +20,7 @@ Sample = tuple[str, str]
 def label_samples(frame: pd.DataFrame, samples: Sequence[Sample]) -> pd.DataFrame:
     """Index the frame by IID, or by "FID:IID" where an IID repeats, and remember the families."""
     frame.index = pd.Index(_labels(samples), name="IID", dtype=object)
-    frame.attrs[_FAMILIES] = "\n".join("\t".join(sample) for sample in samples)
+    frame.attrs[FAMILIES] = "\n".join("\t".join(sample) for sample in samples)
     return frame
 
 
@@ -35,7 +35,7 @@ def match_samples(wanted: pd.DataFrame, available: pd.DataFrame) -> Indices:
     Labels are compared as text. Where both tables came with families, those must agree too.
     """
     keys: list[list[object]] = [list(map(as_text, frame.index)) for frame in (wanted, available)]
-    lines = [frame.attrs.get(_FAMILIES, "0\t").split("\n") for frame in (wanted, available)]
+    lines = [frame.attrs.get(FAMILIES, "0\t").split("\n") for frame in (wanted, available)]
     if all(any(not line.startswith("0\t") for line in of_table) for of_table in lines):
         for side, of_table in enumerate(lines):
             samples = [(fid, iid) for fid, _, iid in (line.partition("\t") for line in of_table)]
@@ -47,7 +47,7 @@ def match_samples(wanted: pd.DataFrame, available: pd.DataFrame) -> Indices:
 
 def relabelled(kinship: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
     """Give the subjects of a kinship matrix the labels that they have in the data."""
-    if _FAMILIES not in kinship.attrs or _FAMILIES not in data.attrs:
+    if FAMILIES not in kinship.attrs or FAMILIES not in data.attrs:
         return kinship
     found, taken = match_samples(kinship, data), set(data.index)
     names = {

@@ -1,0 +1,35 @@
+"""Match a kinship matrix to the data's rows, where no grouping factor has its labels."""
+
+import pandas as pd
+
+from .tables.frames import own_index
+from .tables.matching import column_of_labels, match_rows, require_comparable
+
+
+def unrelated_error(kinship: pd.DataFrame, data: pd.DataFrame) -> ValueError:
+    """Say how to use a matrix whose labels are those of neither the index nor a factor."""
+    column = column_of_labels(data, kinship.index)
+    example = "" if column is None else f", as in .set_index({column!r})"
+    return ValueError(
+        "kinship needs a grouping factor. Pass groups as well, or index the data by its "
+        f"labels{example}."
+    )
+
+
+def kinship_of_rows(kinship: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
+    """Return the matrix under the labels of the data's index, by the rule of ``match_rows``."""
+    subjects = kinship.iloc[:, :0]
+    if own_index(data) is not None and own_index(subjects) is not None:
+        # A subject may have several rows, and the matrix may have relatives without any.
+        distinct = data[~data.index.duplicated()] if data.index.has_duplicates else data
+        require_comparable(distinct, subjects, "kinship")
+        return kinship
+    match_rows(data, subjects, "kinship")
+    if not data.index.is_unique:
+        raise ValueError(
+            "kinship has no labels, and the data's index repeats some. Label the matrix by "
+            "subject, as in pd.DataFrame(K, index=labels, columns=labels)."
+        )
+    names = dict(zip(kinship.index, data.index, strict=True))
+    as_written = {str(label): name for label, name in names.items()}
+    return kinship.rename(index=names, columns=as_written | names)
