@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -26,9 +25,10 @@ def warn_of_missing_codes(x: Floats, names: Sequence[str]) -> None:
     """
     if len(x) == 0:
         return
-    lowest, highest = np.fmin.reduce(x, axis=0), np.fmax.reduce(x, axis=0)
+    lowest: Floats = np.fmin.reduce(x, axis=0)
+    highest: Floats = np.fmax.reduce(x, axis=0)
     outside = (lowest < 0) | (highest > 2)
-    extremes: Floats = np.where(lowest < 0, lowest, highest)
+    extremes = np.where(lowest < 0, lowest, highest)
     is_code = (extremes <= -1) | (extremes >= _LEAST_POSITIVE_CODE)
     candidates = np.flatnonzero(is_code & (extremes == np.round(extremes)) & np.isfinite(extremes))
     coded = defaultdict(list)
@@ -55,7 +55,8 @@ def warn_of_codes_in_genotypes(x: Floats, names: Sequence[str]) -> None:
     """Report such codes in columns that are known to count alleles, however few their rows."""
     is_code = (x < 0) | (x >= _LEAST_POSITIVE_CODE)
     if is_code.any():
-        _warn_of_code(x[is_code][0], list(compress(names, is_code.any(axis=0).tolist())))
+        columns = np.flatnonzero(is_code.any(axis=0)).tolist()
+        _warn_of_code(x[is_code][0], [names[j] for j in columns])
 
 
 def _warn_of_code(code: float, names: Sequence[str]) -> None:

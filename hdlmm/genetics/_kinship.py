@@ -234,6 +234,8 @@ def _text(path: Path, size: int) -> Floats:
             values = values[3:]
         entries[n_filled : n_filled + len(values)] = values
         n_filled += len(values)
+    if n_read == 0:
+        raise ValueError(f"{path} is empty. Check how it was written.")
     if n_read != n_lines:
         raise ValueError(
             f"{path}, line {number}: the matrix ends after {count(n_read, 'row')}, where "
@@ -249,7 +251,7 @@ def _lower_triangle(size: int) -> Iterator[tuple[int, int]]:
 
 def _cells(line: str) -> list[str]:
     """Split a line of numbers. A comma separates them only where nothing else does."""
-    line = line.replace('"', "").replace(";", " ")
+    line = line.replace('"', "").replace(";", " ").rstrip(", \t")
     if len(re.sub(r"\s*,\s*", ",", line).split()) == 1:
         line = line.replace(",", " ")
     return line.split()

@@ -6,8 +6,11 @@ from .._utils.text_files import TextTable
 
 def header_ids(table: TextTable) -> int:
     """Return how many identifiers the header names, or 0 if the first line is no header."""
-    names = [name.lstrip("#").strip().upper() for name in table.rows[0][:2]]
-    return 2 if names == ["FID", "IID"] else int(names[0] == "IID")
+    names = [name.lstrip("#").strip().upper() for name in table.rows[0]]
+    n_ids = 2 if names[:2] == ["FID", "IID"] else int(names[0] == "IID")
+    if not n_ids and "IID" in names:
+        raise table.error(0, "a header must start with FID and IID. Move or rename those columns.")
+    return n_ids
 
 
 def read_samples(table: TextTable) -> list[Sample]:

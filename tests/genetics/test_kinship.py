@@ -71,6 +71,8 @@ def test_a_text_matrix_may_have_any_delimiter(path, delimiter, is_triangle):
     rows = [row[: i + 1] if is_triangle else row for i, row in enumerate(SMALL)]
     path.write_text("\n".join(delimiter.join(map(str, row)) for row in rows))
     assert_allclose(genetics.read_kinship(path), SMALL)
+    path.write_text(path.read_text().replace("\n", delimiter + "\n"))
+    assert_allclose(genetics.read_kinship(path), SMALL)
 
 
 def test_a_list_of_pairs_in_another_order_is_refused(tmp_path):

@@ -84,6 +84,7 @@ def test_a_sample_of_another_family_does_not_get_these_genotypes(read):
         (CLEAN.replace("cage", "hdl"), "line 1.*used twice"),
         ("1.2 0.5 3.1\n1.4 0.7 2.2\n", "line 1: it starts with measurements"),
         (CLEAN.replace("7B", "Zürich").encode("cp1252"), "line 3: it is not UTF-8"),
+        ("site diet FID IID\nRome chow f a\n", "line 1: a header must start with FID"),
         ("\n", "is empty"),
     ],
 )
