@@ -12,7 +12,7 @@ from .._core.random_effects import Effects
 from .assembly import Coded, Inputs, Options, assemble, require_groups, require_room
 from .formula.lower_order import terms_from_names
 from .labels import Labels
-from .related import kinship_of_rows
+from .related import kinship_of_rows, warn_of_numbered_kinship
 from .structures import kinship_labels, read_numbers, read_times
 from .study import Study
 from .tables.columns import numeric_matrix, read_events
@@ -80,6 +80,8 @@ def study_from_arrays(
     z, re_names, components, factors = np.empty((len(y), 0)), [], {}, {}
     if groups is not None:
         factors["groups"] = read_groups(groups, rows).rename("groups")
+        if isinstance(options.kinship, pd.DataFrame) and not by_index:
+            warn_of_numbered_kinship(options.kinship, factors["groups"])
         components = {} if exog_vc is None else read_exog_vc(exog_vc, factors["groups"])
         if exog_re is not None:
             z, given = read_matrix(exog_re, rows, "exog_re")

@@ -29,7 +29,7 @@ from .formula.parse import Formulas, Grouping, fixed_terms, parse_formulas
 from .formula.source import Source, read_terms, response_gaps
 from .formula.variables import Variables, warn_about_identifiers
 from .labels import FactorLabels, Labels
-from .related import kinship_of_rows, unrelated_error
+from .related import kinship_of_rows, unrelated_error, warn_of_numbered_kinship
 from .structures import kinship_labels, read_numbers, read_times
 from .study import Study
 from .tables.frames import column_arrays, distinct_names, to_frame
@@ -106,6 +106,8 @@ def study_from_formula(
             labels["groups"], copies = given.rename("groups"), copies_of_groups(frame, given)
             reserved.update([*copies, str(given.name)])
             group_columns.append(copies[:1])
+    if related is not None and not by_index:
+        warn_of_numbered_kinship(options.kinship, next(iter(labels.values())))
     weights = read_numbers(options.weights, "weights", rows, named)
     if weights is not None:
         is_named = isinstance(options.weights, str)

@@ -1,9 +1,26 @@
-"""Match a kinship matrix to the data's rows, where no grouping factor has its labels."""
+"""Which samples a kinship matrix relates: those of the data's index, or a factor's groups."""
 
 import pandas as pd
 
+from .._utils.messages import warn
+from ..exceptions import InputWarning
 from .tables.frames import own_index
-from .tables.matching import column_of_labels, match_rows, require_comparable
+from .tables.groups import as_text
+from .tables.matching import column_of_labels, has_labels, match_rows, require_comparable
+
+
+def warn_of_numbered_kinship(kinship: pd.DataFrame, groups: pd.Series) -> None:
+    """Report a matrix whose rows count from 0, beside groups that may count from 1."""
+    if has_labels(kinship) or not kinship.index.equals(pd.RangeIndex(len(kinship))):
+        return
+    labels = set(map(as_text, groups.dropna().tolist()))
+    if "0" not in labels and labels <= set(map(str, kinship.index)):
+        warn(
+            "kinship has only row numbers, from 0, and no group is 0. Group 1 was given its second "
+            "row. If that is meant, confirm it with kinship.rename_axis('group'); otherwise pass "
+            "pd.DataFrame(K, index=labels, columns=labels).",
+            InputWarning,
+        )
 
 
 def unrelated_error(kinship: pd.DataFrame, data: pd.DataFrame) -> ValueError:

@@ -6,19 +6,24 @@ from .._utils.text_files import TextTable
 
 def header_ids(table: TextTable) -> int:
     """Return how many identifiers the header names, or 0 if the first line is no header."""
-    names = [name.lstrip("#").strip().upper() for name in table.rows[0]]
-    n_ids = 2 if names[:2] == ["FID", "IID"] else int(names[0] == "IID")
+    names = _names(table)
+    n_ids = 2 if sorted(names[:2]) == ["FID", "IID"] else int(names[0] == "IID")
     if not n_ids and "IID" in names:
         raise table.error(0, "a header must start with FID and IID. Move or rename those columns.")
     return n_ids
 
 
+def _names(table: TextTable) -> list[str]:
+    return [name.lstrip("#").strip().upper() for name in table.rows[0]]
+
+
 def read_samples(table: TextTable) -> list[Sample]:
     """Return the sample on each line below the header. An absent FID is "0"."""
     n_ids = header_ids(table)
+    is_reversed = _names(table)[:2] == ["IID", "FID"]
     found: dict[Sample, int] = {}
     for row in range(bool(n_ids), len(table.rows)):
-        cells = table.rows[row]
+        cells = table.rows[row][1::-1] if is_reversed else table.rows[row]
         fid, iid = ("0", cells[0]) if n_ids == 1 or len(cells) == 1 else (cells[0] or "0", cells[1])
         if not iid or (fid.lstrip("#"), iid) == ("FID", "IID") or iid == "#IID":
             raise table.error(

@@ -136,3 +136,7 @@ def test_elsewhere_the_sex_0_is_missing_only_beside_2(read):
     assert read("FID IID SEX\nf a 0\nf b 1\n").SEX.tolist() == [0, 1]
     with pytest.warns(InputWarning, match="0 is missing in 1 sample"):
         assert_array_equal(read("FID IID SEX\nf a 0\nf b 1\nf c 2\n").SEX, [np.nan, 1, 2])
+
+
+def test_a_header_may_put_the_iid_before_the_fid(read):
+    assert read("IID FID y\na f 1.5\na g 2.5\n").y.to_dict() == {"f:a": 1.5, "g:a": 2.5}

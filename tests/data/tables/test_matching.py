@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from hdlmm import Features, HDMixedLM, genetics, hdmixedlm
-from hdlmm.exceptions import MissingDataWarning
+from hdlmm.exceptions import InputWarning, MissingDataWarning
 
 N = 60
 _rng = np.random.default_rng(0)
@@ -171,6 +171,18 @@ def test_kinship_from_an_array_of_markers_goes_by_position():
     kinship = genetics.marker_kinship(markers)
     labelled = pd.DataFrame(kinship.to_numpy(), data.id, data.id)
     assert_allclose(kinship_fit(data, kinship), kinship_fit(data.set_index("id"), labelled), 1e-4)
+
+
+def test_a_matrix_with_row_numbers_is_questioned_beside_groups_that_count_from_one():
+    data, kinship = DATA[:-1], pd.DataFrame(K)
+    with pytest.warns(InputWarning, match="no group is 0"):
+        hdmixedlm("y ~ age + (1 | id)", data, kinship=kinship)
+    with pytest.warns(InputWarning, match="no group is 0"):
+        HDMixedLM(data.y, data.age, data.id, kinship=kinship)
+    confirmed = hdmixedlm(
+        "y ~ age + (1 | id)", DATA[1:].eval("id = id - 1"), kinship=kinship.rename_axis("group")
+    )
+    assert_allclose(confirmed.fit().bse, kinship_by_group(DATA[1:]), rtol=1e-4)
 
 
 def test_new_rows_need_their_labels_to_use_the_kinship():
