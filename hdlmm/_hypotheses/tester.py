@@ -17,7 +17,7 @@ from .._core.inference.shortlist import holm_adjusted, leading, pvalues_up_to
 from .._core.linalg import Floats, Indices
 from .._data.labels import ColumnSpec, Labels
 from .._utils.checks import check_choice
-from .._utils.messages import count, quoted, warn
+from .._utils.messages import count, listing, quoted, warn
 from ..exceptions import UntestedColumnsWarning
 from .answers import ContrastTests, JointTest, TermTests
 from .syntax import Hypothesis, read_hypothesis
@@ -51,6 +51,34 @@ class Tester:
     def tested(self, columns: Indices) -> Indices:
         """Return those of ``columns`` that have an estimate."""
         return columns[self.slots[columns] >= 0]
+
+    def left_out(self, columns: Indices) -> Indices:
+        """Return those of ``columns`` that their joint test does not cover.
+
+        It covers a column that its tested members reproduce, since their estimates hold its effect.
+        """
+        tested = set(self.tested(columns).tolist()) - {self.intercept}
+        left = []
+        for column in np.sort(columns[self.slots[columns] < 0]).tolist():
+            parts = set(self._aliases.get(column, ())) - {self.intercept}
+            if not parts or not parts <= tested:
+                left.append(column)
+        return np.array(left, dtype=np.intp)
+
+    @cached_property
+    def twins(self) -> dict[int, int]:
+        """Each exact copy, with the column that was estimated in its place."""
+        repeats = {j: parts[0] for j, parts in self._aliases.items() if len(parts) == 1}
+        return {j: twin for j, twin in repeats.items() if twin != self.intercept}
+
+    def _advise_twins(self, left_out: Indices) -> str:
+        names = self.labels.columns
+        pairs = [
+            f"{names[self.twins[j]]!r} for {names[j]!r}"
+            for j in left_out.tolist()
+            if j in self.twins and self.slots[self.twins[j]] >= 0
+        ]
+        return f" To test an exact copy, add its twin: {listing(pairs, 3)}." if pairs else ""
 
     def take(self, columns: Indices) -> Estimates:
         """Return the estimates of ``columns``, refusing any that has none."""
@@ -155,10 +183,11 @@ class Tester:
             raise ValueError("The set is empty. Name at least one column.")
         tested = self.tested(columns)
         estimates = self._as_set(tested if len(tested) else columns)
-        if len(tested) < len(columns):
-            left_out = self.labels.names(np.setdiff1d(columns, tested))
+        if len(left_out := self.left_out(columns)):
             warn(
-                f"The test leaves out {quoted(left_out)}: {_WHY_UNTESTED}.", UntestedColumnsWarning
+                f"The test leaves out {quoted(self.labels.names(left_out))}: {_WHY_UNTESTED}."
+                + self._advise_twins(left_out),
+                UntestedColumnsWarning,
             )
         null = [f"{name} = 0" for name in self.labels.names(tested)]
         return self._joint(estimates, null, n_draws, seed)
@@ -215,10 +244,13 @@ class Tester:
     ) -> pd.DataFrame:
         """Test each set, and report the names that it had to do without."""
         rows, short = [], {}
+        all_left_out: list[int] = []
         for key, spec in sets.items():
             columns, absent = self.labels.find(spec)
             tested = np.sort(self.tested(columns))
-            untested = self.labels.names(np.setdiff1d(columns, tested))
+            left_out = self.left_out(columns)
+            all_left_out += left_out.tolist()
+            untested = self.labels.names(left_out)
             rows.append([*self._maximum(tested, n_draws, seed), len(tested), absent, untested])
             if absent or untested or len(tested) == 0:
                 short[key] = absent + untested
@@ -230,7 +262,8 @@ class Tester:
             warn(
                 f"{count(len(short), 'set')} ({quoted(short)}) could not be tested in full, for "
                 f"want of {quoted(lacking) or 'any column'}. The table's 'absent' and 'untested' "
-                "columns list the names to check; a set with none left has a NaN p-value.",
+                "columns list the names to check; a set with none left has a NaN p-value."
+                + self._advise_twins(np.unique(all_left_out)),
                 UntestedColumnsWarning,
             )
         return table

@@ -28,7 +28,7 @@ class HierarchicalTest:
     table : DataFrame
         Every cluster that was tested, from the root down: its ``name`` in your tree, its
         ``parent`` row, ``height``, ``size``, adjusted ``pvalue``, whether it is ``significant``
-        and whether it is ``smallest``, and its ``columns``.
+        and whether it is ``smallest``, and its ``columns``, with their exact copies last.
     alpha : float
         The family-wise error rate.
     """
@@ -117,7 +117,9 @@ def _read_nested(tester: Tester, slots: Indices, given: Any) -> tuple[Tree, dict
         )
     if not (slots[leaves] >= 0).any():
         raise ValueError("tree holds no column that was tested. Name columns that have p-values.")
-    if untested := tester.labels.names(leaves[slots[leaves] < 0]):
+    tested = set(leaves[slots[leaves] >= 0].tolist())
+    left_out = [j for j in leaves[slots[leaves] < 0].tolist() if tester.twins.get(j) not in tested]
+    if untested := tester.labels.names(left_out):
         warn(
             f"The tree's tests leave out {quoted(untested)}: the intercept, aliased columns and "
             "columns outside the targets are not tested.",
@@ -140,20 +142,27 @@ def run_hierarchy(
     """Test the tree, and label the outcome."""
     tested = descend(lambda slots: tester.cluster(slots, alpha, n_draws, seed), tree, alpha)
     refined = {test.parent for test in tested if test.pvalue <= alpha}
+    members = [_with_copies(tester, tester.estimates.columns[test.members]) for test in tested]
     rows = [
         {
             "name": names.get(test.node, ""),
             "parent": test.parent,
             "height": test.height,
-            "size": len(test.members),
+            "size": len(members[place]),
             "pvalue": test.pvalue,
             "significant": test.pvalue <= alpha,
             "smallest": test.pvalue <= alpha and place not in refined,
-            "columns": tester.labels.names(tester.estimates.columns[test.members]),
+            "columns": tester.labels.names(members[place]),
         }
         for place, test in enumerate(tested)
     ]
     return HierarchicalTest(pd.DataFrame(rows), alpha)
+
+
+def _with_copies(tester: Tester, columns: Indices) -> list[int]:
+    """Add the exact copies, since the effect that a column shows may as well be theirs."""
+    inside = set(columns.tolist())
+    return columns.tolist() + [copy for copy, twin in tester.twins.items() if twin in inside]
 
 
 def _is_nested(item: Any) -> bool:

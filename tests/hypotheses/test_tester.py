@@ -124,7 +124,7 @@ def test_an_aliased_column_is_never_tested_silently(with_twin):
     with pytest.raises(ValueError, match="no estimate for 'twin'"):
         with_twin.t_test("twin = 0")
     with pytest.warns(UntestedColumnsWarning, match="leaves out 'twin'"):
-        assert with_twin.group_test(["x3", "twin"]).pvalue == pytest.approx(with_twin.pvalues.x3)
+        assert with_twin.group_test(["x4", "twin"]).pvalue == pytest.approx(with_twin.pvalues.x4)
 
 
 def test_a_term_stands_for_its_columns(result):
