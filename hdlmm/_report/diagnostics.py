@@ -92,14 +92,10 @@ def _checks(study: Study, fit: Fit) -> dict[str, _Check]:
         "near twins": _near_twins(study, fit),
         "masked pairs": _faults(
             [notices.pairs_message(fit, labels)] * bool(fit.checks.paired),
-            "No pair of columns was found that can replace a discovery.",
+            "No two similar columns were found that can replace a discovery.",
             len(fit.checks.paired),
         ),
-        "fragile": _faults(
-            [notices.fragile_message(fit, labels)] * bool(fit.checks.fragile),
-            "No discovery rests on one row or one group.",
-            len(fit.checks.fragile),
-        ),
+        "fragile": _fragile(study, fit),
         "hidden factors": _faults(
             [notices.hidden_message(fit, labels)] * bool(fit.checks.hidden),
             "No discovery seems to owe to a hidden factor.",
@@ -164,6 +160,18 @@ def _near_twins(study: Study, fit: Fit) -> _Check:
     return largest, True, f"Nearly alike: {listing(pairs, 2)}. Use signal_sets()."
 
 
+def _fragile(study: Study, fit: Fit) -> _Check:
+    if fit.checks.fragile:
+        return len(fit.checks.fragile), True, notices.fragile_message(fit, study.labels)
+    if names := study.labels.names(case.column for case in fit.checks.on_one_group):
+        message = (
+            f"Most of the evidence for {quoted(names)} lies in one group. The other groups say too "
+            "little to confirm it, and do not contradict it."
+        )
+        return 0, False, message
+    return 0, False, "No discovery rests on one row or one group."
+
+
 def _slopes(study: Study, fit: Fit) -> _Check:
     names = study.labels.names(fit.checks.needs_slope)
     if not names:
@@ -171,9 +179,8 @@ def _slopes(study: Study, fit: Fit) -> _Check:
     message = f"The effect of {quoted(names)} seems to differ between groups"
     if fit.settings.cov_type == "cluster":
         return len(names), False, f"{message}, which the robust errors allow for."
-    remedies = ["pass screen_slopes=True"] * (
-        not fit.settings.screen_slopes and fit.n_events is None
-    )
+    is_screenable = set(fit.checks.screenable) >= set(fit.checks.needs_slope)
+    remedies = ["pass screen_slopes=True"] * (is_screenable and not fit.settings.screen_slopes)
     remedies += ["add a random slope"] * ("kinship" not in study.structures)
     remedy = " or ".join(remedies) or "treat its p-value as too small"
     return len(names), True, f"{message}. {remedy[0].upper()}{remedy[1:]}."

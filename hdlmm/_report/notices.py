@@ -6,9 +6,11 @@ import numpy as np
 
 from .._core.checks.findings import FEW_DF
 from .._core.design.hidden_factors import MOST_FACTORS
+from .._core.design.keeping import MAX_TERMS
 from .._core.fit import Cap, Fit
 from .._core.screening.forward import EVENTS_PER_COLUMN
 from .._core.variance_components.laplace import PRIOR_SD
+from .._data.formula.tokens import tokenize
 from .._data.labels import Labels
 from .._data.study import Observations, Study
 from .._utils.messages import count, listing, quoted
@@ -30,6 +32,9 @@ class Notice(NamedTuple):
     category: type[Warning]
     message: str
 
+
+# With fewer rows for each column, whoever passes many columns at once means to screen them.
+_AMPLE_ROWS = 10
 
 UNSETTLED = (
     "Screening did not settle in 10 rounds, so the selected columns and the variances are "
@@ -60,6 +65,10 @@ BINARY = (
     "The response has only two values, but is fitted as Gaussian. The coefficients are then "
     "differences in probability, and p-values can be too small if one value is rare. For a "
     "logistic model, use HDMixedGLM or hdmixedglm."
+)
+LONG_BESIDE_DOT = (
+    f"The terms beside '.' were screened because there are over {MAX_TERMS} of them. There are "
+    "rows enough to hold them all: name them in keep. To screen them on purpose, pass keep=[]."
 )
 CAPPED: dict[Cap, str] = {
     "columns": "Screening left out columns that seem to matter, so that the variances could still "
@@ -143,16 +152,54 @@ def pairs_message(fit: Fit, labels: Labels) -> str:
     )
 
 
-def why_kept(fit: Fit, labels: Labels) -> str:
+def why_kept(fit: Fit, study: Study) -> str:
     """Say what was not screened, and why."""
+    labels = study.labels
     kept = quoted(labels.names(fit.kept), 3)
     if fit.is_whole:
         why = "the model is small" if fit.kept_because == "small" else "every column is kept"
         return f"Nothing was screened, because {why}."
     if fit.kept_because == "too many":
         return "The terms beside '.' are too many to keep, and were screened. Name some in keep."
+    if fit.kept_because == "long beside dot":
+        return LONG_BESIDE_DOT
+    is_tall = study.nobs >= _AMPLE_ROWS * len(labels.columns)
+    long = long_message(fit, labels) if is_tall or is_written_out(study) else ""
+    if fit.kept_because == "long":
+        return long
+    if fit.kept_because == "long but written":
+        return f"Kept in the model (written beside '.'): {kept}. {long}".rstrip()
     reasons = {"small": "the model is small", "written": "written beside '.'", "asked": "as asked"}
     return f"Kept in the model ({reasons[fit.kept_because]}): {kept}." if fit.kept else ""
+
+
+def long_message(fit: Fit, labels: Labels) -> str:
+    """Say that only its number of terms made the model a screened one."""
+    message = f"The model was screened because it has over {MAX_TERMS} terms."
+    if fit.settings.hidden_factors:  # They are made of the screened columns.
+        return message
+    everything = "keep=model.exog_names" if "all" in labels.position else 'keep="all"'
+    return f"{message} It has rows enough to be held whole: build it with {everything}."
+
+
+def is_written_out(study: Study) -> bool:
+    """Tell whether a formula names every term. With '.', features or arrays, many are expected."""
+    if study.encoder is None or study.info is not None:
+        return False
+    return "." not in tokenize(study.encoder.formula)
+
+
+def screening_notices(fit: Fit, labels: Labels, written_out: bool) -> list[Notice]:
+    """Warn where terms that the user wrote one by one were screened only for their number."""
+    if fit.kept_because == "long beside dot":
+        return [Notice("long", InputWarning, LONG_BESIDE_DOT)]
+    if fit.kept_because == "long" and written_out and not fit.settings.hidden_factors:
+        message = (
+            f"{long_message(fit, labels)} Screening assumes that few terms matter, and its "
+            "estimates are not the usual mixed model's. To screen on purpose, pass keep=[]."
+        )
+        return [Notice("long", InputWarning, message)]
+    return []
 
 
 def fragile_message(fit: Fit, labels: Labels, data: Observations | None = None) -> str:
@@ -207,6 +254,7 @@ def fit_notices(fit: Fit, study: Study) -> list[Notice]:
     notices = [notice for applies, notice in possible if applies]
     return (
         notices
+        + screening_notices(fit, labels, is_written_out(study))
         + event_notices(fit, study)
         + variance_notices(fit, labels)
         + convergence_notices(fit)

@@ -76,12 +76,18 @@ def summarise(
         *_legend(study, fit, tester, table, alpha, set("".join(marks.values()))),
         *(f"[r] {listing(list(replaced.values()), 10)}." for _ in list(replaced)[:1]),
         *_omissions(study, fit, tester, table),
-        *(f"CHECK {name}: {message}" for name, message in concerns(study, fit).items()),
+        *_concerns(study, fit),
         *_next_steps(fit, found),
     ]
     for note in notes:
         summary.add_text(note)
     return summary
+
+
+def _concerns(study: Study, fit: Fit) -> Iterator[str]:
+    """Near twins are the rule among genes and markers, and the p-values allow for them."""
+    for name, message in concerns(study, fit).items():
+        yield message if name == "near twins" else f"CHECK {name}: {message}"
 
 
 def _replaced(tester: Tester, table: pd.DataFrame, alpha: float) -> dict[int, str]:
@@ -178,7 +184,7 @@ def _legend(
         unit = (study.time_unit or "time unit") + "s" * (fit.time_step != 1)
         series = term_names(study.labels)[study.series].name
         yield f"phi is the correlation of errors {fit.time_step:.6g} {unit} apart, within {series}."
-    if note := why_kept(fit, study.labels):
+    if note := why_kept(fit, study):
         yield "[k] " * ("k" in marks) + note
     if study.intercept is not None and not fit.is_whole:
         yield "The intercept is from the selected model's refit, and is not de-biased."

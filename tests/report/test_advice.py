@@ -32,6 +32,7 @@ def with_every_trouble(fit):
         fit.checks,
         fragile=[Fragile(1, 0, False)],
         needs_slope=[1],
+        screenable=[1],
         few_df={1: 3.0},
         hidden=[1] * (fit.settings.hidden_factors is None),
     )

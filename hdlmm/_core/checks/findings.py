@@ -10,8 +10,8 @@ from ..inference.estimates import Estimates
 from ..inference.satterthwaite import satterthwaite
 from ..inference.shortlist import holm_adjusted, leading, pvalues_up_to
 from ..linalg import Floats, Indices
-from ..screening.pairs import StandInPair
-from ..screening.slopes import slope_factors, slope_pvalues
+from ..screening.pairs import StandInPair, is_tight
+from ..screening.slopes import screenable, slope_factors, slope_pvalues
 from ..settings import LEVEL
 from ..whitened import WhitenedDesign
 from .gaps import without_gaps
@@ -51,7 +51,9 @@ class Checks:
     )  # of the selected columns
     hidden: list[int] = field(default_factory=list)  # discoveries that may owe to a hidden factor
     stand_in_pairs: dict[int, list[int]] = field(default_factory=dict)  # of the selected columns
-    paired: list[int] = field(default_factory=list)  # the discoveries that have such a pair
+    paired: list[int] = field(default_factory=list)  # the discoveries whose pair is tight
+    screenable: list[int] = field(default_factory=list)  # of needs_slope, by screen_slopes
+    on_one_group: list[Fragile] = field(default_factory=list)  # like fragile, but no suspects
 
 
 def check_findings(
@@ -117,9 +119,11 @@ def check_findings(
         for one in stand_in_pairs
         if not np.isin(one.pair, selected.support).all()
     }
+    tight = {int(names[one.column]) for one in stand_in_pairs if is_tight(design, one.pair)}
+    vanishing = [case for case in cases if case is not None]
     return estimates, Checks(
         stand_ins,
-        fragile=[case for case in cases if case is not None],
+        fragile=[case for case in vanishing if case.is_suspect],
         few_df={}
         if estimates.errors or selected.covariance.random.is_working
         else _few_df(selected, scores),
@@ -127,7 +131,9 @@ def check_findings(
         near_copies=nearest_copies(design, selected.support),
         hidden=names[screened].tolist(),
         stand_in_pairs=pairs,
-        paired=[j for j in names[discovered].tolist() if j in pairs],
+        paired=[j for j in names[discovered].tolist() if j in pairs and j in tight],
+        screenable=names[screenable(selected, discovered[needs_slope])].tolist(),
+        on_one_group=[case for case in vanishing if not case.is_suspect],
     )
 
 

@@ -1,6 +1,6 @@
 """Find the discoveries that rest on one row, on one group or on a hidden factor."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -11,6 +11,12 @@ from ..whitened import WhitenedDesign, ZTest
 #: Any deletion can tip a borderline discovery. A fragile one also loses this share of its z,
 #: and at least 1.
 LEAST_LOSS = 0.25
+#: In a linear model it loses this much, since deleting one of a few sound groups often costs 1.
+LEAST_Z_LOST = 1.5
+#: There, a discovery that keeps this z is weakened, and has not vanished.
+SURVIVING_Z = 3.0
+# The other groups contradict one group if their estimate falls short of its own by this z.
+_CONTRADICTION = 1.96
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,7 @@ class Fragile:
     row: int
     whole_group: bool
     factor: int = 0  # the term of that group's factor
+    is_suspect: bool = True  # False if the other groups agree with it, and only lack the power
 
 
 def find_fragile(
@@ -30,6 +37,10 @@ def find_fragile(
 
     ``slack`` is the share of its z that the discovery can lose and stay significant. A row or a
     group is tried if its part in z is over half of the loss that it must cause.
+
+    One row can always be a slip. A group often holds most of what is known of a column, in a sound
+    study too, so it is a suspect only if the others contradict it or say nothing at all. That
+    rests on normal errors, so a logistic model excuses no group.
     """
     if evidence.z == 0:
         return None
@@ -37,20 +48,42 @@ def find_fragile(
     unexplained = project_out(evidence.basis, selected.residual) + sigma * evidence.z * score
     # z = Σ (x_j less its fit by the other columns)_i · (V⁻¹ r)_i, row by row.
     parts = covariance.unwhiten(score) * covariance.on_raw(unexplained) / (sigma * evidence.z)
-    loss = max(slack, LEAST_LOSS, 1 / abs(evidence.z))
+    z = abs(evidence.z)
+    is_linear = not covariance.random.is_working
+    loss = max(slack, LEAST_LOSS, 1 / z)
+    if is_linear:
+        loss = max(loss, LEAST_Z_LOST / z, 1 - SURVIVING_Z / z)
+    uncontradicted = None
     by_size = sorted(covariance.random.factors.items(), key=lambda pair: -pair[1].max())
     for factor, units in [(None, np.arange(len(parts))), *by_size]:
         shares = np.bincount(units, parts)
         suspects = np.flatnonzero(shares > loss / 2) if np.ptp(units) else units[:0]
         for unit in suspects[np.argsort(-shares[suspects])]:
             rows = np.flatnonzero(units == unit)
-            if 1 - _z_without(selected, evidence, rows, score) / evidence.z > loss:
-                return Fragile(column, int(rows[0]), factor is not None, factor or 0)
-    return None
+            z_left, overlap = _without(selected, evidence, rows, score)
+            if 1 - z_left / evidence.z <= loss:
+                continue
+            case = Fragile(column, int(rows[0]), factor is not None, factor or 0)
+            may_be_excused = is_linear and factor is not None and overlap > 0
+            if not may_be_excused or _contradicts(evidence.z, z_left, overlap):
+                return case
+            uncontradicted = uncontradicted or replace(case, is_suspect=False)
+    return uncontradicted
 
 
-def _z_without(selected: WhitenedDesign, evidence: ZTest, rows: Indices, score: Floats) -> float:
-    """Delete rows by giving them their own copy of every column and of the response."""
+def _contradicts(z: float, z_left: float, overlap: float) -> bool:
+    """Under the model, ``z_left`` given ``z`` has the mean overlap·z and variance 1 − overlap²."""
+    shortfall = np.sign(z) * (overlap * z - z_left)
+    return bool(shortfall > _CONTRADICTION * np.sqrt(max(1 - overlap**2, 0)))
+
+
+def _without(
+    selected: WhitenedDesign, evidence: ZTest, rows: Indices, score: Floats
+) -> tuple[float, float]:
+    """Return z without these rows, and its correlation with the z of all rows.
+
+    Rows are deleted by giving them their own copy of every column and of the response.
+    """
     y, model = selected.y, np.concatenate([selected.support, evidence.added])
     local = selected.design.submodel(model, rows) / np.sqrt(len(y))
     local = orthonormal_basis(np.column_stack([local, y[rows] / np.linalg.norm(y)]), 1e-3)
@@ -63,8 +96,8 @@ def _z_without(selected: WhitenedDesign, evidence: ZTest, rows: Indices, score: 
     score = project_out(orthonormal_basis(nuisance, 1.0), score)
     norm = float(np.linalg.norm(score))
     if norm < 100 * RANK_TOLERANCE:
-        return 0.0
-    return float(score @ selected.response) / norm / selected.covariance.sigma
+        return 0.0, 0.0
+    return float(score @ selected.response) / norm / selected.covariance.sigma, norm
 
 
 def owed_to_factors(

@@ -16,7 +16,13 @@ from .terms import Term, with_whole_terms
 #: So many terms are kept unasked, at most. More are seldom written out one by one.
 MAX_TERMS = 20
 
-Reason = Literal["asked", "small", "written", "too many", "none"]
+#: Beyond this many terms a model is plainly wide, and no one asks whether it could be held whole.
+WIDE_TERMS = 100
+
+#: Where a reason begins with "long", only ``MAX_TERMS`` stopped more columns from being kept.
+Reason = Literal[
+    "asked", "small", "written", "too many", "none", "long", "long beside dot", "long but written"
+]
 
 
 @dataclass(frozen=True)
@@ -39,11 +45,16 @@ def choose_kept(
         return with_whole_terms(columns.keep, columns.terms), "asked"
     if settings.screening is not None or settings.alpha_lasso is not None:
         return nothing, "none"
+    is_long = _is_only_long(exog, np.arange(exog.shape[1]), columns, random)
     for reason, wanted in _short_lists(exog.shape[1], columns).items():
         kept = _affordable(exog, wanted, columns.intercept, random)
         if kept is not None:
-            return kept, reason
-    return nothing, "too many" if len(columns.written) else "none"
+            return kept, "long but written" if is_long else reason
+    if len(columns.written) == 0:
+        return nothing, "long" if is_long else "none"
+    written = with_whole_terms(columns.written, columns.terms)
+    is_written_long = _is_only_long(exog, written, columns, random)
+    return nothing, "long beside dot" if is_written_long else "too many"
 
 
 def might_keep(n_columns: int, columns: ColumnRoles) -> Indices:
@@ -63,6 +74,17 @@ def _short_lists(n_columns: int, columns: ColumnRoles) -> dict[Reason, Indices]:
         for reason, wanted in options.items()
         if len(wanted) and _count_terms(wanted, columns.intercept, columns.terms) <= MAX_TERMS
     }
+
+
+def _is_only_long(
+    exog: Floats, wanted: Indices, columns: ColumnRoles, random: RandomDesign
+) -> bool:
+    """Tell whether these columns would all be kept, but for the limit on terms."""
+    n_terms = _count_terms(wanted, columns.intercept, columns.terms)
+    if not MAX_TERMS < n_terms <= WIDE_TERMS or 2 * n_terms > len(exog):
+        return False
+    kept = _affordable(exog, wanted, columns.intercept, random)
+    return kept is not None and bool(np.isin(wanted, kept).all())
 
 
 def _count_terms(wanted: Indices, intercept: int | None, terms: Sequence[Term]) -> int:

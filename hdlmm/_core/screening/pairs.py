@@ -21,6 +21,9 @@ _RIDGE = 0.03
 _SHORTLIST, _TRIED = 200, 20
 # Columns mask each other if they share this much. Pairs that were less alike fitted noise.
 _MASKING = 0.36
+# A pair whose columns share this much hides its effects. Among linked markers, looser pairs add up
+# to a true discovery by chance, since few haplotypes make many sums of markers equal.
+_TIGHT = 0.64
 # A blend's parts must gain this much χ² for each extra column, leave the blend less than this z²,
 # and explain this share of it. Without the last they fit noise in small samples.
 _PART_PRICE, _EXPLAINED_AWAY, _RESEMBLANCE = 4.0, 3.0, 0.6
@@ -34,6 +37,12 @@ class StandInPair:
     column: int
     pair: Indices
     fits_better: bool  # by the price of its extra column
+
+
+def is_tight(design: Design, pair: Indices) -> bool:
+    """Tell whether two columns are so alike that little of opposite effects shows in either."""
+    first, second = design.x[:, pair].T
+    return bool((first @ second) ** 2 > _TIGHT * (first @ first) * (second @ second))
 
 
 def noise_level(model: WhitenedDesign) -> float:

@@ -11,12 +11,11 @@ from ..linalg import Floats, Indices
 from ..random_effects import Covariance, RandomDesign, Variances
 from ..settings import LEVEL, Settings
 from ..variance_components import working_variances
-from ..variance_components.henderson import degrees_of_freedom
 from ..whitened import WhitenedDesign
 from .budget import Budget
 from .pairs import PairSearch, StandInPair, blend_parts, noise_level
 from .penalty import correlation_inflation, select
-from .slopes import slope_factors, slope_pvalues, slope_term
+from .slopes import leaves_noise, plain_columns, slope_factors, slope_pvalues, slope_term, widens
 
 #: A support recurs within a few rounds, unless the lasso and the variances chase each other.
 MAX_ROUNDS = 10
@@ -75,8 +74,7 @@ def _screen_columns(
 def _screen_slopes(design: Design, y: Floats, found: Screening) -> Screening:
     """Add the plain column and the factor with the best score while they pass Bonferroni's test."""
     x, factors = design.submodel(found.support), slope_factors(found.random)
-    recoded = [j for term in design.terms for j in term.columns]
-    plain = np.setdiff1d(np.arange(design.x.shape[1]), recoded)
+    plain = plain_columns(design)
     tried = list(found.slopes)
     while len(plain):
         random = found.random
@@ -92,9 +90,8 @@ def _screen_slopes(design: Design, y: Floats, found: Screening) -> Screening:
         column, factor = divmod(int(pvalues.argmin()), pvalues.shape[1])
         tried.append((column, factor))
         larger = random.with_terms([*random.terms, slope_term(design.x[:, column], random, factor)])
-        everything = [tuple(range(len(r.mean_squares))) for r in (random, larger)]
-        if larger.spans.of(everything[1]).rank > random.spans.of(everything[0]).rank:
-            if degrees_of_freedom(x, larger)[0] < len(y) / 10:
+        if widens(random, larger):
+            if not leaves_noise(x, larger):
                 return replace(found, slopes_capped=True)
             found = replace(found, random=larger, slopes=[*found.slopes, tried[-1]])
     return found

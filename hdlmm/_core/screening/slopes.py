@@ -4,8 +4,11 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc
 
+from ..design.standardise import Design
 from ..linalg import Floats, Indices, blocks
 from ..random_effects import Effects, RandomDesign
+from ..settings import LEVEL
+from ..variance_components.henderson import degrees_of_freedom
 from ..whitened import WhitenedDesign
 
 
@@ -20,6 +23,43 @@ def slope_term(column: Floats, random: RandomDesign, factor: int) -> Effects:
     centred, levels = (column - column.mean())[:, None], random.factors[factor]
     n_levels = random.terms[factor].n_levels or random.n_groups
     return Effects.by_level(levels, centred, n_levels, "diagonal")
+
+
+def plain_columns(design: Design) -> Indices:
+    """Return the columns that screening may give a slope: those that no term has recoded."""
+    recoded = [j for term in design.terms for j in term.columns]
+    return np.setdiff1d(np.arange(design.x.shape[1]), recoded)
+
+
+def widens(random: RandomDesign, larger: RandomDesign) -> bool:
+    """Tell whether the ``larger`` design spans anything that the other does not."""
+    before, after = (r.spans.of(tuple(range(len(r.mean_squares)))).rank for r in (random, larger))
+    return after > before
+
+
+def leaves_noise(x: Floats, random: RandomDesign) -> bool:
+    """Tell whether a tenth of the rows remain for the noise."""
+    return bool(degrees_of_freedom(x, random)[0] >= len(x) / 10)
+
+
+def screenable(selected: WhitenedDesign, columns: Indices) -> Indices:
+    """Return those of ``columns`` that ``screen_slopes`` would give a slope, at these variances."""
+    design, random = selected.design, selected.covariance.random
+    if len(columns) == 0 or random.is_working:
+        return columns[:0]
+    plain = plain_columns(design)
+    candidates = np.intersect1d(columns, plain)
+    factors = slope_factors(random)
+    x = design.submodel(selected.support)
+    found = []
+    for factor in factors:
+        adjusted = slope_pvalues(selected, candidates, factor) * len(plain) * len(factors)
+        for column in candidates[adjusted <= LEVEL]:
+            slope = slope_term(design.x[:, column], random, factor)
+            larger = random.with_terms([*random.terms, slope])
+            if widens(random, larger) and leaves_noise(x, larger):
+                found.append(column)
+    return np.unique(np.array(found, dtype=np.intp))
 
 
 def slope_pvalues(selected: WhitenedDesign, columns: Indices, factor: int) -> Floats:
