@@ -307,8 +307,9 @@ class HDMixedLM(Model):
             One column for each response, with the rows of the data that built the model. A
             response with missing values is treated as the model's ``missing`` says.
         tests : str, list or dict, optional
-            Terms and hypotheses, or a dict that names them. Each adds a row for every response,
+            Terms and hypotheses, or a dict that names them. Each has a row for every response,
             with its ``statistic`` and ``df_num``: Wald's F in a small model, or else the maximum.
+            A term with the name of its one coefficient shares that coefficient's row.
         alpha : float
             Intervals have level 1 − ``alpha``.
         **options

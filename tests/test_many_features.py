@@ -40,7 +40,7 @@ def test_tests_and_variances_are_those_of_the_analysis_of_variance(study, reml):
         y = values[name].to_numpy().reshape(40, 3)
         noise = np.sum((y - y.mean(0) - y.mean(1)[:, None] + y.mean()) ** 2) / 78
         f, change = 40 * y.mean(0).var(ddof=1) / noise, y[:, 2].mean() - y[:, 1].mean()
-        assert list(rows.term[3:]) == tests
+        assert list(rows.term) == ["Intercept", "arm[T.b]", "arm[T.c]", *tests[:2]]
         term, contrast = rows.iloc[3], rows.iloc[4]
         found = [term.statistic, term.pvalue, term.df_num, term.df, contrast.coef, contrast.std_err]
         assert found == pytest.approx(
@@ -49,7 +49,7 @@ def test_tests_and_variances_are_those_of_the_analysis_of_variance(study, reml):
         assert [term["Residual Var"], term["subject Var"]] == pytest.approx(
             [noise, y.mean(1).var(ddof=1) - noise / 3], rel=1e-4
         )
-    for _, rows in table.groupby(table.index % 6):
+    for _, rows in table.groupby("term"):
         np.testing.assert_allclose(rows.pvalue_fdr, stats.false_discovery_control(rows.pvalue))
 
 

@@ -148,9 +148,10 @@ class TermTests:
         return self.table
 
     def __repr__(self) -> str:
+        statistic = f"{_MAXIMUM}.\nP-values include the bias allowance."
         if self.is_f:
-            return (
-                f"{self.table}\nThe statistic is Wald's F. Beside its interaction, a main effect "
-                "is tested where the other variable is zero or at its reference level."
-            )
-        return f"{self.table}\nThe statistic is {_MAXIMUM}.\nP-values include the bias allowance."
+            statistic = "Wald's F."
+        return (
+            f"{self.table}\nThe statistic is {statistic} Beside its interaction, a main effect "
+            "is tested where the other variable is zero or at its reference level."
+        )

@@ -11,6 +11,9 @@ from statsmodels.stats.multitest import multitest_alias
 from .._core.linalg import Floats, Indices
 from .._data.study import Study
 from .._utils.checks import check_choice
+from .._utils.messages import warn
+from ..exceptions import InputWarning
+from .interactions import interaction_caveat
 from .tester import Tester, adjust_by_statsmodels
 
 
@@ -42,6 +45,8 @@ def pairwise(
         check_choice("method", method.lower(), list(multitest_alias))
         adjusted = adjust_by_statsmodels(pvalues, alpha, method)
         table |= {f"pvalue-{method}": adjusted, f"reject-{method}": adjusted <= alpha}
+    if caveat := interaction_caveat(term, columns, study.columns.terms, study.labels):
+        warn(caveat, InputWarning)
     return MultiCompResult(
         result_frame=pd.DataFrame(table, names),
         contrasts=matrix,

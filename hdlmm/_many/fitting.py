@@ -1,7 +1,5 @@
 """Share the work on the design, and spread the responses over workers."""
 
-from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,25 +10,27 @@ from .._core.linalg import Floats, Mask
 from .._core.method import fit_response
 from .._core.problem import Plan, Problem
 from .._core.variance_components.henderson import UnidentifiedError
-from .._data.formula.levels import without_absent_levels
-from .._data.labels import Labels
+from .._data.formula.levels import NewReferences, without_absent_levels
 from .._data.study import Study
 from .._data.tables.groups import require_replication
-from .._hypotheses.syntax import read_hypothesis
+from .._hypotheses.interactions import interaction_caveat
 from .._hypotheses.tester import Tester
 from .._report.diagnostics import concerns
-from .._report.notices import Notice, fit_notices, unidentified_error
+from .._report.notices import (
+    Notice,
+    fit_notices,
+    is_written_out,
+    screening_notices,
+    unidentified_error,
+)
 from .._report.random_effects import RandomEffects
 from .._report.table import coefficient_columns
+from .._utils.messages import quoted
 from .._utils.parallel import Runner
-from ..exceptions import EstimatorWarning, WorkerError
+from ..exceptions import EstimatorWarning, InputWarning, WorkerError
+from .hypotheses import Request, read_tests, run_test
 from .responses import read_response, read_responses
-from .table import Outcome, report, tabulate
-
-_DRAWS = 10_000
-
-#: A label, whether it is a term, and its columns or else its hypothesis.
-_Test = tuple[str, bool, Any]
+from .table import Outcome, one_row_a_term, report, tabulate
 
 
 @dataclass(frozen=True)
@@ -39,16 +39,19 @@ class _Work:
 
     problem: Problem
     study: Study  # with its rows only if some response has gaps
-    tests: list[_Test]
+    tests: list[Request]
     alpha: float
     from_formula: bool
+    is_written_out: bool
+    caveats: list[Notice]  # of the tests, which hold for every response
 
 
 def fit_many(
     study: Study, plan: Plan, runner: Runner, responses: Any, tests: Any, alpha: float
 ) -> pd.DataFrame:
     """Return one table for all responses."""
-    data, tests = study.data, _read_tests(tests, study.labels)
+    data = study.data
+    tests = read_tests(tests, study.labels)
     frame, info = read_responses(responses, study)
     outcomes, endogs, dropped = {}, {}, {}
     for name, column in frame.items():
@@ -59,7 +62,15 @@ def fit_many(
 
     has_gaps = any(np.isnan(endog).any() for endog in endogs.values())
     shipped = replace(study, observations=data if has_gaps else None, encoder=None, info=None)
-    work = _Work(data.problem(plan, runner), shipped, tests, alpha, study.encoder is not None)
+    work = _Work(
+        data.problem(plan, runner),
+        shipped,
+        tests,
+        alpha,
+        from_formula=study.encoder is not None,
+        is_written_out=is_written_out(study),
+        caveats=_caveats(tests, study),
+    )
     try:
         for (name, _), outcome in runner.map(
             _fit_one, (work,), list(endogs.items()), "Responses", "processes"
@@ -77,34 +88,25 @@ def fit_many(
     return tabulate(outcomes, plan.settings, info, bool(tests))
 
 
-def _read_tests(tests: Any, labels: Labels) -> list[_Test]:
-    if not isinstance(tests, Mapping):
-        tests = [] if tests is None else [tests] if isinstance(tests, str) else list(tests)
-        if not all(isinstance(test, str) for test in tests):
-            raise TypeError("tests takes terms and hypotheses as text. Name any other in a dict.")
-        tests = {test: test for test in tests}
-    read: list[_Test] = []
-    for label, spec in tests.items():
-        are_names = all(isinstance(s, str) for s in ([spec] if isinstance(spec, str) else spec))
-        columns, absent = labels.find(spec) if are_names else (None, [label])
-        if absent:
-            read_hypothesis(spec, labels)  # A slip is refused before anything is fitted.
-        read.append((str(label), not absent, spec if absent else columns))
-    return read
+def _caveats(tests: list[Request], study: Study) -> list[Notice]:
+    terms = study.columns.terms
+    said = {t.label: interaction_caveat(t.label, t.columns, terms, study.labels) for t in tests}
+    return [Notice(f"interaction {label}", InputWarning, m) for label, m in said.items() if m]
 
 
 def _fit_one(work: _Work, response: tuple[str, Floats]) -> Outcome:
     runner = Runner(n_jobs=1)  # The workers are already busy with other responses.
     endog, labels, plan = response[1], work.study.labels, work.problem.plan
     rows, problem = ~np.isnan(endog), work.problem
+    references = NewReferences()
     try:
         if not rows.all():
-            problem = _on_rows(work, rows, runner)
+            problem, references = _on_rows(work, rows, runner)
         fit = fit_response(problem, endog[rows], runner)
         tester = Tester(fit, labels)
         table: dict[str, Any] = {"term": np.array(labels.columns, dtype=object)}
         table |= coefficient_columns(fit, tester, work.alpha)
-        tested = [_test(tester, test, work.alpha) for test in work.tests]
+        tested = [run_test(test, tester, references, work.alpha) for test in work.tests]
     except UnidentifiedError as error:
         return Outcome.failure(unidentified_error(error.kinds, labels))
     except Exception as error:  # Whatever goes wrong with one response must not lose the others.
@@ -120,37 +122,40 @@ def _fit_one(work: _Work, response: tuple[str, Floats]) -> Outcome:
         for k in ("groups", "replication", "slopes", "hidden factors")
         if k in found
     ]
+    notices = fit_notices(fit, study) + advice + work.caveats + _reference_notices(references)
+    if work.is_written_out:  # The study was shipped without the formula that would tell.
+        notices += screening_notices(fit, labels, written_out=True)
+    coefficients = {name: column[shown] for name, column in table.items()}
     parameters = RandomEffects(fit, labels).with_errors("ar1" in study.structures)
     return Outcome(
-        [{name: column[shown] for name, column in table.items()}, *tested],
-        fit_notices(fit, study) + advice,
+        one_row_a_term(coefficients, tested),
+        notices,
         {parameter.label: parameter.value for parameter in parameters},
         fit.converged,
     )
 
 
-def _test(tester: Tester, test: _Test, alpha: float) -> dict[str, Any]:
-    """Return a test's row, which is NaN if this response leaves a part of it unestimated."""
-    label, is_term, spec = test
-    row: dict[str, Any] = {"term": label, "df_num": 0}
-    with suppress(ValueError):
-        values = (tester.term if is_term else tester.constraint)(spec, _DRAWS, 0)
-        row.update(zip(["statistic", "pvalue", "df_num", "df"], values, strict=True))
-        if not is_term and row["df_num"] == 1:
-            contrast = tester.each_row(spec)
-            numbers = contrast.effect, contrast.sd, contrast.tvalue, *contrast.conf_int(alpha).T
-            names = "coef", "std_err", "z", "ci_lower", "ci_upper"
-            row.update(zip(names, (np.ravel(number)[0] for number in numbers), strict=True))
-    return row
+def _reference_notices(references: NewReferences) -> list[Notice]:
+    if not references.levels:
+        return []
+    message = (
+        f"The rows lack a factor's reference level, so the level of {quoted(references.levels)} is "
+        "the reference, as it would be in a fit of these rows. The coefficients are measured "
+        "against it, unlike those of other responses. Tests that need the absent level are NaN."
+    )
+    return [Notice("new reference", InputWarning, message)]
 
 
-def _on_rows(work: _Work, rows: Mask, runner: Runner) -> Problem:
+def _on_rows(work: _Work, rows: Mask, runner: Runner) -> tuple[Problem, NewReferences]:
     plan, labels, data = work.problem.plan, work.study.labels, work.study.data.take(rows)
+    references = NewReferences()
     if work.from_formula:
-        exog = without_absent_levels(work.study.data.exog, rows, plan.columns, labels.columns)
+        exog, references = without_absent_levels(
+            work.study.data.exog, rows, plan.columns, labels.columns
+        )
         data = replace(data, exog=exog)
     if labels.re_names:
         require_replication(data.groups, labels.group_name, data.kinship is not None)
     if plan.clusters is not None:
         plan = replace(plan, clusters=np.unique(plan.clusters[rows], return_inverse=True)[1])
-    return data.problem(plan, runner)
+    return data.problem(plan, runner), references

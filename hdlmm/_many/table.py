@@ -45,6 +45,22 @@ class Outcome:
         )
 
 
+def one_row_a_term(
+    coefficients: dict[str, Any], tested: list[dict[str, Any]]
+) -> list[dict[str, Any]]:
+    """Return a response's blocks. The test of one coefficient goes on that coefficient's row."""
+    terms = coefficients["term"]
+    joint = {name: np.full(len(terms), np.nan) for name in ("statistic", "df_num") if tested}
+    further = []
+    for row in tested:
+        is_own = terms == row["term"]
+        for name, column in joint.items():
+            column[is_own] = row.get(name, np.nan)
+        if not is_own.any():
+            further.append(row)
+    return [coefficients | joint, *further]
+
+
 def tabulate(
     outcomes: Mapping[str, Outcome], settings: Settings, info: pd.DataFrame | None, has_tests: bool
 ) -> pd.DataFrame:
@@ -60,9 +76,8 @@ def tabulate(
         by_block = pd.Series(values).repeat([len(o.blocks) for o in outcomes.values()])
         return by_block.repeat(sizes).reset_index(drop=True)
 
-    # A test may have the name of a coefficient, and is then adjusted apart from it.
     terms, adjusted = pd.Series(stacked("term", "", object)), stacked("pvalue")
-    for rows in terms.groupby([terms, np.isnan(stacked("df_num"))]).indices.values():
+    for rows in terms.groupby(terms).indices.values():
         adjusted[rows] = false_discovery_rates(adjusted[rows])
     each = outcomes.values()
     variances = dict.fromkeys(name for outcome in each for name in outcome.variances)

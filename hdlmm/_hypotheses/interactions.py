@@ -1,0 +1,53 @@
+"""Notice when a test of a lower-order term holds at only one value of another variable."""
+
+import re
+from collections.abc import Sequence
+
+from .._core.design.terms import Term
+from .._core.linalg import Indices
+from .._data.labels import Labels
+from .._utils.messages import quoted
+
+# patsy's names for columns that average zero over a factor's levels, or over the rows.
+_CENTRED = re.compile(
+    r"\[[SHD]\..*\]$|\)(\.Linear|\.Quadratic|\.Cubic|\^\d+)$|^(center|standardize|scale)\("
+)
+
+
+def interaction_caveat(name: str, columns: Indices, terms: Sequence[Term], labels: Labels) -> str:
+    """Say where the test of ``columns`` holds, or nothing if no interaction confines it.
+
+    A test that has columns of the interaction too has chosen its own place.
+    """
+    tested = set(columns.tolist())
+    confining = [
+        term
+        for term in terms
+        if tested.isdisjoint(term.columns)
+        and any(not _is_averaged(j, term, labels) for j in tested.intersection(term.lower_order))
+    ]
+    if not confining:
+        return ""
+    above = quoted((_name(term, labels) for term in confining), 3)
+    return (
+        f"Beside the interaction or power {above}, the test of {name!r} holds only where the "
+        "other variables of that term are at their reference level or at zero. It is no average "
+        "over them. For that, code those factors as C(name, Sum) and centre those numbers."
+    )
+
+
+def _is_averaged(column: int, term: Term, labels: Labels) -> bool:
+    """Tell whether all that ``term`` multiplies the column by is centred."""
+    own = {_variable(part) for part in labels.columns[column].split(":")}
+    parts = labels.columns[term.columns[0]].split(":")
+    others = [part for part in parts if _variable(part) not in own]
+    return bool(others) and all(_CENTRED.search(part) for part in others)
+
+
+def _variable(part: str) -> str:
+    return re.sub(r"\[.*\]$|(?<=\))(\.\w+|\^\d+)$", "", part)
+
+
+def _name(term: Term, labels: Labels) -> str:
+    names = (name for name, columns in labels.terms.items() if columns == term.columns)
+    return next(names, labels.columns[term.columns[0]])

@@ -1,0 +1,101 @@
+"""Read the ``tests`` of ``fit_many``, and run each on one response."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.linalg import Indices
+from .._data.formula.levels import NewReferences
+from .._data.labels import Labels
+from .._hypotheses.syntax import Hypothesis, read_hypothesis
+from .._hypotheses.tester import Tester
+from .._utils.messages import warn
+from ..exceptions import InputWarning
+
+_DRAWS = 10_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """A hypothesis or, without one, the test that its columns are all zero."""
+
+    label: str
+    columns: Indices
+    hypothesis: Hypothesis | None = None
+
+
+def read_tests(tests: Any, labels: Labels) -> list[Request]:
+    """Refuse any slip before anything is fitted."""
+    if not isinstance(tests, Mapping):
+        tests = [] if tests is None else [tests] if isinstance(tests, str) else list(tests)
+        if not all(isinstance(test, str) for test in tests):
+            raise TypeError("tests takes terms and hypotheses as text. Name any other in a dict.")
+        tests = {test: test for test in tests}
+    return [_named_apart(_read(str(label), spec, labels), labels) for label, spec in tests.items()]
+
+
+def _read(label: str, spec: Any, labels: Labels) -> Request:
+    if isinstance(spec, Real):  # As in t_test, the dict gives a column's null value.
+        hypothesis = read_hypothesis({label: spec}, labels)
+        return _of_hypothesis(hypothesis.describe(labels)[0], hypothesis)
+    if _are_names(spec):
+        columns, absent = labels.find(spec)
+        if not absent:
+            return Request(label, columns)
+    return _of_hypothesis(label, read_hypothesis(spec, labels))
+
+
+def _are_names(spec: Any) -> bool:
+    """A dict or a frame also yields names, but its numbers are part of the hypothesis."""
+    if isinstance(spec, Mapping | pd.DataFrame):
+        return False
+    return isinstance(spec, str) or all(isinstance(item, str) for item in spec)
+
+
+def _of_hypothesis(label: str, hypothesis: Hypothesis) -> Request:
+    return Request(label, np.unique(hypothesis.matrix.indices), hypothesis)
+
+
+def _named_apart(test: Request, labels: Labels) -> Request:
+    """Leave a coefficient's name only to the test of that coefficient, which shares its row."""
+    column = labels.position.get(test.label)
+    if column is None or (test.hypothesis is None and test.columns.tolist() == [column]):
+        return test
+    label = f"{test.label} (test)"
+    warn(
+        f"The test {test.label!r} has the name of a coefficient, so its rows are named {label!r}. "
+        "Give it a name of its own.",
+        InputWarning,
+    )
+    return replace(test, label=label)
+
+
+def run_test(
+    test: Request, tester: Tester, references: NewReferences, alpha: float
+) -> dict[str, Any]:
+    """Return a test's row, which is NaN if this response leaves a part of it unestimated."""
+    row: dict[str, Any] = {"term": test.label, "df_num": 0}
+    joint = "statistic", "pvalue", "df_num", "df"
+    with suppress(ValueError):
+        if test.hypothesis is None:
+            if references.keeps_meaning(test.columns):
+                row.update(zip(joint, tester.term(test.columns, _DRAWS, 0), strict=True))
+            return row
+        matrix: Any = test.hypothesis.matrix
+        if references.levels:
+            matrix = references.restate(matrix.toarray())
+        if matrix is None:
+            return row
+        spec = matrix, test.hypothesis.null
+        row.update(zip(joint, tester.constraint(spec, _DRAWS, 0), strict=True))
+        if row["df_num"] == 1:
+            contrast = tester.each_row(spec)
+            numbers = contrast.effect, contrast.sd, contrast.tvalue, *contrast.conf_int(alpha).T
+            names = "coef", "std_err", "z", "ci_lower", "ci_upper"
+            row.update(zip(names, (np.ravel(number)[0] for number in numbers), strict=True))
+    return row
