@@ -144,8 +144,9 @@ class HDMixedLM(Model):
             A column's name, or the group of each row. With ``(… | g)`` terms it is the first of
             those factors. Without either the rows are independent.
         features : DataFrame, AnnData or Features, optional
-            Samples × features, matched to ``data`` by index. ``.`` then stands for these, and for
-            no column of ``data``. Discoveries are sought, and adjusted, among the features alone.
+            Samples × features, matched to ``data`` by label, or by position if they have no index.
+            ``.`` then stands for these, and for no column of ``data``. Discoveries are sought, and
+            adjusted, among the features alone.
         keep, missing, kinship, weights, ar1
             As in the class. ``weights`` and ``ar1`` may name columns.
         """

@@ -39,10 +39,11 @@ from .._data.study import Observations, Study
 from .._data.tables.rows import Rows
 from . import version1, version2
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
-#: For each older version, what turns its state into that of the next.
-_MIGRATIONS = {1: version1.upgrade, 2: version2.upgrade}
+#: For each older version, what turns its state into that of the next. Version 4 only added fields,
+#: whose defaults say what version 3 meant.
+_MIGRATIONS = {1: version1.upgrade, 2: version2.upgrade, 3: lambda parts: parts}
 #: The records that migrations get as dicts of their fields. The last migration builds them.
 _CHANGED = (
     "study",
@@ -99,7 +100,7 @@ def from_state(state: dict[str, Any]) -> dict[str, Any]:
             f"versions up to {FORMAT_VERSION}. Upgrade hdlmm."
         )
     version = state["format_version"]
-    changed = _CHANGED if version < FORMAT_VERSION else ()
+    changed = _CHANGED if version < 3 else ()
     parts = {name: _decode(_as_dicts(value, changed)) for name, value in state.items()}
     for older in range(version, FORMAT_VERSION):
         parts = _MIGRATIONS[older](parts)
