@@ -15,10 +15,11 @@ from ._data.labels import ColumnSpec
 from ._data.study import Study
 from ._hypotheses.answers import ContrastTests, JointTest, TermTests
 from ._hypotheses.descriptions import described
+from ._hypotheses.groups import Groups, Method, check_method
 from ._hypotheses.pairwise import pairwise
-from ._hypotheses.signal_sets import signal_sets
+from ._hypotheses.signal_sets import effects_table, signal_sets
 from ._hypotheses.tester import Tester
-from ._hypotheses.trees import HierarchicalTest, cluster_columns, read_tree, run_hierarchy
+from ._hypotheses.trees import HierarchicalTest
 from ._mixedlm import MixedLMNames
 from ._prediction import predict_new, predict_observed, warn_kinship_is_unused
 from ._report.diagnostics import Diagnostics, diagnose
@@ -308,33 +309,56 @@ class HDMixedLMResults(MixedLMNames, Results):
 
     def group_test(
         self,
-        columns: ColumnSpec | Mapping[Hashable, ColumnSpec],
+        columns: ColumnSpec | Mapping[Hashable, ColumnSpec] | None = None,
         n_draws: int = 10000,
         seed: int = 0,
+        *,
+        method: Method | None = None,
+        by: Any = None,
     ) -> JointTest | pd.DataFrame:
-        """Test that every coefficient in a set is zero, by the maximum statistic.
+        """Test that every coefficient in a group is zero.
 
         Parameters
         ----------
-        columns : str, list or dict
-            Column names or formula terms, or a dict of named sets of them.
+        columns : str, list or dict, optional
+            Column names or formula terms, or a dict of named groups of them, which may overlap.
+            Without it or ``by``, the group is all the screened columns.
         n_draws, seed : int
             For the simulated p-value.
+        method : {"max", "score"}, optional
+            ``"max"``, the default, takes the largest ``|z|``, with each member adjusted for all the
+            others. ``"score"`` adjusts them only for the columns outside the group, and so finds
+            regions and pathways whose members are alike. It needs the data.
+        by : str, Series or dict, optional
+            The group of each screened column: a column of the features' description, or values
+            that are indexed by name. Kept columns are adjusted for.
 
         Returns
         -------
         JointTest or DataFrame
-            A dict gives one row a set: ``statistic``, ``pvalue``, ``n_tested``, the names that
-            are ``absent`` from the model, and those that are in it but ``untested``. These
-            p-values are not adjusted for the number of sets.
+            A dict or ``by`` gives one row a group: ``statistic``, ``pvalue``, ``n_tested``, the
+            names that are ``absent`` from the model, those that are in it but ``untested``,
+            ``pvalue_holm`` and ``pvalue_fdr`` across the groups, and the ``lead`` member.
+            ``"score"`` adds ``fragile`` and ``hidden_factor``, as in ``JointTest``.
         """
-        check_draws(n_draws, seed)
+        groups = self._groups(method, n_draws, seed)
+        if by is not None and columns is not None:
+            raise ValueError("columns and by both say what the groups are. Pass only one.")
+        if by is not None:
+            return groups.table(groups.read(by), method)
         if isinstance(columns, Mapping):
-            return self._tester.named_sets(columns, n_draws, seed)
-        return self._tester.one_set(columns, n_draws, seed)
+            return groups.named(columns, method)
+        return groups.one(columns, method)
 
     def hierarchical_test(
-        self, alpha: float = 0.05, *, tree: Any = None, n_draws: int = 10000, seed: int = 0
+        self,
+        alpha: float = 0.05,
+        *,
+        tree: Any = None,
+        n_draws: int = 10000,
+        seed: int = 0,
+        method: Method | None = None,
+        by: Any = None,
     ) -> HierarchicalTest:
         """Find the smallest significant clusters of columns, at family-wise level ``alpha``.
 
@@ -349,15 +373,19 @@ class HDMixedLMResults(MixedLMNames, Results):
             1 − abs(correlation), which needs the data and takes up to 20,000 tested columns.
         n_draws, seed : int
             For the clusters' simulated p-values.
+        method : {"max", "score"}, optional
+            The test of each cluster, as in ``group_test``.
+        by : str, Series or dict, optional
+            Groups, as in ``group_test``, in place of a tree. Each is halved again and again in
+            the columns' order, for any number of columns.
         """
         check_level(alpha)
+        return self._groups(method, n_draws, seed).hierarchy(tree, by, method, alpha)
+
+    def _groups(self, method: Method | None, n_draws: int, seed: int) -> Groups:
+        check_method(method)
         check_draws(n_draws, seed)
-        names: dict[int, str] = {}
-        if tree is None:
-            tree = cluster_columns(self._tester, self.model._study.data.exog)
-        else:
-            tree, names = read_tree(self._tester, tree)
-        return run_hierarchy(self._tester, tree, names, alpha, n_draws, seed)
+        return Groups(self.model._study, self._fit, self._tester, self._runner, n_draws, seed)
 
     def signal_sets(self, alpha: float = 0.05) -> pd.DataFrame:
         """Find sets of similar columns, each of which probably holds a column that matters.
@@ -373,6 +401,12 @@ class HDMixedLMResults(MixedLMNames, Results):
             ``pvalue`` by Bonferroni, which is at most ``alpha``, and each member's absolute ``z``
             when it takes the lead's place. ``discovery`` tells whether the lead is one by Holm's
             method, ``hidden_factor`` whether the set may owe to one, and ``note`` says why.
+
+            ``coef`` and ``std_err`` are the lead's effect beside the other leads, for one unit of
+            it. ``ci_lower`` and ``ci_upper`` bound the set's effect at level 1 − ``alpha``, and
+            allow for its selection. ``probability`` has each member's chance of being the one that
+            matters. A logistic model adds ``odds_ratio``, ``odds_ratio_lower`` and
+            ``odds_ratio_upper``.
         """
         check_level(alpha)
         return signal_sets(self.model._study, self._fit, self._tester, alpha, self._runner)
@@ -465,16 +499,21 @@ class HDMixedLMResults(MixedLMNames, Results):
         check_level(alpha)
         return summarise(self.model._study, self._fit, self._tester, yname, title, alpha, top)
 
-    def excerpt(self, columns: ColumnSpec | None = None, *, top: int = 10) -> Excerpt:
+    def excerpt(
+        self, columns: ColumnSpec | pd.DataFrame | None = None, *, top: int = 10
+    ) -> Excerpt:
         """Return a few rows, to pass to ``summary_col``, stargazer or maketables.
 
         Parameters
         ----------
-        columns : list of str, optional
-            Column names or formula terms. The default is the rows of ``summary(top=top)``.
+        columns : list of str or DataFrame, optional
+            Column names or formula terms. The default is the rows of ``summary(top=top)``. The
+            table of ``signal_sets`` gives a row for each set, with its adjusted p-value.
         top : int
             How many of the most significant columns to show, if ``columns`` is not given.
         """
+        if isinstance(columns, pd.DataFrame):
+            return Excerpt(self, partial(effects_table, columns))
         if columns is None:
             positions = leading_columns(self._fit, self._tester, top)
         else:

@@ -12,7 +12,7 @@ from scipy import stats
 from ._data.labels import ColumnSpec
 from ._glm import HDMixedGLMResults
 from ._hypotheses.descriptions import in_words
-from ._hypotheses.signal_sets import lead_description
+from ._hypotheses.signal_sets import effect_in_words, effects_table, lead_description
 from ._hypotheses.trees import HierarchicalTest
 from ._report.axes import GUIDE, PALE, PLAIN, STRONG, axes, literal
 from ._report.genome import CHROMOSOME, POSITION, along_genome, by_column, described_as
@@ -41,8 +41,8 @@ _MOST_MEMBERS = 8
 
 
 def forest(
-    result: HDMixedLMResults,
-    columns: ColumnSpec | None = None,
+    result: HDMixedLMResults | pd.DataFrame,
+    columns: ColumnSpec | pd.DataFrame | None = None,
     *,
     top: int = 15,
     alpha: float = 0.05,
@@ -50,17 +50,24 @@ def forest(
 ) -> "Axes":
     """Draw intervals for ``columns``, or for the kept and the ``top`` most significant ones.
 
-    The thin ends of each interval are its bias allowance. A logistic model gets odds ratios.
+    The table of ``signal_sets``, in the place of ``result`` or of ``columns``, gives the sets'
+    effects. The thin ends of each interval are its bias allowance. A logistic model gets odds
+    ratios.
     """
-    table = result.excerpt(columns, top=top).summary_frame(alpha)
-    if columns is None:
-        intercept = result._labels.names(
-            [] if result._fit.intercept is None else [result._fit.intercept]
+    check_level(alpha)
+    if isinstance(result, pd.DataFrame):
+        table, info, is_logistic = effects_table(result, alpha), None, "odds_ratio" in result
+    else:
+        table, info = (
+            result.excerpt(columns, top=top).summary_frame(alpha),
+            result.model._study.info,
         )
-        table = table.drop(intercept).dropna(subset="pvalue")  # The intercept would set the scale.
+        is_logistic = isinstance(result, HDMixedGLMResults)
+        if columns is None:  # The intercept would set the scale.
+            intercept = [] if result._fit.intercept is None else [result._fit.intercept]
+            table = table.drop(result._labels.names(intercept)).dropna(subset="pvalue")
     ax = axes(ax, height=1.4 + 0.25 * len(table))
     rows, allowance = np.arange(len(table)), table["bias_allowance"]
-    is_logistic = isinstance(result, HDMixedGLMResults)
     lower, upper = table["ci_lower"], table["ci_upper"]
 
     def shown(values: Any) -> Any:
@@ -76,8 +83,10 @@ def forest(
     ax.plot(shown(table["coef"].to_numpy()), rows, "o", color=STRONG, markersize=5)
     ax.set_xscale("log" if is_logistic else "linear")
     quantity = "Odds ratio" if is_logistic else "Coefficient"
-    ax.set_yticks(rows, [_with_description(name, result.model._study.info) for name in table.index])
-    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"{quantity} (not adjusted for multiple testing)")
+    ax.set_yticks(rows, [_with_description(name, info) for name in table.index])
+    are_sets = isinstance(result, pd.DataFrame) or isinstance(columns, pd.DataFrame)
+    caveat = "allowing for selection" if are_sets else "not adjusted for multiple testing"
+    ax.set(ylim=(max(len(table), 1) - 0.5, -0.5), xlabel=f"{quantity} ({caveat})")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
 
@@ -230,24 +239,31 @@ def random_effects(
 def signal_sets(sets: pd.DataFrame | HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
     """Draw each set's best members, by their evidence when they take the lead's place.
 
-    ``sets`` is what ``result.signal_sets()`` returns, or the result itself.
+    Each set has its effect above it, and each bar its member's probability. ``sets`` is what
+    ``result.signal_sets()`` returns, or the result itself.
     """
     sets = sets if isinstance(sets, pd.DataFrame) else sets.signal_sets()
     sizes = [min(len(members), _MOST_MEMBERS) for members in sets["members"]]
-    ax = axes(ax, height=1.2 + 0.22 * (sum(sizes) + len(sizes)))
+    ax = axes(ax, height=1.2 + 0.22 * (sum(sizes) + 2 * len(sizes)))
     ticks: dict[int, str] = {}
     top = 0
     for row, size in zip(sets.itertuples(), sizes, strict=True):
-        rows = top + 1 + np.arange(size)
-        ax.barh(rows, row.z[:size], color=[STRONG, *[PLAIN] * (size - 1)])
+        rows = top + 2 + np.arange(size)
+        bars = ax.barh(rows, row.z[:size], color=[STRONG, *[PLAIN] * (size - 1)])
+        chances = [f"{chance:.0%}" for chance in getattr(row, "probability", [])[:size]]
+        ax.bar_label(bars, chances or [""] * size, padding=2, size=7)
         heading = f"{count(len(row.members), 'member')}, adjusted p = {row.pvalue:.2g}"
         heading += "".join(f"; {text}" for text in lead_description(sets, row.Index)[:2])
-        heading = literal(heading)
-        ax.annotate(heading, (0, top), (4, -2), textcoords="offset points", va="center", size=8)
+        for line, text in enumerate([heading, effect_in_words(sets, row.Index)]):
+            place = 0, top + line
+            ax.annotate(
+                literal(text), place, (4, -2), textcoords="offset points", va="center", size=8
+            )
         ticks |= zip(rows.tolist(), map(literal, row.members), strict=False)
-        top += size + 1
+        top += size + 2
     if not sizes:
         ax.text(0.5, 0.5, "No signal set was found.", ha="center", transform=ax.transAxes)
+    ax.margins(x=0.08)
     ax.set_yticks(list(ticks), list(ticks.values()), size=8)
     ax.set(xlabel="|z| in the lead's place", ylim=(top, -0.6))
     return ax

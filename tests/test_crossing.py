@@ -35,6 +35,7 @@ ENTRY_POINTS = {
     "scan": lambda result, inputs: result.model.scan().pvalue,
     "signal_sets": sets,
     "group_test": lambda result, inputs: result.group_test(thirds(inputs)).pvalue,
+    "score test": lambda result, inputs: result.group_test(thirds(inputs), method="score").pvalue,
     "predict": predictions,
 }
 

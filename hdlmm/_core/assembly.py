@@ -13,7 +13,7 @@ from .fit import Cap, Fit, FittedTerm, Slope
 from .inference.allowances import combined
 from .inference.clustered import clustered
 from .inference.estimates import Errors, Estimates
-from .inference.satterthwaite import satterthwaite
+from .inference.satterthwaite import Sensitivity
 from .linalg import (
     Floats,
     Indices,
@@ -106,7 +106,7 @@ def with_errors(
         errors, factor = clustered(selected, clusters, factor)
     elif settings.use_t:
         basis, factor = np.linalg.qr(factor) if is_tall else (np.eye(len(factor)), factor)
-        errors = satterthwaite(selected, basis, at_optimum=settings.vc_method == "reml")
+        errors = Sensitivity(selected, at_optimum=settings.vc_method == "reml").in_basis(basis)
     else:
         return replace(estimates, factor=triangular_factor(factor)) if is_tall else estimates
     return Estimates.of(estimates.columns, estimates.values, factor, estimates.allowance, errors)

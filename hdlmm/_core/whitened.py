@@ -82,12 +82,23 @@ class WhitenedDesign:
             out[:, block] = self.columns(block)
         return out
 
+    def gram(self, index: Indices) -> Floats:
+        """Return X̃X̃ᵀ over these columns. It is whitened last, which costs less than each column."""
+        raw = np.zeros((len(self.y), len(self.y)))
+        for block in blocks(len(index), max(2**20 // len(self.y), 256)):
+            x = self.design.x[:, index[block]] * self.rescaling[index[block]]
+            raw += x @ x.T
+        return self.transform(self.transform(raw).T)
+
     def correlate(self, residual: Floats) -> Floats:
         """Return rᵀX̃ / N, as it was before the projection if r is not orthogonal to ``basis``."""
         return self.covariance.on_raw(residual).T @ self.design.x * (self.rescaling / len(residual))
 
     def best_outside(
-        self, threshold: float, root: Callable[[Floats, Floats], Floats]
+        self,
+        threshold: float,
+        root: Callable[[Floats, Floats], Floats],
+        barred: Indices | None = None,
     ) -> int | None:
         """Return the column to add, if any has both z² and its root² above ``threshold``.
 
@@ -95,6 +106,8 @@ class WhitenedDesign:
         """
         size = np.sqrt(len(self.y))
         z = size * self.correlate(self.residual) / self.covariance.sigma
+        if barred is not None:
+            z[barred] = 0
         passing = np.flatnonzero(z**2 > threshold)
         passing = passing[np.argsort(-np.abs(z[passing]), kind="stable")]
         for block in blocks(len(passing), _TRIED_AT_ONCE):

@@ -189,6 +189,7 @@ def _described(study: Study, features: Features, fixed: list[Term], factors: Fac
     info = features.info.loc[[*features.info.index, *derived.values()]]
     return replace(
         study,
+        labels=replace(labels, sources=derived),
         columns=replace(study.columns, covariates=covariates),
         info=info.set_axis([*features.info.index, *derived]),
         genotypes=are_genotypes(features),

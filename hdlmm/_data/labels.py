@@ -40,6 +40,7 @@ class Labels:
     vc_columns: list[list[list[str]]]  # by component, then by group
     factors: list[FactorLabels] = field(default_factory=list)
     relatives: list[str] = field(default_factory=list)  # in the kinship matrix, without a response
+    sources: dict[str, str] = field(default_factory=dict)  # the feature behind a derived column
 
     @cached_property
     def index(self) -> pd.Index:

@@ -15,7 +15,7 @@ _MAXIMUM = "the largest |z|, not an F or chi-squared statistic"
 
 @dataclass(frozen=True, repr=False)
 class JointTest:
-    """A test that several equations all hold, by the paper's maximum statistic.
+    """A test that several equations all hold, by the paper's maximum statistic or by scores.
 
     Attributes
     ----------
@@ -28,6 +28,13 @@ class JointTest:
     fvalue, df_denom, f_pvalue : float
         For a model held whole, also Wald's F, its denominator degrees of freedom and its p-value,
         as lmerTest and clubSandwich give them. They are NaN after screening.
+    method : str
+        ``"max"``, or ``"score"`` for that method of ``group_test``, which also has the next three.
+    lead : str
+        The member with most evidence.
+    fragile, hidden_factor : bool
+        Whether a significant result vanishes without one row or one group of rows, and whether it
+        does beside the leading principal components of the columns.
     """
 
     statistic: float
@@ -36,6 +43,10 @@ class JointTest:
     fvalue: float = np.nan
     df_denom: float = np.nan
     f_pvalue: float = np.nan
+    method: str = "max"
+    lead: str | None = None
+    fragile: bool = False
+    hidden_factor: bool = False
 
     @property
     def df_num(self) -> int:
@@ -45,6 +56,13 @@ class JointTest:
     def summary(self) -> str:
         """Describe the test."""
         last = "The p-value includes the bias allowance."
+        if self.method == "score":
+            last += " It rests on one row or one group of rows." * self.fragile
+            last += " It may owe to a hidden factor." * self.hidden_factor
+            return (
+                f"Score test of {count(len(self.null), 'column')}\nH0: {listing(self.null)}\n"
+                f"p-value = {self.pvalue:.4g}, led by {self.lead}\n{last}"
+            )
         if np.isfinite(self.fvalue):
             last = (
                 f"Wald's F = {self.fvalue:.4f}, with {self.df_denom:.4g} denominator df: "

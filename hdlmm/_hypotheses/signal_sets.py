@@ -2,24 +2,29 @@
 
 import textwrap
 from collections.abc import Hashable
+from dataclasses import astuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._core.assembly import as_fitted
-from .._core.checks.signal_sets import SignalSet, find_signal_sets
-from .._core.design.hidden_factors import omitted_factors, sharpened
-from .._core.design.standardise import standardise
-from .._core.families import FAMILIES
+from .._core.checks.signal_sets import Effect, SignalSet, find_signal_sets
 from .._core.fit import Fit
 from .._data.study import Study
 from .._utils.messages import count, listing, untypeset, warn
 from .._utils.parallel import Runner
 from ..exceptions import ConvergenceWarning, EstimatorWarning
 from .descriptions import MOST_DESCRIBED, described, in_words
+from .refitting import Refitting
 from .tester import Tester
 
-_OWN_COLUMNS = ["lead", "members", "pvalue", "z", "discovery", "hidden_factor", "note"]
+_OWN_COLUMNS = [
+    *["lead", "members", "pvalue", "z", "discovery", "hidden_factor", "note"],
+    *["coef", "std_err", "ci_lower", "ci_upper", "probability"],
+    *["odds_ratio", "odds_ratio_lower", "odds_ratio_upper"],
+]
+#: The keys in ``attrs`` for the level of the intervals, and for each lead's ``Effect``.
+_ALPHA, _EFFECTS = "hdlmm.alpha", "hdlmm.effects"
 
 
 class SignalSets(pd.DataFrame):
@@ -32,21 +37,60 @@ class SignalSets(pd.DataFrame):
             return "No signal set was found."
         lines = [f"{count(len(self), 'signal set')}. In each, one member probably matters."]
         for number, row in zip(self.index, self.itertuples(), strict=True):
-            text = f"{number}: {listing(row.members, 20)} (adjusted p = {row.pvalue:.2g})"
+            text = f"{number}: {_members_in_words(row)} (adjusted p = {row.pvalue:.2g})"
             lines += textwrap.wrap(text, 79, subsequent_indent="   ", break_on_hyphens=False)
             about = lead_description(self, number)
-            note = f"Lead: {', '.join(about[:MOST_DESCRIBED])}. " * bool(about) + getattr(
-                row, "note", ""
-            )
-            lines += textwrap.wrap(
-                note, 79, initial_indent="   ", subsequent_indent="   ", break_on_hyphens=False
-            )
+            note = f"Lead: {', '.join(about[:MOST_DESCRIBED])}. " * bool(about)
+            for text in (effect_in_words(self, number), note + getattr(row, "note", "")):
+                lines += textwrap.wrap(
+                    text, 79, initial_indent="   ", subsequent_indent="   ", break_on_hyphens=False
+                )
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        formats = {"members": lambda names: listing(names, 20), "pvalue": "{:.2g}".format}
-        table = self.drop(columns="z", errors="ignore").to_html(formatters=formats)
-        return untypeset(table)
+        table = pd.DataFrame(self).drop(columns=["z", "probability"], errors="ignore")
+        if "members" in table:
+            table["members"] = [_members_in_words(row) for row in self.itertuples()]
+        with pd.option_context("display.max_colwidth", None):
+            html = table.to_html(formatters={"pvalue": "{:.2g}".format})
+        return untypeset(html)
+
+
+def _members_in_words(row: Any) -> str:
+    """List a set's members, each with its probability if there are several."""
+    if len(row.members) == 1 or not hasattr(row, "probability"):
+        return listing(row.members, 20)
+    pairs = zip(row.members, row.probability, strict=True)
+    return listing([f"{name} [{chance:.0%}]" for name, chance in pairs], 20)
+
+
+def effect_in_words(sets: pd.DataFrame, number: Hashable) -> str:
+    """Word one set's effect and interval, or nothing if the table has lost them."""
+    name, columns = "Effect", ["coef", "ci_lower", "ci_upper"]
+    if "odds_ratio" in sets:
+        name, columns = "Odds ratio", ["odds_ratio", "odds_ratio_lower", "odds_ratio_upper"]
+    if not set(columns) <= set(sets.columns):
+        return ""
+    effect, lower, upper = sets.loc[number, columns]
+    level = f"{100 * (1 - sets.attrs[_ALPHA]):g}% " if _ALPHA in sets.attrs else ""
+    return f"{name} {effect:.3g}, {level}interval {lower:.3g} to {upper:.3g}."
+
+
+def effects_table(sets: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Return the sets as rows of ``summary_frame``, with intervals at level 1 − ``alpha``."""
+    known = sets.attrs.get(_EFFECTS, {})
+    if not {"lead", "members", "pvalue"} <= set(sets.columns) or set(sets["lead"]) - set(known):
+        raise ValueError(
+            "The table is not one of signal sets. Pass result.signal_sets(), or rows of it."
+        )
+    rows = {}
+    for row in sets.itertuples():
+        effect = Effect(*known[row.lead])
+        name = row.lead + f" (set of {len(row.members)})" * (len(row.members) > 1)
+        numbers = [effect.coef, effect.bse, effect.coef / effect.bse, effect.allowance, row.pvalue]
+        rows[name] = [*numbers, *effect.limits(alpha)]
+    columns = ["coef", "std_err", "z", "bias_allowance", "pvalue", "ci_lower", "ci_upper"]
+    return pd.DataFrame(list(rows.values()), list(rows), columns, dtype=float)
 
 
 def lead_description(sets: pd.DataFrame, number: Hashable) -> list[str]:
@@ -59,21 +103,17 @@ def signal_sets(
     study: Study, fit: Fit, tester: Tester, alpha: float, runner: Runner
 ) -> pd.DataFrame:
     """Search the screened columns, or all of a model held whole."""
-    data, columns = study.data, study.columns
     if fit.settings.cov_type == "cluster":
         warn(
             "Signal sets rest on the model's errors, not on the robust ones. Check each set with "
-            "group_test, which does use them.",
+            "group_test(method='score'), which does use them.",
             EstimatorWarning,
         )
     kept = np.union1d([] if fit.is_whole else fit.kept, fit.covariates).astype(np.intp)
-    design = standardise(data.exog, columns.intercept, kept, columns.terms, data.gaps)
-    design = design.adjusted_for(sharpened(design, fit.hidden_scores.reshape(study.nobs, -1)))
-    support = np.union1d(design.keep, np.flatnonzero(np.isin(design.columns, fit.selected)))
-    random, variances = as_fitted(data.exog, data.random_design(), fit)
-    omitted = omitted_factors(design, random, 0 if fit.is_whole else fit.settings.hidden_factors)
-    judge = FAMILIES[fit.settings.family].judge(data.endog, random, variances)
-    found, capped = find_signal_sets(design, judge, support, variances, alpha, omitted, runner)
+    again = Refitting.of(study, fit, kept)
+    found, capped = find_signal_sets(
+        again.design, again.judge, again.selected, again.variances, alpha, again.omitted, runner
+    )
     if capped:
         warn(
             "The search for signal sets ran out of rows, for its columns or for their gaps, so "
@@ -90,7 +130,20 @@ def signal_sets(
         "hidden_factor": pd.Series([one.hidden for one in found], dtype=bool),
         "note": pd.Series([_note(one, study, fit, tester, alpha) for one in found], dtype=object),
     }
-    return SignalSets(described(pd.DataFrame(table), study, table["lead"]))
+    effects = np.reshape(
+        [(one.effect.coef, one.effect.bse, *one.effect.limits(alpha)) for one in found], (-1, 4)
+    )
+    table |= zip(["coef", "std_err", "ci_lower", "ci_upper"], effects.T, strict=True)
+    table["probability"] = pd.Series([one.probabilities for one in found], dtype=object)
+    if study.event is not None:
+        ratios = np.exp(effects[:, [0, 2, 3]].clip(max=700))
+        table |= zip(["odds_ratio", "odds_ratio_lower", "odds_ratio_upper"], ratios.T, strict=True)
+    sets = SignalSets(described(pd.DataFrame(table), study, table["lead"]))
+    sets.attrs[_ALPHA] = alpha
+    sets.attrs[_EFFECTS] = {
+        names[0]: astuple(one.effect) for names, one in zip(members, found, strict=True)
+    }
+    return sets
 
 
 def _note(found: SignalSet, study: Study, fit: Fit, tester: Tester, alpha: float) -> str:

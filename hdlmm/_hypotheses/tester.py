@@ -1,6 +1,6 @@
 """Answer hypotheses about named columns."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -15,9 +15,9 @@ from .._core.inference.estimates import Estimates
 from .._core.inference.joint_tests import maximum_test, wald_f, westfall_young
 from .._core.inference.shortlist import holm_adjusted, leading, pvalues_up_to
 from .._core.linalg import Floats, Indices
-from .._data.labels import ColumnSpec, Labels
+from .._data.labels import Labels
 from .._utils.checks import check_choice
-from .._utils.messages import count, listing, quoted, warn
+from .._utils.messages import listing, quoted, warn
 from ..exceptions import UntestedColumnsWarning
 from .answers import ContrastTests, JointTest, TermTests
 from .syntax import Hypothesis, read_hypothesis
@@ -71,7 +71,32 @@ class Tester:
         repeats = {j: parts[0] for j, parts in self._aliases.items() if len(parts) == 1}
         return {j: twin for j, twin in repeats.items() if twin != self.intercept}
 
-    def _advise_twins(self, left_out: Indices) -> str:
+    def through_twins(self, columns: Indices) -> tuple[Indices, Indices]:
+        """Return the estimable columns that stand for these, and those that none stands for."""
+        is_plain = ~np.isin(columns, list(self._aliases)) & (columns != self.intercept)
+        others = columns[~is_plain].tolist()
+        twins = [self.twins[j] for j in others if j in self.twins]
+        found = np.union1d(columns[is_plain], twins).astype(np.intp)
+        covered = set(found.tolist()) if others else set()
+        parts = {j: set(self._aliases.get(j, ())) - {self.intercept} for j in others}
+        return found, np.array([j for j in others if not parts[j] or parts[j] - covered], np.intp)
+
+    def best_member(self, columns: Indices) -> tuple[int, float]:
+        """Return the most significant of a set, and its p-value times the size of the set."""
+        tested = self.tested(columns)
+        if len(tested) == 0:
+            return -1, 1.0
+        estimates = self.estimates
+        if estimates.swap_allowance is not None:
+            allowance = estimates.swap_allowance.copy()
+            allowance[self.slots[self.stand_ins.settled_within(tested)]] = 0
+            estimates = replace(estimates, swap_allowance=allowance)
+        best = leading(estimates, self.slots[tested], 1)
+        pvalue = estimates.take(best).coefficients.pvalues[0]
+        return int(estimates.columns[best[0]]), float(np.clip(len(tested) * pvalue, 1e-300, 1))
+
+    def advise_twins(self, left_out: Indices) -> str:
+        """Say how the maximum test can cover the exact copies that it left out."""
         names = self.labels.columns
         pairs = [
             f"{names[self.twins[j]]!r} for {names[j]!r}"
@@ -176,9 +201,8 @@ class Tester:
     def _is_unbiased(self) -> bool:
         return self._is_whole and not self.estimates.total_allowance.any()
 
-    def one_set(self, spec: ColumnSpec, n_draws: int, seed: int) -> JointTest:
+    def one_set(self, columns: Indices, n_draws: int, seed: int) -> JointTest:
         """Test that every column of a set is zero."""
-        columns = np.sort(self.labels.require(spec, "The set"))
         if len(columns) == 0:
             raise ValueError("The set is empty. Name at least one column.")
         tested = self.tested(columns)
@@ -186,7 +210,7 @@ class Tester:
         if len(left_out := self.left_out(columns)):
             warn(
                 f"The test leaves out {quoted(self.labels.names(left_out))}: {_WHY_UNTESTED}."
-                + self._advise_twins(left_out),
+                + self.advise_twins(left_out),
                 UntestedColumnsWarning,
             )
         null = [f"{name} = 0" for name in self.labels.names(tested)]
@@ -239,35 +263,6 @@ class Tester:
             )
         return slots
 
-    def named_sets(
-        self, sets: Mapping[Hashable, ColumnSpec], n_draws: int, seed: int
-    ) -> pd.DataFrame:
-        """Test each set, and report the names that it had to do without."""
-        rows, short = [], {}
-        all_left_out: list[int] = []
-        for key, spec in sets.items():
-            columns, absent = self.labels.find(spec)
-            tested = np.sort(self.tested(columns))
-            left_out = self.left_out(columns)
-            all_left_out += left_out.tolist()
-            untested = self.labels.names(left_out)
-            rows.append([*self._maximum(tested, n_draws, seed), len(tested), absent, untested])
-            if absent or untested or len(tested) == 0:
-                short[key] = absent + untested
-        table = pd.DataFrame(
-            rows, list(sets), ["statistic", "pvalue", "n_tested", "absent", "untested"]
-        )
-        if short:
-            lacking = dict.fromkeys(name for names in short.values() for name in names)
-            warn(
-                f"{count(len(short), 'set')} ({quoted(short)}) could not be tested in full, for "
-                f"want of {quoted(lacking) or 'any column'}. The table's 'absent' and 'untested' "
-                "columns list the names to check; a set with none left has a NaN p-value."
-                + self._advise_twins(np.unique(all_left_out)),
-                UntestedColumnsWarning,
-            )
-        return table
-
     def terms(
         self,
         skip_single: bool,
@@ -300,7 +295,7 @@ class Tester:
         if self._is_unbiased and len(tested):
             f, df, pvalue = wald_f(self.take(tested), any_coding=True)
             return [f, pvalue, len(tested), df]
-        return [*self._maximum(tested, n_draws, seed), len(tested), np.nan]
+        return [*self.maximum(tested, n_draws, seed), len(tested), np.nan]
 
     def constraint(self, spec: Any, n_draws: int, seed: int) -> list[float]:
         """Return the same for a hypothesis."""
@@ -311,7 +306,8 @@ class Tester:
         test = self.all_rows(spec, n_draws, seed)
         return [test.statistic, test.pvalue, test.df_num, test.df_denom]
 
-    def _maximum(self, columns: Indices, n_draws: int, seed: int) -> tuple[float, float]:
+    def maximum(self, columns: Indices, n_draws: int, seed: int) -> tuple[float, float]:
+        """Return the largest |z| of these columns, and its p-value."""
         if len(columns) == 0:
             return np.nan, np.nan
         return maximum_test(self._as_set(columns), n_draws, seed)

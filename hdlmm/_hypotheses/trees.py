@@ -1,7 +1,8 @@
 """The hierarchical test's trees and result, with names."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -136,11 +137,39 @@ def _read_nested(tester: Tester, slots: Indices, given: Any) -> tuple[Tree, dict
     return tree, {number(node): name for node, name in names.items()}
 
 
+def halve_groups(tester: Tester, groups: Mapping[Hashable, Indices]) -> tuple[Tree, dict[int, str]]:
+    """Put the groups under one root, and halve each in the columns' order, down to single ones."""
+    tested = {name: tester.tested(columns) for name, columns in groups.items()}
+    tested = {name: columns for name, columns in tested.items() if len(columns)}
+    if not tested:
+        raise ValueError("by holds no column that was tested. Fit with other targets.")
+    leaves = tester.slots[np.concatenate(list(tested.values()))]
+    nodes: list[list[int]] = []
+    heights: list[float] = []
+
+    def halve(start: int, stop: int) -> int:
+        if stop - start == 1:
+            return start
+        middle = (start + stop) // 2
+        nodes.append([halve(start, middle), halve(middle, stop)])
+        heights.append(np.ceil(np.log2(stop - start)))
+        return len(leaves) + len(nodes) - 1
+
+    ends = np.cumsum([0, *map(len, tested.values())]).tolist()
+    tops = [halve(start, stop) for start, stop in pairwise(ends)]
+    tree = Tree(leaves, [*nodes, tops], np.array([*heights, max(heights, default=0) + 1]))
+    return tree, dict(zip(tops, map(str, tested), strict=True))
+
+
 def run_hierarchy(
-    tester: Tester, tree: Tree, names: Mapping[int, str], alpha: float, n_draws: int, seed: int
+    tester: Tester,
+    test_cluster: Callable[[Indices], tuple[float, float]],
+    tree: Tree,
+    names: Mapping[int, str],
+    alpha: float,
 ) -> HierarchicalTest:
-    """Test the tree, and label the outcome."""
-    tested = descend(lambda slots: tester.cluster(slots, alpha, n_draws, seed), tree, alpha)
+    """Test the tree as ``descend`` does, and label the outcome."""
+    tested = descend(test_cluster, tree, alpha)
     refined = {test.parent for test in tested if test.pvalue <= alpha}
     members = [_with_copies(tester, tester.estimates.columns[test.members]) for test in tested]
     rows = [

@@ -37,7 +37,11 @@ def leading_columns(fit: Fit, tester: Tester, top: int | None) -> Indices:
     if len(first) + top >= len(everything):
         return everything
     others = tester.family[~np.isin(tester.family, first)]
-    return np.array([*first, *tester.ranked(others, top)], dtype=np.intp)
+    selected = np.intersect1d(others, fit.selected)
+    ranked = tester.ranked(np.union1d(tester.ranked(others, top), selected), top + len(selected))
+    # Among near copies every adjusted p-value is 1, and only screening knows where the signal is.
+    order = np.lexsort((~np.isin(ranked, selected), tester.holm[ranked]))
+    return np.array([*first, *ranked[order][:top]], dtype=np.intp)
 
 
 def summarise(
@@ -218,4 +222,7 @@ def _next_steps(fit: Fit, found: Indices) -> Iterator[str]:
     if fit.settings.estimator == "ridge":
         yield 'For more power than "ridge" has, use fit(estimator="gls").'
     if np.isin(found, fit.kept).all():
-        yield "No screened column stands out alone. signal_sets() looks for sets of them."
+        yield (
+            "No screened column stands out alone. signal_sets() looks for sets of them, and "
+            'group_test(method="score") asks whether any of them matters.'
+        )

@@ -76,6 +76,7 @@ def test_without_signals_sets_are_rare(rng):
         "discovery",
         "hidden_factor",
         "note",
+        *["coef", "std_err", "ci_lower", "ci_upper", "probability"],
     ]
 
 

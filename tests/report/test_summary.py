@@ -22,7 +22,10 @@ def test_the_summary_fits_on_a_screen_and_says_what_it_hides(wide):
     assert isinstance(summary, summary2.Summary)
     assert len(lines) <= 40
     assert max(map(len, lines)) <= 80
-    most = wide.pvalues.drop(["const", "x77"]).nsmallest(10).index
+    table = wide.summary_frame().drop(["const", "x77"])
+    most = table.sort_values(
+        ["pvalue_holm", "selected", "pvalue"], ascending=[True, False, True]
+    ).index[:10]
     assert list(summary.tables[1].index) == ["const", "x77", *most]
     text = " ".join(" ".join(lines).split())
     for phrase in [

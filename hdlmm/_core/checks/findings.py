@@ -7,7 +7,7 @@ import numpy as np
 
 from ..design.terms import Term
 from ..inference.estimates import Estimates
-from ..inference.satterthwaite import satterthwaite
+from ..inference.satterthwaite import Sensitivity
 from ..inference.shortlist import holm_adjusted, leading, pvalues_up_to
 from ..linalg import Floats, Indices
 from ..screening.pairs import StandInPair, is_tight
@@ -222,7 +222,6 @@ def _few_df(selected: WhitenedDesign, scores: dict[int, Floats]) -> dict[int, fl
     """Return the degrees of freedom of least squares on Ŝ, for the columns that have few."""
     if not scores:
         return {}
-    basis, factor = np.linalg.qr(np.column_stack(list(scores.values())))
-    df = satterthwaite(selected, basis, at_optimum=False).df(factor)
+    df = Sensitivity(selected, at_optimum=False).df(np.column_stack(list(scores.values())))
     names = selected.design.columns[list(scores)].tolist()
     return {j: float(value) for j, value in zip(names, df, strict=True) if value < FEW_DF}

@@ -9,12 +9,13 @@ from functools import lru_cache, partial
 from itertools import count
 
 import numpy as np
-from scipy.special import ndtri, stdtr
+from scipy.special import ndtri, softmax, stdtr, stdtrit
 
 from ..._utils.parallel import Runner
 from ..design.standardise import Design
-from ..design.terms import Term
-from ..inference.satterthwaite import satterthwaite
+from ..design.terms import Term, with_whole_terms
+from ..inference.satterthwaite import Sensitivity
+from ..inference.selective import selective_interval
 from ..linalg import Floats, Indices
 from ..random_effects import Background, Covariance, Variances
 from ..variance_components.likelihood import Likelihood
@@ -32,6 +33,27 @@ _STAYS = 0.8
 _DECISIVE = 14.0
 # With fewer columns outside Ŝ, h would follow single signals and hide the rest.
 _FEW_OUTSIDE = 20
+# A set's interval allows for a missed signal of this z on any one column outside it.
+_MISSED_Z = 0.5
+
+
+@dataclass(frozen=True)
+class Effect:
+    """A lead's coefficient beside the other leads, in the data's units."""
+
+    coef: float
+    bse: float
+    allowance: float  # for what missed signals can add to it
+    threshold: float  # the |coef| / bse that it had to pass, on the normal scale
+    df: float
+
+    def limits(self, alpha: float) -> tuple[float, float]:
+        """Return an interval that allows for the lead's selection, and for that bias."""
+        bse = self.bse * stdtrit(self.df, alpha / 2) / ndtri(alpha / 2)
+        lower, upper = selective_interval(self.coef / bse, self.threshold * self.bse / bse, alpha)
+        # Just above the threshold the limits would both lie below the estimate.
+        lower, upper = min(lower * bse, self.coef), max(upper * bse, self.coef)
+        return lower - self.allowance, upper + self.allowance
 
 
 @dataclass(frozen=True)
@@ -42,6 +64,12 @@ class SignalSet:
     z: list[float]  # each one's statistic in the lead's place
     pvalue: float  # the lead's, by Bonferroni
     hidden: bool  # whether the lead misses its level beside the hidden factors
+    effect: Effect
+
+    @property
+    def probabilities(self) -> list[float]:
+        """Each member's chance of being the one that matters, if one does and all began equal."""
+        return softmax(np.square(self.z) / 2).tolist()
 
 
 def find_signal_sets(
@@ -89,15 +117,48 @@ def find_signal_sets(
     swaps, threshold = search.swaps, search.threshold
     leads = np.array([swap.column for swap in swaps], dtype=np.intp)
     ratios = judge.of_selected(model, leads)
-    pvalues = np.minimum(n_tests * _t_pvalues(model, leads, ratios), 1)
-    found = [(p, swap) for p, swap in zip(pvalues.tolist(), swaps, strict=True) if p <= alpha]
+    directions = model.unique_directions(leads)
+    df = np.full(len(leads), np.inf)
+    if judge.is_exact and len(leads):
+        df = Sensitivity(model, at_optimum=False).df(directions)
+    roots = ratios * np.abs(model.response @ directions) / model.covariance.sigma
+    pvalues = np.minimum(n_tests * 2 * stdtr(df, -roots), 1)
+    thresholds = -stdtrit(df, alpha / 2 / n_tests) / ratios
     hidden = owed_to_factors(model, leads, ratios, omitted, alpha / n_tests)
+    whole = _with_terms(model, terms)
     sets: list[SignalSet] = []
-    for pvalue, swap in sorted(found, key=lambda pair: pair[0]):
-        z = _members(swap, min(_STAYS * threshold, _DECISIVE), design, terms)
-        if all(other.members[0] != next(iter(z)) for other in sets):  # One set for each term.
-            sets.append(SignalSet(list(z), list(z.values()), pvalue, swap.column in hidden))
+    for i in np.argsort(pvalues, kind="stable")[: np.count_nonzero(pvalues <= alpha)]:
+        z = _members(swaps[i], min(_STAYS * threshold, _DECISIVE), design, terms)
+        members = list(z)
+        if all(other.members[0] != members[0] for other in sets):  # One set for each term.
+            effect = _effect(whole, members, float(thresholds[i]), float(df[i]))
+            is_hidden = leads[i] in hidden
+            sets.append(SignalSet(members, list(z.values()), float(pvalues[i]), is_hidden, effect))
     return sets, search.capped or len(rows) > 0
+
+
+def _with_terms(model: WhitenedDesign, terms: list[Term]) -> WhitenedDesign:
+    """Complete the leads' terms, without which the user's coefficients do not exist."""
+    if not terms:
+        return model
+    design = replace(model.design, terms=terms)
+    added = np.setdiff1d(with_whole_terms(model.support, terms), model.support)
+    support = np.sort(design.independent(np.append(model.support, added)))
+    return WhitenedDesign(design, model.y, support, model.covariance)
+
+
+def _effect(model: WhitenedDesign, members: list[int], threshold: float, df: float) -> Effect:
+    """Estimate the first member's coefficient. Its allowance is for columns outside the set."""
+    design, sigma = model.design, model.covariance.sigma
+    lead = np.searchsorted(design.columns, members[:1])
+    weights = design.decoding(lead, model.support)[0] / design.spread[lead]
+    score = model.scores()[:, model.n_constant :] @ weights
+    bse = sigma * float(np.linalg.norm(score))
+    others = ~np.isin(design.columns, members) & (model.norms > 0)
+    sizes = np.sqrt(model.covariance.whitened_norms(design.x)[others])
+    leakage = np.abs(model.covariance.on_raw(score) @ design.x)[others] / sizes
+    allowance = _MISSED_Z * sigma * float(leakage.max(initial=0))
+    return Effect(float(model.response @ score), bse, allowance, threshold, df)
 
 
 def _background(design: Design) -> Background:
@@ -167,17 +228,6 @@ class _Search:
         supports = (np.sort(columns) for _, columns in options)
         unseen = (new for new in supports if new.tobytes() not in self._seen)
         return next((new for new in unseen if self._judge.allows(model, new)), None)
-
-
-def _t_pvalues(model: WhitenedDesign, columns: Indices, ratios: Floats) -> Floats:
-    if len(columns) == 0:
-        return np.empty(0)
-    directions = model.unique_directions(columns)
-    df: Floats | float = np.inf
-    if not model.covariance.random.is_working:
-        basis, factor = np.linalg.qr(directions)
-        df = satterthwaite(model, basis, at_optimum=False).df(factor)
-    return 2 * stdtr(df, -ratios * np.abs(model.response @ directions) / model.covariance.sigma)
 
 
 def _members(swap: Swaps, limit: float, design: Design, terms: list[Term]) -> dict[int, float]:

@@ -1,6 +1,7 @@
 """Joint tests and adjustments that allow for the remaining bias."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtr
@@ -72,6 +73,19 @@ def null_maxima(factor: Floats, shift: Floats | None, n_draws: int, seed: int) -
     return maxima
 
 
+def correlated_maxima(units: Floats, n_draws: int, seed: int) -> Floats:
+    """Draw max_j |u_jᵀW| for a few unit columns, where W is standard normal."""
+    correlations = units.T @ units + 1e-8 * np.eye(units.shape[1])
+    normals = _normals(n_draws, seed, -(-len(correlations) // 32) * 32)[: len(correlations)]
+    return np.abs(np.linalg.cholesky(correlations).astype(np.float32) @ normals).max(axis=0)
+
+
+@lru_cache(4)
+def _normals(n_draws: int, seed: int, size: int) -> np.ndarray:
+    """Drawing takes longer than all else in the test of a small group, so groups share draws."""
+    return np.random.default_rng(seed).standard_normal((size, n_draws), dtype=np.float32)
+
+
 def _canonical_root(factor: Floats) -> np.ndarray:
     """Rotate F, with unit columns, to a form that depends on FᵀF alone and is never tall.
 
@@ -99,3 +113,8 @@ def holm(pvalues: Floats) -> Floats:
     adjusted = np.empty_like(pvalues)
     adjusted[order] = np.maximum.accumulate(pvalues[order] * np.arange(len(order), 0, -1))
     return np.minimum(adjusted, 1)
+
+
+def simes(pvalues: Floats) -> float:
+    """Combine p-values that depend on each other positively, if at all, by Simes' rule."""
+    return float(np.min(np.sort(pvalues) * len(pvalues) / np.arange(1, len(pvalues) + 1)))

@@ -48,21 +48,38 @@ class Satterthwaite:
         return 1.0, float(2 * mean / (mean - len(df)))
 
 
-def satterthwaite(selected: WhitenedDesign, basis: Floats, at_optimum: bool) -> Satterthwaite:
-    """Prepare for factors that are written in an orthonormal (N, r) ``basis``.
+class Sensitivity:
+    """How the variance of a score moves with θ, in units of the standard errors of θ̂.
 
     At the REML optimum A is the inverse of the observed information. Elsewhere that need not be
     positive, and the expected information serves.
     """
-    covariance, design = selected.covariance, selected.design
-    random, variances = covariance.random, covariance.variances
-    likelihood = Likelihood(design.submodel(selected.support), selected.y, random, True)
-    parameters = likelihood.parameters
-    information = (
-        likelihood.information(variances)
-        if at_optimum
-        else likelihood.information_at(covariance, _FEW_EFFECTS)
-    )
-    weights = covariance.on_raw(basis) / covariance.sigma
-    gradients = np.array([weights.T @ d for d in parameters.derivatives(variances, weights)])
-    return Satterthwaite(np.tensordot(inverse_root(information).T, gradients, axes=1))
+
+    def __init__(self, selected: WhitenedDesign, at_optimum: bool) -> None:
+        self._covariance = covariance = selected.covariance
+        x = selected.design.submodel(selected.support)
+        likelihood = Likelihood(x, selected.y, covariance.random, True)
+        self._parameters = likelihood.parameters
+        information = (
+            likelihood.information(covariance.variances)
+            if at_optimum
+            else likelihood.information_at(covariance, _FEW_EFFECTS)
+        )
+        self._root = inverse_root(information)
+
+    def _moved(self, scores: Floats) -> tuple[Floats, list[Floats]]:
+        weights = self._covariance.on_raw(scores) / self._covariance.sigma
+        return weights, self._parameters.derivatives(self._covariance.variances, weights)
+
+    def in_basis(self, basis: Floats) -> Satterthwaite:
+        """Prepare for factors that are written in an orthonormal (N, r) ``basis``."""
+        weights, derivatives = self._moved(basis)
+        gradients = np.array([weights.T @ d for d in derivatives])
+        return Satterthwaite(np.tensordot(self._root.T, gradients, axes=1))
+
+    def df(self, scores: Floats) -> Floats:
+        """Return the degrees of freedom of each of these (N, k) scores."""
+        sizes = np.sqrt(squared_norms(scores))
+        weights, derivatives = self._moved(scores / np.where(sizes > 0, sizes, 1))
+        gradients = np.array([np.einsum("ij,ij->j", weights, d) for d in derivatives])
+        return 2 / np.maximum(squared_norms(self._root.T @ gradients), 1e-12)

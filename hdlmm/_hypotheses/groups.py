@@ -1,0 +1,351 @@
+"""Tests of groups of columns, with names."""
+
+import itertools
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
+import pandas as pd
+
+from .._core.checks.group_tests import GroupTest, GroupTester
+from .._core.fit import Fit
+from .._core.inference.clustered import Clustered
+from .._core.inference.joint_tests import holm, simes
+from .._core.linalg import Indices
+from .._core.settings import LEVEL
+from .._data.labels import ColumnSpec
+from .._data.study import Study
+from .._data.tables.columns import is_blank
+from .._utils.checks import check_choice
+from .._utils.messages import count, quoted, suggestion, warn
+from .._utils.parallel import Runner
+from ..exceptions import EstimatorWarning, FragileDiscoveryWarning, UntestedColumnsWarning
+from .answers import JointTest
+from .refitting import Refitting
+from .tester import Tester, false_discovery_rates
+from .trees import HierarchicalTest, cluster_columns, halve_groups, read_tree, run_hierarchy
+
+Method = Literal["max", "score"]
+
+# Members with this |r| cancel much of each other's evidence in the maximum test.
+_MASKING = 0.8
+# So many members are compared in looking for such.
+_COMPARED = 500
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One group's test. Columns are positions in the user's matrix."""
+
+    tested: Indices
+    left_out: Indices
+    lead: int = -1
+    statistic: float = np.nan
+    pvalue: float = np.nan
+    fragile: bool = False
+    hidden: bool = False
+
+
+class _Setting(NamedTuple):
+    """What groups must have in common to share a factorisation."""
+
+    kept: tuple[int, ...]  # the kept columns outside the group
+    is_closed: bool  # whether it holds whole terms, each with those above it, which may be recoded
+    is_everything: bool  # whether no screened column is outside it
+
+
+def check_method(method: Any) -> None:
+    """Refuse a name that is no method of testing groups."""
+    if method is not None:
+        check_choice("method", method, get_args(Method))
+
+
+class Groups:
+    """Answers questions about groups of one fit's columns."""
+
+    def __init__(
+        self, study: Study, fit: Fit, tester: Tester, runner: Runner, n_draws: int, seed: int
+    ) -> None:
+        self._study, self._fit, self._tester, self._runner = study, fit, tester, runner
+        self._n_draws, self._seed = n_draws, seed
+        self._scoring: dict[_Setting, tuple[Refitting, GroupTester]] = {}
+
+    @property
+    def screened(self) -> Indices:
+        """The columns that are neither kept nor covariates, or all of a model held whole."""
+        fit = self._fit
+        columns = np.setdiff1d(np.arange(len(self._tester.slots)), fit.covariates)
+        columns = np.setdiff1d(columns[columns != fit.intercept], [] if fit.is_whole else fit.kept)
+        if len(columns) == 0:
+            raise ValueError("The model has no screened columns. Name the columns to test.")
+        return columns
+
+    def read(self, by: Any) -> dict[Hashable, Indices]:
+        """Sort the screened columns by a column of their description, or by a Series or dict."""
+        info, columns = self._study.info, self.screened
+        if isinstance(by, str):
+            if info is None or by not in info:
+                known = [] if info is None else list(info.columns)
+                raise ValueError(
+                    f"by={by!r} is not a column of the features' description, which has "
+                    f"{quoted(known, 12) or 'none'}.{suggestion(by, known)} Name one, or pass a "
+                    "Series of groups that is indexed by the features' names."
+                )
+            by = info[by]
+        elif not isinstance(by, pd.Series | Mapping):
+            raise TypeError(
+                "by takes a column of the features' description, or a Series or dict of groups "
+                "that is indexed by the features' names."
+            )
+        by = pd.Series(by).rename(index=str)
+        if by.index.has_duplicates:
+            raise ValueError(
+                f"by lists {quoted(by.index[by.index.duplicated()].unique())} more than once. For "
+                "groups that overlap, pass a dict of each group's members in place of by."
+            )
+        labels = by.reindex(self._feature_names(columns, by.index))
+        if (lacking := is_blank(labels)).any():
+            raise ValueError(
+                f"by gives no group for {count(int(lacking.sum()), 'column')}: "
+                f"{quoted(labels.index[lacking])}. Give each a group, such as 'other', or pass a "
+                "dict of each group's members in place of by."
+            )
+        codes, names = pd.factorize(labels.astype(object).to_numpy())
+        members = np.split(columns[np.argsort(codes, kind="stable")], np.bincount(codes).cumsum())
+        return dict(zip(names.tolist(), members, strict=False))
+
+    def _feature_names(self, columns: Indices, known: pd.Index) -> list[str]:
+        """A column such as "m0[T.True]" or "m0:age" goes by its feature, unless it is listed."""
+        names, sources = self._study.labels.names(columns), self._study.labels.sources
+        return [sources[n] if n in sources and n not in known else n for n in names]
+
+    def one(self, spec: ColumnSpec | None, method: Method | None) -> JointTest:
+        """Test one group, or all the screened columns."""
+        labels = self._study.labels
+        columns = self.screened if spec is None else np.sort(labels.require(spec, "The set"))
+        if method != "score":
+            test = self._tester.one_set(columns, self._n_draws, self._seed)
+            if method is None and not test.pvalue <= LEVEL and self._masks(columns):
+                self._advise_score("The members")
+            return test
+        if len(columns) == 0:
+            raise ValueError("The set is empty. Name at least one column.")
+        (found,) = self.by_score([columns])
+        if found.lead < 0:
+            raise ValueError(
+                f"There is nothing to test in {quoted(labels.names(columns))}: they are constant, "
+                "or other columns reproduce them. See result.aliased."
+            )
+        if len(found.left_out):
+            warn(
+                f"The test leaves out {quoted(labels.names(found.left_out))}: see result.aliased.",
+                UntestedColumnsWarning,
+            )
+        if found.fragile and found.pvalue <= LEVEL:
+            self._report_fragile("The group's finding")
+        return JointTest(
+            found.statistic,
+            found.pvalue,
+            [f"{name} = 0" for name in labels.names(found.tested)],
+            method="score",
+            lead=labels.columns[found.lead],
+            fragile=found.fragile,
+            hidden_factor=found.hidden,
+        )
+
+    def named(self, sets: Mapping[Hashable, ColumnSpec], method: Method | None) -> pd.DataFrame:
+        """Test each set, and report the names that it had to do without."""
+        found = {key: self._study.labels.find(spec) for key, spec in sets.items()}
+        groups = {key: np.sort(columns) for key, (columns, _) in found.items()}
+        return self.table(groups, method, [absent for _, absent in found.values()])
+
+    def table(
+        self,
+        groups: Mapping[Hashable, Indices],
+        method: Method | None,
+        absent: Sequence[list[str]] | None = None,
+    ) -> pd.DataFrame:
+        """Test each group, and adjust for their number."""
+        labels, members = self._study.labels, list(groups.values())
+        found = self.by_score(members) if method == "score" else list(map(self._by_max, members))
+        pvalues = np.array([one.pvalue for one in found])
+        adjusted = pvalues.copy()
+        adjusted[~np.isnan(pvalues)] = holm(pvalues[~np.isnan(pvalues)])
+        columns = {
+            "statistic": [one.statistic for one in found],
+            "pvalue": pvalues,
+            "n_tested": [len(one.tested) for one in found],
+            "absent": [[] for _ in found] if absent is None else absent,
+            "untested": [labels.names(one.left_out) for one in found],
+            "pvalue_holm": adjusted,
+            "pvalue_fdr": false_discovery_rates(pvalues),
+            "lead": [labels.columns[one.lead] if one.lead >= 0 else None for one in found],
+        }
+        if method == "score":
+            columns["fragile"] = [one.fragile and one.pvalue <= LEVEL for one in found]
+            columns["hidden_factor"] = [one.hidden and one.pvalue <= LEVEL for one in found]
+        table = pd.DataFrame(columns, list(groups))
+        self._report_short(table, found, is_named=absent is not None)
+        if method == "score" and len(fragile := table.index[table.fragile & (adjusted <= LEVEL)]):
+            self._report_fragile(f"The finding of {quoted(fragile)}")
+        if method is None:
+            missed = (key for key, p in zip(groups, adjusted, strict=True) if p > LEVEL)
+            for key in itertools.islice((key for key in missed if self._masks(groups[key])), 1):
+                self._advise_score(f"The members of {str(key)!r}, and perhaps of other groups,")
+        return table
+
+    def hierarchy(
+        self, tree: Any, by: Any, method: Method | None, alpha: float
+    ) -> HierarchicalTest:
+        """Test the user's tree, the halves of the groups of ``by``, or clusters of like columns."""
+        tester = self._tester
+        names: dict[int, str] = {}
+        if tree is not None and by is not None:
+            raise ValueError("tree and by both say what the clusters are. Pass only one.")
+        if by is not None:
+            tree, names = halve_groups(tester, self.read(by))
+        elif tree is not None:
+            tree, names = read_tree(tester, tree)
+        else:
+            tree = cluster_columns(tester, self._study.data.exog)
+        fragile = set()
+
+        def test_cluster(slots: Indices) -> tuple[float, float]:
+            if method != "score":
+                return tester.cluster(slots, alpha, self._n_draws, self._seed)
+            (found,) = self.by_score([np.sort(tester.estimates.columns[slots])], alpha)
+            if found.fragile:
+                fragile.add(frozenset(self._study.labels.names(found.tested)))
+            return float(np.nan_to_num(found.pvalue, nan=1)), 0.0
+
+        result = run_hierarchy(tester, test_cluster, tree, names, alpha)
+        copies = self._study.labels.names(tester.twins)
+        for cluster in result.clusters:
+            if frozenset(cluster).difference(copies) in fragile:
+                self._report_fragile(f"The cluster of {quoted(cluster, 3)}")
+        return result
+
+    def by_score(self, groups: Sequence[Indices], level: float = LEVEL) -> list[Outcome]:
+        """Combine the maximum and the sum of the scores with the members' own p-values.
+
+        Those see a masked pair, of which neither member has a score.
+        """
+        if self._study.observations is None:
+            raise ValueError(
+                "method='score' needs the model's data, which remove_data has freed. Fit the model "
+                "again, or use method='max'."
+            )
+        resolved = [self._tester.through_twins(columns) for columns in groups]
+        by_key: dict[_Setting, list[int]] = {}
+        for number, (tested, _) in enumerate(resolved):
+            if len(tested):
+                by_key.setdefault(self._setting(tested), []).append(number)
+        found = [Outcome(*parts) for parts in resolved]
+        for key, numbers in by_key.items():
+            refitting, scorer = self._scorer(key)
+            columns = refitting.design.columns
+            places = [np.flatnonzero(np.isin(columns, found[k].tested)) for k in numbers]
+            tests = scorer.test(places, level, self._n_draws, self._seed)
+            for place, test in self._runner.track(tests, len(numbers), "Groups"):
+                if test.lead >= 0:
+                    k = numbers[place]
+                    found[k] = self._combined(found[k], groups[k], int(columns[test.lead]), test)
+        return found
+
+    def _combined(self, group: Outcome, named: Indices, lead: int, test: GroupTest) -> Outcome:
+        own_lead, own = self._tester.best_member(group.tested)
+        fragile, hidden = test.fragile, test.hidden
+        if own < test.least:
+            checks = self._fit.checks
+            fragile = fragile or any(case.column == own_lead for case in checks.fragile)
+            hidden = hidden or own_lead in checks.hidden
+            lead = own_lead
+        if lead not in named:
+            lead = next(j for j in named.tolist() if self._tester.twins.get(j) == lead)
+        pvalue = simes(np.array([test.by_maximum, test.by_sum, own]))
+        return Outcome(group.tested, group.left_out, lead, test.z, pvalue, fragile, hidden)
+
+    def _setting(self, columns: Indices) -> _Setting:
+        kept = np.union1d(self._fit.kept, self._fit.covariates).astype(np.intp)
+        inside = set(columns.tolist())
+        is_closed = all(
+            inside.issuperset(term.columns) or inside.isdisjoint(term.columns + term.lower_order)
+            for term in self._study.columns.terms
+        )
+        kept = np.setdiff1d(kept, columns)
+        fit = self._fit
+        n_estimable = len(self._tester.slots) - len(fit.aliases) - (fit.intercept is not None)
+        n_outside = n_estimable - len(columns) - len(np.setdiff1d(kept, list(fit.aliases)))
+        return _Setting(tuple(kept.tolist()), is_closed, n_outside <= 0 and not fit.is_whole)
+
+    def _scorer(self, key: _Setting) -> tuple[Refitting, GroupTester]:
+        if key not in self._scoring:
+            kept = np.array(key.kept, dtype=np.intp)
+            refitting = Refitting.of(self._study, self._fit, kept, key.is_closed)
+            if key.is_everything:  # Screening has fitted this group, and so has flattered σ.
+                refitting = refitting.unselected()
+            errors = self._fit.estimates.errors
+            clusters = (
+                errors.clusters[: self._study.nobs] if isinstance(errors, Clustered) else None
+            )
+            scorer = GroupTester(
+                refitting.design,
+                refitting.judge,
+                refitting.variances,
+                refitting.selected,
+                clusters,
+                lambda: refitting.omitted,
+                at_null=key.is_everything,
+            )
+            self._scoring = {key: (refitting, scorer)}
+        return self._scoring[key]
+
+    def _by_max(self, columns: Indices) -> Outcome:
+        tester = self._tester
+        tested, left_out = tester.tested(columns), tester.left_out(columns)
+        if len(tested) == 0:
+            return Outcome(tested, left_out)
+        statistic, pvalue = tester.maximum(tested, self._n_draws, self._seed)
+        return Outcome(tested, left_out, tester.best_member(tested)[0], statistic, pvalue)
+
+    def _masks(self, columns: Indices) -> bool:
+        """Tell whether some screened members, other than those of one term, are much alike."""
+        data = self._study.observations
+        in_terms = [j for term in self._study.columns.terms for j in term.columns]
+        columns = np.setdiff1d(self._tester.tested(columns), [*self._fit.kept, *in_terms])
+        columns = columns[columns != self._fit.intercept].astype(np.intp)[:_COMPARED]
+        if data is None or len(columns) < 2:
+            return False
+        return bool(np.triu(np.abs(np.corrcoef(data.exog[:, columns].T)), 1).max() > _MASKING)
+
+    def _advise_score(self, members: str) -> None:
+        warn(
+            f"{members} are so alike that they mask each other in this test, which adjusts each "
+            "for the rest. method='score' has the power to find their effect; method='max' keeps "
+            "this test, without the warning.",
+            EstimatorWarning,
+        )
+
+    def _report_fragile(self, finding: str) -> None:
+        advice = " Compare with a fit that has cov_type='cluster'." * self._fit.can_cluster
+        warn(
+            f"{finding} is fragile: it vanishes without one row, or one group of rows. Look for "
+            f"outliers.{advice}",
+            FragileDiscoveryWarning,
+        )
+
+    def _report_short(self, table: pd.DataFrame, found: list[Outcome], is_named: bool) -> None:
+        """Constant markers on a chromosome are normal, so only names that were typed are missed."""
+        lacking = table["absent"] + table["untested"]
+        short = lacking[(lacking.map(len) > 0) & is_named | table["pvalue"].isna()]
+        if len(short):
+            names = dict.fromkeys(name for names in short for name in names)
+            left_out = np.unique(np.concatenate([one.left_out for one in found]))
+            warn(
+                f"{count(len(short), 'set')} ({quoted(short.index)}) could not be tested in full, "
+                f"for want of {quoted(names) or 'any column'}. The table's 'absent' and 'untested' "
+                "columns list the names to check; a set that is left empty has a NaN p-value."
+                + self._tester.advise_twins(left_out),
+                UntestedColumnsWarning,
+            )

@@ -1,0 +1,57 @@
+"""Return from a fit to its model, for the analyses that need the data again."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._core.assembly import as_fitted
+from .._core.checks.judge import Judge
+from .._core.design.hidden_factors import omitted_factors, sharpened
+from .._core.design.standardise import Design, standardise
+from .._core.families import FAMILIES
+from .._core.fit import Fit
+from .._core.linalg import Floats, Indices
+from .._core.random_effects import Variances
+from .._core.variance_components.likelihood import Likelihood
+from .._data.study import Study
+
+
+@dataclass(frozen=True)
+class Refitting:
+    """A fit's columns and variances, in the method's terms."""
+
+    design: Design  # with the fit's hidden factors
+    selected: Indices  # Ŝ, by position in the design
+    judge: Judge
+    variances: Variances
+    asked_factors: int | str | None
+
+    @classmethod
+    def of(cls, study: Study, fit: Fit, kept: Indices, recoded: bool = True) -> "Refitting":
+        """Hold the ``kept`` columns in every model. Terms are recoded, or left as they are."""
+        data = study.data
+        terms = study.columns.terms if recoded else []
+        design = standardise(data.exog, study.intercept, kept, terms, data.gaps)
+        design = design.adjusted_for(sharpened(design, fit.hidden_scores.reshape(study.nobs, -1)))
+        selected = np.union1d(design.keep, np.flatnonzero(np.isin(design.columns, fit.selected)))
+        random, variances = as_fitted(data.exog, data.random_design(), fit)
+        judge = FAMILIES[fit.settings.family].judge(data.endog, random, variances)
+        asked = 0 if fit.is_whole else fit.settings.hidden_factors
+        return cls(design, selected, judge, variances, asked)
+
+    def unselected(self) -> "Refitting":
+        """Return the model of the kept columns alone, with variances of its own."""
+        design = self.design
+        y, random = self.judge.working(design, design.keep)
+        variances = self.variances
+        if self.judge.is_exact:
+            variances = Likelihood(design.submodel(design.keep), y, random, True).approach(
+                variances
+            )
+        return replace(self, selected=design.keep, variances=variances)
+
+    @cached_property
+    def omitted(self) -> Floats:
+        """The hidden factors that findings are checked against."""
+        return omitted_factors(self.design, self.judge.random, self.asked_factors)

@@ -1,0 +1,78 @@
+"""What a signal set is worth."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.iolib.summary2 import summary_col
+
+from hdlmm import hdmixedglm, hdmixedlm, plots
+from hdlmm._core.inference.selective import selective_interval
+
+from ..studies import clustered_response
+
+
+@pytest.fixture(scope="module")
+def data():
+    """x0 has the effect 2 in units that are ten times as large, and x1 and x2 are near copies."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 500))
+    x[:, 1:3] = x[:, [0]] + 0.03 * x[:, 1:3]
+    y = clustered_response(rng, 2 * x[:, 0] - x[:, 9])
+    return pd.DataFrame(10 * x).add_prefix("x").assign(y=y, g=np.arange(400) // 4)
+
+
+@pytest.fixture(scope="module")
+def result(data):
+    return hdmixedlm("y ~ . + (1 | g)", data).fit(estimator="gls")
+
+
+def test_a_set_has_its_effect_in_the_datas_units_and_its_members_probabilities(result):
+    sets = result.signal_sets()
+    assert list(map(sorted, sets.members)) == [["x0", "x1", "x2"], ["x9"]]
+    assert np.all((sets.ci_lower < [0.2, -0.1]) & (sets.ci_upper > [0.2, -0.1]))
+    assert np.all(sets.ci_upper - sets.ci_lower < 0.04)
+    assert_allclose(np.abs(sets.coef / sets.std_err), [z[0] for z in sets.z])
+    odds = np.exp((np.square(sets.z[0]) - sets.z[0][0] ** 2) / 2)
+    assert_allclose(sets.probability[0], odds / odds.sum())
+
+
+def test_selective_intervals_cover_a_mean_below_the_threshold(rng):
+    z = rng.normal(2.5, 1, 8000)
+    limits = np.array([selective_interval(value, 3.8, 0.1) for value in z[np.abs(z) > 3.8]])
+    assert np.mean((limits[:, 0] < 2.5) & (limits[:, 1] > 2.5)) == pytest.approx(0.9, abs=0.035)
+    assert_allclose(selective_interval(-30, 3.8, 0.05), stats.norm.interval(0.95, -30))
+
+
+def test_text_tables_and_plots_show_the_effects(result):
+    sets = result.signal_sets()
+    effect = f"Effect {sets.coef[0]:.3g}, 95% interval {sets.ci_lower[0]:.3g}"
+    assert effect in repr(sets)
+    assert f"[{sets.probability[0][0]:.0%}]" in repr(sets)
+    assert f"[{sets.probability[0][0]:.0%}]" in sets._repr_html_()
+    excerpt = result.excerpt(sets)
+    assert_allclose(excerpt.conf_int(), sets[["ci_lower", "ci_upper"]])
+    assert f"{sets.lead[0]} (set of 3)" in str(summary_col([excerpt]))
+    for given in [(sets,), (result, sets)]:
+        assert_allclose(
+            plots.forest(*given, ax=Figure().subplots()).lines[1].get_xdata(), sets.coef
+        )
+    texts = plots.signal_sets(sets, ax=Figure().subplots()).texts
+    assert any(effect in text.get_text() for text in texts)
+
+
+@pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
+def test_a_logistic_set_has_an_odds_ratio(data):
+    sets = hdmixedglm("I(y > 0) ~ . + (1 | g)", data).fit().signal_sets()
+    ratios = sets[["odds_ratio", "odds_ratio_lower", "odds_ratio_upper"]]
+    assert_allclose(ratios, np.exp(sets[["coef", "ci_lower", "ci_upper"]]))
+    assert f"Odds ratio {sets.odds_ratio[0]:.3g}" in repr(sets)
+
+
+def test_among_tied_pvalues_the_summary_shows_the_selected_columns_first(result):
+    table = result.summary_frame().loc[result.summary().tables[1].index[1:]]
+    assert table.selected[table.pvalue_holm == 1].tolist()[0]
+    assert set(result.selected) <= set(table.index)
+    assert table.pvalue_holm.is_monotonic_increasing
