@@ -146,7 +146,13 @@ def are_genotypes(features: Features) -> bool:
     )
 
 
-def feature_rows(data: pd.DataFrame, values: pd.DataFrame, argument: str = "features") -> Indices:
+def feature_rows(
+    data: pd.DataFrame,
+    values: pd.DataFrame,
+    argument: str = "features",
+    *,
+    may_be_longer: bool = False,
+) -> Indices:
     """Return each sample's row in a table of samples by features, or −1."""
     labels = list(map(as_text, data.index))
     in_columns = pd.Index(map(as_text, values.columns)).isin(labels).sum()
@@ -156,7 +162,7 @@ def feature_rows(data: pd.DataFrame, values: pd.DataFrame, argument: str = "feat
             f"{argument} has the samples as its columns, and the features in rows. Transpose it "
             "with .T."
         )
-    return match_rows(data, values, argument)
+    return match_rows(data, values, argument, may_be_longer=may_be_longer)
 
 
 def join_features(data: pd.DataFrame, features: Features, rows: Indices) -> pd.DataFrame:

@@ -6,7 +6,13 @@ from .._utils.messages import warn
 from ..exceptions import InputWarning
 from .tables.frames import own_index
 from .tables.groups import as_text
-from .tables.matching import column_of_labels, has_labels, match_rows, require_comparable
+from .tables.matching import (
+    column_of_labels,
+    has_labels,
+    match_rows,
+    require_comparable,
+    warn_matched_by_number,
+)
 
 
 def warn_of_numbered_kinship(kinship: pd.DataFrame, groups: pd.Series) -> None:
@@ -39,7 +45,10 @@ def kinship_of_rows(kinship: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
     if own_index(data) is not None and own_index(subjects) is not None:
         # A subject may have several rows, and the matrix may have relatives without any.
         distinct = data[~data.index.duplicated()] if data.index.has_duplicates else data
-        require_comparable(distinct, subjects, "kinship")
+        require_comparable(distinct, subjects, "kinship", may_be_longer=True)
+        return kinship
+    if _numbers_some_rows(data, len(kinship)):
+        warn_matched_by_number("kinship", len(kinship), len(data))
         return kinship
     match_rows(data, subjects, "kinship")
     if not data.index.is_unique:
@@ -50,3 +59,10 @@ def kinship_of_rows(kinship: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
     names = dict(zip(kinship.index, data.index, strict=True))
     as_written = {str(label): name for label, name in names.items()}
     return kinship.rename(index=names, columns=as_written | names)
+
+
+def _numbers_some_rows(data: pd.DataFrame, n_subjects: int) -> bool:
+    """Tell whether the data's row numbers pick a part of a matrix too long to go by position."""
+    if own_index(data) is None or has_labels(data) or len(data) >= n_subjects:
+        return False
+    return set(map(int, data.index)) <= set(range(n_subjects))

@@ -60,7 +60,7 @@ def _on_rows(given: Any, argument: str, study: Study) -> Any:
         return rows.take(given, argument)
     samples = samples_of(rows)
     table = given.to_frame() if isinstance(given, pd.Series) else given
-    found = feature_rows(samples, table, argument)
+    found = feature_rows(samples, table, argument, may_be_longer=True)
     chosen = found[rows.positions]
     if np.any(chosen < 0):
         if study.missing not in ("drop", "impute"):

@@ -1,6 +1,6 @@
 """Which rows are used: alignment by index, and ``subset``."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ class Rows:
     positions: Indices
     families: str = ""  # each sample's FID and IID, if the data came from PLINK's files
     label_column: str = ""  # a column that seems to label the samples, for errors to name
+    label_values: list[str] = field(default_factory=list)  # that column, as text
 
     @classmethod
     def all(cls, index: pd.Index | None, total: int) -> "Rows":

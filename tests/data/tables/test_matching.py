@@ -113,21 +113,85 @@ def test_row_numbers_are_refused_on_the_other_side_too(ids):
             call()
 
 
-@pytest.mark.parametrize("cut", ["whole", "sorted", "filtered"])
+@cuts
 def test_an_unnamed_count_from_one_is_not_matched_to_row_numbers(cut):
-    with pytest.raises(ValueError, match=r"set_index\('id'\)"):
-        paired_features(CUTS[cut](DATA), X.set_axis(range(1, N + 1)))
+    for call in (paired_features, slopes):
+        with pytest.raises(ValueError, match=r"set_index\('id'\)"):
+            call(cut(DATA), X.set_axis(range(1, N + 1)))
 
 
 def test_a_table_that_was_numbered_afresh_is_refused():
     data = CUTS["filtered"](DATA)
-    for tables in (
-        (data.reset_index(drop=True), X),
-        (data, X.loc[data.index].reset_index(drop=True)),
+    renumbered = X.loc[data.index].reset_index(drop=True)
+    for call in (paired_features, slopes):
+        with pytest.raises(ValueError, match=r"numbered afresh.*reset_index\(drop=True\) on both"):
+            call(data, renumbered)
+    assert_allclose(paired_features(data.reset_index(drop=True), renumbered), renumbered)
+    with pytest.raises(ValueError, match="numbered afresh"):
+        paired_features(data.reset_index(drop=True), X)
+    with pytest.warns(InputWarning, match="numbered afresh"):
+        slopes(data.reset_index(drop=True), X)
+
+
+@some_left_out
+def test_the_advice_for_the_first_rows_of_the_features_works():
+    with pytest.raises(ValueError, match="name both indexes with rename_axis"):
+        paired_features(DATA[:45], X)
+    found = paired_features(DATA[:45].rename_axis("sample"), X.rename_axis("sample"))
+    assert_allclose(found, X[:45])
+
+
+def test_the_first_rows_may_be_fitted_beside_all_responses_and_relatives():
+    data = DATA[:45]
+    with pytest.warns(InputWarning, match="same row numbers"):
+        assert_allclose(slopes(data, X), least_squares(data))
+    with pytest.warns(InputWarning, match="same row numbers"):
+        assert_allclose(kinship_fit(data, pd.DataFrame(K)), kinship_by_group(data), rtol=1e-4)
+    assert_allclose(
+        slopes(data.rename_axis("sample"), X.rename_axis("sample")), least_squares(data)
+    )
+
+
+def test_a_training_set_finds_its_rows_in_the_kinship_of_an_array():
+    markers = np.random.default_rng(0).binomial(2, 0.4, (N // 3, 50)).repeat(3, axis=0)
+    train = DATA[DATA.index % 3 > 0][::-1]
+    test = DATA.drop(train.index)
+    with pytest.warns(InputWarning, match="same row numbers"):
+        model = hdmixedlm("y ~ age", train, kinship=genetics.marker_kinship(markers))
+    labelled = genetics.marker_kinship(pd.DataFrame(markers, DATA.id))
+    expected = hdmixedlm("y ~ age", train.set_index("id"), kinship=labelled).fit()
+    assert_allclose(
+        model.fit().predict(test, True), expected.predict(test.set_index("id"), True), rtol=1e-4
+    )
+
+
+@some_left_out
+def test_tables_that_both_count_their_rows_from_one_are_matched_in_a_subset():
+    data = CUTS["filtered"](DATA)
+    from_r = data.assign(id="s" + data.id.astype(str)).set_axis(data.index + 1)
+    features = X.set_axis(X.index + 1)
+    assert_allclose(paired_features(from_r, features), X.loc[data.index])
+    assert_allclose(slopes(from_r, features), least_squares(data))
+
+
+@identifiers
+@pytest.mark.parametrize("genotyped", [slice(N - 1), slice(10, 50)])
+def test_a_column_of_labels_exposes_row_numbers_that_cover_the_labels(ids, genotyped, fitted):
+    data = DATA[1:]
+    features = X.set_axis(ids)[genotyped]
+    for call in (
+        lambda: paired_features(data, features),
+        lambda: slopes(data, features),
+        lambda: fitted.predict(data, features=features),
     ):
-        for call in (paired_features, slopes):
-            with pytest.raises(ValueError, match="numbered afresh"):
-                call(*tables)
+        with pytest.raises(ValueError, match=r"set_index\('id'\)"):
+            call()
+
+
+def test_the_levels_of_an_index_are_matched_by_name():
+    plots = pd.MultiIndex.from_product([range(7), range(7)], names=["row", "column"])
+    features = X[:49].set_axis(plots).swaplevel()
+    assert_allclose(paired_features(DATA[:49].set_axis(plots), features), X[:49])
 
 
 @pytest.mark.parametrize("first", [1, 1001])
@@ -161,8 +225,10 @@ def test_data_without_an_index_goes_by_position_unless_a_column_says_otherwise(c
     features = X.set_axis(IDENTIFIERS["text"])
     in_order = features.iloc[data.index]
     assert_allclose(paired_features(container(data), in_order), in_order)
-    with pytest.raises(ValueError, match="'id' contradicts"):
-        paired_features(container(data), features)
+    assert_allclose(slopes(container(data), in_order), least_squares(data))
+    for call in (paired_features, slopes):
+        with pytest.raises(ValueError, match="'id' contradicts"):
+            call(container(data), features)
 
 
 def test_kinship_from_an_array_of_markers_goes_by_position():
