@@ -13,6 +13,11 @@ from typing import Any
 
 FilePath = str | os.PathLike[str]
 
+_VALUE = r"(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|NA|nan)"
+_SEVERAL_VALUES = re.compile(rf"{_VALUE}(?: +{_VALUE})+")
+_THOUSANDS = re.compile(r"[-+]?\d{1,3}(?: \d{3})+(?:\.\d+)?")
+_SEVERAL_WORDS = re.compile(r"[^\W\d]{3,}(?: +[^\W\d]{3,})+")
+
 
 @dataclass(frozen=True)
 class TextTable:
@@ -116,10 +121,28 @@ def _delimiter(lines: list[str]) -> str:
 def _is_mixed(rows: list[list[str]], least_width: int) -> bool:
     """Tell whether spaces separate fields too, in rows that were split at tabs."""
     if len(set(map(len, rows))) > 1:
-        return True
+        return not _has_short_wordy_row(rows)
     if least_width:
         return sum(map(bool, rows[0])) < least_width
-    return all(" " in row[0] for row in rows)  # A space stands between the FID and the IID.
+    if all(" " in row[0] for row in rows):  # A space stands between the FID and the IID.
+        return True
+    return any(map(_holds_several_numbers, zip(*rows[1:], strict=True)))
+
+
+def _holds_several_numbers(column: tuple[str, ...]) -> bool:
+    """Tell numbers that were pasted side by side from one number with spaced thousands."""
+    return all(map(_SEVERAL_VALUES.fullmatch, column)) and not all(
+        map(_THOUSANDS.fullmatch, column)
+    )
+
+
+def _has_short_wordy_row(rows: list[list[str]]) -> bool:
+    """Tell whether a row may have lost its last cells, and hold a name such as New York."""
+    width = len(rows[0])
+    if all(len(row) != width for row in rows[1:]):
+        return False
+    short = (row for row in rows if len(row) < width)
+    return any(_SEVERAL_WORDS.fullmatch(cell) for row in short for cell in row[2:])
 
 
 def _without_padding(rows: list[list[str]]) -> list[list[str]]:

@@ -19,6 +19,7 @@ _MISSING = {"", ".", "-9", "na", "nan", "-nan", "n/a", "#n/a"}
 # databases write them, are they missing there too.
 _MISSING_AMONG_NUMBERS = {"-", "none", "null"}
 _MISSING_LABELS = {"NONE", "NULL"}
+_UNKNOWN_SEX = {"0", "u", "unknown"}
 _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _NUMBER_IN_DISGUISE = re.compile(
     r"[-+(<>$€£']*\s?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s?[-%)$€£]?|[-+]?inf", re.IGNORECASE
@@ -33,7 +34,8 @@ def read_phenotypes(
     Each line has a sample's FID and IID, and then its values. A header starts with ``FID IID``,
     ``#FID IID`` or ``#IID``. Without one the columns are ``PHENO1``, ``COVAR1`` and so on. A
     ``.fam`` gives ``SEX`` and its phenotypes. −9, ``NA``, ``nan`` and ``NONE`` are missing,
-    and so is the sex 0 of a ``.fam`` or ``.psam``. Among labels, ``none`` and ``-`` are levels.
+    and so is an unknown sex in a ``.fam`` or ``.psam``: ``U``, or any number but 1 and 2. Among
+    labels, ``none`` and ``-`` are levels.
 
     Parameters
     ----------
@@ -147,16 +149,19 @@ def _values(table: TextTable, column: int, name: str, start: int) -> np.ndarray:
 
 def _known_sex(values: np.ndarray, name: str, table: TextTable) -> np.ndarray:
     """PLINK's 0 is an unknown sex. Other files may code the two sexes as 0 and 1."""
-    is_zero = values == ("0" if values.dtype == object else 0)
-    if not _has_ending(table.path, "fam|psam"):
-        if values.dtype == object or not (is_zero.any() and np.any(values == 2)):
-            return values
-        warn(
-            f"{name} in {table.path} is read as male (1) and female (2), so 0 is missing in "
-            f"{count(int(is_zero.sum()), 'sample')}. If it is a level, rename the column.",
-            InputWarning,
-        )
-    return np.where(is_zero, np.nan, values)
+    if _has_ending(table.path, "fam|psam"):
+        if values.dtype == object:
+            is_unknown = [str(value).lower() in _UNKNOWN_SEX for value in values]
+            return np.where(is_unknown, np.nan, values)
+        return np.where(np.isin(values, (1, 2)), values, np.nan)
+    if values.dtype == object or not (np.any(values == 0) and np.any(values == 2)):
+        return values
+    warn(
+        f"{name} in {table.path} is read as male (1) and female (2), so 0 is missing in "
+        f"{count(int(np.sum(values == 0)), 'sample')}. If it is a level, rename the column.",
+        InputWarning,
+    )
+    return np.where(values == 0, np.nan, values)
 
 
 def _case_or_control(values: np.ndarray, name: str, table: TextTable) -> np.ndarray:

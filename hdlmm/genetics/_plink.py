@@ -42,7 +42,8 @@ def read_plink(
     prefix : path
         What the three names share, or one of them.
     chromosomes : label or list, optional
-        The chromosomes to read. ``"X"`` also finds PLINK's 23, and ``1`` finds ``chr1``.
+        The chromosomes to read. ``1`` also finds ``chr1``. ``"X"`` finds PLINK's 23, unless a
+        number above 26 shows that the species is not human.
     samples : list or DataFrame, optional
         The samples to read, by label or as the index of a frame. They keep the file's order.
         A frame's row numbers are not labels, and are refused.
@@ -216,11 +217,13 @@ def _chosen_samples(everyone: pd.DataFrame, samples: Any, path: Path) -> Indices
 def _on_chromosomes(info: pd.DataFrame, chromosomes: Any, path: Path) -> Indices:
     written = info["chromosome"]
     present = {label: plain_chromosome(label) for label in written.unique()}
+    is_human = not any(plain.isdigit() and int(plain) > 26 for plain in present.values())
+    numbered = NUMBERED if is_human else {}
     chosen: list[str] = []
     for wanted in map(plain_chromosome, _listed(chromosomes)):
         found = [label for label, plain in present.items() if plain == wanted]
-        number = NUMBERED.get(wanted, wanted)
-        found = found or [label for label, p in present.items() if NUMBERED.get(p, p) == number]
+        number = numbered.get(wanted, wanted)
+        found = found or [label for label, p in present.items() if numbered.get(p, p) == number]
         if not found:
             raise ValueError(
                 f"{path} has no chromosome {wanted!r}. Choose from {quoted(present, 30)}."
@@ -232,8 +235,9 @@ def _on_chromosomes(info: pd.DataFrame, chromosomes: Any, path: Path) -> Indices
 
 
 def plain_chromosome(label: Any) -> str:
-    """Write chr1 as 1, and chrx as X."""
-    return as_text(label).upper().removeprefix("CHR")
+    """Write chr1 as 1, and chrx and PLINK's padded 0X as X."""
+    plain = as_text(label).upper().removeprefix("CHR")
+    return plain[1:] if plain in ("0X", "0Y", "0M") else plain
 
 
 def _listed(given: Any) -> list[Any]:

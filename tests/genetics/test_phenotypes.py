@@ -140,3 +140,26 @@ def test_elsewhere_the_sex_0_is_missing_only_beside_2(read):
 
 def test_a_header_may_put_the_iid_before_the_fid(read):
     assert read("IID FID y\na f 1.5\na g 2.5\n").y.to_dict() == {"f:a": 1.5, "g:a": 2.5}
+
+
+@pytest.mark.parametrize("header", ["", "FID\tIID\ty z\n"])
+def test_numbers_that_were_pasted_after_a_tab_are_split_at_their_spaces(read, header):
+    table = read(header + "f\ta\t1.5 3\nf\tb\tNA 4e1\nf\tc\t2 500\n")
+    assert_array_equal(table, [[1.5, 3], [np.nan, 40], [2, 500]])
+
+
+def test_spaced_thousands_are_not_split_into_two_numbers(read):
+    with pytest.raises(ValueError, match="among numbers"):
+        read("FID\tIID\tdry mass\nf\ta\t1 500\nf\tb\t2 250\n")
+
+
+def test_two_words_do_not_fill_a_cell_that_a_row_lacks(read):
+    with pytest.raises(ValueError, match="line 2: it has 4 fields"):
+        read("FID\tIID\ty\tsite\tdiet\nf\ta\t1.5\tNew York\nf\tb\t2.5\tOslo\tchow\n")
+
+
+@pytest.mark.parametrize("codes", [("1", "2", "3", "-1"), ("M", "F", "U", "0")])
+def test_every_unknown_sex_of_a_fam_is_missing(tmp_path, codes):
+    path = tmp_path / "study.fam"
+    path.write_text("".join(f"f s{i} 0 0 {code} 1.5\n" for i, code in enumerate(codes)))
+    assert genetics.read_phenotypes(path).SEX.isna().tolist() == [False, False, True, True]

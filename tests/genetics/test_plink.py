@@ -183,3 +183,24 @@ def test_row_numbers_do_not_choose_samples(prefix):
         genetics.read_plink(prefix, samples=data)
     for samples in (data.set_index("IID"), data.IID, [6, 7, 8, 9]):
         assert list(genetics.read_plink(prefix, samples=samples).values.index) == list("6789")
+
+
+def rename_chromosomes(prefix, labels):
+    """Spread the markers over these chromosomes in turn."""
+    path = Path(f"{prefix}.bim")
+    rests = [line.split(maxsplit=1)[1] for line in path.read_text().splitlines()]
+    path.write_text("".join(f"{labels[j % len(labels)]}\t{rest}\n" for j, rest in enumerate(rests)))
+
+
+def test_x_is_not_the_23rd_autosome_of_cattle(prefix):
+    rename_chromosomes(prefix, [1, 23, 29, 30])
+    with pytest.raises(ValueError, match="no chromosome 'X'"):
+        genetics.read_plink(prefix, chromosomes="X")
+    assert set(genetics.read_plink(prefix, chromosomes=30).info.chromosome) == {"30"}
+
+
+def test_a_padded_x_is_left_out_of_the_kinship(prefix):
+    rename_chromosomes(prefix, ["01", "0X"])
+    markers = genetics.read_plink(prefix)
+    expected = genetics.marker_kinship(markers.values.iloc[:, ::2])
+    assert_allclose(genetics.marker_kinship(markers), expected)
