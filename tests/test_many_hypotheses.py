@@ -148,3 +148,11 @@ def test_pairwise_contrasts_say_where_they_hold_and_the_advice_gives_the_average
     for pairs, rows in ((at_first, trial[trial.visit == "A"]), (averaged, trial)):
         means = rows.groupby("arm").y.mean()
         assert pairs.result_frame.coef.iloc[0] == pytest.approx(means["drug"] - means["control"])
+
+
+def test_polynomial_contrasts_are_not_fitted_without_one_of_their_levels(trial):
+    model = hdmixedlm("~ C(visit, Poly) + (1 | id)", trial)
+    responses = {"whole": trial.y, "gappy": trial.y.mask(trial.visit == "A")}
+    table, _ = warnings_of(lambda: model.fit_many(responses))
+    assert table.coef[table.response == "whole"].notna().all()
+    assert "lack a level" in table.error[table.response == "gappy"].item()

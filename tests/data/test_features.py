@@ -162,3 +162,21 @@ def test_arrays_with_an_index_need_no_groups_beside_kinship(rng):
         HDMixedLM(y, VALUES.x1, groups, kinship=k).fit() for groups in (None, DATA.index)
     )
     assert_allclose(by_index.bse, by_groups.bse)
+
+
+def test_products_of_the_features_without_their_main_effects_are_reported(rng):
+    data = pd.DataFrame({"y": rng.normal(size=40), "age": rng.normal(50, 5, 40)})
+    data["sex"] = np.tile(["F", "M"], 20)
+    features = pd.DataFrame(rng.normal(size=(40, 3)), columns=["a", "b", "c"])
+    with pytest.warns(InputWarning, match="'a', 'b', 'c' enter only through products"):
+        hdmixedlm("y ~ age + .:age", data, features=features)
+    for terms in (". * age", "sex + .:sex"):
+        hdmixedlm(f"y ~ {terms}", data, features=features)
+
+
+def test_gaps_that_impute_cannot_fill_are_explained(rng):
+    data = pd.DataFrame({"y": rng.normal(size=40), "age": rng.normal(size=40)})
+    features = pd.DataFrame(rng.normal(size=(40, 3)), columns=["a", "b", "c"])
+    features.iloc[0, 0] = np.nan
+    with pytest.warns(MissingDataWarning, match="in no other term"):
+        hdmixedlm("y ~ . * age", data, features=features, missing="impute")

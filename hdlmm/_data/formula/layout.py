@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._core.design.terms import Term as LinkedTerm
 from ..._core.linalg import Floats, Indices
-from ..._utils.messages import warn
+from ..._utils.messages import quoted, warn
 from ...exceptions import InputWarning
 from .algebra import Term
 from .coding import Coding
@@ -51,9 +51,12 @@ def lay_out(
         (plain if is_plain else others).append(place)
     coding, coded = code([terms[place] for place in others])
 
+    categorical = {c.factor for c in coding.factors if c.categories is not None}
+    continuous = [t for t in terms if categorical.isdisjoint(factors[key] for key in t)]
+    _warn_of_bare_products(continuous, dot)
+
     # patsy puts terms with the same numeric factors together, where the first of them stood.
     # Those with none come first.
-    categorical = {c.factor for c in coding.factors if c.categories is not None}
     first_place: dict[frozenset[str], int] = {frozenset(): -1}
     places = []
     for place in others:
@@ -100,3 +103,15 @@ def lay_out(
         linked=link_terms(with_plain(monomials, place_of)),
         written=np.array(sorted(written) if dot else [], dtype=np.intp),
     )
+
+
+def _warn_of_bare_products(terms: Sequence[Term], dot: Collection[str]) -> None:
+    """Report columns of "." that these numeric terms hold only as products."""
+    alone = {term[0] for term in terms if len(term) == 1}
+    keys = dict.fromkeys(key for term in terms if len(term) > 1 for key in term)
+    if bare := [key for key in keys if key in dot and key not in alone]:
+        warn(
+            f"The columns {quoted(bare)} enter only through products, so a column's own effect "
+            "passes for an interaction. Write '. * a' instead of '.:a' for the main effects.",
+            InputWarning,
+        )

@@ -58,7 +58,8 @@ def without_absent_levels(
         before, after = (
             independent_columns(x[:, order])[len(order) - len(present) :] for x in (exog, part)
         )
-        if after.sum() == before.sum() or "[" not in own[0]:
+        has_levels = "[" in own[0] or ").Linear" in own[0]
+        if after.sum() == before.sum() or not has_levels:
             continue
         is_main = not term.lower_order and ":" not in own[0]
         if is_main and "[T." in own[0] and np.all(part[:, present].sum(axis=1) == 1):

@@ -41,6 +41,8 @@ def complete_rows(
     remedy = "impute the values or leave out the columns"
     if missing != "impute" and (options := way_to_impute()):
         remedy += f"; {options} fills the gaps of screened columns with their mean"
+    elif missing == "impute" and others:
+        remedy += "; missing='impute' fills only numeric screened columns that are in no other term"
 
     if missing not in ("drop", "impute"):
         raise ValueError(
