@@ -103,3 +103,10 @@ def test_the_scan_warns_of_the_response_as_fit_does(create, words, rng):
     model = create("y ~ .", pd.DataFrame({"y": (np.arange(400) < 9) * 1}), features=x)
     with pytest.warns(HDLMMWarning, match=words):
         model.scan()
+
+
+def test_a_transformed_marker_that_is_only_in_a_product_is_reported(rng):
+    x = pd.DataFrame(rng.binomial(2, 0.4, (100, 30))).add_prefix("m")
+    data = pd.DataFrame({"age": rng.normal(50, 8, 100), "y": rng.normal(size=100)})
+    with pytest.warns(HDLMMWarning, match=r"log1p\(m0\)' enter only through products"):
+        hdmixedlm("y ~ . + m0 + np.log1p(m0):age + age", data, features=x)

@@ -53,7 +53,7 @@ def lay_out(
 
     categorical = {c.factor for c in coding.factors if c.categories is not None}
     continuous = [t for t in terms if categorical.isdisjoint(factors[key] for key in t)]
-    _warn_of_bare_products(continuous, dot)
+    _warn_of_bare_products(continuous, factors, dot)
 
     # patsy puts terms with the same numeric factors together, where the first of them stood.
     # Those with none come first.
@@ -105,13 +105,14 @@ def lay_out(
     )
 
 
-def _warn_of_bare_products(terms: Sequence[Term], dot: Collection[str]) -> None:
-    """Report columns of "." that these numeric terms hold only as products."""
+def _warn_of_bare_products(terms: Sequence[Term], factors: Factors, dot: Collection[str]) -> None:
+    """Report columns of ".", and expressions beside it, that these terms hold only as products."""
     alone = {term[0] for term in terms if len(term) == 1}
     keys = dict.fromkeys(key for term in terms if len(term) > 1 for key in term)
-    if bare := [key for key in keys if key in dot and key not in alone]:
+    suspects = [key for key in keys if key in dot or (dot and factors[key].column is None)]
+    if bare := [factors.label(key) for key in suspects if key not in alone]:
         warn(
             f"The columns {quoted(bare)} enter only through products, so a column's own effect "
-            "passes for an interaction. Write '. * a' instead of '.:a' for the main effects.",
+            "passes for an interaction. Write '*' instead of ':' for the main effects.",
             InputWarning,
         )
