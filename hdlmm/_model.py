@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
+from ._core.analyses.method import fit_response
+from ._core.analyses.problem import Plan, default_clusters
 from ._core.linalg import Floats, Indices
-from ._core.method import fit_response
-from ._core.problem import Plan, default_clusters
 from ._core.settings import (
     CovarianceType,
     EstimatorName,

@@ -14,9 +14,8 @@ LAYERS = [
     "plots", "__init__", "demo",
 ]  # fmt: skip
 CORE = [
-    "linalg", "settings", "random_effects", "variance_components", "design", "whitened",
-    "screening", "inference", "estimators", "checks", "problem", "families", "fit", "assembly",
-    "method",
+    "linalg", "settings", "columns", "random_effects", "variance_components", "design", "whitened",
+    "families", "screening", "inference", "estimators", "diagnostics", "fit", "analyses",
 ]  # fmt: skip
 
 

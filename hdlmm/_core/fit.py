@@ -5,9 +5,9 @@ from typing import Literal
 
 import numpy as np
 
-from .checks.findings import Checks
 from .design.aliasing import Aliases
 from .design.keeping import Reason
+from .diagnostics.findings import Checks
 from .inference.estimates import Estimates
 from .linalg import Floats, Indices
 from .random_effects import Variances

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._core.analyses.problem import Plan, Problem
 from .._core.design.keeping import ColumnRoles
 from .._core.linalg import Floats, Indices, Mask
-from .._core.problem import Plan, Problem
 from .._core.random_effects import Effects, RandomDesign
 from .._core.random_effects.kinship import Kinship
 from .._utils.parallel import Runner

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
-from .._core.checks.group_tests import GroupTest, GroupTester
+from .._core.analyses.group_tests import GroupTest, GroupTester
 from .._core.fit import Fit
 from .._core.inference.clustered import Clustered
 from .._core.inference.joint_tests import holm, simes

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.assembly import as_fitted
-from .._core.checks.judge import Judge
+from .._core.analyses.assembly import as_fitted
+from .._core.analyses.routes import FAMILIES
 from .._core.design.hidden_factors import omitted_factors, sharpened
 from .._core.design.standardise import Design, standardise
-from .._core.families import FAMILIES
 from .._core.fit import Fit
+from .._core.inference.judge import Judge
 from .._core.linalg import Floats, Indices
 from .._core.random_effects import Variances
 from .._core.variance_components.likelihood import Likelihood

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from .._core.checks.scan import Scanned
+from .._core.analyses.method import fit_null_model
+from .._core.analyses.problem import Plan
+from .._core.analyses.routes import FAMILIES
+from .._core.analyses.scan import Scanned
 from .._core.design.hidden_factors import hidden_factors
 from .._core.design.keeping import ColumnRoles
 from .._core.design.standardise import standardise
 from .._core.design.terms import with_whole_terms
-from .._core.families import FAMILIES
 from .._core.fit import Fit
 from .._core.inference.joint_tests import holm
 from .._core.linalg import Floats, Indices
-from .._core.method import fit_null_model
-from .._core.problem import Plan
 from .._data.study import Study
 from .._utils.parallel import Runner
 from .descriptions import described

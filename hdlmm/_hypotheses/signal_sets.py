@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.checks.signal_sets import Effect, SignalSet, find_signal_sets
+from .._core.analyses.signal_sets import Effect, SignalSet, find_signal_sets
 from .._core.fit import Fit
 from .._data.study import Study
 from .._utils.messages import count, listing, untypeset, warn

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
-from .._core.checks.findings import CANDIDATE_RATE
+from .._core.diagnostics.findings import CANDIDATE_RATE
 from .._core.fit import Fit
 from .._core.inference.estimates import Estimates
 from .._core.inference.joint_tests import maximum_test, wald_f, westfall_young

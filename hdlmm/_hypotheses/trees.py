@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.cluster.hierarchy import is_valid_linkage
 
-from .._core.inference.hierarchy import Tree, correlation_linkage, descend
+from .._core.analyses.hierarchy import Tree, correlation_linkage, descend
 from .._core.linalg import Floats, Indices
 from .._utils.memory import require_memory
 from .._utils.messages import count, listing, quoted, warn

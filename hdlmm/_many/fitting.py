@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.analyses.method import fit_response
+from .._core.analyses.problem import Plan, Problem
 from .._core.linalg import Floats, Mask
-from .._core.method import fit_response
-from .._core.problem import Plan, Problem
 from .._core.variance_components.henderson import UnidentifiedError
 from .._data.formula.levels import NewReferences, without_absent_levels
 from .._data.study import Study

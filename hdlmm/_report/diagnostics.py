@@ -7,9 +7,9 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 
-from .._core.checks.findings import FEW_DF
-from .._core.checks.stand_ins import NEAR_COPY
+from .._core.diagnostics.findings import FEW_DF
 from .._core.fit import Fit
+from .._core.inference.stand_ins import NEAR_COPY
 from .._data.study import Study
 from .._hypotheses.tester import Tester
 from .._utils.messages import count, listing, quoted

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.checks.findings import FEW_DF
 from .._core.design.hidden_factors import MOST_FACTORS
 from .._core.design.keeping import MAX_TERMS
+from .._core.diagnostics.findings import FEW_DF
+from .._core.families.laplace import PRIOR_SD
 from .._core.fit import Cap, Fit
 from .._core.screening.forward import EVENTS_PER_COLUMN
-from .._core.variance_components.laplace import PRIOR_SD
 from .._data.formula.tokens import tokenize
 from .._data.labels import Labels
 from .._data.study import Observations, Study

@@ -19,16 +19,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._core.checks.findings import Checks
-from .._core.checks.influence import Fragile
-from .._core.checks.stand_ins import StandIns, StandInTable
 from .._core.design.keeping import ColumnRoles
 from .._core.design.terms import Term
+from .._core.diagnostics.findings import Checks
+from .._core.diagnostics.influence import Fragile
 from .._core.fit import Fit, FittedTerm, Slope
 from .._core.inference.allowances import Deferred
 from .._core.inference.clustered import Clustered
 from .._core.inference.estimates import Estimates
 from .._core.inference.satterthwaite import Satterthwaite
+from .._core.inference.stand_ins import StandIns, StandInTable
 from .._core.random_effects import Effects
 from .._core.settings import Settings
 from .._data.formula.coding import CodedFactor, Coding

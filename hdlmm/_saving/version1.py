@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.checks.stand_ins import nearest_copies
 from .._core.design.standardise import standardise
+from .._core.inference.stand_ins import nearest_copies
 from .._core.linalg import Indices
 from .._core.random_effects import Effects
 from .._core.random_effects.effects import rows_by_group

@@ -5,12 +5,12 @@ from typing import Any
 
 from scipy import sparse
 
-from .._core.checks.findings import Checks
-from .._core.checks.stand_ins import StandInTable
 from .._core.design.keeping import ColumnRoles
 from .._core.design.terms import Term
+from .._core.diagnostics.findings import Checks
 from .._core.fit import Fit, FittedTerm, Slope
 from .._core.inference.estimates import Estimates
+from .._core.inference.stand_ins import StandInTable
 from .._data.formula.encoder import Encoder
 from .._data.study import Observations, Study
 

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 from statsmodels.stats.multitest import multipletests
 
 from hdlmm import Features, hdmixedglm, hdmixedlm
-from hdlmm._core.checks.group_scores import Scorer, leakages
+from hdlmm._core.inference.group_scores import Scorer, leakages
 from hdlmm._core.inference.quadratic_forms import weighted_chi2_tail
 from hdlmm._core.random_effects import Covariance
 from hdlmm._core.whitened import WhitenedDesign

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from hdlmm import HDMixedLMResults, hdmixedlm
-from hdlmm._core.checks.influence import Fragile
+from hdlmm._core.diagnostics.influence import Fragile
 from hdlmm._report.notices import fit_notices
 from hdlmm.exceptions import InputWarning
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from ..._utils.parallel import Runner
 from ..design.standardise import Design
+from ..families.laplace import PRIOR_SD, Logistic, Mode
+from ..families.saddlepoint import Cumulants
 from ..linalg import Floats, Indices
 from ..random_effects import RandomDesign
-from ..variance_components.laplace import PRIOR_SD, Logistic, Mode
-from ..variance_components.saddlepoint import Cumulants
 from ..whitened import WhitenedDesign
 from .budget import Budget
 from .rules import Screening, add_pairs

@@ -7,12 +7,12 @@ import numpy as np
 from scipy.special import chdtri, log_ndtr, ndtri_exp, stdtr
 
 from ..design.terms import Term
+from ..families.laplace import PRIOR_SD
+from ..families.saddlepoint import NEAR_NORMAL, Cumulants
+from ..inference.judge import Judge
 from ..linalg import RANK_TOLERANCE, Floats, Indices, blocks, orthonormal_basis, squared_norms
 from ..random_effects import Covariance
-from ..variance_components.laplace import PRIOR_SD
-from ..variance_components.saddlepoint import NEAR_NORMAL, Cumulants
 from ..whitened import WhitenedDesign
-from .judge import Judge
 
 # Companions that pass this level move a working model too far to be adjusted for linearly.
 _REFIT_LEVEL = 0.01

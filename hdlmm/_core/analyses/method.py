@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 
-from .._utils.parallel import Runner
+from ..._utils.parallel import Runner
+from ..diagnostics.findings import Checks, check_findings
+from ..estimators.projection import least_squares
+from ..fit import Fit
+from ..inference.judge import judged
+from ..linalg import Floats
 from .assembly import assemble, in_users_columns, refit, with_errors
-from .checks.findings import Checks, check_findings
-from .checks.judge import judged
-from .estimators.projection import least_squares
-from .families import FAMILIES
-from .families.selection import Selection
-from .fit import Fit
-from .linalg import Floats
 from .problem import Problem
+from .routes import FAMILIES
+from .selection import Selection
 
 
 def fit_response(problem: Problem, endog: Floats, runner: Runner) -> Fit:

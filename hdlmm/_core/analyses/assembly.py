@@ -6,15 +6,14 @@ from typing import get_args
 
 import numpy as np
 
-from .checks.findings import Checks
-from .design.aliasing import combinations
-from .families.selection import Selection
-from .fit import Cap, Fit, FittedTerm, Slope
-from .inference.allowances import combined
-from .inference.clustered import clustered
-from .inference.estimates import Errors, Estimates
-from .inference.satterthwaite import Sensitivity
-from .linalg import (
+from ..design.aliasing import combinations
+from ..diagnostics.findings import Checks
+from ..fit import Cap, Fit, FittedTerm, Slope
+from ..inference.allowances import combined
+from ..inference.clustered import clustered
+from ..inference.estimates import Errors, Estimates
+from ..inference.satterthwaite import Sensitivity
+from ..linalg import (
     Floats,
     Indices,
     column_blocks,
@@ -23,13 +22,14 @@ from .linalg import (
     project_out,
     triangular_factor,
 )
+from ..random_effects import Covariance, RandomDesign, Variances
+from ..random_effects.serial import correlation_after
+from ..screening.rules import Screening
+from ..screening.slopes import slope_term
+from ..settings import Settings
+from ..whitened import WhitenedDesign
 from .problem import Problem, in_working_bases
-from .random_effects import Covariance, RandomDesign, Variances
-from .random_effects.serial import correlation_after
-from .screening.rules import Screening
-from .screening.slopes import slope_term
-from .settings import Settings
-from .whitened import WhitenedDesign
+from .selection import Selection
 
 
 @dataclass(frozen=True)

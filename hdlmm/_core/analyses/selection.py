@@ -4,14 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from ..._utils.parallel import Runner
-from ..checks.judge import Judge
-from ..checks.scan import Scanned
+from ..inference.judge import Judge
 from ..linalg import Floats
-from ..problem import Problem
 from ..random_effects import RandomDesign, Variances
 from ..screening.rules import Screening
 from ..settings import Settings
 from ..whitened import WhitenedDesign
+from .problem import Problem
+from .scan import Scanned
 
 
 @dataclass(frozen=True)

@@ -14,16 +14,16 @@ from scipy.special import ndtri, softmax, stdtr, stdtrit
 from ..._utils.parallel import Runner
 from ..design.standardise import Design
 from ..design.terms import Term, with_whole_terms
+from ..diagnostics.influence import owed_to_factors
+from ..inference.gaps import indicators, suspect_rows
+from ..inference.judge import Judge
 from ..inference.satterthwaite import Sensitivity
 from ..inference.selective import selective_interval
+from ..inference.stand_ins import Swaps, weigh_swaps
 from ..linalg import Floats, Indices
 from ..random_effects import Background, Covariance, Variances
 from ..variance_components.likelihood import Likelihood
 from ..whitened import WhitenedDesign
-from .gaps import indicators, suspect_rows
-from .influence import owed_to_factors
-from .judge import Judge
-from .stand_ins import Swaps, weigh_swaps
 
 #: A column stays in the model down to this share of the squared Bonferroni threshold, so
 #: that a borderline signal is not left to bias its neighbours.

@@ -6,18 +6,18 @@ import numpy as np
 
 from ..._utils.messages import count
 from ..._utils.parallel import Runner
-from ..checks.judge import Judge
-from ..checks.scan import Scanned, scan_logistic
-from ..checks.separation import separating_columns
 from ..design.standardise import Design
+from ..diagnostics.separation import separating_columns
+from ..families.laplace import Mode
+from ..inference.deviance import DevianceJudge
+from ..inference.judge import Judge
 from ..linalg import Floats
-from ..problem import Problem
 from ..random_effects.random_design import RandomDesign
 from ..random_effects.variances import Variances
 from ..screening.forward import logistic_on, select_forward
-from ..variance_components.laplace import Mode
 from ..whitened import WhitenedDesign
-from .deviance import DevianceJudge
+from .problem import Problem
+from .scan import Scanned, scan_logistic
 from .selection import Selection
 
 # Fewer rows of the rarer outcome than this for each kept column are refused: the columns would

@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._utils.parallel import Runner
-from ..checks.judge import Judge
-from ..checks.scan import Scanned, scan_linear
+from ..inference.judge import Judge
 from ..linalg import Floats
-from ..problem import Problem
 from ..random_effects.covariance import Covariance
 from ..random_effects.random_design import RandomDesign
 from ..random_effects.variances import Variances
@@ -19,6 +17,8 @@ from ..variance_components import METHODS
 from ..variance_components.likelihood import Likelihood
 from ..variance_components.search import held_parameters
 from ..whitened import WhitenedDesign
+from .problem import Problem
+from .scan import Scanned, scan_linear
 from .selection import Selection
 
 

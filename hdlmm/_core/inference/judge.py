@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..design.standardise import Design
-from ..inference.allowances import combined, diagonal
-from ..inference.estimates import Estimates
+from ..families.saddlepoint import NEAR_NORMAL
 from ..linalg import Floats, Indices, column_blocks
 from ..random_effects import RandomDesign
-from ..variance_components.saddlepoint import NEAR_NORMAL
 from ..whitened import WhitenedDesign
+from .allowances import combined, diagonal
+from .estimates import Estimates
 from .stand_ins import Swaps
 
 

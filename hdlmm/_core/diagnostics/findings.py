@@ -7,17 +7,11 @@ import numpy as np
 
 from ..design.terms import Term
 from ..inference.estimates import Estimates
+from ..inference.gaps import without_gaps
+from ..inference.judge import Judge
 from ..inference.satterthwaite import Sensitivity
 from ..inference.shortlist import holm_adjusted, leading, pvalues_up_to
-from ..linalg import Floats, Indices
-from ..screening.pairs import StandInPair, is_tight
-from ..screening.slopes import screenable, slope_factors, slope_pvalues
-from ..settings import LEVEL
-from ..whitened import WhitenedDesign
-from .gaps import without_gaps
-from .influence import Fragile, find_fragile, owed_to_factors
-from .judge import Judge
-from .stand_ins import (
+from ..inference.stand_ins import (
     PLAUSIBLE,
     StandIns,
     StandInTable,
@@ -27,6 +21,12 @@ from .stand_ins import (
     stand_in_allowance,
     weigh_swaps,
 )
+from ..linalg import Floats, Indices
+from ..screening.pairs import StandInPair, is_tight
+from ..screening.slopes import screenable, slope_factors, slope_pvalues
+from ..settings import LEVEL
+from ..whitened import WhitenedDesign
+from .influence import Fragile, find_fragile, owed_to_factors
 
 #: Candidates are the columns that pass at this false discovery rate, and the best few. No one
 #: reports findings at a higher rate.

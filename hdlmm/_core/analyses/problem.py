@@ -7,19 +7,19 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from .._utils.memory import fit_memory, require_memory
-from .._utils.parallel import Runner
-from .design.decoder import Decoder
-from .design.hidden_factors import hidden_factors, omitted_factors
-from .design.keeping import ColumnRoles, choose_kept
-from .design.standardise import Design, standardise
-from .estimators import ESTIMATORS, Estimator
-from .estimators.projection import least_squares
-from .linalg import Floats, Indices, constant_columns, independent_columns, triangular_factor
-from .random_effects import Effects, RandomDesign
-from .screening.slopes import slope_factors, slope_term
-from .settings import Settings, Structure, VarianceMethod
-from .variance_components.identification import unidentified
+from ..._utils.memory import fit_memory, require_memory
+from ..._utils.parallel import Runner
+from ..design.decoder import Decoder
+from ..design.hidden_factors import hidden_factors, omitted_factors
+from ..design.keeping import ColumnRoles, choose_kept
+from ..design.standardise import Design, standardise
+from ..estimators import ESTIMATORS, Estimator
+from ..estimators.projection import least_squares
+from ..linalg import Floats, Indices, constant_columns, independent_columns, triangular_factor
+from ..random_effects import Effects, RandomDesign
+from ..screening.slopes import slope_factors, slope_term
+from ..settings import Settings, Structure, VarianceMethod
+from ..variance_components.identification import unidentified
 
 # A slope's zero is far from the data at this many standard deviations from its mean,
 # where hardly a row lies.

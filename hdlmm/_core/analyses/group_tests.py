@@ -13,18 +13,18 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr
 
 from ..design.standardise import Design
+from ..families.saddlepoint import NEAR_NORMAL
 from ..inference.clustered import clustered
 from ..inference.estimates import Coefficients
+from ..inference.gaps import indicators, suspect_rows
+from ..inference.group_scores import MOST_CANDIDATES, Leakage, Scorer, Scores, leakages
 from ..inference.joint_tests import correlated_maxima
+from ..inference.judge import Judge
 from ..inference.quadratic_forms import weighted_chi2_tail
 from ..inference.satterthwaite import Sensitivity
 from ..linalg import Floats, Indices, orthonormal_basis, project_out, squared_norms
 from ..random_effects import Covariance, Variances
-from ..variance_components.saddlepoint import NEAR_NORMAL
 from ..whitened import WhitenedDesign
-from .gaps import indicators, suspect_rows
-from .group_scores import MOST_CANDIDATES, Leakage, Scorer, Scores, leakages
-from .judge import Judge
 
 #: A selected column is firm from this z² on. Weaker ones would take a group's evidence for nothing.
 FIRM = 8.0

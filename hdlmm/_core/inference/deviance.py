@@ -5,15 +5,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.linalg import null_space
 
-from ..checks.judge import Judge
-from ..checks.stand_ins import LISTED, Swaps
 from ..design.standardise import Design
+from ..families.laplace import Logistic, Mode
+from ..families.saddlepoint import NEAR_NORMAL, Cumulants
 from ..linalg import Floats, Indices
 from ..random_effects import RandomDesign, Variances
 from ..screening.forward import logistic_on
-from ..variance_components.laplace import Logistic, Mode
-from ..variance_components.saddlepoint import NEAR_NORMAL, Cumulants
 from ..whitened import WhitenedDesign
+from .judge import Judge
+from .stand_ins import LISTED, Swaps
 
 # Wald's z is right to a few per cent if dropping the column moves no linear predictor by this much.
 _SMALL_MOVE = 0.5

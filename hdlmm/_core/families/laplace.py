@@ -12,9 +12,9 @@ from scipy.special import expit
 
 from ..linalg import Floats
 from ..random_effects import Covariance, RandomDesign, Variances
-from .optimise import derivatives, newton, to_boundary
-from .parameters import Parameters
-from .uncertainty import inverse_root
+from ..variance_components.optimise import derivatives, newton, to_boundary
+from ..variance_components.parameters import Parameters
+from ..variance_components.uncertainty import inverse_root
 
 #: The prior standard deviation of a standardised coefficient. It keeps separated data finite, and
 #: allows odds ratios up to a hundred or so for each standard deviation (Gelman et al., 2008).

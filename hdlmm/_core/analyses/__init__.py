@@ -1,0 +1,1 @@
+"""What a user asks for: the fit, the scan, signal sets, group tests and the hierarchy."""
