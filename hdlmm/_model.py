@@ -172,13 +172,17 @@ class HDMixedLM(Model):
 
     def _initialise(self, study: Study) -> None:
         labels, data = study.labels, study.observations
-        # hasconst=False spares statsmodels a slow search for the constant, which is known here.
-        if data is None:
-            super().__init__(np.empty(0), np.empty((0, 0)), hasconst=False)
-            self.endog = self.exog = self.data.endog = self.data.exog = None
-        else:
-            super().__init__(data.endog, data.exog, hasconst=False)
         self._study = study
+        # hasconst=False spares statsmodels a slow search for the constant, which is known here.
+        array = None if data is None else data.exog.array
+        if data is None or array is None:
+            endog = np.empty(0) if data is None else data.endog
+            super().__init__(endog, np.empty((len(endog), 0)), hasconst=False)
+            self.data.exog = None
+        else:
+            super().__init__(data.endog, array, hasconst=False)
+        if data is None:
+            self.endog = self.data.endog = None
         #: The data's columns, for cov_kwds to name. A saved or copied model has lost them.
         self._named: dict[str, Any] | None = None if study.encoder else {}
         self.data.ynames = labels.response
@@ -195,6 +199,16 @@ class HDMixedLM(Model):
         self.groups = None
         if data is not None and labels.group_labels is not None:
             self.groups = np.fromiter(labels.group_labels, dtype=object)[data.groups]
+
+    @property
+    def exog(self) -> Floats | None:
+        """The fixed effects. A large model builds this dense table each time that it is read."""
+        data = self._study.observations
+        return None if data is None else data.exog.dense()
+
+    @exog.setter
+    def exog(self, _: Any) -> None:
+        """statsmodels assigns it, but the study owns the matrix."""
 
     @suggests_options
     def fit(
@@ -396,8 +410,8 @@ class HDMixedLM(Model):
 
     def predict(self, params: Any, exog: Any = None) -> Floats:
         """Return ``exog @ params``. Results have the ``predict`` that understands formulas."""
-        exog = self._study.data.exog if exog is None else exog
-        return np.asarray(exog, dtype=float) @ np.asarray(params, dtype=float)
+        exog = self._study.data.exog if exog is None else np.asarray(exog, dtype=float)
+        return exog @ np.asarray(params, dtype=float)
 
     def __getstate__(self) -> dict[str, Any]:
         return to_state(study=self._study)

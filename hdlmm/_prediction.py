@@ -3,15 +3,25 @@
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from ._core.columns.matrix import Matrix, Part, is_large
 from ._core.fit import Fit
 from ._core.linalg import Floats, Indices
 from ._data.arrays import all_rows, read_matrix
-from ._data.features import Features, as_features, as_fitted_alleles, feature_rows, join_features
+from ._data.features import (
+    Features,
+    as_features,
+    as_fitted_alleles,
+    feature_rows,
+    join_features,
+    refuse_shared_names,
+)
 from ._data.formula.encoder import Encoder, require_columns
 from ._data.genotypes import warn_of_codes_in_genotypes, warn_of_missing_codes
 from ._data.labels import Labels
@@ -20,6 +30,7 @@ from ._data.tables.frames import own_index, to_frame, to_pandas_or_numpy
 from ._data.tables.groups import as_text, joint_labels, read_groups
 from ._data.tables.matching import column_of_labels, has_labels, require_comparable, with_labels_of
 from ._data.tables.rows import Rows
+from ._data.tables.storages import as_storage
 from ._utils.messages import count, warn
 from .exceptions import InputWarning, MissingDataWarning
 
@@ -50,8 +61,9 @@ def predict_new(
 ) -> pd.Series:
     """Predict new rows. A group that was not fitted has no random effects, but by kinship."""
     labels, encoder, lacking = study.labels, study.encoder, np.empty(0, dtype=np.intp)
+    unread: frozenset[str] = frozenset()
     if features is not None:
-        new, lacking = _with_features(study, new, as_features(features))
+        new, lacking, unread = _with_features(study, fit, new, as_features(features))
     elif study.info is not None and study.info.index.intersection(_column_names(new)).empty:
         raise ValueError(
             "The model was built with features. Pass those of the new rows as features=."
@@ -62,13 +74,11 @@ def predict_new(
         rows, exog = _read_exog(new, labels)
     else:
         frame = to_frame(new.to_frame() if isinstance(new, pd.Series) else new, "The new data")
-        rows, exog = Rows.all(own_index(new), len(frame)), encoder.exog(frame)
+        rows, exog = Rows.all(own_index(new), len(frame)), encoder.exog(frame, unread)
     if not (study.genotypes and features is not None):
         warn_of_missing_codes(exog, labels.columns)
     if study.fill is not None:
-        exog = _filled(
-            exog, study.fill, [*np.flatnonzero(fit.refit_coef), *(s.column for s in fit.slopes)]
-        )
+        exog = _filled(exog, study.fill, _used(fit))
     values = _fixed_part(exog, fit)
     values[lacking] = np.nan
 
@@ -123,34 +133,51 @@ def _column_names(new: Any) -> list[Any]:
     return list(new.columns if hasattr(new, "columns") else getattr(new, "keys", list)())
 
 
-def _with_features(study: Study, new: Any, features: Features) -> tuple[pd.DataFrame, Indices]:
-    """Join the features to the new rows, and say which rows have none."""
-    if study.info is None:
+def _with_features(
+    study: Study, fit: Fit, new: Any, features: Features
+) -> tuple[pd.DataFrame, Indices, frozenset[str]]:
+    """Join the features to the new rows. Say which rows have none, and which features are unread.
+
+    Of a large table, only those are read that the prediction uses.
+    """
+    if study.info is None or study.encoder is None:
         raise ValueError("The model was built without features. Pass every column in the new data.")
-    frame = features.values.iloc[:, :0] if new is None else to_frame(new, "The new data")
-    found = feature_rows(frame, features.values)
+    frame = features._frame.iloc[:, :0] if new is None else to_frame(new, "The new data")
+    found = feature_rows(frame, features._frame)
+    refuse_shared_names(frame, features)
+    names, is_idle = features._columns, np.zeros(len(features._columns), dtype=bool)
+    if is_large(len(features._frame), len(names)):
+        is_idle = ~names.isin(study.encoder.variables(_used(fit)))
+    values = features._dense(np.flatnonzero(~is_idle))
     if study.genotypes:
-        markers = features.values.select_dtypes("number")
+        markers = values.select_dtypes("number")
         markers = markers.loc[:, markers.columns.isin(study.info.index)].iloc[found[found >= 0]]
         warn_of_codes_in_genotypes(markers.to_numpy(float, na_value=np.nan), markers.columns)
-    frame = with_labels_of(frame, features.values)
-    frame = join_features(frame, as_fitted_alleles(features, study.info), found)
-    return frame, np.flatnonzero(found < 0)
+    frame = with_labels_of(frame, features._frame)
+    frame = join_features(frame, as_fitted_alleles(values, features.info, study.info), found)
+    return frame, np.flatnonzero(found < 0), frozenset(names[is_idle])
 
 
-def _fixed_part(exog: Floats, fit: Fit) -> Floats:
-    """Use only the selected columns, so that a gap in any other does no harm."""
-    used = np.flatnonzero(fit.refit_coef)
+def _used(fit: Fit) -> Indices:
+    slopes = [slope.column for slope in fit.slopes]
+    return np.union1d(np.flatnonzero(fit.refit_coef), slopes).astype(np.intp)
+
+
+def _fixed_part(exog: Matrix, fit: Fit) -> Floats:
+    """Only the selected columns are read, so that a gap in any other does no harm."""
     with np.errstate(invalid="ignore"):
-        return exog[:, used] @ fit.refit_coef[used]
+        return exog @ fit.refit_coef
 
 
-def _filled(exog: Floats, fill: Floats, used: list[int]) -> Floats:
-    gaps = np.isnan(exog) & ~np.isnan(fill)
-    if number := int(gaps[:, np.unique(used).astype(int)].sum()):
-        message = f"Filled {count(number, 'missing value')} with the mean of the fitted rows."
-        warn(message, MissingDataWarning)
-    return np.where(gaps, fill, exog)
+def _filled(exog: Matrix, fill: Floats, used: Indices) -> Matrix:
+    gaps = np.isnan(exog[:, used]) & ~np.isnan(fill[used])
+    if not gaps.any():
+        return exog
+    message = f"Filled {count(int(gaps.sum()), 'missing value')} with the mean of the fitted rows."
+    warn(message, MissingDataWarning)
+    rows, places = np.nonzero(gaps)
+    marks = np.ones(len(rows), dtype=bool), (used[places], rows)
+    return replace(exog, gaps=sparse.csr_array(marks, shape=exog.shape[::-1]), fill=fill)
 
 
 def _of_levels(z: Floats, blups: Floats, codes: Indices) -> Floats:
@@ -158,7 +185,7 @@ def _of_levels(z: Floats, blups: Floats, codes: Indices) -> Floats:
     return np.where(codes >= 0, np.sum(z * blups[codes], axis=1), 0)
 
 
-def _slopes_part(exog: Floats, fit: Fit, levels: Mapping[int, Indices]) -> Floats:
+def _slopes_part(exog: Matrix, fit: Fit, levels: Mapping[int, Indices]) -> Floats:
     values = np.zeros(len(exog))
     for term in fit.terms:
         if slope := term.slope:
@@ -193,7 +220,14 @@ def _is_column(new: pd.Series, study: Study) -> bool:
     return encoder is not None and [*encoder.plain, *encoder.fixed.variables] == [new.name]
 
 
-def _read_exog(new: Any, labels: Labels) -> tuple[Rows, Floats]:
+def _read_exog(new: Any, labels: Labels) -> tuple[Rows, Matrix]:
+    storage = (
+        as_storage(new) if is_large(getattr(new, "shape", [0])[0], len(labels.columns)) else None
+    )
+    if storage is not None and storage.shape[1] == len(labels.columns):
+        return Rows.all(None, storage.shape[0]), Matrix(
+            [Part(storage, np.arange(storage.shape[1]))]
+        )
     index, values = own_index(new), to_pandas_or_numpy(new)
     if isinstance(values, pd.DataFrame):
         values = to_frame(values, "The new data")
@@ -214,7 +248,7 @@ def _read_exog(new: Any, labels: Labels) -> tuple[Rows, Floats]:
             f"The new data has {exog.shape[1]} columns and the model has {len(labels.columns)}. "
             "Pass the same columns as in exog, the constant included."
         )
-    return rows, exog
+    return rows, Matrix.of(exog)
 
 
 def _level_codes(groups: Any, levels: Sequence[Hashable]) -> Indices:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,8 +14,8 @@ Mask = NDArray[np.bool_]
 #: A column is collinear with others if they leave less than this share of its norm, as in R's lm.
 RANK_TOLERANCE = 1e-7
 
-# A Gram matrix squares the condition number, so its small eigenvalues are trusted only this far.
-_GRAM_TOLERANCE = 1e-8
+#: A Gram matrix squares the condition number, so its small eigenvalues are trusted only this far.
+GRAM_TOLERANCE = 1e-8
 
 
 def blocks(stop: int, size: int, start: int = 0) -> Iterator[slice]:
@@ -23,9 +23,10 @@ def blocks(stop: int, size: int, start: int = 0) -> Iterator[slice]:
     return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
 
 
-def column_blocks(x: Floats) -> Iterator[slice]:
-    """Cut the columns of ``x`` into slices whose temporary copies stay small."""
-    return blocks(x.shape[1], max(2**20 // max(len(x), 1), 32))
+def column_blocks(x: Any, n_columns: int | None = None) -> Iterator[slice]:
+    """Cut the columns of ``x``, or so many of its height, into slices whose copies stay small."""
+    n_columns = x.shape[1] if n_columns is None else n_columns
+    return blocks(n_columns, max(2**20 // max(len(x), 1), 32))
 
 
 def squared_norms(x: Floats) -> Floats:
@@ -67,7 +68,7 @@ def triangular_factor(x: Floats) -> Floats:
         gram = x.T @ x
         with suppress(np.linalg.LinAlgError):
             lower = np.linalg.cholesky(gram)
-            if np.all(np.diag(lower) ** 2 > _GRAM_TOLERANCE * np.diag(gram)):
+            if np.all(np.diag(lower) ** 2 > GRAM_TOLERANCE * np.diag(gram)):
                 return np.asarray(lower.T, dtype=float)
     return np.asarray(np.linalg.qr(x, mode="r"))
 
@@ -77,7 +78,7 @@ def independent_columns(x: Floats) -> Mask:
     n_rows, n_columns = x.shape
     if n_columns <= n_rows:
         x = triangular_factor(x)
-        if np.all(np.diag(x) ** 2 > _GRAM_TOLERANCE * squared_norms(x)):
+        if np.all(np.diag(x) ** 2 > GRAM_TOLERANCE * squared_norms(x)):
             return np.ones(n_columns, dtype=bool)
 
     independent = np.zeros(n_columns, dtype=bool)
@@ -94,39 +95,9 @@ def independent_columns(x: Floats) -> Mask:
     return independent
 
 
-@dataclass(frozen=True)
-class ThinSVD:
-    """X = left · diag(values) · right, with only the r non-zero singular values."""
-
-    left: Floats  # (N, r)
-    values: Floats  # (r,)
-    right: Floats  # (r, p)
-
-
 def smaller_gram(x: Floats) -> Floats:
     """Return XXᵀ if there are more columns than rows, and otherwise XᵀX."""
     return x @ x.T if x.shape[1] > len(x) else x.T @ x
-
-
-def thin_svd(x: Floats, max_rank: int, gram: Floats | None = None) -> ThinSVD:
-    """Decompose ``x``, whose rank is known to be at most ``max_rank``.
-
-    The smaller Gram matrix is several times faster, and serves when ``x`` is well conditioned.
-    """
-    wide = x.shape[1] > x.shape[0]
-    rank = min(max_rank, *x.shape)
-    eigenvalues, vectors = np.linalg.eigh(smaller_gram(x) if gram is None else gram)
-    if eigenvalues[-rank] > _GRAM_TOLERANCE * eigenvalues[-1]:
-        values, vectors = np.sqrt(eigenvalues[-rank:]), vectors[:, -rank:]
-        if wide:
-            return ThinSVD(vectors, values, (vectors / values).T @ x)
-        return ThinSVD(x @ (vectors / values), values, vectors.T)
-
-    left, values, right = np.linalg.svd(x, full_matrices=False)
-    typical_norm = np.linalg.norm(values) / np.sqrt(x.shape[1])
-    # Below the collinearity tolerance, so that a column accepted as independent keeps its place.
-    rank = min(rank, int(np.sum(values > 1e-2 * RANK_TOLERANCE * typical_norm)))
-    return ThinSVD(left[:, :rank], values[:rank], right[:rank])
 
 
 def least_squares_weights(x: Floats) -> Floats:

@@ -1,18 +1,19 @@
 """The data as every stage after the variances sees it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from .columns import Columns, Held
+from .columns.factor import Factor, mapped
 from .design.standardise import Design
 from .design.terms import with_whole_terms
 from .linalg import (
     RANK_TOLERANCE,
     Floats,
     Indices,
-    blocks,
     column_blocks,
     project_out,
     solve_lower,
@@ -20,7 +21,54 @@ from .linalg import (
 )
 from .random_effects import Covariance
 
-_TRIED_AT_ONCE = 32
+# A column is whitened by itself if the support leaves less than one part in so many of its ‖·‖².
+_DELICATE = 100
+
+
+class Whitening:
+    """W·X for one V, which models on different supports share."""
+
+    def __init__(self, x: Columns, covariance: Covariance) -> None:
+        self._x, self._covariance = x, covariance
+
+    @cached_property
+    def _rotated(self) -> Floats | None:
+        rotation = self._covariance.rotation
+        return self._x.rotated(rotation) if rotation and isinstance(self._x, Held) else None
+
+    def columns(self, index: Indices | slice) -> Floats:
+        """Return these columns of W·X."""
+        if self._rotated is None:
+            return self._covariance.whiten(self._x[:, index])
+        return self._covariance.whiten_rotated(self._x[:, index], self._rotated[:, index])
+
+    @cached_property
+    def norms(self) -> Floats:
+        """‖W·x_j‖² for every column."""
+        x, covariance = self._x, self._covariance
+        if isinstance(x, Held) and (self._rotated is not None or not x.shape[1] > len(x)):
+            return covariance.whitened_norms(x.dense(), self._rotated)
+        if covariance.is_costly and not isinstance(x, Held):
+            whitener = covariance.whiten(np.eye(len(x)))
+            return x.quadratic_forms([whitener.T @ whitener])[0]
+        parts = x.map(lambda block, _: covariance.whitened_norms(block), "Whitening")
+        return np.concatenate([np.empty(0), *parts])
+
+    def norms_beside(self, basis: Floats, inside: Indices) -> Floats:
+        """Return ‖·‖² of what an orthonormal (N, s) basis leaves of each column of W·X.
+
+        That is 0 for a column that it reproduces, as it does those ``inside``. The norms are a
+        difference, so those in which many digits cancel are computed again from the column.
+        """
+        x = self._x
+        norms = self.norms - squared_norms(self._covariance.on_raw(basis).T @ x)
+        norms[inside] = np.inf
+        least = 1e-6 * len(x) if x.precision == np.float64 else self.norms / _DELICATE
+        cancelled = np.flatnonzero(norms < np.maximum(least, 1e-6 * len(x)))
+        for block in column_blocks(x, len(cancelled)):
+            index = cancelled[block]
+            norms[index] = squared_norms(project_out(basis, self.columns(index)))
+        return np.where((norms > len(x) * RANK_TOLERANCE**2) & (norms < np.inf), norms, 0)
 
 
 @dataclass(frozen=True)
@@ -40,27 +88,31 @@ class WhitenedDesign:
     of its columns, so they are computed on request. Those of the support are zero.
     """
 
-    def __init__(self, design: Design, y: Floats, support: Indices, covariance: Covariance) -> None:
+    def __init__(
+        self,
+        design: Design,
+        y: Floats,
+        support: Indices,
+        covariance: Covariance,
+        whitening: "Whitening | None" = None,
+    ) -> None:
         self.design, self.y, self.support, self.covariance = design, y, support, covariance
+        self.whitening = whitening or Whitening(design.x, covariance)
         self.basis, self.triangle = np.linalg.qr(covariance.whiten(design.submodel(support)))
         self.n_constant = len(self.triangle) - len(support)
         self.response = covariance.whiten(y)
         #: The whitened residual.
         self.residual = project_out(self.basis, self.response)
 
-    def on(self, support: Indices) -> "WhitenedDesign":
-        """Return the same data with another support."""
-        return WhitenedDesign(self.design, self.y, support, self.covariance)
+    def on(self, support: Indices, design: Design | None = None) -> "WhitenedDesign":
+        """Return the same data with another support, or in another design of the same columns."""
+        design = design or self.design
+        return WhitenedDesign(design, self.y, support, self.covariance, self.whitening)
 
     @cached_property
     def norms(self) -> Floats:
         """‖·‖² of what the support leaves of each whitened column."""
-        x, covariance = self.design.x, self.covariance
-        norms = covariance.whitened_norms(x) - squared_norms(covariance.on_raw(self.basis).T @ x)
-        norms[self.support] = np.inf
-        if len(cancelled := np.flatnonzero(norms < 1e-6 * len(x))):
-            norms[cancelled] = squared_norms(self.transform(x[:, cancelled]))
-        return np.where((norms > len(x) * RANK_TOLERANCE**2) & (norms < np.inf), norms, 0)
+        return self.whitening.norms_beside(self.basis, self.support)
 
     @cached_property
     def rescaling(self) -> Floats:
@@ -73,49 +125,42 @@ class WhitenedDesign:
 
     def columns(self, index: Indices | slice) -> Floats:
         """Return these columns of X̃."""
-        whitened = self.covariance.whiten_columns(self.design.x, index)
-        return project_out(self.basis, whitened) * self.rescaling[index]
+        return project_out(self.basis, self.whitening.columns(index)) * self.rescaling[index]
 
-    def dense(self, out: Floats) -> Floats:
-        """Write all of X̃ into ``out``."""
-        for block in column_blocks(out):
-            out[:, block] = self.columns(block)
-        return out
+    def all_columns(self) -> Factor:
+        """Return X̃."""
+        x = self.design.x
+        if not isinstance(x, Held):
+            return mapped(self.transform(np.eye(len(x))), x, self.rescaling)
+        return self.dense()
 
-    def gram(self, index: Indices) -> Floats:
+    def dense(self) -> Floats:
+        """Return X̃ as a new array, whatever its size."""
+        whole = np.empty(self.design.x.shape)
+        for block in column_blocks(whole):
+            whole[:, block] = self.columns(block)
+        return whole
+
+    def gram(self, index: Indices | slice = slice(None)) -> Floats:
         """Return X̃X̃ᵀ over these columns. It is whitened last, which costs less than each column."""
-        raw = np.zeros((len(self.y), len(self.y)))
-        for block in blocks(len(index), max(2**20 // len(self.y), 256)):
-            x = self.design.x[:, index[block]] * self.rescaling[index[block]]
-            raw += x @ x.T
-        return self.transform(self.transform(raw).T)
+        scales = np.zeros(len(self.rescaling))
+        scales[index] = self.rescaling[index]
+        # A column that is mostly in the support has a large scale, and its rounding error with it.
+        delicate = np.flatnonzero(scales**2 * self.whitening.norms > _DELICATE * len(self.y))
+        scales[delicate] = 0
+        gram = self.transform(self.transform(self.design.x.outer(scales)).T)
+        for block in column_blocks(gram, len(delicate)):
+            x = self.columns(delicate[block])
+            gram += x @ x.T
+        return gram
+
+    def combine(self, coef: Floats) -> Floats:
+        """Return X̃·coef, for (p, k) coefficients."""
+        return self.transform(self.design.x @ (coef * self.rescaling[:, None]))
 
     def correlate(self, residual: Floats) -> Floats:
         """Return rᵀX̃ / N, as it was before the projection if r is not orthogonal to ``basis``."""
         return self.covariance.on_raw(residual).T @ self.design.x * (self.rescaling / len(residual))
-
-    def best_outside(
-        self,
-        threshold: float,
-        root: Callable[[Floats, Floats], Floats],
-        barred: Indices | None = None,
-    ) -> int | None:
-        """Return the column to add, if any has both z² and its root² above ``threshold``.
-
-        ``root`` takes (N, k) unit scores and their z, and gives the evidence that they stand for.
-        """
-        size = np.sqrt(len(self.y))
-        z = size * self.correlate(self.residual) / self.covariance.sigma
-        if barred is not None:
-            z[barred] = 0
-        passing = np.flatnonzero(z**2 > threshold)
-        passing = passing[np.argsort(-np.abs(z[passing]), kind="stable")]
-        for block in blocks(len(passing), _TRIED_AT_ONCE):
-            tried = passing[block]
-            roots = np.minimum(root(self.columns(tried) / size, z[tried]), np.abs(z[tried]))
-            if roots.max() ** 2 > threshold:
-                return int(tried[roots.argmax()])
-        return None
 
     def scores(self) -> Floats:
         """Return f for the intercept and each column of Ŝ, such that its estimate is fᵀỹ."""

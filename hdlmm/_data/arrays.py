@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.linalg import Floats, Mask, find_intercept
+from .._core.columns.arrays import ArrayStorage
+from .._core.columns.matrix import Matrix, Part, is_large
+from .._core.columns.storage import Storage
+from .._core.linalg import Floats, Mask
 from .._core.random_effects import Effects
 from .assembly import Coded, Inputs, Options, assemble, require_groups, require_room
 from .formula.lower_order import terms_from_names
@@ -21,6 +24,7 @@ from .tables.gaps import Gaps
 from .tables.groups import Numbered, read_exog_vc, read_groups
 from .tables.matching import has_labels
 from .tables.rows import Rows
+from .tables.storages import as_storage, frame_storage, own_copy
 
 
 def read_matrix(values: Any, rows: Rows, argument: str) -> tuple[Floats, list[str] | None]:
@@ -73,9 +77,8 @@ def study_from_arrays(
     y, response = read_matrix(endog, rows, "endog")
     if y.shape[1] != 1:
         raise ValueError(f"endog has {y.shape[1]} columns. Pass one response.")
-    require_room(len(y), math.prod(getattr(exog, "shape", ())[1:]))
-    x, names = read_matrix(exog, rows, "exog")
-    response, variables = response or ["y"], names or _default_names(x)
+    x, names = _read_exog(exog, rows)
+    response, variables = response or ["y"], names or _default_names(_matrix(x))
 
     z, re_names, components, factors = np.empty((len(y), 0)), [], {}, {}
     if groups is not None:
@@ -93,7 +96,8 @@ def study_from_arrays(
         groups, levels = numbered.get("groups", (np.arange(complete.sum()), None))
         parts = [component.on(complete, numbered["groups"]) for component in components.values()]
         # Dropping rows can reveal the constant column.
-        exog, is_settled = x[complete], complete.all() or options.missing == "impute"
+        exog = _matrix(own_copy(x, np.flatnonzero(complete), np.arange(x.shape[1])))
+        is_settled = complete.all() or options.missing == "impute"
         labels = Labels(
             response=response[0],
             columns=variables if is_settled else names or _default_names(exog),
@@ -111,7 +115,7 @@ def study_from_arrays(
         )
 
     gaps: list[Gaps] = [
-        (variables, np.isnan(x)),
+        (variables, x.gaps()),
         ([f"exog_re: {n}" for n in re_names], np.isnan(z)),
     ]
     gaps += [([f"exog_vc: {name}"], given.gaps(len(y))) for name, given in components.items()]
@@ -132,10 +136,29 @@ def study_from_arrays(
     )
 
 
-def _default_names(x: Floats) -> list[str]:
+def _read_exog(exog: Any, rows: Rows) -> tuple[Storage, list[str] | None]:
+    """Leave a large table of numbers in its storage, and turn any other into float64."""
+    shape: tuple[int, ...] = getattr(exog, "shape", ())
+    if len(shape) == 2 and is_large(*shape):
+        if isinstance(exog, pd.DataFrame) and all(d.kind in "fiu" for d in set(exog.dtypes)):
+            names = distinct_names(exog.columns.tolist(), "exog")
+            return frame_storage(rows.take(exog, "exog")), names
+        if not hasattr(exog, "design_info") and (storage := as_storage(exog)) is not None:
+            rows.take(np.empty(shape[0]), "exog")  # It refuses another number of rows.
+            return storage, None
+    require_room(rows.total, math.prod(shape[1:]))
+    values, given = read_matrix(exog, rows, "exog")
+    return ArrayStorage(values), given
+
+
+def _matrix(storage: Storage) -> Matrix:
+    return Matrix([Part(storage, np.arange(storage.shape[1]))])
+
+
+def _default_names(x: Matrix) -> list[str]:
     """Name columns as statsmodels does: x1, x2, …, and const."""
     names = [f"x{j + 1}" for j in range(x.shape[1])]
-    intercept = find_intercept(x) if len(x) else None
+    intercept = x.find_intercept() if len(x) else None
     if intercept is not None:
         names = [*names[:intercept], "const", *names[intercept:-1]]
     return names

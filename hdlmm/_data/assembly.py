@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.columns import Matrix
 from .._core.design.keeping import ColumnRoles, might_keep
 from .._core.design.terms import Term
-from .._core.linalg import Floats, Indices, Mask, constant_columns, find_intercept
+from .._core.linalg import Floats, Indices, Mask, constant_columns
 from .._core.random_effects import Effects
 from .._utils.memory import require_memory
 from .binary import require_change_within_groups
@@ -29,7 +30,7 @@ from .structures import (
 )
 from .study import Observations, Study
 from .tables.columns import is_blank, require_finite
-from .tables.gaps import Gaps, complete_rows, fill_gaps
+from .tables.gaps import Gaps, complete_rows, fill_gaps, with_gaps, without_values
 from .tables.groups import Numbered, number_groups
 from .tables.rows import Rows
 
@@ -52,7 +53,7 @@ class Coded:
 
     labels: Labels
     endog: Floats
-    exog: Floats
+    exog: Matrix
     effects: list[Effects]
     terms: list[Term]
     written: Indices = field(default_factory=lambda: np.empty(0, dtype=np.intp))
@@ -88,7 +89,9 @@ def assemble(inputs: Inputs, options: Options) -> Study:
     warn_of_missing_codes(coded.exog, labels.columns)
     if fillable:
         places = np.array([labels.position[column] for column in fillable.values()])
-        fill, gaps = fill_gaps(coded.exog, places, labels.columns)
+        exog, fill, gaps = fill_gaps(coded.exog, places, labels.columns)
+        coded = replace(coded, exog=exog)
+    coded = replace(coded, exog=coded.exog.settled())
     _check_values(coded)
 
     groups = next(iter(factors.values()))[0] if factors else np.arange(len(coded.endog))
@@ -149,7 +152,7 @@ def _code(
     for names, mask in inputs.gaps:
         if fillable:
             needed = np.array([name not in fillable for name in names], dtype=bool)
-            names, mask = list(compress(names, needed)), mask[:, needed]
+            names, mask = list(compress(names, needed)), mask[:, np.flatnonzero(needed)]
         gaps.append((names, mask))
     for values in (*inputs.factors.values(), inputs.weights, inputs.times):
         if values is not None:
@@ -163,7 +166,7 @@ def _code(
 
 def _way_to_impute(inputs: Inputs, options: Options) -> str:
     """Only screened columns are filled, so a small model must first be screened."""
-    gappy = {n for names, mask in inputs.gaps for n in compress(names, np.any(mask, axis=0))}
+    gappy = with_gaps(inputs.gaps)
     ways = {"missing='impute'": options.keep, "missing='impute' with keep=[]": []}
     for way, keep in ways.items() if gappy & inputs.plain().keys() else []:
         with suppress(ValueError):
@@ -174,7 +177,7 @@ def _way_to_impute(inputs: Inputs, options: Options) -> str:
 
 def _fillable(inputs: Inputs, options: Options) -> dict[str, str]:
     """Return the plain variables that will be screened. Only a trial coding can tell which."""
-    empty = {n for names, mask in inputs.gaps for n in compress(names, np.all(mask, axis=0))}
+    empty = without_values(inputs.gaps)
     plain = {variable: name for variable, name in inputs.plain().items() if variable not in empty}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The real coding gives them again.
@@ -187,7 +190,7 @@ def _fillable(inputs: Inputs, options: Options) -> dict[str, str]:
 
 def _columns(coded: Coded, keep: ColumnSpec | None) -> ColumnRoles:
     labels = coded.labels
-    columns = ColumnRoles(find_intercept(coded.exog), coded.terms, None, coded.written)
+    columns = ColumnRoles(coded.exog.find_intercept(), coded.terms, None, coded.written)
     if isinstance(keep, str) and keep == "all" and labels.find(keep)[1]:
         return replace(columns, keep=np.arange(len(labels.columns)))
     return columns if keep is None else replace(columns, keep=np.sort(labels.require(keep, "keep")))
@@ -227,7 +230,9 @@ def _check_values(coded: Coded) -> None:
         raise ValueError("The model has no fixed effects, so there is nothing to test. Add some.")
     if coded.has_response:
         check_response(coded.endog, labels.response)
-    require_finite(coded.exog, labels.columns)
+    summary = coded.exog.summary
+    suspects = np.flatnonzero(~np.isfinite(summary.mean))
+    require_finite(coded.exog[:, suspects], labels.names(suspects))
     names = [labels.re_names, *([n] for n in labels.vc_names), *(f.effects for f in labels.factors)]
     for term, of_term in zip(coded.effects, names, strict=True):
         for k, name in enumerate(of_term):

@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.linalg import Indices, blocks
+from .._core.columns.storage import Storage
+from .._core.linalg import Indices, Mask, blocks
 from .._utils.memory import require_memory
 from .._utils.messages import count, quoted, warn
 from ..exceptions import InputWarning
 from .genotypes import swapped_markers
+from .tables.columns import is_number_dtype
 from .tables.frames import own_index, to_pandas_or_numpy, unlabelled
 from .tables.groups import as_text
 from .tables.matching import has_labels, match_rows
+from .tables.storages import as_storage, frame_storage
 
 
 class Features:
@@ -23,7 +26,8 @@ class Features:
     ----------
     values : DataFrame or array_like
         Samples × features, as in AnnData's ``X``. Its index is matched to that of the data.
-        Without one, as for an array, its rows are those of the data in order.
+        Without one, as for an array, its rows are those of the data in order. A sparse matrix, a
+        memory map and a masked array of integers stay as they are.
     info : DataFrame, optional
         One row a feature, as in AnnData's ``var``. It is matched by name if it has names, and
         otherwise by position. Tables and plots show it.
@@ -45,8 +49,10 @@ class Features:
 
     def __init__(self, values: Any, info: Any = None) -> None:
         has_index = own_index(values) is not None
-        values = to_pandas_or_numpy(values)
-        if values.ndim != 2:
+        self._storage = values if isinstance(values, Storage) else _storage_unless_plain(values)
+        if self._storage is None:
+            values = to_pandas_or_numpy(values)
+        if len(values.shape) != 2:
             raise TypeError("features must be a table of samples by features, or an AnnData.")
         info = (
             None
@@ -54,11 +60,13 @@ class Features:
             else pd.DataFrame(to_pandas_or_numpy(info) if not isinstance(info, dict) else info)
         )
         has_names = info is not None and not isinstance(info.index, pd.RangeIndex)
-        if isinstance(values, np.ndarray):
-            numbered = [f"x{j + 1}" for j in range(values.shape[1])]
-            fits = has_names and len(info) == len(numbered)
-            values = pd.DataFrame(values, columns=info.index if fits else numbered, copy=False)
-        names = list(map(as_text, values.columns))
+        if isinstance(values, pd.DataFrame):
+            columns = values.columns
+        elif has_names and len(info) == values.shape[1]:
+            columns = info.index
+        else:
+            columns = [f"x{j + 1}" for j in range(values.shape[1])]
+        names = list(map(as_text, columns))
         if info is None:
             info = pd.DataFrame(index=range(len(names)))
         elif has_names and (described := list(map(as_text, info.index))) != names:
@@ -76,18 +84,91 @@ class Features:
             )
             warn(message, InputWarning)
         index = pd.Index(made_unique(names))
-        self.values = values.copy(deep=False)
-        self.values.columns = index
-        if not has_index:
-            unlabelled(self.values)
         self.info = info.set_axis(index).rename(columns=str)
+        self._names = index
+        #: The values or, while they are in ``_storage``, a frame of their samples alone.
+        if self._storage is None:
+            self._frame = pd.DataFrame(values, copy=False).copy(deep=False)
+            self._frame.columns = index
+            self._frame.attrs = dict(getattr(values, "attrs", {}))
+        else:
+            self._frame = pd.DataFrame(index=range(values.shape[0]))
+        if not has_index:
+            unlabelled(self._frame)
+
+    @classmethod
+    def _of_samples(cls, values: Any, samples: pd.DataFrame, info: pd.DataFrame) -> "Features":
+        """Label a table by the index and the ``attrs`` of ``samples``."""
+        features = cls(values, info)
+        features._frame.index = samples.index
+        features._frame.attrs = dict(samples.attrs)
+        return features
+
+    @property
+    def values(self) -> pd.DataFrame:
+        """Samples × features. A sparse table, or one in a file, is made dense when this is read."""
+        if self._storage is not None:
+            self._frame = self._dense(np.arange(len(self._names)))
+            self._storage = None  # The user may now change the frame.
+        return self._frame
+
+    @values.setter
+    def values(self, frame: pd.DataFrame) -> None:
+        self._frame, self._storage = frame, None
+
+    @property
+    def _columns(self) -> pd.Index:
+        return self._frame.columns if self._storage is None else self._names
+
+    def _dense(self, positions: Indices) -> pd.DataFrame:
+        """Return these features as a frame."""
+        storage = self._storage
+        if storage is None:
+            is_all = len(positions) == self._frame.shape[1]
+            return self._frame if is_all else self._frame.iloc[:, positions]
+        require_memory(
+            float(np.dtype(storage.precision).itemsize) * storage.shape[0] * len(positions),
+            f"A dense table of {storage.shape[0]:,} samples and {len(positions):,} features",
+            "Pass the Features themselves to a model, which needs no such table, or take fewer.",
+        )
+        values: np.ndarray = np.empty((storage.shape[0], len(positions)), storage.precision, "F")
+        for block in storage.blocks(0, len(positions)):
+            values[:, block] = storage.read(positions[block], storage.precision)
+        frame = pd.DataFrame(values, self._frame.index, self._names[positions], copy=False)
+        frame.attrs = dict(self._frame.attrs)
+        return frame
+
+    def _numeric(self) -> Mask:
+        """Mark the features that are stored as numbers, which booleans are not."""
+        if self._storage is not None:
+            return np.ones(len(self._names), dtype=bool)
+        return np.array([is_number_dtype(dtype) for dtype in self._frame.dtypes], dtype=bool)
+
+    def _stored(self, positions: Indices) -> tuple[Storage, Indices]:
+        """Return a storage that holds these numeric features, and their positions in it."""
+        if self._storage is not None:
+            return self._storage, positions
+        is_numeric = self._numeric()
+        storage = frame_storage(self._dense(np.flatnonzero(is_numeric)))
+        return storage, (np.cumsum(is_numeric) - 1)[positions]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "values" in state:  # As version 0.3 pickled it.
+            state = {"info": state["info"], "_frame": state["values"], "_storage": None}
+        vars(self).update(state)
 
     def __repr__(self) -> str:
-        n_samples, n_features = self.values.shape
+        n_samples, n_features = len(self._frame), len(self._columns)
         described = f" described by {quoted(self.info.columns, 8)}" * bool(self.info.shape[1])
         return (
             f"Features: {count(n_samples, 'sample')}, and {count(n_features, 'feature')}{described}"
         )
+
+
+def _storage_unless_plain(values: Any) -> Storage | None:
+    """A frame can show a plain array without a copy, so that needs no storage yet."""
+    is_plain = type(values) is np.ndarray or hasattr(values, "design_info")
+    return None if is_plain else as_storage(values)
 
 
 def _rows_by_name(described: list[str], names: list[str]) -> list[int]:
@@ -127,15 +208,14 @@ def as_features(given: Any) -> Features:
         raise ValueError(
             "The AnnData has no X. Put a layer there, as in adata.X = adata.layers[name]."
         )
-    shape = f"The {given.shape[0]:,} × {given.shape[1]:,} AnnData"
-    require_memory(8.0 * given.shape[0] * given.shape[1], shape, "Take fewer of its features.")
-    x = given.X.to_memory() if hasattr(given.X, "to_memory") else given.X  # A backed sparse one.
-    values = pd.DataFrame(to_pandas_or_numpy(x), given.obs_names, given.var_names, copy=False)
-    return Features(values, given.var)
+    info = given.var.set_axis(given.var_names.astype(object))
+    return Features._of_samples(given.X, pd.DataFrame(index=given.obs_names), info)
 
 
 def are_genotypes(features: Features) -> bool:
     """Tell whether every value counts the copies of an allele."""
+    if features._storage is not None:
+        return features._storage.counts_alleles()
     values = features.values
     parts = (
         values.iloc[:, block].to_numpy(float, na_value=np.nan)
@@ -150,7 +230,6 @@ def feature_rows(
     data: pd.DataFrame,
     values: pd.DataFrame,
     argument: str = "features",
-    *,
     may_be_longer: bool = False,
 ) -> Indices:
     """Return each sample's row in a table of samples by features, or −1."""
@@ -165,13 +244,18 @@ def feature_rows(
     return match_rows(data, values, argument, may_be_longer=may_be_longer)
 
 
-def join_features(data: pd.DataFrame, features: Features, rows: Indices) -> pd.DataFrame:
-    """Put those rows of the features beside the data. A row of −1 is NaN."""
-    values = features.values
-    if shared := [name for name in data.columns if name in values.columns]:
+def refuse_shared_names(data: pd.DataFrame, features: Features) -> None:
+    """Refuse a name that could mean a column of either table."""
+    if shared := [name for name in data.columns if name in features._columns]:
         raise ValueError(
             f"Both data and features have the columns {quoted(shared)}. Drop or rename them in one."
         )
+
+
+def join_features(data: pd.DataFrame, values: pd.DataFrame, rows: Indices) -> pd.DataFrame:
+    """Put those rows of some features beside the data. A row of −1 is NaN."""
+    if values.shape[1] == 0:
+        return data
     if not np.array_equal(rows, np.arange(len(values))):
         values = values.reset_index(drop=True).reindex(rows)
     values = values.copy(deep=False)
@@ -181,11 +265,16 @@ def join_features(data: pd.DataFrame, features: Features, rows: Indices) -> pd.D
     return joined
 
 
-def as_fitted_alleles(new: Features, fitted: pd.DataFrame) -> Features:
-    """Count the alleles that the fitted genotypes counted. PLINK 1.9 swaps them as it sees fit."""
-    swapped = swapped_markers(new.info, fitted)
+def as_fitted_alleles(
+    values: pd.DataFrame, new: pd.DataFrame, fitted: pd.DataFrame
+) -> pd.DataFrame:
+    """Count the alleles that the fitted genotypes counted. PLINK 1.9 swaps them as it sees fit.
+
+    ``new`` describes the markers of ``values``, and perhaps others.
+    """
+    swapped = swapped_markers(new, fitted).intersection(values.columns)
     if swapped.empty:
-        return new
-    values = new.values.copy()
+        return values
+    values = values.copy()
     values[swapped] = 2 - values[swapped]
-    return Features(values, new.info)
+    return values

@@ -3,16 +3,25 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._core.linalg import Mask
+from .._core.columns.matrix import is_large
+from .._core.linalg import Indices, Mask
 from .._core.random_effects import Effects
 from .._core.settings import Structure
 from .assembly import Coded, Inputs, Options, assemble, require_groups, require_room
-from .features import Features, are_genotypes, as_features, feature_rows, join_features
+from .features import (
+    Features,
+    are_genotypes,
+    as_features,
+    feature_rows,
+    join_features,
+    refuse_shared_names,
+)
 from .formula.algebra import Term
 from .formula.coding import Coding
 from .formula.encoder import Encoder
@@ -27,7 +36,7 @@ from .formula.grouping import (
 from .formula.layout import lay_out
 from .formula.parse import Formulas, Grouping, fixed_terms, parse_formulas
 from .formula.source import Source, read_terms, response_gaps
-from .formula.variables import Variables, warn_about_identifiers
+from .formula.variables import Stored, Variables, warn_about_identifiers
 from .labels import FactorLabels, Labels
 from .related import kinship_of_rows, unrelated_error, warn_of_numbered_kinship
 from .structures import kinship_labels, read_numbers, read_times
@@ -37,6 +46,7 @@ from .tables.groups import Numbered, joint_labels, read_groups
 from .tables.matching import has_labels, report_unmatched, rows_of, with_labels_of
 from .tables.rows import choose_subset
 from .tables.samples import relabelled
+from .tables.storages import own_copy
 
 
 def study_from_formula(
@@ -54,16 +64,23 @@ def study_from_formula(
     named, has_features = column_arrays(frame), np.ones(len(frame), dtype=bool)
     if features is not None:
         features = as_features(features)
-        found = feature_rows(frame, features.values)
-        report_unmatched(frame, features.values, found, "features")
+        found = feature_rows(frame, features._frame)
+        report_unmatched(frame, features._frame, found, "features")
+        refuse_shared_names(frame, features)
         has_features = found >= 0
-        frame = with_labels_of(frame, features.values)
+        frame = with_labels_of(frame, features._frame)
     samples = frame
     if features is not None:
-        frame = join_features(frame, features, found)
+        texts = [
+            formula,
+            re_formula,
+            *(vc_formula.values() if isinstance(vc_formula, Mapping) else []),
+            groups,
+        ]
+        frame = join_features(frame, features._dense(_in_frame(features, texts)), found)
     if isinstance(options.kinship, pd.DataFrame) and groups is None:
         options = replace(options, kinship=relabelled(options.kinship, samples))
-    columns = named if features is None else dict.fromkeys(frame.columns.tolist())
+    columns = named if features is None else dict.fromkeys([*named, *features._columns.tolist()])
     factors = Factors(columns, caller_namespace(), len(frame))
     formulas = parse_formulas(formula, re_formula, vc_formula, factors, columns, options.is_binary)
     rows = choose_subset(rows_of(samples), subset)
@@ -116,14 +133,17 @@ def study_from_formula(
     if times is not None and times.attrs["unit"] and isinstance(options.ar1, str):
         reserved.add(options.ar1)  # Dates could not be a covariate.
 
-    offered = columns if features is None else features.values.columns.tolist()
+    offered = columns if features is None else features._columns.tolist()
     fixed, dot = fixed_terms(formulas.fixed, factors, [c for c in offered if c not in reserved])
     if (formulas.response,) in fixed:
         raise ValueError("The response is also among the covariates. Remove it from the right.")
     others = [t for g in groupings for t in g.terms]
     others += [t for terms in formulas.components.values() for t in terms]
-    require_room(len(frame), len(fixed))
-    variables, fixed = read_terms(frame, rows, factors, response, fixed, others, dot)
+    stored = None
+    if features is not None:
+        frame, stored = _other_features(frame, features, found[rows.positions], fixed)
+    require_room(len(frame), len(fixed) - (0 if stored is None else len(stored.names)))
+    variables, fixed = read_terms(frame, rows, factors, response, fixed, others, dot, stored)
     coder = _Coder(
         formula,
         formulas,
@@ -162,6 +182,34 @@ def study_from_formula(
     return study, named
 
 
+def _in_frame(features: Features, texts: list[Any]) -> Indices:
+    """Return the features that join the data's frame: all if they are few.
+
+    Otherwise only those do that are no numbers, or whose name occurs in one of these arguments.
+    """
+    names = features._columns.tolist()
+    if not is_large(len(features._frame), len(names)):
+        return np.arange(len(names))
+    text = " ".join(part for part in texts if isinstance(part, str))
+    return np.flatnonzero(~features._numeric() | [name in text for name in names])
+
+
+def _other_features(
+    frame: pd.DataFrame, features: Features, rows: Indices, fixed: list[Term]
+) -> tuple[pd.DataFrame, Stored | None]:
+    """Join the features that "." has put in interactions, and store those that stand alone."""
+    names, joined = features._columns, set(frame.columns.tolist())
+    interacting = {key for term in fixed if len(term) > 1 for key in term} - joined
+    frame = join_features(frame, features._dense(np.flatnonzero(names.isin(interacting))), rows)
+    alone = (term[0] for term in fixed if len(term) == 1)
+    wanted = [name for name in alone if name not in joined and name not in interacting]
+    positions = names.get_indexer(wanted)
+    if not np.any(positions >= 0):
+        return frame, None
+    storage, places = features._stored(positions[positions >= 0])
+    return frame, Stored(list(compress(wanted, positions >= 0)), own_copy(storage, rows, places))
+
+
 def _described(study: Study, features: Features, fixed: list[Term], factors: Factors) -> Study:
     """Tell the features from their covariates, and keep the description of each.
 
@@ -186,12 +234,14 @@ def _described(study: Study, features: Features, fixed: list[Term], factors: Fac
         for j, used in made_from.items()
         if len(used) == 1 and labels.columns[j] not in names
     }
-    info = features.info.loc[[*features.info.index, *derived.values()]]
+    info = pd.concat([features.info, features.info.loc[list(derived.values())]])
     return replace(
         study,
         labels=replace(labels, sources=derived),
         columns=replace(study.columns, covariates=covariates),
-        info=info.set_axis([*features.info.index, *derived]),
+        info=info.set_axis(
+            features.info.index.append(pd.Index(list(derived))) if derived else info.index
+        ),
         genotypes=are_genotypes(features),
     )
 
@@ -216,7 +266,7 @@ class _Coder:
         keys = (key for term in (*self.fixed, *others) for key in term)
         uses = Counter(variable for key in keys for variable in self.factors.variables(key))
         alone = (term[0] for term in self.fixed if len(term) == 1)
-        numeric = self.variables.numeric
+        numeric = self.variables.plain_numbers
         return {key: self.factors.label(key) for key in alone if key in numeric and uses[key] == 1}
 
     def code(self, complete: Mask, numbered: dict[str, Numbered]) -> Coded:
@@ -225,7 +275,7 @@ class _Coder:
         source = Source(self.frame, variables, factors, np.flatnonzero(complete))
         groups, group_labels = next(iter(numbered.values()), (np.arange(len(source.rows)), None))
         warn_about_identifiers(variables, self.dot, complete, groups if numbered else None)
-        layout = lay_out(self.fixed, factors, variables.numeric, self.dot, source.code)
+        layout = lay_out(self.fixed, factors, variables.plain_numbers, self.dot, source.code)
 
         groupings = self.groupings or [Grouping([], [])]
         levels = [codes for codes, _ in numbered.values()] or [groups]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from .._core.columns import Matrix
 from .._core.linalg import Floats, Mask, blocks
 from .._utils.messages import quoted, warn
 from ..exceptions import InputWarning
@@ -17,7 +18,7 @@ _LEAST_POSITIVE_CODE = 5
 _UNKNOWN_ALLELES = ["0", ".", ""]
 
 
-def warn_of_missing_codes(x: Floats, names: Sequence[str]) -> None:
+def warn_of_missing_codes(x: Matrix, names: Sequence[str]) -> None:
     """Report columns of 0, 1 and 2 that have one other value, such as −9 or −127.
 
     A code such as −1 or 9 could be a measurement, so it must be the only other value in most of
@@ -25,8 +26,7 @@ def warn_of_missing_codes(x: Floats, names: Sequence[str]) -> None:
     """
     if len(x) == 0:
         return
-    lowest: Floats = np.fmin.reduce(x, axis=0)
-    highest: Floats = np.fmax.reduce(x, axis=0)
+    lowest, highest = x.summary.low, x.summary.high
     outside = (lowest < 0) | (highest > 2)
     extremes = np.where(lowest < 0, lowest, highest)
     is_code = (extremes <= -1) | (extremes >= _LEAST_POSITIVE_CODE)

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._core.analyses.problem import Plan, Problem
+from .._core.columns import Matrix
 from .._core.design.keeping import ColumnRoles
 from .._core.linalg import Floats, Indices, Mask
 from .._core.random_effects import Effects, RandomDesign
@@ -22,7 +23,7 @@ class Observations:
     """Everything that has one entry for each row; ``remove_data`` drops it."""
 
     endog: Floats  # (N,)
-    exog: Floats  # (N, p)
+    exog: Matrix  # (N, p)
     groups: Indices  # (N,) positions in Labels.group_labels; 0 … N − 1 for independent rows
     effects: list[Effects]  # of the groups, of each variance component, and of each further factor
     rows: Rows  # where these rows lie in the user's data
@@ -57,7 +58,7 @@ class Observations:
         first = Effects.by_level(groups, first.values[rows], len(present), first.structure)
         return Observations(
             self.endog[rows],
-            self.exog[rows],
+            self.exog.take(rows),
             groups,
             [first, *(term.take(rows) for term in others)],
             self.rows.where(rows),

@@ -282,7 +282,7 @@ class Groups:
     def _scorer(self, key: _Setting) -> tuple[Refitting, GroupTester]:
         if key not in self._scoring:
             kept = np.array(key.kept, dtype=np.intp)
-            refitting = Refitting.of(self._study, self._fit, kept, key.is_closed)
+            refitting = Refitting.of(self._study, self._fit, kept, self._runner, key.is_closed)
             if key.is_everything:  # Screening has fitted this group, and so has flattered σ.
                 refitting = refitting.unselected()
             errors = self._fit.estimates.errors

@@ -15,6 +15,7 @@ from .._core.linalg import Floats, Indices
 from .._core.random_effects import Variances
 from .._core.variance_components.likelihood import Likelihood
 from .._data.study import Study
+from .._utils.parallel import Runner
 
 
 @dataclass(frozen=True)
@@ -28,11 +29,13 @@ class Refitting:
     asked_factors: int | str | None
 
     @classmethod
-    def of(cls, study: Study, fit: Fit, kept: Indices, recoded: bool = True) -> "Refitting":
+    def of(
+        cls, study: Study, fit: Fit, kept: Indices, runner: Runner, recoded: bool = True
+    ) -> "Refitting":
         """Hold the ``kept`` columns in every model. Terms are recoded, or left as they are."""
         data = study.data
         terms = study.columns.terms if recoded else []
-        design = standardise(data.exog, study.intercept, kept, terms, data.gaps)
+        design = standardise(data.exog, study.intercept, kept, terms, data.gaps, runner)
         design = design.adjusted_for(sharpened(design, fit.hidden_scores.reshape(study.nobs, -1)))
         selected = np.union1d(design.keep, np.flatnonzero(np.isin(design.columns, fit.selected)))
         random, variances = as_fitted(data.exog, data.random_design(), fit)

@@ -9,6 +9,7 @@ from .._core.analyses.method import fit_null_model
 from .._core.analyses.problem import Plan
 from .._core.analyses.routes import FAMILIES
 from .._core.analyses.scan import Scanned
+from .._core.columns import Matrix
 from .._core.design.hidden_factors import hidden_factors
 from .._core.design.keeping import ColumnRoles
 from .._core.design.standardise import standardise
@@ -40,20 +41,22 @@ def scan(study: Study, plan: Plan, runner: Runner) -> Scan:
     columns = np.setdiff1d(np.arange(data.exog.shape[1]), held)
     if len(columns) == 0:
         raise ValueError("Every column is kept, so none is left to scan. Name fewer in keep.")
-    null = _null_study(study, kept, held, plan)
+    null = _null_study(study, kept, held, plan, runner)
     settings = replace(plan.settings, hidden_factors=None)
     problem = null.data.problem(Plan(settings, null.columns, None, is_null_model=True), runner)
     selection, fit = fit_null_model(problem, data.endog, runner)
     scanned = Scanned.of(columns, roles.terms)
-    numbers = FAMILIES[settings.family].scan(selection, data.exog, scanned)
+    numbers = FAMILIES[settings.family].scan(selection, data.exog, scanned, runner)
     return Scan(described(_table(numbers, study.labels.index[columns]), study), null, fit)
 
 
-def _null_study(study: Study, kept: Indices, held: Indices, plan: Plan) -> Study:
+def _null_study(study: Study, kept: Indices, held: Indices, plan: Plan, runner: Runner) -> Study:
     """Return the study of the ``held`` columns, followed by any hidden factors."""
     exog, names = study.data.exog[:, held], study.labels.names(held)
     if number := plan.settings.hidden_factors:
-        design = standardise(study.data.exog, study.intercept, kept, study.columns.terms)
+        design = standardise(
+            study.data.exog, study.intercept, kept, study.columns.terms, None, runner
+        )
         scores = hidden_factors(design, number).scores
         exog = np.hstack([exog, scores])
         names += [f"hidden factor {k + 1}" for k in range(scores.shape[1])]
@@ -62,7 +65,7 @@ def _null_study(study: Study, kept: Indices, held: Indices, plan: Plan) -> Study
     return replace(
         study,
         labels=replace(study.labels, columns=names, terms={}, synonyms={}),
-        observations=replace(study.data, exog=exog, gaps=None),
+        observations=replace(study.data, exog=Matrix.of(exog), gaps=None),
         columns=ColumnRoles(intercept, [], everything, everything[:0]),
     )
 

@@ -110,7 +110,7 @@ def signal_sets(
             EstimatorWarning,
         )
     kept = np.union1d([] if fit.is_whole else fit.kept, fit.covariates).astype(np.intp)
-    again = Refitting.of(study, fit, kept)
+    again = Refitting.of(study, fit, kept, runner)
     found, capped = find_signal_sets(
         again.design, again.judge, again.selected, again.variances, alpha, again.omitted, runner
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
+from .._core.columns.factor import take
 from .._core.diagnostics.findings import CANDIDATE_RATE
 from .._core.fit import Fit
 from .._core.inference.estimates import Estimates
@@ -135,9 +136,7 @@ class Tester:
             adjust_by_statsmodels, alpha=alpha, method=method
         )
         if method == "westfall-young":
-            # A run of columns is taken as a view, since F is as large as X.
-            run = slice(family[0], family[-1] + 1) if np.ptp(family) < len(family) else family
-            adjust = westfall_young(self.estimates.factor[:, run], n_draws, seed)
+            adjust = westfall_young(take(self.estimates.factor, family), n_draws, seed)
         if exact_above_alpha or method not in _LOCAL:
             return self._with_stand_ins(adjust(self.estimates.coefficients.pvalues[family]), method)
 

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.cluster.hierarchy import is_valid_linkage
 
 from .._core.analyses.hierarchy import Tree, correlation_linkage, descend
-from .._core.linalg import Floats, Indices
+from .._core.columns import Matrix
+from .._core.linalg import Indices
 from .._utils.memory import require_memory
 from .._utils.messages import count, listing, quoted, warn
 from ..exceptions import UntestedColumnsWarning
@@ -57,7 +58,7 @@ class HierarchicalTest:
         return "\n".join(lines)
 
 
-def cluster_columns(tester: Tester, exog: Floats) -> Tree:
+def cluster_columns(tester: Tester, exog: Matrix) -> Tree:
     """Build the default tree over the tested columns."""
     family = tester.family
     if len(family) == 0:

@@ -14,8 +14,15 @@ _CGROUPS = [
 _NEGLIGIBLE = 50e6
 
 
-def fit_memory(n_rows: int, n_columns: int, n_targets: int, n_related: int = 0) -> float:
-    """Estimate the bytes that a fit adds to the model's own. Kinship relates ``n_related``."""
+def fit_memory(
+    n_rows: int, n_columns: int, n_targets: int, n_related: int = 0, streamed: bool = False
+) -> float:
+    """Estimate the bytes that a fit adds to the model's own. Kinship relates ``n_related``.
+
+    A ``streamed`` matrix needs a dozen of N × N, a hundred numbers a column, and a few blocks.
+    """
+    if streamed:
+        return 8.0 * (12 * n_rows**2 + 6 * n_related**2 + 100 * n_columns + 2**23)
     square = 4 * min(n_rows, n_columns) ** 2 + n_related * (6 * n_related + n_columns)
     if n_rows > n_columns:
         return 8.0 * (n_rows * (4 * n_columns + n_targets) + square)

@@ -7,7 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from .._core.columns.arrays import ArrayStorage
+from .._core.columns.matrix import is_large
 from .._core.linalg import Floats, blocks
 from .._data.features import Features, as_features
 from .._data.tables.columns import numeric_matrix
@@ -21,6 +24,8 @@ from ._samples import read_samples
 
 _NOT_AUTOSOMAL = ["X", "Y", "MT", "M"]
 _HUMAN_AUTOSOMES = 22
+# Below this share of gaps, a sparse product counts them faster than a dense one.
+_FEW_GAPS = 0.03
 
 
 def marker_kinship(
@@ -50,35 +55,60 @@ def marker_kinship(
         Labelled by sample on both sides.
     """
     features = as_features(markers)
-    values, size = features.values, len(features.values)
-    require_memory(4 * 8.0 * size**2, f"A kinship matrix of {size:,} samples", "Use fewer samples.")
-    used = np.arange(values.shape[1])
+    size = len(features._frame)
+    require_memory(5 * 8.0 * size**2, f"A kinship matrix of {size:,} samples", "Use fewer samples.")
+    used = np.arange(len(features._columns))
     if standardise:
         used = used[_is_autosomal(features, autosomes)]
-    total, shared = np.zeros((size, size)), np.zeros(())
-    for block in blocks(len(used), 2048):
-        part = values.iloc[:, used[block]]
-        x = np.array(numeric_matrix(part, part.columns, "Markers count the copies of an allele."))
-        known = ~np.isnan(x)
-        x[~known] = 0
-        if x.min() < 0 or x.max() > 2:
-            raise ValueError(
-                "Markers must count the copies of an allele, from 0 to 2. Set missing calls to NaN."
-            )
-        mean = x.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-        x -= mean
-        x *= known
-        varies = x.any(axis=0)
-        if standardise:
-            x /= np.sqrt(np.where(varies, mean * (1 - mean / 2), 1))
-            counted = known.astype(np.float32)
-            shared = shared + (x.shape[1] if known.all() else counted @ counted.T)
-        else:
-            shared = shared + varies.sum()
-        total += x @ x.T
+    if features._numeric()[used].all():
+        storage, places = features._stored(used)
+    else:
+        part = features._dense(used)
+        values = numeric_matrix(part, part.columns, "Markers count the copies of an allele.")
+        storage, places = ArrayStorage(values), np.arange(len(used))
+    # Rounding in float32 is a thousandth of the sampling error of so many markers.
+    dtype = storage.precision if is_large(size, len(used)) else np.float64
+    total, shared = np.zeros((size, size)), np.zeros((size, size))
+    for block in blocks(len(used), max(2**22 // size, 256)):
+        x = storage.read(places[block], dtype)
+        gaps = np.isnan(x)
+        products, n_varying = _products(x, gaps, standardise)
+        total += products
+        shared += _known_in_both(gaps) if standardise else n_varying
     if not total.any():
         raise ValueError("No marker varies among these samples, so there is no kinship. Pass more.")
-    return _square(total / np.maximum(shared, 1), values)
+    return _square(total / np.maximum(shared, 1), features._frame)
+
+
+def _products(x: np.ndarray, gaps: np.ndarray, standardise: bool) -> tuple[np.ndarray, int]:
+    """Return XXᵀ of the centred markers, and how many vary. ``x`` is overwritten."""
+    x[gaps] = 0
+    if x.min() < 0 or x.max() > 2:
+        raise ValueError(
+            "Markers must count the copies of an allele, from 0 to 2. Set missing calls to NaN."
+        )
+    mean = x.sum(axis=0) / np.maximum(len(x) - np.count_nonzero(gaps, axis=0), 1)
+    x -= mean.astype(x.dtype)
+    x[gaps] = 0
+    varies = x.any(axis=0)
+    if standardise:
+        x /= np.sqrt(np.where(varies, mean * (1 - mean / 2), 1)).astype(x.dtype)
+    return x @ x.T, int(varies.sum())
+
+
+def _known_in_both(gaps: np.ndarray) -> np.ndarray | int:
+    """Count, for every two samples, the markers at which neither has a gap."""
+    if not gaps.any():
+        return gaps.shape[1]
+    counts = np.count_nonzero(gaps, axis=1)
+    if counts.sum() < _FEW_GAPS * gaps.size:
+        markers, rows = np.divmod(np.flatnonzero(gaps.T), len(gaps))
+        marks = sparse.csr_array((np.ones(len(rows), np.float32), (rows, markers)), gaps.shape)
+        both = (marks @ marks.T).toarray()
+    else:
+        ones = gaps.astype(np.float32)
+        both = ones @ ones.T
+    return gaps.shape[1] - counts[:, None] - counts + both
 
 
 def _is_autosomal(features: Features, autosomes: int | None) -> np.ndarray:
@@ -174,7 +204,7 @@ def _people(path: Path, samples: Any) -> pd.DataFrame:
 
 def _given_people(samples: Any) -> pd.DataFrame:
     if isinstance(samples, Features | pd.DataFrame):
-        return (samples.values if isinstance(samples, Features) else samples).iloc[:, :0]
+        return (samples._frame if isinstance(samples, Features) else samples).iloc[:, :0]
     if isinstance(samples, str | Path):
         fam = Path(f"{samples}.fam").expanduser()
         return _labelled(read_fam(fam if fam.is_file() else Path(samples)))

@@ -1,4 +1,4 @@
-"""PLINK's binary genotypes. bed-reader decodes the .bed, and the two text files are read here."""
+"""PLINK's binary genotypes. The two text files are read here, and the .bed when it is needed."""
 
 import re
 from collections import Counter
@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.columns.bed import BedFile
+from .._core.columns.matrix import is_large
+from .._core.columns.storage import Source, Storage
 from .._core.linalg import Indices, blocks
 from .._data.features import Features, made_unique
 from .._data.tables.groups import as_text
 from .._data.tables.matching import require_comparable
 from .._data.tables.samples import Sample, label_samples, match_samples
 from .._utils.checks import check_number
-from .._utils.memory import require_memory
 from .._utils.messages import count, quoted, warn
 from .._utils.text_files import FilePath, read_table
 from ..exceptions import InputWarning
@@ -35,7 +37,10 @@ _CONVERSIONS = {
 def read_plink(
     prefix: FilePath, *, chromosomes: Any = None, samples: Any = None, min_maf: float = 0.0
 ) -> Features:
-    """Read a ``.bed``, ``.bim`` and ``.fam``. It needs the ``genetics`` extra.
+    """Read a ``.bed``, ``.bim`` and ``.fam``.
+
+    The genotypes of a large study stay in the ``.bed``, and are read as they are needed. So leave
+    the file as it is for as long as you use a model of them. A saved result does not need it.
 
     Parameters
     ----------
@@ -67,35 +72,24 @@ def read_plink(
     markers = (
         np.arange(len(info)) if chromosomes is None else _on_chromosomes(info, chromosomes, bim)
     )
-    try:
-        from bed_reader import open_bed
-    except ImportError as error:
-        raise ImportError(
-            "read_plink needs bed-reader. Install hdlmm's 'genetics' extra, or run: pip install "
-            "bed-reader"
-        ) from error
-
-    with open_bed(bed, iid_count=len(people), sid_count=len(info)) as genotypes:
-        if min_maf:
-            parts = (markers[block] for block in blocks(len(markers), max(2**23 // len(rows), 1)))
-            common = [_frequencies(genotypes.read((rows, part), "int8")) for part in parts]
-            if len(markers := markers[np.concatenate(common) >= min_maf - 1e-12]) == 0:
-                raise ValueError(f"No marker of {bed} has a frequency of {min_maf}. Lower min_maf.")
-        require_memory(
-            4.0 * len(rows) * len(markers),
-            f"Reading {count(len(markers), 'marker')} of {count(len(rows), 'sample')} from {bed}",
-            "Take fewer with chromosomes, samples or min_maf. A fit needs ten times as much.",
-        )
-        values = pd.DataFrame(
-            genotypes.read((rows, markers), "float32"), columns=info.index[markers], copy=False
-        )
-    values.index, values.attrs = everyone.index[rows], everyone.attrs
-    return Features(values, info.iloc[markers])
+    storage: Storage = BedFile(Source.of(bed), rows, markers, len(people))
+    if min_maf:
+        common = np.flatnonzero(_frequencies(storage) >= min_maf - 1e-12)
+        if len(common) == 0:
+            raise ValueError(f"No marker of {bed} has a frequency of {min_maf}. Lower min_maf.")
+        markers = markers[common]
+        storage = storage.subset(np.arange(len(rows)), common)
+    if not is_large(*storage.shape):
+        storage = storage.in_memory()
+    return Features._of_samples(storage, everyone.iloc[rows], info.iloc[markers])
 
 
-def _frequencies(calls: np.ndarray) -> np.ndarray:
-    """Return minor allele frequencies. A missing call is negative."""
-    share = calls.clip(min=0).sum(axis=0) / np.maximum(2 * np.sum(calls >= 0, axis=0), 1)
+def _frequencies(calls: Storage) -> np.ndarray:
+    """Return minor allele frequencies."""
+    n_samples, n_markers = calls.shape
+    ones = np.ones((1, n_samples))
+    counts = np.hstack([calls.products(ones, run)[0] for run in blocks(n_markers, 2**14)])
+    share = counts / np.maximum(2 * (n_samples - np.diff(calls.gaps().indptr)), 1)
     return np.minimum(share, 1 - share)
 
 

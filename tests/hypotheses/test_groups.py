@@ -15,6 +15,7 @@ from hdlmm._core.inference.quadratic_forms import weighted_chi2_tail
 from hdlmm._core.random_effects import Covariance
 from hdlmm._core.whitened import WhitenedDesign
 from hdlmm._hypotheses.refitting import Refitting
+from hdlmm._utils.parallel import Runner
 from hdlmm.exceptions import EstimatorWarning, FragileDiscoveryWarning
 
 from ..studies import clustered_response, neighbours, read_shared, warnings_of
@@ -69,7 +70,7 @@ def test_the_hierarchy_narrows_to_the_region(result):
 def test_the_scores_and_their_leakage_are_those_of_the_dense_equations(n, p, size):
     data, features = regions(n=n, p=p)
     fitted = warnings_of(hdmixedlm("y ~ . + (1 | g)", data, features=features).fit)[0]
-    again = Refitting.of(fitted.model._study, fitted._fit, np.empty(0, dtype=np.intp))
+    again = Refitting.of(fitted.model._study, fitted._fit, np.empty(0, dtype=np.intp), Runner())
     covariance = Covariance(again.judge.random, again.variances)
     base = WhitenedDesign(again.design, again.judge.y, again.design.keep, covariance)
     null, members = base.on(np.array([p - 1])), np.arange(size)

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 
+from ..columns import Matrix
+from ..columns.factor import sizes, take, times, with_columns
 from ..design.aliasing import combinations
 from ..diagnostics.findings import Checks
 from ..fit import Cap, Fit, FittedTerm, Slope
@@ -16,7 +18,6 @@ from ..inference.satterthwaite import Sensitivity
 from ..linalg import (
     Floats,
     Indices,
-    column_blocks,
     least_squares_weights,
     orthonormal_basis,
     project_out,
@@ -72,35 +73,30 @@ def refit(problem: Problem, selection: Selection) -> Refit:
 
 
 def in_users_columns(problem: Problem, recoded: Estimates, refitted: Refit) -> Estimates:
-    """Undo the recoding and the scaling, where all parts were estimated. Append the intercept.
-
-    The factor is overwritten if it came from ``new_factor``.
-    """
-    design, has_intercept = problem.design, problem.design.intercept is not None
-    back, factor = problem.decoder(recoded.columns), recoded.factor.base
-    targets, matrix = back.targets, back.matrix
-    of_mixed = (back.of_mixed @ recoded.factor[:, back.used].T).T
-    if factor is None or factor.shape != (len(design.x), len(targets) + 1):
-        factor = np.empty((len(design.x), len(targets) + 1))
-    for rows in column_blocks(recoded.factor.T):
-        own = recoded.factor[rows].take(back.own, axis=1)
-        np.multiply(own, back.own_weights, out=factor[rows, :-1])
-    factor[:, back.mixed] = of_mixed
-    factor = factor[:, : len(targets) + has_intercept]
-
-    columns = design.columns[targets]
-    values = matrix @ recoded.values
+    """Undo the recoding and the scaling, where all parts were estimated. Append the intercept."""
+    design, back = problem.design, problem.decoder(recoded.columns)
+    columns, values = design.columns[back.targets], back.matrix @ recoded.values
+    factor = times(recoded.factor, back.transposed)
     if design.intercept is not None:
         columns = np.append(columns, design.intercept)
-        values[-1], factor[:, -1] = refitted.coef[design.intercept], refitted.intercept_factor
-    return Estimates.of(columns, values, factor, combined(back.sizes, recoded.allowance))
+        values[-1] = refitted.coef[design.intercept]
+        factor = with_columns(
+            factor, np.array([len(values) - 1]), refitted.intercept_factor[:, None]
+        )
+    # A column that is one of the design's has its standard error, and only the rest need theirs.
+    bse, is_mixed = back.sizes @ recoded.bse, np.diff(back.matrix.indptr) != 1
+    bse[is_mixed] = np.sqrt(sizes(take(factor, np.flatnonzero(is_mixed))))
+    return Estimates(columns, values, factor, combined(back.sizes, recoded.allowance), bse, df=None)
 
 
 def with_errors(
     estimates: Estimates, selected: WhitenedDesign, settings: Settings, clusters: Indices | None
 ) -> Estimates:
     """Attach the kind of errors asked for, and keep no more rows of F than are needed."""
-    factor, is_tall = estimates.factor, len(estimates.factor) > len(estimates.values)
+    factor: Any = estimates.factor
+    is_tall = len(factor) > len(estimates.values)
+    if is_tall:
+        factor = factor[:, :]
     errors: Errors
     if clusters is not None:
         errors, factor = clustered(selected, clusters, factor)
@@ -161,7 +157,7 @@ def assemble(
     return _with_boundaries(fit, selected.covariance)
 
 
-def as_fitted(exog: Floats, random: RandomDesign, fit: Fit) -> tuple[RandomDesign, Variances]:
+def as_fitted(exog: Matrix, random: RandomDesign, fit: Fit) -> tuple[RandomDesign, Variances]:
     """Return from a record to V, with each term in its working basis, for later questions."""
     terms = [*random.terms, *(slope_term(exog[:, s.column], random, s.factor) for s in fit.slopes)]
     terms = [replace(t, structure=f.structure) for t, f in zip(terms, fit.terms, strict=True)]

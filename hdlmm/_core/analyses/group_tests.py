@@ -24,6 +24,7 @@ from ..inference.quadratic_forms import weighted_chi2_tail
 from ..inference.satterthwaite import Sensitivity
 from ..linalg import Floats, Indices, orthonormal_basis, project_out, squared_norms
 from ..random_effects import Covariance, Variances
+from ..screening.stepwise import best_outside, without_weakest
 from ..whitened import WhitenedDesign
 
 #: A selected column is firm from this z² on. Weaker ones would take a group's evidence for nothing.
@@ -148,19 +149,15 @@ class GroupTester:
 
     def _pruned(self, model: WhitenedDesign) -> WhitenedDesign:
         """Drop the weakest column while it is not firm."""
-        while True:
-            free = np.setdiff1d(model.support, self._design.keep)
-            z = model.response @ model.unique_directions(free) / model.covariance.sigma
-            squares = (z * self._judge.of_selected(model, free)) ** 2
-            if squares.min(initial=np.inf) >= FIRM:
-                return model
-            model = self._refit(model.support[model.support != free[squares.argmin()]])
+        while (support := without_weakest(model, FIRM, self._judge.of_selected)) is not None:
+            model = self._refit(support)
+        return model
 
     def _null_model(self, members: Indices) -> WhitenedDesign:
         """Replace each firm member by the best outside column, while there is a good one."""
         null = self._refit(np.setdiff1d(self._firm.support, members))
         for _ in range(len(self._firm.support) - len(null.support)):
-            best = null.best_outside(self._price, partial(self._judge.of_scores, null), members)
+            best = best_outside(null, self._price, partial(self._judge.of_scores, null), members)
             if best is None:
                 break
             null = self._refit(np.union1d(null.support, [best]))
@@ -170,7 +167,8 @@ class GroupTester:
         """Calibrate z by robust errors, or by the deviance in a working model."""
         ratios = np.ones(len(z))
         if self._clusters is not None and len(z):
-            errors, factor = clustered(self._selected, self._clusters, units)
+            errors, adjusted = clustered(self._selected, self._clusters, units)
+            factor = adjusted[:, :]
             bse = np.sqrt(squared_norms(errors.root(factor)))
             normal = Coefficients(z, bse, np.zeros(len(z)), errors.df(factor)).evidence
             return normal / np.maximum(np.abs(z), _TINY)

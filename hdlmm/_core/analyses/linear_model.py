@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._utils.parallel import Runner
+from ..columns import Matrix
 from ..inference.judge import Judge
 from ..linalg import Floats
 from ..random_effects.covariance import Covariance
@@ -46,9 +47,9 @@ class Gaussian:
         """Take every z as it is."""
         return Judge(endog, random)
 
-    def scan(self, null: Selection, exog: Floats, scanned: Scanned) -> Floats:
+    def scan(self, null: Selection, exog: Matrix, scanned: Scanned, runner: Runner) -> Floats:
         """Test single columns."""
-        return scan_linear(null.whitened, exog, scanned)
+        return scan_linear(null.whitened, exog, scanned, runner)
 
 
 def _likelihood(selected: WhitenedDesign, settings: Settings) -> dict[str, float]:

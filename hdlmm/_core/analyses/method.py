@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ..._utils.parallel import Runner
 from ..diagnostics.findings import Checks, check_findings
 from ..estimators.projection import least_squares
@@ -24,7 +26,9 @@ def fit_response(problem: Problem, endog: Floats, runner: Runner) -> Fit:
     recoded = problem.estimator(whitened, problem.recoded, settings, runner)
     refitted = refit(problem, selection)
     estimates = in_users_columns(problem, recoded, refitted)
-    recoded = replace(recoded, factor=recoded.factor[:0].copy())  # It is as large as X.
+    recoded = replace(
+        recoded, factor=np.empty((0, len(recoded.values)))
+    )  # It may be as large as X.
     estimates = judged(selection.judge, whitened, estimates)
     estimates = with_errors(estimates, whitened, settings, problem.plan.clusters)
 

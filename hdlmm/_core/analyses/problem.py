@@ -9,6 +9,8 @@ from scipy.linalg import solve_triangular
 
 from ..._utils.memory import fit_memory, require_memory
 from ..._utils.parallel import Runner
+from ..columns import Matrix
+from ..columns.matrix import is_streamed
 from ..design.decoder import Decoder
 from ..design.hidden_factors import hidden_factors, omitted_factors
 from ..design.keeping import ColumnRoles, choose_kept
@@ -42,7 +44,7 @@ class Problem:
 
     def __init__(
         self,
-        exog: Floats,
+        exog: Matrix,
         random: RandomDesign,
         plan: Plan,
         runner: Runner,
@@ -51,11 +53,13 @@ class Problem:
         (n_rows, n_columns), columns, settings = exog.shape, plan.columns, plan.settings
         n_targets = n_columns if plan.targets is None else len(plan.targets)
         n_related = 0 if random.kinship is None else random.n_groups
+        streamed = is_streamed(n_rows, n_columns)
         require_memory(
-            fit_memory(n_rows, n_columns, n_targets, n_related),
+            fit_memory(n_rows, n_columns, n_targets, n_related, streamed),
             f"A fit of {n_rows:,} rows and {n_columns:,} columns"
             + f", with a kinship matrix of {n_related:,} groups," * bool(n_related),
-            "Naming the columns of interest in targets saves up to half. " * (plan.targets is None)
+            "Naming the columns of interest in targets saves up to half. "
+            * (plan.targets is None and not streamed)
             + "Use fewer columns or rows, or a machine with more memory.",
         )
         _check_combination(random, settings, plan.clusters)
@@ -74,7 +78,7 @@ class Problem:
         self.can_cluster = _can_cluster(self.random, settings)
 
         keep, self.kept_because = choose_kept(exog, columns, self.random, settings)
-        self.design = standardise(exog, columns.intercept, keep, columns.terms, gaps)
+        self.design = standardise(exog, columns.intercept, keep, columns.terms, gaps, runner)
         self.is_whole = len(self.design.keep) == self.design.x.shape[1]
         estimator = settings.estimator or ("gls" if self.is_whole else "ridge")
         self.settings = replace(settings, estimator=estimator, re_cov=terms[0].structure)

@@ -4,15 +4,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri, log_ndtr, ndtri_exp, stdtr
+from scipy.special import chdtri, log_ndtr, ndtr, ndtri_exp, stdtr
 
+from ..._utils.parallel import Runner
+from ..columns import Matrix
+from ..columns.matrix import is_streamed
+from ..design.standardise import scaled_columns
 from ..design.terms import Term
 from ..families.laplace import PRIOR_SD
 from ..families.saddlepoint import NEAR_NORMAL, Cumulants
 from ..inference.judge import Judge
 from ..linalg import RANK_TOLERANCE, Floats, Indices, blocks, orthonormal_basis, squared_norms
 from ..random_effects import Covariance
-from ..whitened import WhitenedDesign
+from ..whitened import WhitenedDesign, Whitening
 
 # Companions that pass this level move a working model too far to be adjusted for linearly.
 _REFIT_LEVEL = 0.01
@@ -41,6 +45,12 @@ class Scanned:
         }
         return cls(columns, companions)
 
+    def only(self, columns: Indices) -> "Scanned":
+        """Narrow the columns to test. Their companions stay."""
+        return Scanned(
+            columns, {j: self.companions[j] for j in columns.tolist() if j in self.companions}
+        )
+
     def batches(self, n_rows: int) -> Iterator[tuple[Indices, Indices]]:
         """Yield places among ``columns``, with those columns' (k, m) companions."""
         counts = np.zeros(len(self.columns), dtype=np.intp)
@@ -65,7 +75,7 @@ class _Residuals:
 
 
 def _residuals(
-    null: WhitenedDesign, exog: Floats, columns: Indices, companions: Indices
+    null: WhitenedDesign, exog: Matrix, columns: Indices, companions: Indices
 ) -> _Residuals:
     """Run Gram–Schmidt through each column's companions and then the column, for all at once."""
     basis: list[Floats] = []
@@ -88,37 +98,74 @@ def _residuals(
     return _Residuals(own, norms, rank, explained)
 
 
-def scan_linear(null: WhitenedDesign, exog: Floats, scanned: Scanned) -> Floats:
+@dataclass(frozen=True)
+class _Sums:
+    """All that the test of each of k columns needs."""
+
+    products: Floats  # with the whitened residual
+    norms: Floats  # as in _Residuals, like the next two
+    rank: Indices
+    explained: Floats
+
+
+def _sums(null: WhitenedDesign, exog: Matrix, scanned: Scanned, runner: Runner) -> _Sums:
+    """Columns that are too many to hold take two passes, and only the awkward ones are whitened."""
+    size = len(scanned.columns)
+    found = _Sums(np.zeros(size), np.zeros(size), np.zeros(size, dtype=np.intp), np.zeros(size))
+    left = scanned
+    if is_streamed(*exog.shape):
+        centred = null.design.intercept is not None
+        is_constant = exog.summary.is_constant & (centred | (exog.summary.high == 0))
+        x, _, spread = scaled_columns(exog, centred, is_constant, runner)
+        norms = Whitening(x, null.covariance).norms_beside(null.basis, np.flatnonzero(is_constant))
+        norms = np.where(norms > 0, norms * spread**2, np.nan)
+        found.norms[:] = norms[scanned.columns]
+        found.products[:] = (null.covariance.on_raw(null.residual) @ x * spread)[scanned.columns]
+        left = scanned.only(np.array(sorted(scanned.companions), dtype=np.intp))
+    for places, companions in left.batches(len(exog)):
+        own = _residuals(null, exog, left.columns[places], companions)
+        at = np.searchsorted(scanned.columns, left.columns[places])
+        found.products[at], found.norms[at] = null.residual @ own.columns, own.norms
+        found.rank[at], found.explained[at] = own.rank, own.explained
+    return found
+
+
+def scan_linear(null: WhitenedDesign, exog: Matrix, scanned: Scanned, runner: Runner) -> Floats:
     """Return the coefficients, standard errors and p-values, as three rows.
 
     The ratios of the variances are held. Their scale is estimated anew, which gives a t test.
     """
-    numbers = np.empty((3, len(scanned.columns)))
-    for places, companions in scanned.batches(len(exog)):
-        own = _residuals(null, exog, scanned.columns[places], companions)
-        coef = null.residual @ own.columns / own.norms
-        df = np.maximum(len(exog) - null.basis.shape[1] - own.rank - 1, 1)
-        squares = null.residual @ null.residual - own.explained - coef**2 * own.norms
-        bse = np.sqrt(np.maximum(squares, np.finfo(float).tiny) / df) / np.sqrt(own.norms)
-        numbers[:, places] = coef, bse, 2 * stdtr(df, -np.abs(coef / bse))
-    return numbers
+    own = _sums(null, exog, scanned, runner)
+    coef = own.products / own.norms
+    df = np.maximum(len(exog) - null.basis.shape[1] - own.rank - 1, 1)
+    squares = null.residual @ null.residual - own.explained - coef**2 * own.norms
+    bse = np.sqrt(np.maximum(squares, np.finfo(float).tiny) / df) / np.sqrt(own.norms)
+    return np.array([coef, bse, 2 * stdtr(df, -np.abs(coef / bse))])
 
 
-def scan_logistic(null: WhitenedDesign, judge: Judge, exog: Floats, scanned: Scanned) -> Floats:
+def scan_logistic(
+    null: WhitenedDesign, judge: Judge, exog: Matrix, scanned: Scanned, runner: Runner
+) -> Floats:
     """The same for a binary response, by the score test."""
+    sums = _sums(null, exog, scanned, runner)
+    coef, bse = sums.products / sums.norms, null.covariance.sigma / np.sqrt(sums.norms)
+    numbers = np.array([coef, bse, 2 * ndtr(-np.abs(coef / bse))])
+    explained = sums.explained / null.covariance.sigma**2
+    is_moved = (explained > chdtri(sums.rank, _REFIT_LEVEL)) & ~np.isnan(sums.norms)
+
     eta = judge.linear_predictor(null)
-    numbers = np.empty((3, len(scanned.columns)))
-    for places, companions in scanned.batches(len(exog)):
-        columns = scanned.columns[places]
+    far = scanned.only(scanned.columns[(np.abs(coef / bse) > NEAR_NORMAL) & ~is_moved])
+    for places, companions in far.batches(len(exog)):
+        columns = far.columns[places]
         own = _residuals(null, exog, columns, companions)
-        numbers[:, places] = _score_tests(null, eta, own, exog[:, columns])
-        strong = own.explained / null.covariance.sigma**2 > chdtri(own.rank, _REFIT_LEVEL)
-        for i in np.flatnonzero(strong & ~np.isnan(own.norms)):
-            refitted = _with_companions(null, judge, exog[:, companions[i]])
-            alone = _residuals(refitted, exog, columns[[i]], companions[[i], :0])
-            moved = judge.linear_predictor(refitted)
-            tests = _score_tests(refitted, moved, alone, exog[:, columns[[i]]])
-            numbers[:, places[i]] = tests[:, 0]
+        at = np.searchsorted(scanned.columns, columns)
+        numbers[:, at] = _score_tests(null, eta, own, exog[:, columns])
+    for place in np.flatnonzero(is_moved):
+        column = scanned.columns[[place]]
+        refitted = _with_companions(null, judge, exog[:, scanned.companions[column[0]]])
+        own = _residuals(refitted, exog, column, np.empty((1, 0), dtype=np.intp))
+        moved = judge.linear_predictor(refitted)
+        numbers[:, place] = _score_tests(refitted, moved, own, exog[:, column])[:, 0]
     return numbers
 
 

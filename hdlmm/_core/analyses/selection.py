@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from ..._utils.parallel import Runner
+from ..columns import Matrix
 from ..inference.judge import Judge
 from ..linalg import Floats
 from ..random_effects import RandomDesign, Variances
@@ -35,5 +36,5 @@ class Family(Protocol):
     def judge(self, endog: Floats, random: RandomDesign, variances: Variances) -> Judge:
         """Return what weighs any columns, at these variances."""
 
-    def scan(self, null: Selection, exog: Floats, scanned: Scanned) -> Floats:
+    def scan(self, null: Selection, exog: Matrix, scanned: Scanned, runner: Runner) -> Floats:
         """Return single columns' coefficients, standard errors and p-values, as three rows."""

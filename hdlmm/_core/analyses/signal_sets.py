@@ -22,6 +22,7 @@ from ..inference.selective import selective_interval
 from ..inference.stand_ins import Swaps, weigh_swaps
 from ..linalg import Floats, Indices
 from ..random_effects import Background, Covariance, Variances
+from ..screening.stepwise import best_outside, without_weakest
 from ..variance_components.likelihood import Likelihood
 from ..whitened import WhitenedDesign
 
@@ -144,7 +145,7 @@ def _with_terms(model: WhitenedDesign, terms: list[Term]) -> WhitenedDesign:
     design = replace(model.design, terms=terms)
     added = np.setdiff1d(with_whole_terms(model.support, terms), model.support)
     support = np.sort(design.independent(np.append(model.support, added)))
-    return WhitenedDesign(design, model.y, support, model.covariance)
+    return model.on(support, design)
 
 
 def _effect(model: WhitenedDesign, members: list[int], threshold: float, df: float) -> Effect:
@@ -155,7 +156,7 @@ def _effect(model: WhitenedDesign, members: list[int], threshold: float, df: flo
     score = model.scores()[:, model.n_constant :] @ weights
     bse = sigma * float(np.linalg.norm(score))
     others = ~np.isin(design.columns, members) & (model.norms > 0)
-    sizes = np.sqrt(model.covariance.whitened_norms(design.x)[others])
+    sizes = np.sqrt(model.whitening.norms[others])
     leakage = np.abs(model.covariance.on_raw(score) @ design.x)[others] / sizes
     allowance = _MISSED_Z * sigma * float(leakage.max(initial=0))
     return Effect(float(model.response @ score), bse, allowance, threshold, df)
@@ -169,8 +170,8 @@ def _background(design: Design) -> Background:
     """
     n_rows, n_columns = design.x.shape
     if design.is_wide:
-        return Background(design.gram / n_columns, is_gram=True)
-    return Background(design.x * (np.sqrt(n_columns) / n_rows), is_gram=False)
+        return Background(design.x.gram / n_columns, is_gram=True)
+    return Background(design.x.dense() * (np.sqrt(n_columns) / n_rows), is_gram=False)
 
 
 class _Search:
@@ -201,12 +202,10 @@ class _Search:
     def _prune(self, model: WhitenedDesign) -> WhitenedDesign:
         while True:
             self._seen.add(model.support.tobytes())
-            free = np.setdiff1d(model.support, model.design.keep)
-            z = model.response @ model.unique_directions(free) / model.covariance.sigma
-            squares = (z * self._judge.of_selected(model, free)) ** 2
-            if squares.min(initial=np.inf) >= _STAYS * self.threshold:
+            support = without_weakest(model, _STAYS * self.threshold, self._judge.of_selected)
+            if support is None:
                 return model
-            model = model.on(model.support[model.support != free[squares.argmin()]])
+            model = model.on(support)
             if not self._judge.is_exact:
                 return model
 
@@ -221,7 +220,7 @@ class _Search:
             if gains.max() > 1e-6:
                 options.append((gains.max(), [*support[support != swap.column], gains.argmax()]))
         options.sort(key=lambda option: -option[0])
-        best = model.best_outside(self.threshold, partial(self._judge.of_scores, model))
+        best = best_outside(model, self.threshold, partial(self._judge.of_scores, model))
         self.capped = best is not None and len(support) >= design.max_rank / 2
         if best is not None and not self.capped:
             options.append((0.0, [*support, best]))

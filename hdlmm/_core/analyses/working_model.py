@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._utils.messages import count
 from ..._utils.parallel import Runner
+from ..columns import Matrix
 from ..design.standardise import Design
 from ..diagnostics.separation import separating_columns
 from ..families.laplace import Mode
@@ -91,9 +92,9 @@ class Binomial:
         """Weigh columns by the deviance."""
         return DevianceJudge(endog, random, variances)
 
-    def scan(self, null: Selection, exog: Floats, scanned: Scanned) -> Floats:
+    def scan(self, null: Selection, exog: Matrix, scanned: Scanned, runner: Runner) -> Floats:
         """Test single columns."""
-        return scan_logistic(null.whitened, null.judge, exog, scanned)
+        return scan_logistic(null.whitened, null.judge, exog, scanned, runner)
 
 
 def _by_term(random: RandomDesign, variances: Variances) -> Floats:

@@ -1,13 +1,16 @@
 """Find standardised columns that cannot be told from others."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
+from ..columns import Columns
 from ..linalg import (
+    GRAM_TOLERANCE,
     RANK_TOLERANCE,
-    Floats,
     Indices,
+    Mask,
     column_blocks,
     independent_columns,
     project_out,
@@ -24,7 +27,7 @@ _TWIN_TOLERANCE = 1e-6
 _DENSE = 4
 
 
-def find_aliases(x: Floats, candidates: Indices, keep: Indices, max_rank: int) -> Aliases:
+def find_aliases(x: Columns, candidates: Indices, keep: Indices, max_rank: int) -> Aliases:
     """Choose which ``candidates`` to set aside: later columns yield to earlier and kept ones."""
     is_kept = np.isin(candidates, keep)
     order = np.concatenate([candidates[is_kept], candidates[~is_kept]])
@@ -35,14 +38,14 @@ def find_aliases(x: Floats, candidates: Indices, keep: Indices, max_rank: int) -
     leaders = order if len(order) <= max_rank else order[np.isin(order, keep)]
     if len(leaders) == 0:
         return aliases
-    independent = independent_columns(x.take(leaders, axis=1))
+    independent = _independent(x, leaders)
     spanning, dependent = leaders[independent], leaders[~independent]
     if len(leaders) < len(order) and len(spanning) < max_rank:
         dependent = np.concatenate([dependent, _inside_span(x, spanning, order[len(leaders) :])])
     return aliases | combinations(x, spanning, dependent)
 
 
-def collinear_columns(x: Floats, aliases: Aliases, keep: Indices) -> list[int]:
+def collinear_columns(x: Columns, aliases: Aliases, keep: Indices) -> list[int]:
     """Pick the aliases that are combinations of many columns, and so stay in the model.
 
     Proportions are such, and so are group-level columns that outnumber the groups. That is the
@@ -53,14 +56,17 @@ def collinear_columns(x: Floats, aliases: Aliases, keep: Indices) -> list[int]:
     mixed = {j: parts for j, parts in aliases.items() if len(parts) > 1 and not kept >= set(parts)}
     if not mixed:
         return []
-    high, low = x == x.max(axis=0), x == x.min(axis=0)
+    used = np.array(sorted(set(mixed).union(*mixed.values())))
+    values = x[:, used]
+    high, low = values == values.max(axis=0), values == values.min(axis=0)
     rarer = np.minimum(high.sum(axis=0), low.sum(axis=0))
     rarer[~(high | low).all(axis=0)] = len(x)
 
     def is_factor(columns: list[int]) -> bool:
-        if rarer[columns].sum() > len(x):  # Levels do not overlap.
+        places = np.searchsorted(used, columns)
+        if rarer[places].sum() > len(x):  # Levels do not overlap.
             return False
-        levels = np.unique(high[:, columns], axis=0)
+        levels = np.unique(high[:, places], axis=0)
         return len(levels) == len(columns) and set(levels.sum(axis=0)) <= {1, len(levels) - 1}
 
     dense = {j for j, parts in mixed.items() if len(parts) >= _DENSE and not is_factor([j, *parts])}
@@ -69,7 +75,7 @@ def collinear_columns(x: Floats, aliases: Aliases, keep: Indices) -> list[int]:
     return [j for j, parts in mixed.items() if j in dense or involved >= set(parts)]
 
 
-def aliases_within_terms(x: Floats, terms: Sequence[Term], known: Aliases) -> Aliases:
+def aliases_within_terms(x: Columns, terms: Sequence[Term], known: Aliases) -> Aliases:
     """Find a term's columns that earlier and lower-order ones reproduce, as with empty cells."""
     found: Aliases = {}
     for term in sorted(terms, key=lambda term: len(term.lower_order)):
@@ -80,7 +86,7 @@ def aliases_within_terms(x: Floats, terms: Sequence[Term], known: Aliases) -> Al
     return found
 
 
-def combinations(x: Floats, spanning: Indices, dependent: Indices) -> Aliases:
+def combinations(x: Columns, spanning: Indices, dependent: Indices) -> Aliases:
     """Name the ``spanning`` columns that each ``dependent`` one is made of."""
     if len(dependent) == 0:
         return {}
@@ -91,7 +97,7 @@ def combinations(x: Floats, spanning: Indices, dependent: Indices) -> Aliases:
     }
 
 
-def _twins(x: Floats, order: Indices) -> Aliases:
+def _twins(x: Columns, order: Indices) -> Aliases:
     """Match columns up to sign by sorting random projections, which avoids comparing all pairs."""
     probes = np.random.default_rng(0).standard_normal((4, len(x)))
     probes /= np.linalg.norm(probes, axis=1, keepdims=True)
@@ -104,15 +110,29 @@ def _twins(x: Floats, order: Indices) -> Aliases:
     leaders = order[np.unique(classes, return_index=True)[1][classes]]
     twins: Aliases = {}
     repeats = leaders != order
-    for j, leader in zip(order[repeats].tolist(), leaders[repeats].tolist(), strict=True):
-        column, original = x[:, j], x[:, leader]
-        difference = column - np.sign(column @ original) * original
-        if difference @ difference <= len(x) * _TWIN_TOLERANCE**2:
-            twins[j] = (leader,)
+    copies, originals = order[repeats], leaders[repeats]
+    for block in column_blocks(x, len(copies)):
+        copy, original = x[:, copies[block]], x[:, originals[block]]
+        differences = copy - np.sign(np.einsum("ij,ij->j", copy, original)) * original
+        same = squared_norms(differences) <= len(x) * _TWIN_TOLERANCE**2
+        pairs = zip(copies[block][same].tolist(), originals[block][same].tolist(), strict=True)
+        twins |= {j: (leader,) for j, leader in pairs}
     return twins
 
 
-def _inside_span(x: Floats, spanning: Indices, others: Indices) -> Indices:
+def _independent(x: Columns, order: Indices) -> Mask:
+    """Mark the columns that earlier ones do not reproduce. In tall data XᵀX often tells at once."""
+    if len(x) > x.shape[1] and 2 * len(order) > x.shape[1]:
+        gram = x.gram[np.ix_(order, order)]
+        with suppress(np.linalg.LinAlgError):
+            if np.all(np.diag(np.linalg.cholesky(gram)) ** 2 > GRAM_TOLERANCE * np.diag(gram)):
+                return np.ones(len(order), dtype=bool)
+    return independent_columns(x[:, order])
+
+
+def _inside_span(x: Columns, spanning: Indices, others: Indices) -> Indices:
+    """A difference of norms finds the suspects, and their residuals decide."""
     basis = np.linalg.qr(x[:, spanning])[0]
-    left = np.concatenate([squared_norms(project_out(basis, x[:, b])) for b in column_blocks(x)])
-    return others[left[others] <= len(x) * RANK_TOLERANCE**2]
+    suspects = others[squared_norms(basis.T @ x)[others] > (1 - 1e-6) * len(x)]
+    left = x.map(lambda block, _: squared_norms(project_out(basis, block)), "Aliases", suspects)
+    return suspects[np.concatenate([np.empty(0), *left]) <= len(x) * RANK_TOLERANCE**2]

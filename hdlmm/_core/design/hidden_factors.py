@@ -31,7 +31,7 @@ class HiddenFactors:
 
 def hidden_factors(design: Design, number: int | Literal["auto"]) -> HiddenFactors:
     """Return the first components, or as many as stand clear of the rest of the spectrum."""
-    x, gram, kept = design.x, design.gram, design.keep
+    x, kept = design.x, design.keep
     most = min(MOST_FACTORS, min(len(x), x.shape[1] - len(kept)) // MOST_FACTORS)
     rank = min(design.max_rank, x.shape[1]) - len(kept)
     wanted = min(most + _EDGE, rank) if number == "auto" else number
@@ -44,11 +44,12 @@ def hidden_factors(design: Design, number: int | Literal["auto"]) -> HiddenFacto
         )
     basis = np.linalg.qr(x[:, kept])[0]
     if design.is_wide:
-        gram = project_out(basis, project_out(basis, gram).T)
+        gram = project_out(basis, project_out(basis, x.gram).T)
     else:
-        gram = gram - (inside := basis.T @ x).T @ inside
+        inside = basis.T @ x
+        gram = x.gram - inside.T @ inside
     values = np.linalg.eigvalsh(gram)[::-1][:wanted].astype(float)
-    positive = int(np.sum(values > 1e-9 * values[0]))
+    positive = int(np.sum(values > (1e-9 if x.precision == np.float64 else 1e-5) * values[0]))
     count = _onatski(values[:positive]) if number == "auto" else number
     if count > positive:
         raise ValueError(f"The screened columns have only {positive} components. Ask for fewer.")
@@ -56,7 +57,7 @@ def hidden_factors(design: Design, number: int | Literal["auto"]) -> HiddenFacto
     values, vectors = values[:count], gram[:, :0]
     if count:
         vectors = eigh(gram, subset_by_index=[len(gram) - count, len(gram) - 1])[1][:, ::-1]
-    weights = x.T @ (vectors / values) if design.is_wide else vectors / np.sqrt(values)
+    weights = ((vectors / values).T @ x).T if design.is_wide else vectors / np.sqrt(values)
     weights[kept] = 0
     weights *= np.sqrt(len(x)) * np.sign(weights[np.abs(weights).argmax(axis=0), range(count)])
     scores = project_out(basis, x @ weights)
@@ -75,7 +76,7 @@ def sharpened(design: Design, scores: Floats) -> Floats:
     kept = np.linalg.qr(x[:, design.keep])[0]
     sizes = 1 - squared_norms(kept.T @ x) / n_rows
     for _ in range(_REWEIGHTINGS):
-        loadings = x.T @ np.linalg.qr(scores)[0] / np.sqrt(n_rows)
+        loadings = (np.linalg.qr(scores)[0].T @ x).T / np.sqrt(n_rows)
         shared = squared_norms(loadings.T)
         tracks = n_rows * shared > chdtri(scores.shape[1], _TRACKING) * sizes
         weights = np.where(tracks, 1 / np.maximum(sizes - shared, 0.01), 0)
@@ -103,8 +104,8 @@ def omitted_factors(design: Design, random: RandomDesign, asked: int | str | Non
     A kinship matrix that resembles XXᵀ already adjusts for them.
     """
     if random.kinship is not None and design.is_wide:
-        pairs = np.triu(np.ones(design.gram.shape, dtype=bool), 1)
-        gram, kinship = design.gram[pairs], random.kinship.by_row[pairs]
+        pairs = np.triu(np.ones(design.x.gram.shape, dtype=bool), 1)
+        gram, kinship = design.x.gram[pairs], random.kinship.by_row[pairs]
         asked = 0 if (gram @ kinship) ** 2 > (gram @ gram) * (kinship @ kinship) / 2 else asked
     number: Literal["auto", 0] = "auto" if asked is None else 0
     return sharpened(design, hidden_factors(design, number).scores)

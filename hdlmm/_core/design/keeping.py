@@ -6,7 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from ..linalg import Floats, Indices
+from ..columns import Matrix
+from ..linalg import Indices
 from ..random_effects import RandomDesign
 from ..settings import Settings
 from ..variance_components.henderson import degrees_of_freedom
@@ -37,7 +38,7 @@ class ColumnRoles:
 
 
 def choose_kept(
-    exog: Floats, columns: ColumnRoles, random: RandomDesign, settings: Settings
+    exog: Matrix, columns: ColumnRoles, random: RandomDesign, settings: Settings
 ) -> tuple[Indices, Reason]:
     """Return the user's choice, or else all of a small model, or else the written terms."""
     nothing = np.empty(0, dtype=np.intp)
@@ -77,7 +78,7 @@ def _short_lists(n_columns: int, columns: ColumnRoles) -> dict[Reason, Indices]:
 
 
 def _is_only_long(
-    exog: Floats, wanted: Indices, columns: ColumnRoles, random: RandomDesign
+    exog: Matrix, wanted: Indices, columns: ColumnRoles, random: RandomDesign
 ) -> bool:
     """Tell whether these columns would all be kept, but for the limit on terms."""
     n_terms = _count_terms(wanted, columns.intercept, columns.terms)
@@ -93,7 +94,7 @@ def _count_terms(wanted: Indices, intercept: int | None, terms: Sequence[Term]) 
 
 
 def _affordable(
-    exog: Floats, wanted: Indices, intercept: int | None, random: RandomDesign
+    exog: Matrix, wanted: Indices, intercept: int | None, random: RandomDesign
 ) -> Indices | None:
     """Return the columns to keep, if they leave every variance half of its degrees of freedom.
 
@@ -102,7 +103,7 @@ def _affordable(
     if intercept is not None:
         wanted = np.union1d(wanted, [intercept])
     place = None if intercept is None else int(np.searchsorted(wanted, intercept))
-    design = standardise(exog[:, wanted], place, wanted[:0])
+    design = standardise(Matrix.of(exog[:, wanted]), place, wanted[:0])
     everything = np.arange(design.x.shape[1])
     before, after = (
         degrees_of_freedom(design.submodel(chosen), random)

@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from ..._utils.parallel import Runner
+from ..columns import Columns, Held, Matrix
+from ..columns.matrix import is_streamed
+from ..columns.streamed import Streamed
 from ..linalg import (
     Floats,
     Indices,
-    column_blocks,
-    constant_columns,
+    Mask,
     independent_columns,
-    smaller_gram,
-    squared_norms,
 )
 from .aliasing import Aliases, aliases_within_terms, collinear_columns, find_aliases
 from .terms import Term, recode, renumber
@@ -23,7 +24,7 @@ from .terms import Term, recode, renumber
 class Design:
     """The estimable columns: centred if there is an intercept, with ‖x_j‖² = N, and recoded."""
 
-    x: Floats  # (N, p)
+    x: Columns  # (N, p)
     columns: Indices  # (p,) positions in the user's matrix
     mean: Floats  # (p,) what was subtracted
     spread: Floats  # (p,) what was divided by
@@ -35,7 +36,6 @@ class Design:
     exact_copies: dict[int, list[int]]  # likewise; the aliases whose effect a column may hold
     terms: list[Term]  # by position in x
     recoding: sparse.csr_array  # (p, p) turns coefficients of x into those of the user's columns
-    gram: Floats  # XXᵀ if there are more columns than rows, and otherwise XᵀX
     nuisance: Floats  # (N, k) what every model adjusts for besides the intercept; never tested
     gaps: sparse.csr_array  # (p, N) the rows in which each column's value was filled in
     split_terms: list[int]  # the user's first column of each term that is too wide to select whole
@@ -69,33 +69,39 @@ class Design:
 
     def submodel(self, columns: Indices, rows: Indices | slice = slice(None)) -> Floats:
         """Return the intercept, if there is one, the nuisance and the given columns of ``x``."""
-        x = self.x[rows]
-        ones = np.ones((len(x), int(self.intercept is not None)))
-        return np.hstack([ones, self.nuisance[rows], x[:, columns]])
+        ones = np.ones((len(self.x), int(self.intercept is not None)))
+        return np.hstack([ones[rows], self.nuisance[rows], self.x[:, columns][rows]])
 
 
 def standardise(
-    exog: Floats,
+    exog: Matrix,
     intercept: int | None,
     keep: Indices,
     terms: Sequence[Term] = (),
     gaps: sparse.csr_array | None = None,
+    runner: Runner = Columns.runner,
 ) -> Design:
-    """Prepare the user's matrix, in which the other arguments give positions."""
+    """Centre and scale the user's matrix, set aside what cannot be estimated, and recode its terms.
+
+    Parameters
+    ----------
+    exog : (N, p)
+        The other arguments give positions in it.
+    intercept : int or None
+        Without one, nothing is centred.
+    keep : (k,)
+        The columns that are never screened. Of two copies, a kept one stays.
+    terms : list of Term
+        The columns that belong together.
+    gaps : (p, N) or None
+        The values that were filled in.
+    runner : Runner
+        Spreads the passes over a matrix that is too large to hold.
+    """
     n_rows, n_columns = exog.shape
     centred = intercept is not None
-    constant = constant_columns(exog) & (centred | (exog[0] == 0))
-    x = np.array(exog, order="C")  # First, so that rounding does not depend on the memory layout.
-    mean = x.mean(axis=0) if centred else np.zeros(n_columns)
-    x -= mean
-    spread = np.sqrt(squared_norms(x) / n_rows)
-    spread[constant] = 1
-    if not np.all(np.isfinite(spread) & (spread > 0)):
-        raise ValueError(
-            "A column's values are too large or too small to square in floating point. "
-            "Change its units so that they lie between 1e-100 and 1e100."
-        )
-    x /= spread
+    constant = exog.summary.is_constant & (centred | (exog.summary.high == 0))
+    x, mean, spread = scaled_columns(exog, centred, constant, runner)
 
     # A term that could not be selected whole is screened column by column.
     kept = set(keep.tolist())
@@ -124,32 +130,43 @@ def standardise(
     columns = np.flatnonzero(estimable)
     if len(columns) == 0 and not centred and n_columns:
         raise ValueError("Every column is zero, so there is nothing to test. Add a covariate.")
-    x = _compacted(x, columns)
     terms = renumber(terms, columns)
-    recoding = recode(x, terms)
+    recoded, recoding = recode(x.select(columns), terms)
     return Design(
-        x=x,
+        x=recoded,
         columns=columns,
         mean=mean[columns],
         spread=spread[columns],
         keep=np.flatnonzero(np.isin(columns, keep)),
         intercept=intercept,
-        intercept_value=1.0 if intercept is None else float(exog[0, intercept]),
+        intercept_value=1.0 if intercept is None else float(exog[:, intercept][0]),
         aliases=dict(sorted(aliases.items())),
         collinear=collinear,
         exact_copies=exact_copies,
         terms=terms,
         recoding=recoding,
-        gram=smaller_gram(x),
         nuisance=np.empty((n_rows, 0)),
-        gaps=sparse.csr_array(x.T.shape, dtype=bool) if gaps is None else gaps[columns],
+        gaps=sparse.csr_array(recoded.shape[::-1], dtype=bool) if gaps is None else gaps[columns],
         split_terms=[t.columns[0] for t in split],
     )
 
 
-def _compacted(x: Floats, columns: Indices) -> Floats:
-    """Return these columns in the memory of ``x``. A copy of X costs more than all else here."""
-    kept = x.reshape(-1)[: len(x) * len(columns)].reshape(len(x), len(columns))
-    for rows in column_blocks(x.T) if kept.shape != x.shape else ():
-        kept[rows] = x[rows].take(columns, axis=1)
-    return kept
+def scaled_columns(
+    exog: Matrix, centred: bool, constant: Mask, runner: Runner
+) -> tuple[Held | Streamed, Floats, Floats]:
+    """Return the columns with a mean square of 1, with their means and spreads."""
+    summary = exog.summary
+    mean = summary.mean if centred else np.zeros(exog.shape[1])
+    with np.errstate(over="ignore"):
+        spread = np.sqrt(summary.variance + (summary.mean - mean) ** 2)
+    spread[constant] = 1
+    if not np.all(np.isfinite(spread) & (spread > 0)):
+        raise ValueError(
+            "A column's values are too large or too small to square in floating point. "
+            "Change its units so that they lie between 1e-100 and 1e100."
+        )
+    if is_streamed(*exog.shape):
+        return Streamed.of(exog, mean, spread, runner), mean, spread
+    values = np.subtract(exog.dense(), mean, order="C")
+    values /= spread
+    return Held(values), mean, spread

@@ -10,7 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..linalg import Floats, Indices
+from ..columns import Columns, Held
+from ..columns.streamed import Streamed
+from ..linalg import Indices, squared_norms
 
 
 @dataclass(frozen=True)
@@ -42,33 +44,36 @@ def renumber(terms: Sequence[Term], columns: Indices) -> list[Term]:
     return [t for t in moved if t.columns and len(t.columns) + len(t.lower_order) > 1]
 
 
-def recode(x: Floats, terms: Sequence[Term]) -> sparse.csr_array:
-    """Overwrite ``x`` with X·T and return T, so that coefficients of X are T times those of X·T.
+def recode(x: Held | Streamed, terms: Sequence[Term]) -> tuple[Columns, sparse.csr_array]:
+    """Return X·T and T, so that coefficients of X are T times those of X·T. ``x`` is used up.
 
     A term becomes an orthogonal basis of what its lower-order terms leave of it. The basis is the
     one that is also orthogonal under weights ‖row‖², and so depends on the term's span alone.
     """
     n_rows, n_columns = x.shape
-    # Lower-order terms must still be as given when they are removed, so higher orders go first.
-    terms = sorted(terms, key=lambda term: -len(term.lower_order))
+    recoded = np.array(sorted({j for term in terms for j in term.columns}), dtype=np.intp)
+    place = {j: k for k, j in enumerate(recoded.tolist())}
+    values = np.empty((n_rows, len(recoded)), order="F")
     blocks = []
     for term in terms:
         basis, triangle = np.linalg.qr(x[:, term.lower_order + term.columns])
         own = slice(len(term.lower_order), None)
-        x[:, term.columns] = basis[:, own] * np.sqrt(n_rows)
+        values[:, [place[j] for j in term.columns]] = basis[:, own] * np.sqrt(n_rows)
         blocks.append(np.linalg.inv(triangle)[:, own] * np.sqrt(n_rows))
 
-    weights = np.einsum("ij,ij->i", x, x) if terms else np.empty(0)
-    plain = np.ones(n_columns, dtype=bool)
-    for term in terms:
-        plain[term.columns] = False
-    rows, columns, values = [np.flatnonzero(plain)], [np.flatnonzero(plain)], [np.ones(plain.sum())]
+    plain = np.setdiff1d(np.arange(n_columns), recoded)
+    if any(len(term.columns) > 1 for term in terms):
+        weights = squared_norms(values.T) + x.sum(lambda b, _: squared_norms(b.T), "Terms", plain)
+    rows, columns, entries = [plain], [plain], [np.ones(len(plain))]
     for term, block in zip(terms, blocks, strict=True):
         if len(term.columns) > 1:
-            rotation = np.linalg.eigh(x[:, term.columns].T * weights @ x[:, term.columns])[1]
-            x[:, term.columns], block = x[:, term.columns] @ rotation, block @ rotation
+            at = [place[j] for j in term.columns]
+            rotation = np.linalg.eigh(values[:, at].T * weights @ values[:, at])[1]
+            values[:, at] = values[:, at] @ rotation
+            block = block @ rotation
         rows.append(np.repeat(term.lower_order + term.columns, len(term.columns)))
         columns.append(np.tile(term.columns, len(block)))
-        values.append(block.ravel())
+        entries.append(block.ravel())
     places = np.concatenate(rows), np.concatenate(columns)
-    return sparse.csr_array((np.concatenate(values), places), shape=(n_columns, n_columns))
+    recoding = sparse.csr_array((np.concatenate(entries), places), shape=(n_columns, n_columns))
+    return x.replaced(recoded, values), recoding

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._utils.memory import require_memory
 from ..._utils.parallel import Runner
 from ..inference.estimates import Estimates
 from ..linalg import Floats, Indices, blocks, triangular_factor
@@ -24,6 +25,11 @@ def desparsified_lasso(
     design, covariance = selected.design, selected.covariance
     n_rows, n_columns = design.x.shape
     penalty = float(np.sqrt(np.log(max(n_columns, 2)) / n_rows))
+    require_memory(
+        8.0 * n_rows * (2 * n_columns + 2 * len(targets)),
+        f"estimator='lasso', which holds all {n_columns:,} columns densely,",
+        "Use estimator='gls'.",
+    )
     scores = np.empty((n_rows, len(targets)))
     is_kept = np.isin(targets, design.keep)
     whitened = selected.on(design.keep)
@@ -34,7 +40,7 @@ def desparsified_lasso(
         column, rescaling[j] = view.columns(np.array([j]))[:, 0], view.rescaling[j]
         scores[:, place] = lasso(view, column, penalty, exclude=j).residual
 
-    x = whitened.dense(np.empty_like(design.x))
+    x = whitened.dense()
     # The lasso sees only inner products, which p rows can carry.
     rows = triangular_factor(x) * np.sqrt(n_columns / n_rows) if n_rows > n_columns else x
     places = np.flatnonzero(~is_kept)
@@ -43,7 +49,9 @@ def desparsified_lasso(
     for task, fits in runner.map(_regress, shared, tasks, "Lasso regressions", "processes"):
         for j, (neighbours, coef) in zip(task, fits, strict=True):
             scores[:, np.searchsorted(targets, j)] = x[:, j] - x[:, neighbours] @ coef
-    estimates = estimates_from_scores(scores, targets, selected)
+    own = scores[:, np.isin(targets, selected.support)]
+    of_targets = x[:, targets] * np.sqrt(whitened.norms[targets] / n_rows)
+    estimates = estimates_from_scores(scores, own, of_targets, targets, selected)
     # The lasso lets any score leak λ. Sparsity pays for that much, and the rest is allowed for.
     usual = penalty * rescaling[estimates.columns]
     maxima = leakage(estimates, whitened, x, runner, precise=True)  # Most digits cancel next.

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..._utils.parallel import Runner
+from ..columns.factor import Factor, Mapped, chosen, times, transformed
 from ..inference.allowances import scaled
-from ..inference.estimates import Estimates, new_factor
-from ..inference.maxima import precision
-from ..linalg import Floats, Indices, column_blocks, smaller_gram
+from ..inference.estimates import Estimates
+from ..linalg import Floats, Indices, smaller_gram
 from ..settings import Settings
 from ..whitened import WhitenedDesign
 from .projection import estimates_from_scores, leakage
@@ -25,15 +25,25 @@ def whitened_ridge(
     design, covariance = selected.design, selected.covariance
     n_rows, n_columns = design.x.shape
     whitened = selected.on(design.keep)
-    # The scores overwrite X̃. The allowances need a copy, which in a large fit is float32.
-    scores = whitened.dense(new_factor(n_rows, n_columns))
-    inverse = _ridge_inverse(scores, n_columns - len(design.keep))  # Its workspace goes first.
-    x: Floats = scores.astype(precision(n_rows * len(targets) * n_columns))
-    estimates = estimates_from_scores(
-        _scores(scores, inverse, whitened, targets), targets, selected
-    )
-    if not settings.is_one_of_many:
-        covariance.forget(design.x)  # Under kinship that is a copy of X, and memory peaks next.
+    x = whitened.all_columns()
+    gram = whitened.gram() if isinstance(x, Mapped) else smaller_gram(x)
+    gram[np.diag_indices_from(gram)] += RIDGE_PER_COLUMN * max(n_columns - len(design.keep), 1)
+    inverse = np.asarray(np.linalg.inv(gram), dtype=float)
+    del gram
+
+    units = chosen(targets, n_columns)
+    if design.is_wide:
+        scores = transformed(
+            x if len(targets) == n_columns else times(x, units), inverse.__matmul__
+        )
+    else:  # (XXᵀ + λI)⁻¹X = X(XᵀX + λI)⁻¹
+        scores = np.asarray(x) @ inverse[:, targets]
+    own = _scores_of_selected(selected, whitened, scores, inverse, targets)
+    # X̃ has been rescaled, and the estimates are to be those of the design's columns.
+    scales = np.sqrt(whitened.norms[targets] / n_rows)
+    of_targets = times(x, chosen(targets, n_columns, scales))
+    estimates = estimates_from_scores(scores, own, of_targets, targets, selected)
+    del of_targets
 
     bound = settings.bias_bound
     if bound is None:
@@ -42,31 +52,26 @@ def whitened_ridge(
     return replace(estimates, allowance=scaled(maxima, bound / covariance.sigma))
 
 
-def _ridge_inverse(x: Floats, n_penalised: int) -> Floats:
-    gram = smaller_gram(x)
-    gram[np.diag_indices_from(gram)] += RIDGE_PER_COLUMN * max(n_penalised, 1)
-    return np.asarray(np.linalg.inv(gram), dtype=float)
+def _scores_of_selected(
+    selected: WhitenedDesign,
+    whitened: WhitenedDesign,
+    scores: Factor,
+    inverse: Floats,
+    targets: Indices,
+) -> Floats:
+    """Return the (N, s) scores of the targets in Ŝ. A kept column is not in X̃, and needs its own.
 
-
-def _scores(x: Floats, inverse: Floats, whitened: WhitenedDesign, targets: Indices) -> Floats:
-    """Return, up to scale, each target's residual in a ridge regression on the other columns.
-
-    For a kept column, u is its unit residual on the other kept ones and b holds the penalised
-    columns' products with u. By Sherman–Morrison its score is u − (X̃X̃ᵀ + 0.3·p·I)⁻¹X̃b.
+    Let u be its unit residual on the other kept columns, and b the penalised columns' products with
+    u. By Sherman–Morrison its score is u − (X̃X̃ᵀ + 0.3·p·I)⁻¹X̃b.
     """
     design = whitened.design
-    kept = np.flatnonzero(np.isin(targets, design.keep))
-    directions = whitened.unique_directions(targets[kept])
-    products = -len(x) * whitened.correlate(directions).T
+    places = np.flatnonzero(np.isin(targets, selected.support))
+    own = scores[:, places]
+    kept = np.flatnonzero(np.isin(targets[places], design.keep))
+    directions = whitened.unique_directions(targets[places[kept]])
+    products = len(directions) * whitened.correlate(directions).T
     if design.is_wide:
-        of_kept = x @ products
-        scores = x if len(targets) == x.shape[1] else x.take(targets, axis=1)
-        scores[:, kept] = of_kept
-        for block in column_blocks(scores):
-            scores[:, block] = inverse @ scores[:, block]
-    else:  # (XXᵀ + λI)⁻¹X = X(XᵀX + λI)⁻¹
-        weights = inverse[:, targets]
-        weights[:, kept] = inverse @ products
-        scores = np.matmul(x, weights, out=new_factor(len(x), len(targets)))
-    scores[:, kept] += directions
-    return scores
+        own[:, kept] = directions - inverse @ whitened.combine(products)
+    else:
+        own[:, kept] = directions - whitened.combine(inverse @ products)
+    return own

@@ -4,38 +4,90 @@ Each chooses a score z_j that resembles x̃_j and is nearly orthogonal to the ot
 estimate is then z_jᵀỹ / z_jᵀx̃_j, with standard error σ·‖z_j‖ / |z_jᵀx̃_j|.
 """
 
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from ..._utils.parallel import Runner
+from ..columns.factor import Factor, Mapped, rescaled, take, transformed, with_columns
 from ..inference.estimates import Estimates
 from ..inference.maxima import Maxima
-from ..linalg import Floats, Indices, column_blocks, project_out
+from ..linalg import Floats, Indices, column_blocks, project_out, squared_norms
 from ..settings import Settings
 from ..whitened import WhitenedDesign
 
+# A column is delicate if Ŝ leaves less than this share of its ‖·‖².
+_DELICATE = 0.02
 
-def estimates_from_scores(scores: Floats, targets: Indices, model: WhitenedDesign) -> Estimates:
-    """Make each score orthogonal to the rest of Ŝ, and project. ``scores`` is overwritten.
 
-    The factor's columns are σ·z_j / z_jᵀx̃_j, and the allowances are zero. A target outside Ŝ
-    that Ŝ reproduces exactly has no score left, and is omitted.
+def estimates_from_scores(
+    scores: Factor, own: Floats, x: Factor, targets: Indices, model: WhitenedDesign
+) -> Estimates:
+    """Make each score orthogonal to the rest of Ŝ, and project.
+
+    Parameters
+    ----------
+    scores : (N, t)
+        z_j for each target. An array is overwritten.
+    own : (N, s)
+        z_j for the targets in Ŝ, in order, whatever ``scores`` holds for those.
+    x : (N, t)
+        The targets' whitened columns. Each may lack a part that lies in the kept columns.
+    targets : (t,)
+        Positions in the design.
+    model : WhitenedDesign
+        On Ŝ.
+
+    Returns
+    -------
+    Estimates
+        The factor's columns are σ·z_j / z_jᵀx̃_j, and the allowances are zero. A target outside Ŝ
+        that Ŝ reproduces exactly has no score left, and is omitted.
     """
-    design, support, covariance, basis = model.design, model.support, model.covariance, model.basis
-    selected = np.flatnonzero(np.isin(targets, support))
-    own = model.unique_directions(targets[selected])
-    own *= np.sum(own * scores[:, selected], axis=0)
-    for block in column_blocks(scores):
-        scores[:, block] = project_out(basis, scores[:, block])
-    scores[:, selected] += own
+    basis, sigma = model.basis, model.covariance.sigma
+    is_selected = np.isin(targets, model.support)
+    selected = np.flatnonzero(is_selected)
+    directions = model.unique_directions(targets[selected])
+    own = project_out(basis, own) + directions * np.sum(directions * own, axis=0)
+    own *= sigma / np.einsum("ij,ij->j", own, model.whitening.columns(targets[selected]))
 
-    identified = np.isin(targets, support) | (model.norms[targets] > 0)
-    for block in column_blocks(scores):
-        columns = covariance.whiten_columns(design.x, targets[block])
-        slopes = np.einsum("ij,ij->j", scores[:, block], columns)
-        scores[:, block] *= covariance.sigma / np.where(identified[block], slopes, np.inf)
-    factor = scores if identified.all() else scores[:, identified]
-    values = model.response @ factor / covariance.sigma
+    is_outside = ~is_selected & (model.norms[targets] > 0)
+    if isinstance(scores, Mapped):
+        is_delicate = model.norms[targets] < _DELICATE * model.whitening.norms[targets]
+        scores, slopes = _projected_map(scores, x, basis, np.flatnonzero(is_outside & is_delicate))
+    else:
+        for block in column_blocks(scores):
+            scores[:, block] = project_out(basis, scores[:, block])
+        slopes = np.einsum("ij,ij->j", scores, x[:, :])
+    factor = rescaled(scores, sigma / np.where(is_outside, slopes, np.inf))
+    factor = with_columns(factor, selected, own)
+    identified = np.flatnonzero(is_selected | is_outside)
+    if len(identified) < len(targets):
+        factor = take(factor, identified)
+    values = model.response @ factor / sigma
     return Estimates.of(targets[identified], values, factor, np.zeros(len(values)))
+
+
+def _projected_map(
+    scores: Mapped, x: Any, basis: Floats, delicate: Indices
+) -> tuple[Mapped, Floats]:
+    """Project Ŝ out of scores that are too many to hold, and return their slopes z_jᵀx̃_j too.
+
+    ‖z_j‖² and the slope are quadratic forms in the raw column, and take one pass together. The
+    ``delicate`` columns lie so nearly in Ŝ that those would cancel, and are computed one by one.
+    """
+    projected: Any = transformed(scores, partial(project_out, basis))
+    map, sources = projected.map, projected.weights.indices
+    forms = projected.x.quadratic_forms([map.T @ map, map.T @ x.map], sources)
+    for block in column_blocks(map, len(delicate)):
+        raw = projected.x[:, sources[delicate[block]]]
+        z = map @ raw
+        forms[:, delicate[block]] = squared_norms(z), np.einsum("ij,ij->j", z, x.map @ raw)
+    norms = np.zeros(projected.x.shape[1])
+    norms[sources] = forms[0]
+    return replace(projected, norms=norms), forms[1] * projected.weights.data * x.weights.data
 
 
 def least_squares(
@@ -47,12 +99,12 @@ def least_squares(
 
 
 def leakage(
-    estimates: Estimates, whitened: WhitenedDesign, x: Floats, runner: Runner, precise: bool = False
+    estimates: Estimates, whitened: WhitenedDesign, x: Factor, runner: Runner, precise: bool = False
 ) -> Maxima:
     """Return σ times max over k ≠ j of |z_jᵀx̃_k| / |z_jᵀx̃_j|, where ``x`` is all of X̃."""
     maxima = Maxima(estimates.factor, x, estimates.columns, runner, precise)
     # X̃ lacks a kept column's direction, which that column's own score does not.
     kept = np.flatnonzero(whitened.rescaling[estimates.columns] == 0)
-    largest = [len(x) * np.abs(whitened.correlate(estimates.factor[:, j])).max() for j in kept]
-    maxima.record(kept, np.array(largest))
+    products = len(x) * whitened.correlate(estimates.factor[:, kept])
+    maxima.record(kept, np.abs(products).max(axis=1))
     return maxima

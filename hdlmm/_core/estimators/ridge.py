@@ -4,21 +4,16 @@ With X = Q·D·Γᵀ, the projection onto the rows of X is P = ΓΓᵀ.
 """
 
 import numpy as np
+from scipy import sparse
 
 from ..._utils.parallel import Runner
+from ..columns.factor import Factor, chosen, measured, plus, rescaled, sizes, times, transformed
+from ..columns.svd import thin_svd
 from ..design.standardise import Design
 from ..inference.allowances import Allowances, least, scaled, tighten
-from ..inference.estimates import Estimates, new_factor
+from ..inference.estimates import Estimates
 from ..inference.maxima import Maxima
-from ..linalg import (
-    Floats,
-    Indices,
-    blocks,
-    least_squares_weights,
-    project_out,
-    squared_norms,
-    thin_svd,
-)
+from ..linalg import Floats, Indices, least_squares_weights, project_out
 from ..random_effects import Covariance
 from ..settings import Settings
 from ..whitened import WhitenedDesign
@@ -46,9 +41,9 @@ class Ridge:
     ) -> None:
         self._x = design.x
         n_rows, n_columns = design.x.shape
-        if is_adjusted := design.nuisance.size > 0:  # The nuisance goes the way of the mean.
-            self._x = project_out(np.linalg.qr(design.nuisance)[0], design.x)
-        svd = thin_svd(self._x, design.max_rank, None if is_adjusted else design.gram)
+        # The nuisance goes the way of the mean.
+        self._nuisance = np.linalg.qr(design.nuisance)[0]
+        svd = thin_svd(design.x, self._nuisance, design.max_rank)
         penalty = settings.alpha_ridge
         if penalty is None:
             penalty = svd.values.min() ** 2 / n_rows / 1e6
@@ -56,8 +51,10 @@ class Ridge:
         self._left, self._singular = svd.left, svd.values
         # The ridge estimate is Γ · diag(gain) · Qᵀy.
         self._gain = svd.values / (svd.values**2 + n_rows * penalty)
-        self._rows = svd.right if len(targets) == n_columns else svd.right[:, targets]
-        self._diagonal = squared_norms(self._rows)
+        self._rows = (
+            svd.right if len(targets) == n_columns else times(svd.right, chosen(targets, n_columns))
+        )
+        self._diagonal = sizes(self._rows)
         is_identity = len(svd.values) == n_columns
         self._maxima = None if is_identity else Maxima(self._rows, svd.right, targets, runner)
 
@@ -65,42 +62,44 @@ class Ridge:
         self, selected: WhitenedDesign, targets: Indices, settings: Settings, runner: Runner
     ) -> Estimates:
         """Correct the ridge estimate for its projection bias."""
-        x, y, support, covariance = self._x, selected.y, selected.support, selected.covariance
-        solver = least_squares_weights(x[:, support])  # β⁰ = solverᵀy
+        y, support, covariance = selected.y, selected.support, selected.covariance
+        x = project_out(self._nuisance, self._x[:, support])
+        solver = least_squares_weights(x)  # β⁰ = solverᵀy
         # Each estimate is the ridge term, plus these weights on β⁰. Γᵀ = D⁻¹QᵀX gives P's columns.
-        weights = -(x[:, support].T @ self._left / self._singular) @ self._rows / self._diagonal
+        weights = -(x.T @ self._left / self._singular) @ self._rows / self._diagonal
         own = np.flatnonzero(np.isin(targets, support))
         weights[np.searchsorted(support, targets[own]), own] += 1
         values = y @ self._left * self._gain @ self._rows / self._diagonal + y @ solver @ weights
 
-        covariance.remember(self._left)
-        coloured = covariance.on_whitened(self._left)
-        coloured *= covariance.sigma * self._gain
-        factor = np.matmul(coloured, self._rows, out=new_factor(len(x), len(targets)))
-        factor /= self._diagonal
+        coloured = covariance.sigma * self._gain * covariance.on_whitened(self._left)
+        factor = rescaled(transformed(self._rows, coloured.__matmul__), 1 / self._diagonal)
         bound = settings.bias_bound
         if bound is None:
-            bound = bias_bound(covariance, x.shape[1], settings.eta)
+            bound = bias_bound(covariance, self._x.shape[1], settings.eta)
         allowance: Allowances = np.zeros(len(values))
         if self._maxima is not None:
             allowance = scaled(self._maxima, bound / self._diagonal)
         initial = covariance.sigma * covariance.on_whitened(solver)
-        _include_initial_fit(factor, initial, weights, allowance)
-        return Estimates.of(targets, values, factor, allowance)
+        factor, bse = _with_initial_fit(factor, initial, weights, allowance)
+        return Estimates(targets, values, factor, allowance, bse, df=None)
 
 
-def _include_initial_fit(
-    factor: Floats, initial: Floats, weights: Floats, allowance: Allowances
-) -> None:
+def _with_initial_fit(
+    factor: Factor, initial: Floats, weights: Floats, allowance: Allowances
+) -> tuple[Factor, Floats]:
     """Add the error of β⁰ to the factor, wherever the allowance does not already cover it.
 
     The paper's standard error omits that error, which is harmless until Ŝ is nearly collinear.
+    It is the (N, s) ``initial`` factor times the (s, t) ``weights``. The errors are returned too.
     """
-    paper = squared_norms(factor)
+    factor = measured(factor)
+    paper = sizes(factor)
     excess = np.einsum("ij,ij->j", 2 * initial.T @ factor + initial.T @ initial @ weights, weights)
     exact = np.sqrt((paper + excess).clip(min=0))
     needed = _FARTHEST_Z * (exact - np.sqrt(paper))
     while tighten(allowance, short := np.flatnonzero(needed > (known := least(allowance))), known):
         pass
-    for block in blocks(len(short), 4096):
-        factor[:, short[block]] += initial @ weights[:, short[block]]
+    spread = sparse.csc_array(weights[:, short]) @ chosen(short, len(paper)).T
+    bse = np.sqrt(paper)
+    bse[short] = exact[short]
+    return plus(factor, initial, spread), bse

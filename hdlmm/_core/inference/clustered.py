@@ -5,12 +5,13 @@ f_m adjusted so that this is unbiased under the model. The factor holds g.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
 from ..._utils.memory import require_memory
+from ..columns.factor import Factor, transformed
 from ..linalg import Floats, Indices, blocks, squared_norms
 from ..random_effects.effects import rows_by_group
 from ..whitened import WhitenedDesign
@@ -129,13 +130,25 @@ def _subspaces(selected: WhitenedDesign, members: list[Indices]) -> list[Floats]
 
 
 def clustered(
-    selected: WhitenedDesign, clusters: Indices, factor: Floats
-) -> tuple[Clustered, Floats]:
+    selected: WhitenedDesign, clusters: Indices, factor: Factor
+) -> tuple[Clustered, Factor]:
     """Return the errors and the adjusted factor. V must be block diagonal by cluster.
 
     What Ŝ fits exactly within one cluster leaves no residual to judge it by. That part keeps the
     model's variance, as a further cluster of one row, instead of counting as certain.
     """
+    adjusted = transformed(factor, partial(_adjusted, selected, clusters))
+    n_extra = len(adjusted) - len(clusters)
+    errors = Clustered(
+        np.concatenate([clusters, clusters.max() + 1 + np.arange(n_extra)]),
+        np.concatenate([selected.residual / selected.covariance.sigma, np.ones(n_extra)]),
+        np.pad(selected.basis, ((0, n_extra), (0, 0))),
+    )
+    return errors, adjusted
+
+
+def _adjusted(selected: WhitenedDesign, clusters: Indices, factor: Floats) -> Floats:
+    """Turn each cluster's f into g. Below the N rows come those that no residual can judge."""
     members, covariance = rows_by_group(clusters), selected.covariance
     subspaces = _subspaces(selected, members)
     packed = np.zeros((len(clusters), max(subspace.shape[1] for subspace in subspaces)))
@@ -160,9 +173,4 @@ def clustered(
         unjudged.append(vectors[:, ~judged].T @ inside)
 
     extra = np.vstack(unjudged)
-    errors = Clustered(
-        np.concatenate([clusters, len(members) + np.arange(len(extra))]),
-        np.concatenate([selected.residual / covariance.sigma, np.ones(len(extra))]),
-        np.pad(selected.basis, ((0, len(extra)), (0, 0))),
-    )
-    return errors, np.vstack([adjusted, extra]) if len(extra) else adjusted
+    return np.vstack([adjusted, extra]) if len(extra) else adjusted

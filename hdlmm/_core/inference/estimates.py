@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from ..linalg import Floats, Indices, squared_norms
+from ..columns.factor import Factor, sizes, take, times
+from ..linalg import Floats, Indices, column_blocks, squared_norms
 from .allowances import Allowances, least
 
 
@@ -62,11 +63,6 @@ class Coefficients:
         return np.column_stack([self.values - below, self.values + above])
 
 
-def new_factor(n_rows: int, n_columns: int) -> Floats:
-    """Return an empty F with room beside it for the intercept's column, which saves a copy."""
-    return np.empty((n_rows, n_columns + 1))[:, :-1]
-
-
 class Errors(Protocol):
     """An account of the errors other than "normal with Cov = FᵀF". It serves for any contrast."""
 
@@ -89,7 +85,7 @@ class Estimates:
 
     columns: Indices  # (t,) which coefficients these are
     values: Floats  # (t,)
-    factor: Floats  # (r, t) F, with Cov = FᵀF unless ``errors`` says otherwise
+    factor: Factor  # (r, t) F, with Cov = FᵀF unless ``errors`` says otherwise
     allowance: Allowances  # (t,) for what the other columns can leak into each estimate
     bse: Floats  # (t,)
     df: Floats | None  # (t,) or None if the estimates are taken as normal
@@ -102,13 +98,18 @@ class Estimates:
         cls,
         columns: Indices,
         values: Floats,
-        factor: Floats,
+        factor: Factor,
         allowance: Allowances,
         errors: Errors | None = None,
     ) -> "Estimates":
         """Compute the standard errors and the degrees of freedom."""
-        root, df = (factor, None) if errors is None else (errors.root(factor), errors.df(factor))
-        return cls(columns, values, factor, allowance, np.sqrt(squared_norms(root)), df, errors)
+        if errors is None:
+            return cls(columns, values, factor, allowance, np.sqrt(sizes(factor)), None)
+        bse, df = np.empty((2, len(values)))
+        for block in column_blocks(factor):
+            part = factor[:, block]
+            bse[block], df[block] = np.sqrt(squared_norms(errors.root(part))), errors.df(part)
+        return cls(columns, values, factor, allowance, bse, df, errors)
 
     @property
     def z(self) -> Floats:
@@ -117,8 +118,9 @@ class Estimates:
 
     @property
     def root(self) -> Floats:
-        """R, with Cov = RᵀR."""
-        return self.factor if self.errors is None else self.errors.root(self.factor)
+        """R, with Cov = RᵀR, as an array."""
+        factor = self.factor[:, :]
+        return factor if self.errors is None else self.errors.root(factor)
 
     @property
     def total_allowance(self) -> Floats:
@@ -142,17 +144,17 @@ class Estimates:
 
     def take(self, index: Indices) -> "Estimates":
         """Return the estimates at these positions."""
-        parts: dict[str, Any] = {
-            k: v[..., index] for k, v in vars(self).items() if isinstance(v, np.ndarray)
-        }
-        parts["allowance"] = self.allowance[index]
+        by_estimate = ["columns", "values", "allowance", "bse", "df", "swap_allowance", "boost"]
+        parts: dict[str, Any] = {"factor": take(self.factor, index)}
+        parts |= {k: v[index] for k in by_estimate if (v := getattr(self, k)) is not None}
         return replace(self, **parts)
 
     def contrasts(self, matrix: sparse.csr_array, null: Floats) -> "Estimates":
         """Estimate Rβ − r. A row c has the factor Fc and the allowance Σ|c_j|·a_j."""
         used = np.unique(matrix.indices)
         matrix, part = matrix[:, used], self.take(used)
-        values, factor = matrix @ part.values - null, (matrix @ part.factor.T).T
+        values = matrix @ part.values - null
+        factor = times(part.factor, matrix.T)[:, :]
         allowance = abs(matrix) @ np.asarray(part.allowance)
         rows = Estimates.of(np.arange(len(values)), values, factor, allowance, self.errors)
         boost = None

@@ -1,5 +1,7 @@
 """Filling a signal's gap with a mean leaves its effect in that row, for similar columns to fit."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ..design.standardise import Design
@@ -46,11 +48,14 @@ def without_gaps(selected: WhitenedDesign, column: int) -> tuple[float, float] |
     )
 
 
-def refilled_neighbours(design: Design, column: int) -> tuple[Indices, Floats]:
-    """Return the similar columns that have gaps, with those filled by regression on this one."""
-    x, own = design.x, design.x[:, column] - design.x[:, column].mean()
-    r = own @ x / np.sqrt(len(x) * (own @ own))
-    similar = np.flatnonzero((np.abs(r) > _SIMILAR) & (np.diff(design.gaps.indptr) > 0))
-    gaps = design.gaps[similar].toarray().T
-    slopes = own @ x[:, similar] / np.maximum(own**2 @ ~gaps, RANK_TOLERANCE)
-    return similar, x[:, similar] + gaps * np.outer(own, slopes)
+def refilled_neighbours(design: Design, columns: Indices) -> Iterator[tuple[Indices, Floats]]:
+    """Yield each column's similar ones that have gaps, with those filled by regression on it."""
+    x, centred = design.x, design.x[:, columns]
+    centred -= centred.mean(axis=0)
+    has_gaps = np.diff(design.gaps.indptr) > 0
+    for own, products in zip(centred.T, centred.T @ x, strict=True):
+        r = products / np.sqrt(len(x) * (own @ own))
+        similar = np.flatnonzero((np.abs(r) > _SIMILAR) & has_gaps)
+        gaps = design.gaps[similar].toarray().T
+        slopes = products[similar] / np.maximum(own**2 @ ~gaps, RANK_TOLERANCE)
+        yield similar, x[:, similar] + gaps * np.outer(own, slopes)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..linalg import Floats, Indices, blocks, column_blocks, project_out, squared_norms
+from ..linalg import Floats, Indices, blocks, project_out, squared_norms
 from ..whitened import WhitenedDesign
 
 #: In a larger group, only this many of the best members compete for the maximum.
@@ -51,7 +51,7 @@ class Scorer:
         self._base = base
         self._n_columns = int(np.count_nonzero(base.norms))
         if base.design.is_wide:
-            values, self._vectors = np.linalg.eigh(base.gram(np.flatnonzero(base.norms)))
+            values, self._vectors = np.linalg.eigh(base.gram())
         else:
             self._vectors, singular, _ = np.linalg.svd(base.columns(slice(None)), False)
             values = singular**2
@@ -107,9 +107,10 @@ class Scorer:
         ridge = self._beside(null, ridge)
         values, vectors = np.linalg.eigh(ridge @ gram @ ridge.T)
         root = vectors * np.sqrt(values.clip(min=0))
-        on_raw = base.covariance.on_raw(ridge.T).T
+        x = base.design.x
+        on_raw: np.ndarray = base.covariance.on_raw(ridge.T).astype(x.precision)
         parts = (members[block] for block in blocks(len(members), max(2**20 // len(gram), 256)))
-        return root, ((j, on_raw @ base.design.x[:, j] * base.rescaling[j]) for j in parts)
+        return root, ((j, (x.read(j, x.precision).T @ on_raw).T * base.rescaling[j]) for j in parts)
 
     def _beside(self, null: WhitenedDesign, scores: Floats) -> Floats:
         """Project the null model out. A working model has weights of its own to whiten by."""
@@ -185,15 +186,18 @@ def leakages(
     places = np.repeat(np.arange(len(groups)), list(map(len, groups))), np.concatenate(groups)
     inside = sparse.csc_array((np.ones(len(places[0])), places), (len(groups), len(base.norms)))
 
-    largest, weight = np.zeros(probes.shape[1]), np.concatenate(weights)[:, None]
-    suspects, sizes = [], []
-    for block in column_blocks(design.x):
-        scales = base.rescaling[block] * (inside[:, block].toarray() == 0)
-        products = (probes.T @ design.x[:, block] * np.repeat(scales, counts, axis=0)) ** 2
-        largest = np.maximum(largest, products.max(axis=1))
+    weight: np.ndarray = np.concatenate(weights)[:, None].astype(design.x.precision)
+    probes = probes.astype(design.x.precision)
+
+    def of_block(block: Floats, index: Indices) -> tuple[Floats, Indices, Floats]:
+        scales = base.rescaling[index] * (inside[:, index].toarray() == 0)
+        products = (probes.T @ block * np.repeat(scales.astype(block.dtype), counts, axis=0)) ** 2
         squares = np.add.reduceat(weight * products, starts)
-        suspects.append(block.start + squares.argmax(axis=1))
-        sizes.append(squares.max(axis=1))
+        return products.max(axis=1), index[squares.argmax(axis=1)], squares.max(axis=1)
+
+    results = design.x.map(of_block, "Allowances", dtype=design.x.precision)
+    maxima, suspects, sizes = zip(*results, strict=True)
+    largest = np.max(maxima, axis=0)
 
     tried = []
     for one, of_blocks, columns in zip(

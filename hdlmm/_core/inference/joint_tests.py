@@ -6,7 +6,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtr
 
-from ..linalg import Floats, blocks, column_blocks, independent_columns, squared_norms
+from ..columns.factor import Factor, chosen, measured, sizes, summed, transformed
+from ..linalg import Floats, blocks, independent_columns
 from .estimates import Estimates
 
 
@@ -30,12 +31,12 @@ def maximum_test(estimates: Estimates, n_draws: int, seed: int) -> tuple[float, 
 
 def wald_f(estimates: Estimates, any_coding: bool = False) -> tuple[float, float, float]:
     """Return the F statistic of unbiased estimates, its denominator df and its p-value."""
-    independent = independent_columns(estimates.factor / estimates.bse)
+    independent = independent_columns(estimates.factor[:, :] / estimates.bse)
     estimates = estimates.take(np.flatnonzero(independent))
     size, root = len(estimates.values), estimates.root / estimates.bse
     multiplier, df = 1.0, np.inf if len(root) >= size else 0.0
     if estimates.errors and df > 0:
-        multiplier, df = estimates.errors.joint(estimates.factor, any_coding)
+        multiplier, df = estimates.errors.joint(estimates.factor[:, :], any_coding)
     if df <= 0:
         return np.nan, np.nan, np.nan
     scores = np.linalg.lstsq(root.T, estimates.z, rcond=None)[0]
@@ -43,7 +44,7 @@ def wald_f(estimates: Estimates, any_coding: bool = False) -> tuple[float, float
     return f, df, float(chdtrc(size, size * f) if df == np.inf else fdtrc(size, df, f))
 
 
-def westfall_young(factor: Floats, n_draws: int, seed: int) -> Callable[[Floats], Floats]:
+def westfall_young(factor: Factor, n_draws: int, seed: int) -> Callable[[Floats], Floats]:
     """Return what compares p-values with draws of the smallest null one, capped by Bonferroni."""
     smallest = np.sort(2 * ndtr(-null_maxima(factor, None, n_draws, seed)))
 
@@ -54,22 +55,27 @@ def westfall_young(factor: Floats, n_draws: int, seed: int) -> Callable[[Floats]
     return adjust
 
 
-def null_maxima(factor: Floats, shift: Floats | None, n_draws: int, seed: int) -> Floats:
+def null_maxima(factor: Factor, shift: Floats | None, n_draws: int, seed: int) -> Floats:
     """Draw max_j (|W_j| / se_j + shift_j), where W has the correlations of FᵀF.
 
     Those of robust errors would have the rank of the clusters, and too small a maximum.
     """
     rng = np.random.default_rng(seed)
-    root = _canonical_root(factor)
+    factor = measured(factor)
+    scales = 1 / np.sqrt(sizes(factor))
+    rotated = transformed(factor, _canonical_rotation(factor, scales).__matmul__)
     maxima = np.zeros(n_draws)
-    for draws in blocks(n_draws, 1000):
-        normals = rng.standard_normal((draws.stop - draws.start, len(root)), dtype=np.float32)
-        for columns in blocks(root.shape[1], 1024):
-            tile = normals @ root[:, columns]
-            np.abs(tile, out=tile)
-            if shift is not None:
-                tile += shift[columns].astype(np.float32)
-            maxima[draws] = np.maximum(maxima[draws], tile.max(axis=1))
+    for draws in blocks(n_draws, max(2**25 // len(rotated), 1000)):
+        normals = rng.standard_normal((draws.stop - draws.start, len(rotated)), dtype=np.float32)
+        for columns in blocks(rotated.shape[1], 1024):
+            root = (rotated[:, columns] * scales[columns]).astype(np.float32)
+            for part in blocks(len(normals), 1000):
+                tile = normals[part] @ root
+                np.abs(tile, out=tile)
+                if shift is not None:
+                    tile += shift[columns].astype(np.float32)
+                found = maxima[draws][part]
+                np.maximum(found, tile.max(axis=1), out=found)
     return maxima
 
 
@@ -86,25 +92,21 @@ def _normals(n_draws: int, seed: int, size: int) -> np.ndarray:
     return np.random.default_rng(seed).standard_normal((size, n_draws), dtype=np.float32)
 
 
-def _canonical_root(factor: Floats) -> np.ndarray:
-    """Rotate F, with unit columns, to a form that depends on FᵀF alone and is never tall.
+def _canonical_rotation(factor: Factor, scales: Floats) -> Floats:
+    """Return what turns F, with unit columns, to a form that depends on FᵀF alone and is not tall.
 
     Seeded draws then do not change with the order of the data's rows. The rotation is the polar
     factor of F, or of a fixed sketch of F if it is wide.
     """
     n_rows, n_columns = factor.shape
-    sizes = np.sqrt(squared_norms(factor))
     if n_columns > n_rows:
         rng = np.random.default_rng(0)
-        weights, bins = rng.standard_normal(n_columns) / sizes, rng.permutation(n_columns) % n_rows
-        sketch = np.array([np.bincount(bins, row * weights) for row in factor])
+        weights, bins = rng.standard_normal(n_columns) * scales, rng.permutation(n_columns) % n_rows
+        sketch = summed(factor, chosen(bins, n_rows, weights).T)
     else:
-        sketch = factor / sizes
+        sketch = factor[:, :] * scales
     left, _, right = np.linalg.svd(sketch, full_matrices=False)
-    rotation, root = (left @ right).T, np.empty((len(right), n_columns), dtype=np.float32)
-    for block in column_blocks(factor):
-        root[:, block] = rotation @ (factor[:, block] / sizes[block])
-    return root
+    return (left @ right).T
 
 
 def holm(pvalues: Floats) -> Floats:

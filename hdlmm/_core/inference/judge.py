@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..columns.factor import rescaled
 from ..design.standardise import Design
 from ..families.saddlepoint import NEAR_NORMAL
 from ..linalg import Floats, Indices, column_blocks
@@ -77,17 +78,16 @@ def judged(judge: Judge, model: WhitenedDesign, estimates: Estimates) -> Estimat
             ratios[i] = max(ratios[i] * abs(test.z) / z[i], 1)
 
     outside = np.setdiff1d(np.flatnonzero(z[: len(places)] > NEAR_NORMAL), inside)
-    for block in column_blocks(np.broadcast_to(0.0, (len(model.y), len(outside)))):
+    for block in column_blocks(design.x, len(outside)):
         part = outside[block]
         scores = estimates.factor[:, part] / estimates.bse[part]
         roots = judge.of_scores(model, scores, estimates.values[part] / estimates.bse[part])
         ratios[part] = np.minimum(roots / z[part], 1)
 
     widening = np.ones(len(z)) if is_whole else 1 / ratios.clip(1e-3, 1)
-    widened = np.flatnonzero(widening > 1)
-    estimates.factor[:, widened] *= widening[widened]
     return replace(
         estimates,
+        factor=rescaled(estimates.factor, widening),
         bse=estimates.bse * widening,
         allowance=combined(diagonal(widening), estimates.allowance),
         boost=ratios.clip(min=1),

@@ -1,11 +1,13 @@
 """Maxima over k ≠ j of a p × p product, tile by tile, and only as far as they are needed."""
 
+from dataclasses import dataclass, replace
 from threading import RLock
 from typing import Any
 
 import numpy as np
 
 from ..._utils.parallel import Runner
+from ..columns.factor import Factor, Mapped, take, transformed
 from ..linalg import Floats, Indices, blocks, squared_norms
 
 _TILE = 1024
@@ -20,9 +22,15 @@ _FIRST_STAGE = 512
 _GROWTH = 8
 
 
-def precision(multiplications: float) -> type:
-    """Return the type in which maxima that take so much work are computed."""
-    return np.float32 if multiplications > _LARGE else np.float64
+@dataclass(frozen=True)
+class Pending:
+    """The state of ``Maxima`` that are not yet all exact."""
+
+    left: Factor
+    right: Mapped
+    own: Indices
+    least: Floats
+    stages_left: Indices
 
 
 class Maxima:
@@ -33,19 +41,25 @@ class Maxima:
     ``precise`` maxima are computed at once, and in float64 at any size.
     """
 
+    _unit = 1.0  # what the left was divided by
+
     def __init__(
-        self, left: Floats, right: Floats, own: Indices, runner: Runner, precise: bool = False
+        self, left: Factor, right: Factor, own: Indices, runner: Runner, precise: bool = False
     ) -> None:
-        self._own, self._runner, self._unit = own, runner, 1.0
+        is_large = not precise and len(left) * left.shape[1] * right.shape[1] > _LARGE
+        if isinstance(right, Mapped) and right.map is not None:
+            # The map moves to the left, so that a pass over the right is one over the raw columns.
+            left = transformed(left, right.map.T.__matmul__)
+            right = replace(right, map=None, extra=np.empty((len(right.x), 0)), norms=None)
+        elif is_large:
+            left, right, self._unit = _in_float32(left, right)
+        self._start(left, right, own, runner)
+        if not (is_large and runner.defers):
+            self.finish(np.arange(len(own)))
+
+    def _start(self, left: Factor, right: Factor, own: Indices, runner: Runner) -> None:
+        self._left, self._right, self._own, self._runner = left, right, own, runner
         self._lock = RLock()
-        is_large = not precise and left.size * right.shape[1] > _LARGE
-        self._left, self._right = left, right
-        if is_large:
-            self._left = self._right = right.astype(np.float32, copy=False)
-        if is_large and left is not right:
-            # It may be in the response's units, which float32 need not be able to hold.
-            self._unit = float(np.sqrt(squared_norms(left).max()))
-            self._left = np.divide(left, self._unit, out=np.empty_like(left, dtype=np.float32))
         self._stages: list[slice | None] = [None]
         start, stop = 0, _FIRST_STAGE
         while start < right.shape[1]:
@@ -54,8 +68,23 @@ class Maxima:
         #: Lower bounds, which are the maxima themselves where ``stages_left`` is zero.
         self.least = np.zeros(len(own))
         self.stages_left = np.full(len(own), len(self._stages))
-        if not (is_large and runner.defers):
-            self.finish(np.arange(len(own)))
+
+    @property
+    def pending(self) -> "Pending | None":
+        """The work that is left, if it is on columns that are not held."""
+        with self._lock:
+            if not isinstance(self._right, Mapped):
+                return None
+            known = self.least.copy(), self.stages_left.copy()
+            return Pending(self._left, self._right, self._own, *known)
+
+    @classmethod
+    def resumed(cls, pending: "Pending") -> "Maxima":
+        """Take up that work again."""
+        maxima = cls.__new__(cls)
+        maxima._start(pending.left, pending.right, pending.own, Runner())
+        maxima.least, maxima.stages_left = pending.least, pending.stages_left
+        return maxima
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_lock": None}
@@ -95,21 +124,44 @@ class Maxima:
             return True
 
     def _against(self, index: Indices, columns: slice) -> Floats:
-        left, right = self._left.take(index, axis=1), self._right[:, columns]
-        runner = self._runner if left.size * right.shape[1] > _QUIET else Runner(n_jobs=1)
+        left, right = take(self._left, index), self._right
+        if isinstance(right, Mapped) and columns.stop is None and not isinstance(left, Mapped):
+            return _against_all(left, right, self._own[index])
+        stage = np.arange(*columns.indices(right.shape[1]))
+        right = take(right, stage) if isinstance(right, Mapped) else right[:, columns]
+        is_long = len(left) * len(index) * len(stage) > _QUIET
+        runner = self._runner if is_long else Runner(n_jobs=1)
         return self._unit * _scan(left, right, self._own[index] - columns.start, runner)
 
     def _among(self, index: Indices) -> Floats:
         found = np.empty(len(index))
         for block in blocks(len(index), _NEIGHBOURS):
-            left = self._left.take(index[block], axis=1)
-            tile = np.abs(left.T @ self._right.take(self._own[index[block]], axis=1))
+            tile = np.abs(self._left[:, index[block]].T @ self._right[:, self._own[index[block]]])
             np.fill_diagonal(tile, 0)
             found[block] = tile.max(axis=1)
         return self._unit * found
 
 
-def _scan(left: Floats, right: Floats, own: Indices, runner: Runner) -> Floats:
+def _in_float32(left: Any, right: Any) -> tuple[Any, Any, float]:
+    """The left may be in the response's units, which float32 need not hold, so it is divided."""
+    narrow = right.astype(np.float32, copy=False)
+    if left is right:
+        return narrow, narrow, 1.0
+    unit = float(np.sqrt(squared_norms(left).max(initial=0))) or 1.0
+    return np.divide(left, unit, out=np.empty_like(left, dtype=np.float32)), narrow, unit
+
+
+def _against_all(left: Floats, right: Mapped, own: Indices) -> Floats:
+    """A few columns meet all others by products, which need no column to be standardised."""
+    found = np.empty(len(own))
+    for block in blocks(len(own), max(2**23 // right.shape[1], 1)):
+        products = np.abs(left[:, block].T @ right)
+        products[np.arange(len(products)), own[block]] = 0
+        found[block] = products.max(axis=1)
+    return found
+
+
+def _scan(left: Factor, right: Factor, own: Indices, runner: Runner) -> Floats:
     """If ``left`` is ``right``, only one triangle of the symmetric product is computed."""
     symmetric = left is right
     tasks = [
@@ -127,18 +179,23 @@ def _scan(left: Floats, right: Floats, own: Indices, runner: Runner) -> Floats:
 
 
 def _maxima(
-    left: Floats, right: Floats, own: Indices, symmetric: bool, task: tuple[slice, slice]
+    left: Factor, right: Factor, own: Indices, symmetric: bool, task: tuple[slice, slice]
 ) -> tuple[Floats, Floats]:
     """Return the maxima of one block's rows and, if the product is symmetric, of its columns."""
-    rows, right, own = left[:, task[0]].T, right[:, task[1]], own[task[0]] - task[1].start
-    of_rows, of_columns = np.zeros(len(rows)), np.zeros(right.shape[1] * symmetric)
-    buffer = np.empty(len(rows) * _TILE, dtype=left.dtype)
-    for block in blocks(right.shape[1], _TILE):
+    of_task, own = left[:, task[0]], own[task[0]] - task[1].start
+    unit = 1.0
+    if isinstance(right, Mapped) and len(left) * left.shape[1] * right.shape[1] > _LARGE:
+        of_task, _, unit = _in_float32(of_task, np.empty(0))
+    rows, width = of_task.T, task[1].stop - task[1].start
+    of_rows, of_columns = np.zeros(len(rows)), np.zeros(width * symmetric)
+    buffer = np.empty(len(rows) * _TILE, dtype=rows.dtype)
+    for block in blocks(width, _TILE):
+        columns = right[:, task[1].start + block.start : task[1].start + block.stop]
         tile = buffer[: len(rows) * (block.stop - block.start)].reshape(len(rows), -1)
-        np.abs(np.matmul(rows, right[:, block], out=tile), out=tile)
+        np.abs(np.matmul(rows, columns.astype(rows.dtype, copy=False), out=tile), out=tile)
         inside = np.flatnonzero((own >= block.start) & (own < block.stop))
         tile[inside, own[inside] - block.start] = 0
         of_rows = np.maximum(of_rows, tile.max(axis=1))
         if symmetric:
             of_columns[block] = tile.max(axis=0)
-    return of_rows, of_columns
+    return unit * of_rows, of_columns

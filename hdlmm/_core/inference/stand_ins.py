@@ -6,6 +6,8 @@ k, the data cannot say that the effect is j's.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import repeat
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -120,10 +122,12 @@ def weigh_swaps(selected: WhitenedDesign, candidates: Indices) -> Iterator[Swaps
     """Yield the swaps of each candidate. They cost one product with X for every few."""
     design, covariance = selected.design, selected.covariance
     n_rows, n_columns = design.x.shape
-    on_support = covariance.on_raw(selected.basis).T @ design.x
-    on_response = covariance.on_raw(selected.residual) @ design.x
+    if len(candidates) == 0:
+        return
+    both = covariance.on_raw(np.column_stack([selected.basis, selected.residual])).T @ design.x
+    on_support, on_response = both[:-1], both[-1]
 
-    def swaps(column: int, evidence: ZTest, on_added: Floats) -> Swaps:
+    def swaps(column: int, evidence: ZTest, on_added: Floats, neighbours: Any) -> Swaps:
         n_model = len(on_support)
         shared = evidence.direction[:n_model] @ on_support + evidence.direction[n_model:] @ on_added
         own = (selected.norms - np.sum(on_added**2, axis=0)).clip(min=0)
@@ -134,8 +138,8 @@ def weigh_swaps(selected: WhitenedDesign, candidates: Indices) -> Iterator[Swaps
         inside[selected.support] = inside[evidence.added] = True
         total[inside] = 1
         given = _z_given(evidence.z, shared, own, own_response)
-        if design.gaps.nnz:  # A column's gaps must not count against it.
-            similar, x = refilled_neighbours(design, column)
+        if neighbours is not None:  # A column's gaps must not count against it.
+            similar, x = neighbours
             x = covariance.whiten(x)
             apart = project_out(evidence.basis, project_out(selected.basis, x))
             parts = selected.unit_scores([evidence])[:, 0] @ x, squared_norms(apart)
@@ -149,12 +153,15 @@ def weigh_swaps(selected: WhitenedDesign, candidates: Indices) -> Iterator[Swaps
         weighed = selected.z_tests(candidates[block])
         bases = [np.empty((n_rows, 0)), *(e.basis for e in weighed.values() if e is not None)]
         products = covariance.on_raw(np.hstack(bases)).T @ design.x
-        for column, evidence in weighed.items():
+        refilled = (
+            refilled_neighbours(design, candidates[block]) if design.gaps.nnz else repeat(None)
+        )
+        for (column, evidence), neighbours in zip(weighed.items(), refilled, strict=False):
             if evidence is None:
                 yield Swaps(column, 0.0, *np.zeros((3, n_columns)))
             else:
                 on_added, products = np.split(products, [len(evidence.added)])
-                yield swaps(column, evidence, on_added)
+                yield swaps(column, evidence, on_added, neighbours)
 
 
 def _z_given(z: float, shared: Floats, own: Floats, own_response: Floats) -> Floats:

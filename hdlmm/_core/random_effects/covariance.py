@@ -9,12 +9,12 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from ..linalg import Floats, Indices, blocks, column_blocks, squared_norms, triangular_factor
+from ..linalg import Floats, blocks, column_blocks, squared_norms, triangular_factor
 from .blocks import Spectral
 from .crossed import Crossed, dense
 from .dense import Dense
 from .effects import repeated
-from .kinship import Rotated
+from .kinship import KinshipBasis, Rotated
 from .random_design import RandomDesign
 from .variances import Variances, square_root
 
@@ -94,28 +94,31 @@ class Covariance:
         start = np.random.default_rng(0).standard_normal(size)
         return self.sigma**2 * float(eigsh(v, 1, which="LA", v0=start, tol=1e-10)[0][0])
 
-    def remember(self, x: Floats) -> None:
-        """Keep what later variances and responses can reuse of the work on x. Do not write to x."""
-        if self.random.kinship is not None and self._is_plain:
-            self._first.basis.of_design(x)
+    @property
+    def rotation(self) -> KinshipBasis | None:
+        """A kinship matrix's eigenvectors, if whitening starts from the coordinates in them."""
+        kinship = self.random.kinship
+        is_first = self._is_plain and not self.random.is_dense
+        return kinship.basis if kinship is not None and is_first else None
 
-    def forget(self, x: Floats) -> None:
-        """Free what was kept of the work on x."""
-        if self.random.kinship is not None and self._is_plain:
-            self.random.kinship.basis.forget(x)
+    @property
+    def is_costly(self) -> bool:
+        """Whether whitening a column takes a product with a dense matrix of about N × N."""
+        random = self.random
+        return random.is_dense or (
+            random.kinship is not None and 2 * random.n_groups > len(random.groups)
+        )
 
     def whiten(self, x: Floats) -> Floats:
         """Return W·x, whose noise is independent with variance σ²."""
         return self._through(x, transpose=False, inverse=False)
 
-    def whiten_columns(self, x: Floats, index: Indices | slice) -> Floats:
-        """Return W·x[:, index] for a design, which kinship then rotates only once."""
-        first = self._stages[0]
-        if not (self._is_plain and isinstance(first, Rotated)):
-            return self.whiten(x[:, index])
-        if (rotated := first.basis.remembered(x)) is None:
-            return self.whiten(x[:, index])
-        part = rotated[:, index] / np.sqrt(1 + first.excess)[:, None]
+    def whiten_rotated(self, x: Floats, coordinates: Floats) -> Floats:
+        """Return W·x, given its coordinates in ``rotation``."""
+        first = self._first
+        if not isinstance(first, Rotated):
+            return self.whiten(x)
+        part = coordinates / np.sqrt(1 + first.excess)[:, None]
         return self._crossed.apply(part, False, False) if len(self._stages) > 1 else part
 
     def by_row(self, whitened: Floats) -> Floats:
@@ -140,17 +143,16 @@ class Covariance:
             x = stage.apply(x, transpose, inverse)
         return x
 
-    def whitened_norms(self, x: Floats) -> Floats:
-        """Return ‖W·x_j‖² for each column of a design, without whitening it if that is cheaper."""
-        if self._measured[0] is not x:
-            self._measured = x, self._norms(x)
-        return self._measured[1].copy()
+    def whitened_norms(self, x: Floats, coordinates: Floats | None = None) -> Floats:
+        """Return ‖W·x_j‖² for each column, without whitening it if that is cheaper.
 
-    def _norms(self, x: Floats) -> Floats:
-        if not self._is_plain:
-            parts = [squared_norms(self.whiten(x[:, block])) for block in column_blocks(x)]
-            return np.concatenate([np.empty(0), *parts])
-        coordinates, shrinkage = self._first.basis.of_design(x), self._first.shrinkage
+        ``coordinates`` are those of x in ``rotation``, if they are known.
+        """
+        if not self._is_plain or self.random.is_dense:
+            return squared_norms(self.whiten(x))
+        if coordinates is None:
+            coordinates = self._first.basis.coordinates(x)
+        shrinkage = self._first.shrinkage
         norms = squared_norms(x) - np.einsum("ij,ij,i->j", coordinates, coordinates, shrinkage)
         for block in column_blocks(x) if self.random.elimination.crossed else ():
             norms[block] -= squared_norms(self._across(x[:, block], coordinates[:, block]))

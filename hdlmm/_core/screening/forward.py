@@ -19,6 +19,7 @@ from ..random_effects import RandomDesign
 from ..whitened import WhitenedDesign
 from .budget import Budget
 from .rules import Screening, add_pairs
+from .stepwise import best_outside
 
 #: Each column needs this many rows of the rarer outcome. With fewer, estimates are biased and
 #: intervals fail (Vittinghoff and McCulloch, 2007).
@@ -48,7 +49,7 @@ def select_forward(
         if len(found.support) == design.x.shape[1]:
             break
         model = WhitenedDesign(design, mode.working, found.support, mode.covariance)
-        best = model.best_outside(price, partial(_root, mode))
+        best = best_outside(model, price, partial(_root, mode))
         if best is not None:
             larger = budget.joined(found.support, np.array([best]))
         else:

@@ -9,10 +9,12 @@ from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import enet_path
 
-from ..linalg import Floats, Indices
+from ..linalg import Floats, Indices, blocks
 
 # Relative slack in the optimality conditions, so that rounding cannot add a column.
 _SLACK = 1e-9
+# A shortlist grows by so many columns at a time.
+_ADMITTED = 1500
 
 
 class LassoDesign(Protocol):
@@ -23,6 +25,55 @@ class LassoDesign(Protocol):
 
     def correlate(self, residual: Floats) -> Floats:
         """Return Xᵀr / N."""
+
+
+class Shortlist:
+    """The likeliest columns of a design, held densely. The others seem to have no correlation.
+
+    A solution on it is the whole design's if no other column correlates with any residual that was
+    asked about more than the best column here does.
+    """
+
+    def __init__(self, x: LassoDesign, y: Floats) -> None:
+        self._x = x
+        sizes = np.abs(x.correlate(y))
+        self._n_columns = len(sizes)
+        self._members = np.empty(0, dtype=np.intp)
+        self._values = np.empty((len(y), 0))
+        self._residuals: list[Floats] = []
+        self._admit(sizes)
+
+    def _admit(self, sizes: Floats) -> None:
+        sizes[self._members] = 0
+        best = np.argsort(-sizes, kind="stable")[: min(_ADMITTED, np.count_nonzero(sizes))]
+        members = np.append(self._members, best)
+        order = np.argsort(members)
+        self._members = members[order]
+        self._values = np.hstack([self._values, self._x.columns(best)])[:, order]
+
+    def columns(self, index: Indices) -> Floats:
+        """Return X[:, index], for members."""
+        return self._values[:, np.searchsorted(self._members, index)]
+
+    def correlate(self, residual: Floats) -> Floats:
+        """Return Xᵀr / N for the members, and zero elsewhere."""
+        self._residuals.append(residual)
+        found = np.zeros(self._n_columns)
+        found[self._members] = residual @ self._values / len(residual)
+        return found
+
+    def confirm(self) -> bool:
+        """Check the residuals so far against every column. If any fails, admit more columns."""
+        residuals, self._residuals = self._residuals, []
+        shares = np.zeros(self._n_columns)
+        for block in blocks(len(residuals), max(2**23 // self._n_columns, 1)):
+            sizes = np.abs(self._x.correlate(np.column_stack(residuals[block])))
+            best = sizes[:, self._members].max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+            shares = np.maximum(shares, (sizes / best).max(axis=0))
+        if shares.max() <= 1:
+            return True
+        self._admit(shares)
+        return False
 
 
 @dataclass(frozen=True)

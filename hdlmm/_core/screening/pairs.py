@@ -60,7 +60,9 @@ class PairSearch:
     def __init__(self, model: WhitenedDesign) -> None:
         design, covariance = model.design, model.covariance
         # Ridge regression is GLS under a V that gives every column a random effect.
-        background = Background(design.gram if design.is_wide else design.x, design.is_wide)
+        background = Background(
+            design.x.gram if design.is_wide else design.x.dense(), design.is_wide
+        )
         variance = covariance.sigma**2 / (_RIDGE * design.x.shape[1])
         self._ridge = Covariance(
             replace(covariance.random, background=background),
@@ -92,7 +94,7 @@ class PairSearch:
         coefs = np.abs(self._ridge.on_raw(ridge.unique_directions(chosen)).T @ design.x)
         for column, own, coef in zip(chosen.tolist(), directions.T, coefs, strict=True):
             tried = _linked(design, _shortlist(model, coef))
-            x = model.covariance.whiten_columns(design.x, tried)
+            x = model.whitening.columns(tried)
             x = project_out(model.basis, x) + np.outer(own, own @ x)
             x /= np.sqrt(squared_norms(x))
             z, alone = model.response @ x / sigma, (model.response @ own / sigma) ** 2
@@ -130,7 +132,7 @@ def _linked(design: Design, columns: Indices) -> Indices:
         x = design.x[:, columns]
         gram = x.T @ x
     else:
-        gram = design.gram[np.ix_(columns, columns)]
+        gram = design.x.gram[np.ix_(columns, columns)]
     return columns[np.sum(gram**2 > _MASKING * len(design.x) ** 2, axis=0) > 1]
 
 

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.special import chdtri, ndtr
 
+from ..columns import Held
 from ..linalg import Indices, orthonormal_basis, project_out
 from ..random_effects import Covariance, RandomDesign
 from ..whitened import WhitenedDesign
-from .lasso import LassoFit, lasso, scaled_lasso
+from .lasso import LassoDesign, LassoFit, Shortlist, lasso, scaled_lasso
 
 # σ is refined this often at most. It has then come near its limit, or is running away.
 _REFINEMENTS = 3
@@ -31,9 +32,22 @@ def correlation_inflation(random: RandomDesign) -> float:
 def select(x: WhitenedDesign, penalty: float | None, inflation: float | None = None) -> Indices:
     """Return the lasso's support, the strongest column first.
 
-    With ``inflation`` the penalty is the paper's. Without it the noise level is refined.
+    With ``inflation`` the penalty is the paper's. Without it the noise level is refined. Columns
+    that are too many to hold are solved on a shortlist, until one pass over the rest confirms it.
     """
-    design, response = x.design, x.residual
+    if isinstance(x.design.x, Held):
+        return _select(x, x, penalty, inflation)
+    shortlist = Shortlist(x, x.residual)
+    while True:
+        ranked = _select(x, shortlist, penalty, inflation)
+        if shortlist.confirm():
+            return ranked
+
+
+def _select(
+    model: WhitenedDesign, x: LassoDesign, penalty: float | None, inflation: float | None
+) -> Indices:
+    design, response = model.design, model.residual
     n_rows, n_columns = design.x.shape
     level = float(np.sqrt(2 * np.log(max(n_columns - len(design.keep), 1)) / n_rows))  # λ_univ
     if penalty == 0 or (penalty is None and level == 0):
@@ -48,7 +62,7 @@ def select(x: WhitenedDesign, penalty: float | None, inflation: float | None = N
     if penalty is None:
         fit, sigma = scaled_lasso(x, response, level, dof)
         if inflation is None:
-            fit, sigma = _refine(x, fit, sigma, level, dof)
+            fit, sigma = _refine(model, x, fit, sigma, level, dof)
         elif inflation != 1:
             fit = lasso(x, response, sigma * level * inflation, start=fit)
         penalty = sigma * level * (inflation or 1)
@@ -57,18 +71,18 @@ def select(x: WhitenedDesign, penalty: float | None, inflation: float | None = N
     ranked = fit.support[np.argsort(-np.abs(fit.coef), kind="stable")]
     if level == 0:
         return ranked
-    return np.concatenate([ranked, _whole_terms(x, fit, penalty / level, level)])
+    return np.concatenate([ranked, _whole_terms(model, fit, penalty / level, level)])
 
 
 def _refine(
-    x: WhitenedDesign, fit: LassoFit, sigma: float, level: float, dof: int
+    model: WhitenedDesign, x: LassoDesign, fit: LassoFit, sigma: float, level: float, dof: int
 ) -> tuple[LassoFit, float]:
     """The scaled lasso's σ includes its own shrinkage, so take σ from least squares on its support.
 
     Each selected column is charged two degrees of freedom, because it was chosen for its fit.
     """
-    y = x.residual
-    lowest = lowest_level(len(y), len(x.norms) - len(x.support), dof)
+    y = model.residual
+    lowest = lowest_level(len(y), len(model.norms) - len(model.support), dof)
     for _ in range(_REFINEMENTS):
         residual = project_out(orthonormal_basis(x.columns(fit.support), np.sqrt(len(y))), y)
         refined = np.sqrt(residual @ residual / max(dof - 2 * len(fit.support), len(y) / 4))

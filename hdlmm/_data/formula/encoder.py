@@ -1,12 +1,17 @@
 """Encode new rows the way a formula encoded the data."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from ..._core.columns.arrays import ArrayStorage
+from ..._core.columns.matrix import Matrix, Part
+from ..._core.columns.sparse_storage import SparseStorage
 from ..._core.linalg import Floats, Indices
 from ..._utils.messages import quoted, suggestion, warn
 from ...exceptions import InputWarning
@@ -46,14 +51,28 @@ class Encoder:
                 InputWarning,
             )
 
-    def exog(self, frame: pd.DataFrame) -> Floats:
-        """Return the fixed-effects matrix, with NaN where a value is missing."""
-        require_columns(frame, self.plain)
+    def variables(self, columns: Indices) -> list[str]:
+        """Name what a prediction from these columns and from the random effects reads."""
+        codings = [self.fixed, *self.random, *(c for codings in self.components for c in codings)]
+        plain = compress(self.plain, np.isin(self.plain_positions, columns))
+        coded = (name for coding in codings for name in coding.variables)
+        return [*plain, *coded, *(name for names in self.group_columns for name in names)]
+
+    def exog(self, frame: pd.DataFrame, unread: Collection[str] = ()) -> Matrix:
+        """Return the fixed effects, with NaN where a value is missing, and ``unread`` ones as 0."""
+        is_read = np.array([name not in unread for name in self.plain], dtype=bool)
+        names = list(compress(self.plain, is_read))
+        require_columns(frame, names)
         self.warn_row_dependent()
-        exog = np.empty((len(frame), len(self.plain_positions) + len(self.fixed_positions)))
-        exog[:, self.plain_positions] = numeric_matrix(frame[self.plain], self.plain, _REMEDY)
-        exog[:, self.fixed_positions] = self.coded(self.fixed, frame)
-        return exog
+        plain = numeric_matrix(frame[names], names, _REMEDY)
+        zeros = sparse.csc_array((len(frame), len(self.plain) - len(names)))
+        return Matrix(
+            [
+                Part(ArrayStorage(plain), self.plain_positions[is_read]),
+                Part(ArrayStorage(self.coded(self.fixed, frame)), self.fixed_positions),
+                Part(SparseStorage(zeros), self.plain_positions[~is_read]),
+            ]
+        )
 
     def coded(self, coding: Coding, frame: pd.DataFrame, *, zero_unseen: bool = False) -> Floats:
         """Apply one of the codings, with NaN in the rows that lack one of its variables."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..._core.columns import Matrix
 from ..._core.design.keeping import ColumnRoles
 from ..._core.design.terms import Term
 from ..._core.linalg import Floats, Indices, Mask, independent_columns
@@ -40,19 +41,19 @@ class NewReferences:
 
 
 def without_absent_levels(
-    exog: Floats, rows: Mask, columns: ColumnRoles, names: Sequence[str]
-) -> tuple[Floats, NewReferences]:
+    exog: Matrix, rows: Mask, columns: ColumnRoles, names: Sequence[str]
+) -> tuple[Matrix, NewReferences]:
     """Return the rows. Where they lack a reference level, the next level becomes the reference.
 
     Its columns are then zero, as those of any other absent level are.
     """
-    part = exog[rows]
+    part = exog.take(rows)
     levels: list[str] = []
     constant = _constant(exog, columns)
     terms = _with_two_level_factors(columns.terms, names)
     for term in sorted(terms, key=lambda term: len(term.lower_order)):
         own = [names[j] for j in term.columns]
-        part[:, [j for j in term.columns if set(levels) & set(names[j].split(":"))]] = 0
+        part = part.zeroed([j for j in term.columns if set(levels) & set(names[j].split(":"))])
         present = [j for j in term.columns if part[:, j].any()]
         order = [*(j for j in constant if j not in term.columns), *term.lower_order, *present]
         before, after = (
@@ -64,7 +65,7 @@ def without_absent_levels(
         is_main = not term.lower_order and ":" not in own[0]
         if is_main and "[T." in own[0] and np.all(part[:, present].sum(axis=1) == 1):
             levels.append(names[present[0]])
-            part[:, present[0]] = 0
+            part = part.zeroed(present[:1])
         else:
             raise ValueError(
                 f"Its rows lack a level that {quoted(own, 2)} are measured against. Fit it with a "
@@ -72,10 +73,10 @@ def without_absent_levels(
             )
     if not levels:
         return part, NewReferences()
-    return part, NewReferences(levels, _ties(exog[rows], part, constant, terms))
+    return part, NewReferences(levels, _ties(exog.take(rows), part, constant, terms))
 
 
-def _constant(exog: Floats, columns: ColumnRoles) -> list[int]:
+def _constant(exog: Matrix, columns: ColumnRoles) -> list[int]:
     """Return the intercept, or else the factor that has a column for every level."""
     if columns.intercept is not None:
         return [columns.intercept]
@@ -91,7 +92,7 @@ def _with_two_level_factors(terms: Sequence[Term], names: Sequence[str]) -> list
 
 
 def _ties(
-    given: Floats, recoded: Floats, constant: list[int], terms: Sequence[Term]
+    given: Matrix, recoded: Matrix, constant: list[int], terms: Sequence[Term]
 ) -> dict[int, Floats]:
     """Write each column that was set to zero by the rest of its term and the terms below it."""
     ties = {}

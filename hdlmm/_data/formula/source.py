@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..._core.columns.arrays import ArrayStorage
+from ..._core.columns.matrix import Matrix, Part
 from ..._core.linalg import Floats, Indices, blocks
 from ..._core.random_effects import Effects
 from ..._core.random_effects.effects import rows_by_group
@@ -15,11 +18,12 @@ from ...exceptions import MissingDataWarning
 from ..tables.columns import is_number_dtype, read_events, require_numbers
 from ..tables.gaps import Gaps
 from ..tables.rows import Rows
+from ..tables.storages import own_copy
 from .algebra import Term
 from .coding import Coding, apply_coding, depends_on_other_rows, learn_coding, select_rows
 from .factors import Factors
 from .layout import Layout
-from .variables import Variables, read_variables
+from .variables import Stored, Variables, read_variables
 
 
 @dataclass(frozen=True)
@@ -59,15 +63,24 @@ class Source:
         coded = [replace(self, rows=self.rows[rows]).code(terms) for rows in members]
         return [c for c, _ in coded], Effects.by_group([m for _, m in coded], members, len(groups))
 
-    def exog(self, layout: Layout) -> Floats:
-        """Assemble the fixed-effects matrix."""
-        exog = np.empty((len(self.rows), len(layout.columns)), order="F")
-        exog[:, layout.coded_positions] = layout.coded
-        sources = np.array([self.variables.numeric[name] for name in layout.plain], dtype=np.intp)
+    def exog(self, layout: Layout) -> Matrix:
+        """Assemble the fixed-effects matrix: one array, beside any stored features."""
+        numeric, stored = self.variables.numeric, self.variables.stored
+        is_held = np.array([name in numeric for name in layout.plain], dtype=bool)
+        positions = np.union1d(layout.coded_positions, layout.plain_positions[is_held])
+        held = np.empty((len(self.rows), len(positions)), order="F")
+        held[:, np.searchsorted(positions, layout.coded_positions)] = layout.coded
+        sources = np.array([numeric[name] for name in compress(layout.plain, is_held)], np.intp)
+        places = np.searchsorted(positions, layout.plain_positions[is_held])
         for block in blocks(len(sources), 256):
-            plain = self.variables.matrix.T[sources[block]].take(self.rows, axis=1)
-            exog.T[layout.plain_positions[block]] = plain
-        return exog
+            held.T[places[block]] = self.variables.matrix.T[sources[block]].take(self.rows, axis=1)
+        parts = [Part(ArrayStorage(held), positions)]
+        if stored is not None:
+            storage = stored.storage
+            if not np.array_equal(self.rows, np.arange(storage.shape[0])):
+                storage = own_copy(storage, self.rows, np.arange(storage.shape[1]))
+            parts.append(Part(storage, layout.plain_positions[~is_held]))
+        return Matrix(parts)
 
     def response(self, key: str) -> Floats:
         """Evaluate the response."""
@@ -113,6 +126,7 @@ def read_terms(
     fixed: list[Term],
     others: list[Term],
     dot: set[str],
+    stored: Stored | None,
 ) -> tuple[Variables, list[Term]]:
     """Read every variable, and drop the terms of empty columns that "." caught."""
     covariates = dict.fromkeys(key for term in fixed for key in term)
@@ -123,9 +137,9 @@ def read_terms(
     )
     as_given = {v for factor in code if not factor.wants_numbers for v in factor.variables}
     as_given -= {*keys, *(v for factor in code if factor.wants_numbers for v in factor.variables)}
-    variables = read_variables(
-        frame, [name for name in names if name not in factors.vectors], as_given, covariates
-    )
+    elsewhere = {*factors.vectors, *([] if stored is None else stored.names)}
+    in_frame = [name for name in names if name not in elsewhere]
+    variables = replace(read_variables(frame, in_frame, as_given, covariates), stored=stored)
     for name in names.keys() & factors.vectors.keys():
         values = rows.take(factors.vectors[name], name)
         variables.other[name] = pd.Series(values) if values.ndim == 1 else values
@@ -143,10 +157,12 @@ def read_terms(
         {name: j for j, name in enumerate(numeric)},
         variables.matrix[:, [variables.numeric[name] for name in numeric]],
         {name: values for name, values in variables.other.items() if name not in empty},
+        stored and stored.without(empty),
     ), [term for term in fixed if empty.isdisjoint(term)]
 
 
 def response_gaps(gaps: Sequence[Gaps], response: Sequence[str]) -> Gaps:
     """Mark the rows in which any of the response's variables is missing."""
-    parts = [mask[:, [names.index(n) for n in response if n in names]] for names, mask in gaps]
+    in_frame = ((names, mask) for names, mask in gaps if isinstance(mask, np.ndarray))
+    parts = [mask[:, [names.index(n) for n in response if n in names]] for names, mask in in_frame]
     return response[:1] or ["the response"], np.hstack(parts).sum(axis=1, keepdims=True) > 0

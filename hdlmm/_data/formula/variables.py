@@ -3,12 +3,14 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from itertools import compress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from ..._core.columns.storage import Storage
 from ..._core.linalg import Floats, Mask
 from ..._utils.messages import quoted, warn
 from ...exceptions import InputWarning
@@ -21,9 +23,28 @@ from ..tables.columns import (
     warn_similar_labels,
 )
 from ..tables.frames import column_arrays
-from ..tables.gaps import Gaps
+from ..tables.gaps import Gaps, without_values
 
 _ID_NAME = re.compile(r"(?i:id|index|row|unnamed: \d+|.*[ ._]id|id[ ._].*)|.*[a-z]I[dD]|")
+
+
+@dataclass(frozen=True)
+class Stored:
+    """Plain numeric features that stay in their storage, and never enter a frame."""
+
+    names: list[str]
+    storage: Storage  # of these features, on the chosen rows
+
+    @cached_property
+    def gaps(self) -> sparse.csc_array:
+        """The missing values, which take a pass to find."""
+        return self.storage.gaps()
+
+    def without(self, names: Collection[str]) -> "Stored":
+        """Leave some out."""
+        left = np.flatnonzero([name not in names for name in self.names])
+        storage = self.storage.subset(np.arange(self.storage.shape[0]), left)
+        return Stored([self.names[j] for j in left], storage)
 
 
 @dataclass(frozen=True)
@@ -33,17 +54,24 @@ class Variables:
     numeric: dict[str, int]  # positions in ``matrix``
     matrix: Floats
     other: dict[str, Any]  # categories, booleans, and the caller's arrays
+    stored: Stored | None = None
+
+    @cached_property
+    def plain_numbers(self) -> Collection[str]:
+        """The names of the numeric columns, stored or not."""
+        return self.numeric if self.stored is None else {*self.numeric, *self.stored.names}
 
     def gaps(self) -> list[Gaps]:
         """Mark the missing values."""
-        masks = [([name], _missing(values)[:, None]) for name, values in self.other.items()]
-        return [(list(self.numeric), np.isnan(self.matrix)), *masks]
+        masks: list[Gaps] = [(list(self.numeric), np.isnan(self.matrix))]
+        masks += [([name], _missing(values)[:, None]) for name, values in self.other.items()]
+        if self.stored is not None:
+            masks.append((self.stored.names, self.stored.gaps))
+        return masks
 
     def empty(self) -> set[str]:
         """Name the columns that have no values at all."""
-        return {
-            n for names, mask in self.gaps() for n in compress(names, np.all(mask, axis=0).tolist())
-        }
+        return without_values(self.gaps())
 
 
 def read_variables(

@@ -1,16 +1,35 @@
 """Missing values: refuse them, drop their rows, or fill them in."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..._core.linalg import Floats, Indices, Mask, blocks
+from ..._core.columns import Matrix
+from ..._core.linalg import Floats, Indices, Mask
 from ..._utils.messages import count, listing, quoted, warn
 from ...exceptions import MissingDataWarning
 
-#: Column names, and an (n, k) mask of their missing values.
-Gaps = tuple[Sequence[str], Mask]
+#: Column names, and an (n, k) mask of their missing values, which may be sparse.
+Gaps = tuple[Sequence[str], Any]
+
+
+def _counts(mask: Any, axis: int) -> Indices:
+    return np.asarray(mask.sum(axis=axis)).ravel()
+
+
+def with_gaps(gaps: Sequence[Gaps]) -> set[str]:
+    """Name the columns that lack any value."""
+    return {name for names, mask in gaps for name in compress(names, _counts(mask, 0).tolist())}
+
+
+def without_values(gaps: Sequence[Gaps]) -> set[str]:
+    """Name the columns that lack every value."""
+    marked = ((names, _counts(mask, 0) == mask.shape[0]) for names, mask in gaps)
+    return {name for names, is_empty in marked for name in compress(names, is_empty.tolist())}
 
 
 def complete_rows(
@@ -21,17 +40,17 @@ def complete_rows(
     ``way_to_impute`` gives the options under which any gap would be filled, if there are such.
     """
     gaps = [response, *others]
-    complete = ~np.any([mask.any(axis=1) for _, mask in gaps], axis=0)
+    complete = ~np.any([_counts(mask, 1) for _, mask in gaps], axis=0)
     if len(complete) == 0:
         raise ValueError("The data has no rows. Check how it was read or filtered.")
     if complete.all():
         return complete
 
     # Wholly blank rows, as spreadsheets leave them, say nothing about any one column.
-    blank = np.all([mask.all(axis=1) for _, mask in gaps], axis=0) & bool(others)
+    blank = np.all([_counts(mask, 1) == mask.shape[1] for _, mask in gaps], axis=0) & bool(others)
     counts: dict[str, int] = {}
     for names, mask in gaps:
-        totals = mask[~blank].sum(axis=0)
+        totals = _counts(mask, 0) - blank.sum()
         counts |= {names[j]: int(totals[j]) for j in np.flatnonzero(totals).tolist()}
     causes = [f"{name!r} ({counts[name]:,})" for name in sorted(counts, key=lambda n: -counts[n])]
     if blank.any():
@@ -62,29 +81,30 @@ def complete_rows(
 
 
 def fill_gaps(
-    exog: Floats, columns: Indices, names: Sequence[str]
-) -> tuple[Floats, sparse.csr_array]:
-    """Write each of these columns' mean into its gaps. Return the means, and the gaps by column.
+    exog: Matrix, columns: Indices, names: Sequence[str]
+) -> tuple[Matrix, Floats, sparse.csr_array]:
+    """Give each of these columns' gaps its mean. Also return the means, and the gaps by column.
 
     A column without any value becomes zero, so that a fit sets it aside as a constant.
     """
-    means, counts = np.full(exog.shape[1], np.nan), np.zeros(exog.shape[1], dtype=int)
-    places = []
-    empty: list[int] = []
-    for block in blocks(len(columns), 1024):
-        at = columns[block]
-        part = exog[:, at]
-        is_empty = np.isnan(part).all(axis=0)
-        part[:, is_empty] = 0
-        empty += at[is_empty].tolist()
-        gaps = np.isnan(part)
-        counts[at] = gaps.sum(axis=0)
-        rows, among = np.nonzero(gaps)
-        places.append([at[among], rows])
-        with np.errstate(invalid="ignore"):
-            means[at] = np.sum(part, axis=0, where=~gaps) / (len(exog) - counts[at])
-        exog[:, at] = np.where(gaps, means[at], part)
+    n_rows, n_columns = exog.shape
+    is_filled = np.isin(np.arange(n_columns), columns)
+    order = np.argsort(np.concatenate([part.positions for part in exog.parts]))
+    found = sparse.vstack([part.storage.gaps().T for part in exog.parts], "csr")
+    found = sparse.csr_array(found)[order]
+    found.data &= np.repeat(is_filled, np.diff(found.indptr))
+    found.eliminate_zeros()
+    counts = np.diff(found.indptr)
+    with np.errstate(invalid="ignore"):
+        means = np.where(is_filled, np.ones(n_rows) @ exog / np.maximum(n_rows - counts, 1), np.nan)
+    filled = replace(exog, gaps=found, fill=means) if found.nnz else exog
+
+    empty = np.flatnonzero(counts == n_rows).tolist()
     if empty:
+        found = found.copy()
+        found.data &= np.repeat(counts < n_rows, counts)
+        found.eliminate_zeros()
+        counts = np.diff(found.indptr)
         warn(
             f"There are no values of {quoted(names[j] for j in empty)} in the rows that are used, "
             "so their results are NaN. Drop those columns to silence this warning.",
@@ -98,5 +118,4 @@ def fill_gaps(
             f"{counts[worst]:,}, in {names[worst]!r}. Leave out columns that have many gaps.",
             MissingDataWarning,
         )
-    filled = np.ones(counts.sum(), dtype=bool), tuple(np.hstack(places))
-    return means, sparse.csr_array(filled, shape=exog.T.shape)
+    return filled, means, found
