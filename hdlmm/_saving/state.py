@@ -4,6 +4,9 @@ The state holds only built-in types, and names none of the classes here. Each re
 under the tag in ``_RECORDS``, field by field. So a class may move or be renamed freely, but a
 change to its fields needs a new ``FORMAT_VERSION``, an entry in ``_MIGRATIONS`` and a frozen file
 in ``tests/saving/frozen``.
+
+A migration turns the plain state of its version into that of the next, with the helpers in
+``encoded.py``. It imports nothing else from the package, so no later change can alter what it does.
 """
 
 import contextlib
@@ -11,7 +14,7 @@ import dataclasses
 import importlib
 import re
 import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -37,26 +40,13 @@ from .._data.formula.factors import Factor
 from .._data.labels import FactorLabels, Labels
 from .._data.study import Observations, Study
 from .._data.tables.rows import Rows
-from . import version1, version2
+from . import version1, version2, version3
+from .encoded import make_array, make_record
 
 FORMAT_VERSION = 4
 
-#: For each older version, what turns its state into that of the next. Version 4 only added fields,
-#: whose defaults say what version 3 meant.
-_MIGRATIONS = {1: version1.upgrade, 2: version2.upgrade, 3: lambda parts: parts}
-#: The records that migrations get as dicts of their fields. The last migration builds them.
-_CHANGED = (
-    "study",
-    "observations",
-    "encoder",
-    "fit",
-    "variances",
-    "estimates",
-    "scrutiny",
-    "stand_ins",
-    "columns",
-    "term",
-)
+#: For each older version, what turns its state into that of the next.
+_MIGRATIONS = {1: version1.upgrade, 2: version2.upgrade, 3: version3.upgrade}
 
 _RECORDS: dict[str, type] = {
     "clustered": Clustered,
@@ -99,21 +89,9 @@ def from_state(state: dict[str, Any]) -> dict[str, Any]:
             f"This was saved in format version {state['format_version']}, and this hdlmm reads "
             f"versions up to {FORMAT_VERSION}. Upgrade hdlmm."
         )
-    version = state["format_version"]
-    changed = _CHANGED if version < 3 else ()
-    parts = {name: _decode(_as_dicts(value, changed)) for name, value in state.items()}
-    for older in range(version, FORMAT_VERSION):
-        parts = _MIGRATIONS[older](parts)
-    return parts
-
-
-def _as_dicts(value: Any, tags: Collection[str]) -> Any:
-    """Relabel records, and those among their fields, so that they decode as dicts."""
-    if isinstance(value, list):
-        return [_as_dicts(item, tags) for item in value]
-    if not (isinstance(value, tuple) and value[0] == "record" and value[1] in tags):
-        return value
-    return ("dict", list(value[2]), [_as_dicts(field, tags) for field in value[2].values()])
+    for version in range(state["format_version"], FORMAT_VERSION):
+        state = _MIGRATIONS[version](state)
+    return {name: _decode(value) for name, value in state.items()}
 
 
 def _encode(value: Any) -> Any:
@@ -123,9 +101,7 @@ def _encode(value: Any) -> Any:
     if isinstance(value, list):
         return [_encode(item) for item in value]
     if type(value) in _TAGS:
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        scope = {"scope": _encode_scope(fields.pop("scope"))} if isinstance(value, Encoder) else {}
-        return ("record", _TAGS[type(value)], {k: _encode(v) for k, v in fields.items()} | scope)
+        return _encode_record(value)
     if isinstance(value, tuple | range):
         return ("tuple", _encode(list(value)))
     if isinstance(value, dict):
@@ -137,12 +113,19 @@ def _encode(value: Any) -> Any:
     if isinstance(value, np.generic):
         return float(value) if isinstance(value, np.floating) else value.item()
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiubU":
-        array = value.astype(float, copy=False) if value.dtype.kind == "f" else value
-        return ("array", array.dtype.str, list(array.shape), array.tobytes())
+        return make_array(value.astype(float, copy=False) if value.dtype.kind == "f" else value)
     if isinstance(value, sparse.csr_array):
         parts = [value.data, value.indices, value.indptr]
         return ("sparse", _encode(parts), list(map(int, value.shape)))
     return _encode_label(value)
+
+
+def _encode_record(record: Any) -> Any:
+    fields = {}
+    for field in dataclasses.fields(record):
+        encode = _encode_scope if isinstance(record, Encoder) and field.name == "scope" else _encode
+        fields[field.name] = encode(getattr(record, field.name))
+    return make_record(_TAGS[type(record)], fields)
 
 
 def _encode_label(value: Any) -> Any:

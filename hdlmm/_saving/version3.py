@@ -1,0 +1,102 @@
+"""Format version 3, and the states migrated to it, could leave out fields that had a default."""
+
+import numpy as np
+
+from .encoded import (
+    Encoded,
+    Fields,
+    State,
+    make_array,
+    make_dict,
+    make_record,
+    make_tuple,
+    map_records,
+)
+
+#: For each record, what the absence of a field means.
+_DEFAULTS: dict[str, Fields] = {
+    "checks": {
+        "stand_ins": make_record("stand_in_table", {"by_column": make_dict({})}),
+        "fragile": [],
+        "few_df": make_dict({}),
+        "needs_slope": [],
+        "near_copies": make_dict({}),
+        "hidden": [],
+        "stand_in_pairs": make_dict({}),
+        "paired": [],
+        "screenable": [],
+        "on_one_group": [],
+    },
+    "columns": {"covariates": []},
+    "effects": {"structure": None, "change": None},
+    "encoder": {"row_dependent": []},
+    "estimates": {"errors": None, "swap_allowance": None, "boost": None},
+    "factor": {"wants_numbers": True},
+    "fit": {
+        "origin_is_far": False,
+        "step_correlation": 0.0,
+        "noise_share": 1.0,
+        "log_likelihood": None,
+        "n_parameters": 0,
+        "time_step": 1.0,
+        "hidden_scores": make_array(np.empty((0, 0))),
+        "unidentified": [],
+        "capped": [],
+        "split_terms": [],
+        "can_cluster": False,
+        "is_binary": False,
+        "relatives": make_array(np.empty(0)),
+        "covariates": [],
+        "n_events": None,
+        "separating": [],
+        "small_groups": [],
+        "runaway": [],
+    },
+    "fitted_term": {"slope": None},
+    "fragile": {"factor": 0, "is_suspect": True},
+    "labels": {"factors": [], "relatives": [], "sources": make_dict({})},
+    "observations": {
+        "weights": None,
+        "times": None,
+        "kinship": None,
+        "further": make_dict({}),
+        "series": 0,
+        "gaps": None,
+        "relatives": None,
+    },
+    "rivals": {"nearest": -1},
+    "rows": {"families": "", "label_column": "", "label_values": []},
+    "settings": {
+        "use_t": False,
+        "cov_type": "nonrobust",
+        "screen_slopes": False,
+        "free": None,
+        "start_params": None,
+        "full_output": False,
+        "family": "gaussian",
+        "is_one_of_many": False,
+        "hidden_factors": None,
+    },
+    "study": {
+        "structures": make_tuple([]),
+        "fill": None,
+        "n_filled": 0,
+        "time_unit": "",
+        "series": 0,
+        "groups_are_index": False,
+        "info": None,
+        "genotypes": False,
+        "event": None,
+        "index_has_labels": False,
+    },
+}
+
+
+def upgrade(state: State) -> State:
+    """Return the state in version 4, where every record has all of its fields."""
+    complete = {name: map_records(part, _with_defaults) for name, part in state.items()}
+    return complete | {"format_version": 4}
+
+
+def _with_defaults(name: str, fields: Fields) -> Encoded:
+    return make_record(name, _DEFAULTS.get(name, {}) | fields)
