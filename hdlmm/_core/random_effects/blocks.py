@@ -1,6 +1,7 @@
 """Random effects that fall into independent blocks of rows: groups, and what is nested in them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ class Basis:
     """Orthonormal columns U, stored as the sparse Uᵀ."""
 
     def __init__(self, ut: sparse.csr_array) -> None:
-        self._ut, self._u = ut, ut.T
+        self._ut = ut
+        self._u = ut.T
         self.rank = ut.shape[0]
 
     def coordinates(self, x: Any) -> Any:
@@ -38,7 +40,8 @@ class Spectral:
     """Whitens I + U·diag(excess)·Uᵀ by its symmetric root."""
 
     def __init__(self, basis: Basis, excess: Floats) -> None:
-        self.basis, self.excess = basis, excess
+        self.basis = basis
+        self.excess = excess
         self.log_determinant = float(np.log1p(excess).sum())
         #: The inverse is I − U·diag(shrinkage)·Uᵀ.
         self.shrinkage = excess / (1 + excess)
@@ -52,12 +55,28 @@ class Spectral:
 
 
 def find_blocks(pattern: sparse.csr_array, levels: Indices) -> tuple[Indices, Indices]:
-    """Label the rows and the columns of Z so that whatever shares a level shares a block."""
-    n_rows, entries = pattern.shape[0], pattern.tocoo()
-    size = n_rows + levels.max(initial=-1) + 1
+    """Label the rows and the columns of Z so that whatever shares a level shares a block.
+
+    Blocks are the connected parts of the graph that joins each row to the levels that it has.
+
+    Parameters
+    ----------
+    pattern : (N, m) sparse matrix
+        Has an entry wherever Z does.
+    levels : (m,) array
+        Each column's level, numbered across the terms.
+
+    Returns
+    -------
+    of_rows : (N,) array
+    of_columns : (m,) array
+    """
+    n_rows = pattern.shape[0]
+    n_nodes = n_rows + levels.max(initial=-1) + 1
+    entries = pattern.tocoo()
     edges = entries.row.astype("i"), (n_rows + levels[entries.col]).astype("i")
-    graph = sparse.csr_matrix((np.ones(entries.nnz), edges), shape=(size, size))
-    labels = connected_components(graph, directed=False)[1]
+    graph = sparse.csr_matrix((np.ones(entries.nnz), edges), shape=(n_nodes, n_nodes))
+    _, labels = connected_components(graph, directed=False)
     return labels[:n_rows], labels[n_rows + levels]
 
 
@@ -67,55 +86,87 @@ def block_shapes(of_rows: Indices, of_columns: Indices) -> tuple[Indices, Indice
     return np.bincount(of_rows, minlength=n_blocks), np.bincount(of_columns, minlength=n_blocks)
 
 
+@dataclass(frozen=True)
+class _Stack:
+    """Where b blocks of h rows and w columns lie."""
+
+    start: int  # of their entries, among those of all stacks
+    rows: Indices  # (b, h)
+    levels: Indices  # (b, w) of their columns
+    kinds: Indices  # (b, w) likewise
+
+
 class Blocks:
     """Holds each block of Z densely, at its own size. Blocks of one shape are stacked.
 
-    Column k is the effect ``kinds[k]`` of the level ``levels[k]``.
+    Parameters
+    ----------
+    of_rows, of_columns : (N,) and (m,) arrays
+        The block of each row and column, from ``find_blocks``.
+    levels, kinds : (m,) arrays
+        Column k is the effect ``kinds[k]`` of the level ``levels[k]``.
     """
 
     def __init__(
         self, of_rows: Indices, of_columns: Indices, levels: Indices, kinds: Indices
     ) -> None:
         heights, widths = block_shapes(of_rows, of_columns)
-        row_order, column_order = (np.argsort(b, kind="stable") for b in (of_rows, of_columns))
-        row_starts, column_starts = np.cumsum(heights) - heights, np.cumsum(widths) - widths
+        row_order = np.argsort(of_rows, kind="stable")
+        column_order = np.argsort(of_columns, kind="stable")
+        row_starts = np.cumsum(heights) - heights
+        column_starts = np.cumsum(widths) - widths
+        # Z[i, k] lies at row_offsets[i] + column_offsets[k] among the entries of all stacks.
         self._row_offsets = np.zeros(len(of_rows), dtype=np.intp)
         self._column_offsets = np.zeros(len(of_columns), dtype=np.intp)
-        self._batches, self._size = [], 0
-        shapes = (heights * (widths.max() + 1) + widths) * (heights * widths > 0)
-        for shape in np.unique(shapes[shapes > 0]):
-            members = np.flatnonzero(shapes == shape)
-            height, width = heights[members[0]], widths[members[0]]
+        self._stacks: list[_Stack] = []
+        self._n_entries = 0
+        shape_codes = heights * (widths.max() + 1) + widths
+        for code in np.unique(shape_codes[(heights > 0) & (widths > 0)]):
+            members = np.flatnonzero(shape_codes == code)
+            height = heights[members[0]]
+            width = widths[members[0]]
             rows = row_order[row_starts[members, None] + np.arange(height)]
             columns = column_order[column_starts[members, None] + np.arange(width)]
-            self._row_offsets[rows.ravel()] = self._size + width * np.arange(rows.size)
+            self._row_offsets[rows.ravel()] = self._n_entries + width * np.arange(rows.size)
             self._column_offsets[columns] = np.arange(width)
-            self._batches.append((self._size, rows, levels[columns], kinds[columns]))
-            self._size += rows.size * width
+            self._stacks.append(_Stack(self._n_entries, rows, levels[columns], kinds[columns]))
+            self._n_entries += rows.size * width
 
     def gather(self, z: sparse.csr_array) -> list[Floats]:
-        """Return each stack of blocks of ``z``."""
-        starts, flat = np.repeat(self._row_offsets, np.diff(z.indptr)), np.zeros(self._size)
-        flat[starts + self._column_offsets[z.indices]] = z.data
-        return [
-            flat[start : start + rows.size * kinds.shape[1]].reshape(*rows.shape, -1)
-            for start, rows, _, kinds in self._batches
-        ]
+        """Return each (b, h, w) stack of blocks of the (N, m) ``z``."""
+        row_offsets = np.repeat(self._row_offsets, np.diff(z.indptr))
+        entries = np.zeros(self._n_entries)
+        entries[row_offsets + self._column_offsets[z.indices]] = z.data
+        gathered = []
+        for stack in self._stacks:
+            stop = stack.start + stack.rows.size * stack.kinds.shape[1]
+            gathered.append(entries[stack.start : stop].reshape(*stack.rows.shape, -1))
+        return gathered
 
     def decompose(self, stacks: Sequence[Floats], root: Floats, floor: float) -> Spectral:
-        """Decompose each block of Z·Λ, where Λ applies ``root`` to the effects of each level.
+        """Return the stage that whitens I + ZΛΛᵀZᵀ, from the SVD of each block of ZΛ.
 
-        Singular values up to ``floor`` are dropped.
+        Parameters
+        ----------
+        stacks : list of (b, h, w) arrays
+            Z, from ``gather``.
+        root : (K, K) array
+            What Λ applies to the effects of each level.
+        floor : float
+            Singular values up to this are dropped.
         """
         is_diagonal = np.count_nonzero(root) == np.count_nonzero(np.diag(root))
-        data, indices = [np.empty(0)], [np.empty(0, dtype=np.intp)]
-        lengths, values = [np.zeros(1, dtype=np.intp)], [np.empty(0)]
-        for z, (_, rows, levels, kinds) in zip(stacks, self._batches, strict=True):
+        # Each singular vector becomes a row of the sparse Uᵀ.
+        data = [np.empty(0)]
+        indices = [np.empty(0, dtype=np.intp)]
+        lengths = [np.zeros(1, dtype=np.intp)]
+        values = [np.empty(0)]
+        for z, stack in zip(stacks, self._stacks, strict=True):
             if is_diagonal:
-                z = z * np.diag(root)[kinds][:, None, :]
+                z = z * np.diag(root)[stack.kinds][:, None, :]
             else:
-                same_level = levels[:, :, None] == levels[:, None, :]
-                z = z @ (root[kinds[:, :, None], kinds[:, None, :]] * same_level)
+                same_level = stack.levels[:, :, None] == stack.levels[:, None, :]
+                z = z @ (root[stack.kinds[:, :, None], stack.kinds[:, None, :]] * same_level)
             if z.shape[2] == 1:
                 singular = np.sqrt(np.sum(z**2, axis=1))
                 left = z / np.maximum(singular, floor)[:, None, :]
@@ -123,10 +174,10 @@ class Blocks:
                 left, singular, _ = np.linalg.svd(z, full_matrices=False)
             block, vector = np.nonzero(singular > floor)
             data.append(left[block, :, vector].ravel())
-            indices.append(rows[block].ravel())
-            lengths.append(np.full(len(block), rows.shape[1]))
+            indices.append(stack.rows[block].ravel())
+            lengths.append(np.full(len(block), stack.rows.shape[1]))
             values.append(singular[block, vector])
-        ends = np.cumsum(np.concatenate(lengths))
-        parts = np.concatenate(data), np.concatenate(indices), ends
-        ut = sparse.csr_array(parts, shape=(len(ends) - 1, len(self._row_offsets)))
+        indptr = np.cumsum(np.concatenate(lengths))
+        parts = np.concatenate(data), np.concatenate(indices), indptr
+        ut = sparse.csr_array(parts, shape=(len(indptr) - 1, len(self._row_offsets)))
         return Spectral(Basis(ut), np.concatenate(values) ** 2)

@@ -8,7 +8,7 @@ from ..linalg import Floats, project_out, triangular_factor
 from .effects import Effects
 from .variances import Variances
 
-# Beyond this ratio of variances, rounding in the sum below would spoil a second derivative.
+# Beyond this ratio of variances, rounding in V would spoil the deviance's second derivatives.
 _LARGEST_RATIO = 1e5
 
 
@@ -26,20 +26,28 @@ class Compressed:
         self._products = np.array(products)  # One row for each entry of each Ψ.
 
     def reduce(self, x: Floats) -> Floats:
-        """Return the coordinates of x, above a triangle that stands for the rest of it."""
+        """Return the inner products of the (N, k) x in fewer rows.
+
+        The first rows are Qᵀx. Below them is the triangular factor of what Q leaves of x.
+        """
         return np.vstack([self._basis.T @ x, triangular_factor(project_out(self._basis, x))])
 
     def whiten(self, reduced: Floats, variances: Variances) -> tuple[Floats, float] | None:
-        """Return the diagonal of R in W·x = QR, and log |V/σ²|. None if that would be inexact."""
+        """Return the (k,) diagonal of the triangular factor of W·x, and log |V/σ²|.
+
+        ``reduced`` is x after ``reduce``. Return None if the variances are too far apart.
+        """
         size = self._basis.shape[1]
         v = np.concatenate([psi.ravel() for psi in variances.covariances]) @ self._products
         v /= variances.scale
         v[:: size + 1] += 1
         if not v[:: size + 1].max() < _LARGEST_RATIO:
             return None
-        # Bordered by x, the Cholesky factor has L⁻¹x below L. Any large enough corner serves.
+        # The Cholesky factor of [[V, x], [xᵀ, cI]] has (L⁻¹x)ᵀ below L, which saves a solve.
+        # c is any number large enough to keep that matrix positive definite.
         bordered = np.zeros([size + reduced.shape[1]] * 2)
-        bordered[:size, :size], bordered[size:, :size] = v.reshape(size, size), reduced[:size].T
+        bordered[:size, :size] = v.reshape(size, size)
+        bordered[size:, :size] = reduced[:size].T
         np.fill_diagonal(bordered[size:, size:], 2 * np.sum(reduced**2) + 1)
         lower = np.linalg.cholesky(bordered)
         whitened = np.vstack([lower[size:, :size].T, reduced[size:]])

@@ -6,14 +6,13 @@ from typing import Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from ..linalg import Floats, blocks, column_blocks, squared_norms, triangular_factor
-from .blocks import Spectral
-from .crossed import Crossed, dense
+from .crossed import Crossed
 from .dense import Dense
 from .effects import repeated
+from .first_stage import FirstStage, RecentStages
 from .kinship import KinshipBasis, Rotated
 from .random_design import RandomDesign
 from .variances import Variances, square_root
@@ -31,11 +30,22 @@ class Stage(Protocol):
 class Covariance:
     """Whitens the errors, then the blocks or the kinship, then whatever crosses them.
 
-    W is not symmetric in general. Every method takes a vector or a matrix, and returns a new one.
+    W is not symmetric in general. Every method takes an (N,) vector or an (N, k) matrix, and
+    returns a new one. W₁ is the spectral stage, with the basis U. B and L are as in ``Crossed``.
+
+    Parameters
+    ----------
+    random : RandomDesign
+    variances : Variances
+    recent : RecentStages, optional
+        Work on the same design at other variances, to be reused where it can be.
     """
 
-    def __init__(self, random: RandomDesign, variances: Variances) -> None:
-        self.random, self.variances = random, variances
+    def __init__(
+        self, random: RandomDesign, variances: Variances, recent: RecentStages | None = None
+    ) -> None:
+        self.random = random
+        self.variances = variances
         self.sigma = float(np.sqrt(variances.scale / random.mean_weight))
         self._stages: list[Stage] = []
         self._measured: tuple[Floats | None, Floats] = None, np.empty(0)
@@ -45,37 +55,35 @@ class Covariance:
             self._stages.append(Dense(random.matrix(variances.times(self.sigma**-2))))
             return
         roots = [square_root(psi) / self.sigma for psi in variances.covariances]
-        serial = random.serial(variances.phi)
-        elimination = random.elimination if random.times is None else random.serial_elimination
-        stacks, z = random.weighted if serial is None else elimination.under(serial)
-        if random.kinship is None:
-            self._first = elimination.blocks.decompose(stacks, _joined(roots), floor=1e-9)
-        else:
-            basis = random.kinship.basis
-            stage = Rotated if basis.is_square else Spectral
-            self._first = stage(basis, basis.eigenvalues * roots[0].item() ** 2)
-        self._stages += [self._first] if serial is None else [serial, self._first]
-        if elimination.crossed:
-            parts = [repeated(roots[t], random.terms[t].n_levels) for t in elimination.crossed]
-            self._add_crossed(z, sparse.csr_array(sparse.block_diag(parts)), elimination.is_sparse)
+        first = (recent or RecentStages(random)).at(roots, variances.phi)
+        if first.serial is not None:
+            self._stages.append(first.serial)
+        self._first = first.spectral
+        self._stages.append(self._first)
+        if first.elimination.crossed:
+            self._add_crossed(first, roots)
         if random.background is not None:
             b = self.whiten(random.background.matrix)
             b *= np.sqrt(variances.background) / self.sigma
             self._stages.append(Crossed(b.T @ b, b.__matmul__, b.T.__matmul__))
 
-    def _add_crossed(self, z: sparse.csr_array, root: sparse.csr_array, is_sparse: bool) -> None:
-        first = self._first
-        self._z, self._inside = z @ root, (root.T @ first.basis.of_design(z).T).T
-        if isinstance(first, Rotated):
-            b = self._inside / np.sqrt(1 + first.excess)[:, None]
+    def _add_crossed(self, first: FirstStage, roots: list[Floats]) -> None:
+        """Add the stage for I + BBᵀ, where B is the whitened crossed columns times their roots."""
+        terms = self.random.terms
+        parts = [repeated(roots[t], terms[t].n_levels) for t in first.elimination.crossed]
+        root = sparse.csr_array(sparse.block_diag(parts))
+        spectral = first.spectral
+        # The functions below must not refer to self: a cycle would delay freeing the factor.
+        z = self._z = first.z @ root
+        self._inside = (root.T @ first.inside.T).T
+        if isinstance(spectral, Rotated):
+            b = self._inside / np.sqrt(1 + spectral.excess)[:, None]
             self._crossed = Crossed(b.T @ b, b.__matmul__, b.T.__matmul__)
         else:
-            shrunk = sparse.csr_array(sparse.diags(np.sqrt(first.shrinkage))) @ self._inside
-            gram = self._z.T @ self._z
             self._crossed = Crossed(
-                gram if is_sparse else dense(gram) - dense(shrunk.T @ shrunk),
-                lambda effects: first.apply(self._z @ effects, False, False),
-                lambda x: self._z.T @ first.apply(x, False, False),
+                first.scaled_gram(root),
+                lambda effects: spectral.apply(z @ effects, transpose=False, inverse=False),
+                lambda x: z.T @ spectral.apply(x, transpose=False, inverse=False),
             )
         self._stages.append(self._crossed)
 
@@ -89,7 +97,8 @@ class Covariance:
         """ν_max(V)."""
         if self._is_plain and len(self._stages) == 1:
             return self.sigma**2 * (1 + float(self._first.excess.max(initial=0)))
-        size, relative = len(self.random.groups), self.variances.times(self.sigma**-2)
+        size = len(self.random.groups)
+        relative = self.variances.times(self.sigma**-2)
         v = LinearOperator((size, size), lambda x: self.random.multiply(relative, x), dtype=float)
         start = np.random.default_rng(0).standard_normal(size)
         return self.sigma**2 * float(eigsh(v, 1, which="LA", v0=start, tol=1e-10)[0][0])
@@ -139,6 +148,7 @@ class Covariance:
         return self._through(weights, transpose=True, inverse=True)
 
     def _through(self, x: Floats, transpose: bool, inverse: bool) -> Floats:
+        """Apply the stages: in order for W and W⁻ᵀ, and in reverse for Wᵀ and W⁻¹."""
         for stage in self._stages if transpose == inverse else reversed(self._stages):
             x = stage.apply(x, transpose, inverse)
         return x
@@ -162,7 +172,7 @@ class Covariance:
         """Return the R of W·x = QR, for a few columns that are asked about again and again."""
         random = self.random
         if random.kinship is not None and self._is_plain:
-            # Rotating x costs M² a column, and this way happens once.
+            # Rotating costs M² a column. The Gram matrix needs only Uᵀx, which is computed once.
             first = self._first
             coordinates = first.basis.of_design(x)
             gram = x.T @ x - coordinates.T @ coordinates
@@ -175,7 +185,7 @@ class Covariance:
         return triangular_factor(self.whiten(x))
 
     def _across(self, x: Floats, coordinates: Floats) -> Floats:
-        """Return the part of x that the crossed effects take away, given its first coordinates."""
+        """Return the (n, k) L⁻¹BᵀW₁x, given Uᵀx. ‖W·x‖² is ‖W₁x‖² less its squares."""
         shrunk = coordinates * self._first.shrinkage[:, None]
         return self._crossed.solve(self._z.T @ x - self._inside.T @ shrunk, False)
 
@@ -184,7 +194,10 @@ class Covariance:
         return self.on_raw(self.whiten(x)) / self.sigma**2
 
     def precision_diagonal(self) -> Floats:
-        """Return the diagonal of V⁻¹, for a working response."""
+        """Return the (N,) diagonal of V⁻¹, for a working response.
+
+        It is that of the first stage's inverse, less the squares of W₁ᵀB·L⁻ᵀ along each row.
+        """
         size = len(self.random.groups)
         if self.random.is_dense:
             return squared_norms(self.whiten(np.eye(size))) / self.sigma**2
@@ -193,9 +206,8 @@ class Covariance:
         if self.random.elimination.crossed:
             root = self._crossed.solve(np.eye(self._z.shape[1]), True)
             for block in blocks(len(root), 256):
-                solved = first.apply(
-                    first.apply(self._z @ root[:, block], False, False), False, False
-                )
+                whitened = first.apply(self._z @ root[:, block], transpose=False, inverse=False)
+                solved = first.apply(whitened, transpose=True, inverse=False)
                 diagonal -= np.sum(solved**2, axis=1)
         return diagonal * self.random.relative_weights / self.sigma**2
 
@@ -204,7 +216,3 @@ class Covariance:
         effects = self.random.effects_given(self.variances, self.solve(residual))
         pairs = zip(effects, self.random.terms, strict=True)
         return [e.reshape(term.n_levels or self.random.n_groups, term.q) for e, term in pairs]
-
-
-def _joined(roots: list[Floats]) -> Floats:
-    return roots[0] if len(roots) == 1 else block_diag(*roots)

@@ -30,7 +30,8 @@ class Effects:
         cls, levels: Indices, values: Floats, n_levels: int, structure: Structure | None = None
     ) -> "Effects":
         """Give each row's (N, q) ``values`` to its level. A level of −1 gets nothing."""
-        (n_rows, q), rows = values.shape, np.flatnonzero(levels >= 0)
+        n_rows, q = values.shape
+        rows = np.flatnonzero(levels >= 0)
         places = np.repeat(rows, q), (levels[rows, None] * q + np.arange(q)).ravel()
         z = sparse.csr_array((values[rows].ravel(), places), shape=(n_rows, n_levels * q))
         return cls(z, q, structure)
@@ -39,7 +40,10 @@ class Effects:
     def by_group(
         cls, matrices: Sequence[Floats], rows: Sequence[Indices], n_rows: int
     ) -> "Effects":
-        """Put each group's matrix on its rows, with an independent effect for each column."""
+        """Put each group's matrix on its rows, with an independent effect for each column.
+
+        ``matrices[m]`` has a row for each of ``rows[m]``, and any number of columns.
+        """
         starts = np.cumsum([0, *(matrix.shape[1] for matrix in matrices)])
         found = [np.nonzero(matrix) for matrix in matrices]
         values = np.concatenate([m[at] for m, at in zip(matrices, found, strict=True)])
@@ -79,9 +83,10 @@ class Effects:
         return replace(self, z=self.z[np.arange(self.z.shape[0])[rows]])
 
 
-def repeated(block: Floats, times: int) -> sparse.csr_array:
-    """Return I ⊗ ``block``."""
-    q = len(block)
-    columns = np.repeat(np.arange(times), q * q) * q + np.tile(np.arange(q), times * q)
-    parts = np.tile(block.ravel(), times), columns, np.arange(times * q + 1) * q
-    return sparse.csr_array(parts, shape=(times * q, times * q))
+def repeated(matrix: Floats, n_levels: int) -> sparse.csr_array:
+    """Return I ⊗ ``matrix``: a copy of the (q, q) matrix for each level."""
+    q = len(matrix)
+    size = n_levels * q
+    columns = np.repeat(np.arange(n_levels), q * q) * q + np.tile(np.arange(q), size)
+    parts = np.tile(matrix.ravel(), n_levels), columns, np.arange(size + 1) * q
+    return sparse.csr_array(parts, shape=(size, size))

@@ -19,52 +19,91 @@ _MOST_JOINED = 12
 class Elimination:
     """The columns of Z, parted into blocked and crossed ones.
 
-    ``serial`` has the weights, and the links between rows. With ``kinship`` the first term has a
-    stage of its own, and all others are crossed.
+    Parameters
+    ----------
+    terms : list of Effects
+    serial : Serial or None
+        Its links join the rows of a series into one block.
+    kinship : bool
+        Whether the first term has kinship. It then has a stage of its own, and all others are
+        crossed.
+
+    Attributes
+    ----------
+    blocks : Blocks
+        The layout of the blocked columns, ``blocked_z``.
+    crossed : list of int
+        The crossed terms, in the order that their columns have in ``crossed_z``.
+    crossed_kinds : (n,) array
+        The kind of each of those columns.
+    is_sparse : bool
+        Whether every term is crossed, with a sparse factor.
     """
 
     def __init__(self, terms: Sequence[Effects], serial: Serial | None, kinship: bool) -> None:
         self._terms = terms
         self._first_kind = np.cumsum([0, *(term.q for term in terms)])
         self._n_rows = terms[0].z.shape[0]
-        candidates = [t for t in range(kinship, len(terms)) if terms[t].q]
+        candidates = [t for t in range(1 if kinship else 0, len(terms)) if terms[t].q]
         candidates.sort(key=lambda t: -terms[t].z.shape[1])
-        blocked: list[int] = []
-        labels, work = (np.arange(self._n_rows), np.empty(0, dtype=np.intp)), 0.0
-        left = sum(terms[t].z.shape[1] for t in candidates)
-        #: Whether every term is crossed, with a sparse factor.
         self.is_sparse = False
-        for t in [] if kinship else candidates:
-            z, levels, _ = self._columns([*blocked, t])
-            joined = find_blocks(z if serial is None else abs(serial.matrix) @ abs(z), levels)
-            heights, widths = block_shapes(*joined)
-            if serial is not None and t == candidates[0]:
-                self.is_sparse = bool(widths.max() > _MOST_JOINED * terms[t].q)
-            if self.is_sparse:
-                left = 0
-                break
-            more = float(heights @ widths.astype(float) ** 2) - work
-            saved = (left**3 - (left - terms[t].z.shape[1]) ** 3) / 3
-            if more <= saved + 16 * self._n_rows * self._first_kind[-1] ** 2:
-                blocked.append(t)
-                labels, work, left = joined, work + more, left - terms[t].z.shape[1]
+        if serial is not None and candidates and not kinship:
+            _, widths = block_shapes(*self._find_blocks(candidates[:1], serial))
+            self.is_sparse = bool(widths.max() > _MOST_JOINED * terms[candidates[0]].q)
+        blocked, labels = self._choose_blocked(
+            [] if kinship or self.is_sparse else candidates, serial
+        )
+        self.crossed = [t for t in candidates if t not in blocked]
 
         heights, widths = block_shapes(*labels)
+        n_dense = 0 if self.is_sparse else sum(terms[t].z.shape[1] for t in self.crossed)
         require_memory(
-            8.0 * float(6 * heights @ widths + 8 * left**2),
-            f"A random-effects design with {left:,} crossed effects, and {widths.max():,} in its "
-            "widest block,",
+            8.0 * float(6 * heights @ widths + 8 * n_dense**2),
+            f"A random-effects design with {n_dense:,} crossed effects, and {widths.max():,} in "
+            "its widest block,",
             "Merge the levels of the smaller factors, or use fewer random slopes.",
         )
         self.blocked_z, levels, kinds = self._columns(blocked)
         self.blocks = Blocks(*labels, levels, kinds)
-        self.crossed = [t for t in candidates if t not in blocked]
         self.crossed_z, _, self.crossed_kinds = self._columns(self.crossed)
+
+    def _choose_blocked(
+        self, candidates: list[int], serial: Serial | None
+    ) -> tuple[list[int], tuple[Indices, Indices]]:
+        """Return the terms to block, and the blocks of the rows and of those terms' columns.
+
+        Each candidate in turn is blocked if that costs about as much as it saves, or less. The SVD
+        of a block costs height·width², and the Cholesky factor of n crossed columns n³/3.
+        """
+        blocked: list[int] = []
+        labels = np.arange(self._n_rows), np.empty(0, dtype=np.intp)
+        cost = 0.0
+        negligible = 16 * self._n_rows * self._first_kind[-1] ** 2
+        n_crossed = sum(self._terms[t].z.shape[1] for t in candidates)
+        for t in candidates:
+            new_labels = self._find_blocks([*blocked, t], serial)
+            heights, widths = block_shapes(*new_labels)
+            new_cost = float(heights @ widths.astype(float) ** 2)
+            n_left = n_crossed - self._terms[t].z.shape[1]
+            if new_cost - cost <= (n_crossed**3 - n_left**3) / 3 + negligible:
+                blocked.append(t)
+                labels = new_labels
+                cost = new_cost
+                n_crossed = n_left
+        return blocked, labels
+
+    def _find_blocks(self, chosen: list[int], serial: Serial | None) -> tuple[Indices, Indices]:
+        z, levels, _ = self._columns(chosen)
+        return find_blocks(z if serial is None else abs(serial.matrix) @ abs(z), levels)
 
     def _columns(self, chosen: list[int]) -> tuple[sparse.csr_array, Indices, Indices]:
         """Return these terms' Z, with each column's level and kind, numbered across the terms."""
-        nothing = np.empty(0, dtype=np.intp)
-        parts, levels, kinds = [sparse.csr_array((self._n_rows, 0))], [nothing], [nothing]
+        if not chosen:
+            nothing = np.empty(0, dtype=np.intp)
+            return sparse.csr_array((self._n_rows, 0)), nothing, nothing
+        parts = []
+        levels = []
+        kinds = []
         n_levels = 0
         for t in chosen:
             term = self._terms[t]
@@ -73,13 +112,12 @@ class Elimination:
             levels.append(n_levels + level)
             kinds.append(self._first_kind[t] + effect)
             n_levels += term.n_levels
-        z = parts[-1] if len(parts) <= 2 else sparse.csr_array(sparse.hstack(parts[1:]))
+        z = parts[0] if len(parts) == 1 else sparse.csr_array(sparse.hstack(parts))
         return z, np.concatenate(levels), np.concatenate(kinds)
 
     def under(self, serial: Serial | None) -> tuple[list[Floats], sparse.csr_array]:
         """Return the stacks of blocks and the crossed columns, after a serial stage."""
         if serial is None:
             return self.blocks.gather(self.blocked_z), self.crossed_z
-        return self.blocks.gather(serial.of_effects(self.blocked_z)), serial.of_effects(
-            self.crossed_z
-        )
+        stacks = self.blocks.gather(serial.of_effects(self.blocked_z))
+        return stacks, serial.of_effects(self.crossed_z)

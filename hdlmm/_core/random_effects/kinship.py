@@ -13,17 +13,29 @@ from .serial import relative
 
 
 class KinshipBasis(Basis):
-    """The eigenvectors of ZKZᵀ, with Z's rows weighted: group means, and then a rotation."""
+    """The eigenvectors U of ZKZᵀ, with Z's rows weighted.
+
+    Z's columns are orthogonal, so U is those columns, normalised, times the eigenvectors of an
+    (M, M) matrix.
+
+    Parameters
+    ----------
+    groups : (N,) array
+        Each row's position in ``kinship``.
+    weights : (N,) array
+    kinship : (M, M) array
+    """
 
     def __init__(self, groups: Indices, weights: Floats, kinship: Floats) -> None:
-        sizes = np.sqrt(np.bincount(groups, weights))
+        norms = np.sqrt(np.bincount(groups, weights))
         places = groups, np.arange(len(groups))
-        super().__init__(sparse.csr_array((np.sqrt(weights) / sizes[groups], places)))
-        values, vectors = np.linalg.eigh(kinship * np.outer(sizes, sizes))
+        super().__init__(sparse.csr_array((np.sqrt(weights) / norms[groups], places)))
+        values, vectors = np.linalg.eigh(kinship * np.outer(norms, norms))
         #: Whether each group has one row, so that U is square.
         self.is_square = len(values) == len(groups)
         used = slice(None) if self.is_square else values > 1e-12 * values[-1]
-        self.eigenvalues, self._rotation = values[used].clip(min=0), vectors[:, used]
+        self.eigenvalues = values[used].clip(min=0)
+        self._rotation = vectors[:, used]
         self._remembered: list[tuple[Any, Floats]] = []
 
     def coordinates(self, x: Any) -> Floats:

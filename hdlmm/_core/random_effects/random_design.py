@@ -42,6 +42,7 @@ class RandomDesign:
     series: int = 0  # a term
     background: Background | None = None
     is_working: bool = False  # whether the weights are a working response's, so that σ² = 1
+    known_elimination: Elimination | None = None  # of these terms, from a design with other weights
 
     @cached_property
     def n_groups(self) -> int:
@@ -68,7 +69,7 @@ class RandomDesign:
     def compressed(self) -> Compressed | None:
         """A quicker form of V for the likelihood, if the effects are few and the errors plain."""
         n_effects = sum(term.z.shape[1] for term in self.terms)
-        most = 300 if self.further else 60  # One factor is quick already.
+        most = 300 if self.further else 60  # With one factor, whitening by blocks is quick too.
         is_small = 0 < n_effects <= most and n_effects * len(self.groups) < 5e6
         is_plain = self.has_moment_equations and self.weights is None
         return Compressed(self.terms) if is_small and is_plain else None
@@ -83,10 +84,13 @@ class RandomDesign:
     def components(self) -> list[Component]:
         """The variances of independent effects, taking each Ψ as diagonal or isotropic."""
         found: list[Component] = []
-        for term, kinds in list(zip(self.terms, self.kinds, strict=True))[
-            self.kinship is not None :
-        ]:
-            found += [kinds] if term.structure == "isotropic" and kinds else [(k,) for k in kinds]
+        for t, (term, kinds) in enumerate(zip(self.terms, self.kinds, strict=True)):
+            if t == 0 and self.kinship is not None:  # Its effects are not independent.
+                continue
+            if term.structure == "isotropic" and kinds:
+                found.append(kinds)
+            else:
+                found.extend((kind,) for kind in kinds)
         return found
 
     @cached_property
@@ -111,7 +115,7 @@ class RandomDesign:
 
     @property
     def mean_weight(self) -> float:
-        """The weights' unit, which no step but the last depends on."""
+        """The mean of the weights. V is computed from the relative ones, and σ² divided by this."""
         return 1.0 if self.weights is None else float(self.weights.mean())
 
     @cached_property
@@ -135,11 +139,12 @@ class RandomDesign:
     @cached_property
     def elimination(self) -> Elimination:
         """Where each term is eliminated, if the errors are independent."""
-        return Elimination(self.terms, None, self.kinship is not None)
+        return self.known_elimination or Elimination(self.terms, None, self.kinship is not None)
 
     @cached_property
     def serial_elimination(self) -> Elimination:
-        """The same at any φ but zero, where the rows of a series are linked."""
+        """Where each term is eliminated at any φ but zero, which links the rows of a series."""
+        # Only the pattern matters. Lags of one keep a distant link from rounding to zero.
         links = replace(self.links, lags=np.ones(1))
         return Elimination(self.terms, Serial(self.relative_weights, links, 0.5), kinship=False)
 
@@ -151,16 +156,20 @@ class RandomDesign:
     @cached_property
     def spans(self) -> Spans:
         """Least squares on the weighted columns of the components."""
-        columns, serial = {}, self.serial(0.0)
+        serial = self.serial(0.0)
+        columns = {}
         for term, kinds in zip(self.terms, self.kinds, strict=True):
-            for own in (c for c in self.components if c[0] in kinds):
-                z = term.z if own == kinds else term.z[:, kinds.index(own[0]) :: term.q]
-                columns[own] = z if serial is None else serial.matrix @ z
+            for component in (c for c in self.components if c[0] in kinds):
+                z = term.z if component == kinds else term.z[:, kinds.index(component[0]) :: term.q]
+                columns[component] = z if serial is None else serial.matrix @ z
         return Spans(self.elimination, self.weighted, self.mean_squares, columns)
 
     @cached_property
     def replication(self) -> tuple[int, float]:
-        """The paper's M and q. Where factors are crossed, the largest one gives M."""
+        """The paper's M and q: the independent units, and the most effects that one of them has.
+
+        Where factors are crossed, the largest one gives M, and q counts every kind.
+        """
         effects = [t for t in self.terms if t.q]
         if not effects or self.kinship is not None:
             return self.n_groups, 1
@@ -183,13 +192,14 @@ class RandomDesign:
     @staticmethod
     def _owners(term: Effects, units: Indices) -> Indices:
         """Give each column the unit of one of its level's rows, or −1 if it has none."""
-        entries, owners = term.z.tocoo(), np.full(term.n_levels, -1)
+        entries = term.z.tocoo()
+        owners = np.full(term.n_levels, -1)
         owners[entries.col // max(term.q, 1)] = units[entries.row]
         return np.repeat(owners, term.q)
 
     def with_terms(self, terms: list[Effects]) -> "RandomDesign":
         """Return the design with other random effects."""
-        return replace(self, terms=terms)
+        return replace(self, terms=terms, known_elimination=None)
 
     def with_errors(self, weights: Floats | None, times: Floats | None) -> "RandomDesign":
         """Return the design with other errors."""
@@ -200,9 +210,7 @@ class RandomDesign:
 
     def reweighted(self, weights: Floats) -> "RandomDesign":
         """Return the design of a working response that has these precisions."""
-        working = replace(self, weights=weights, is_working=True)
-        vars(working)["elimination"] = self.elimination  # It depends on the terms alone.
-        return working
+        return replace(self, weights=weights, is_working=True, known_elimination=self.elimination)
 
     @property
     def is_dense(self) -> bool:
@@ -216,7 +224,10 @@ class RandomDesign:
         return [term.z.T for term in self.terms]
 
     def effects_given(self, variances: Variances, x: Floats) -> list[Floats]:
-        """Return (I ⊗ Ψ)Zᵀx for each term, level by level: the BLUPs, if x = V⁻¹r."""
+        """Return (I ⊗ Ψ)Zᵀx for each term, level by level: the BLUPs, if x = V⁻¹r.
+
+        An x of shape (N,) or (N, k) gives arrays of shape (L·q,) or (L·q, k).
+        """
         found = []
         for term, zt, psi in zip(self.terms, self._transposed, variances.covariances, strict=True):
             sums = (zt @ x).reshape(term.n_levels, term.q, x.size // len(x))
@@ -227,10 +238,9 @@ class RandomDesign:
 
     def multiply(self, variances: Variances, x: Floats) -> Floats:
         """Return V·x."""
-        serial, result = self.serial(variances.phi), x
-        if serial is not None:
-            result = serial.apply(serial.apply(x, True, True), False, True)
-        result = result * (variances.scale / self.mean_weight)
+        serial = self.serial(variances.phi)
+        correlated = x if serial is None else serial.multiply(x)
+        result = correlated * (variances.scale / self.mean_weight)
         for term, effects in zip(self.terms, self.effects_given(variances, x), strict=True):
             result += term.z @ effects
         if self.background is not None:
@@ -238,8 +248,9 @@ class RandomDesign:
         return result
 
     def matrix(self, variances: Variances) -> Floats:
-        """Return V."""
-        size, noise = len(self.groups), variances.scale / self.mean_weight
+        """Return the (N, N) V."""
+        size = len(self.groups)
+        noise = variances.scale / self.mean_weight
         if self.background is None:
             v = np.zeros((size, size))
         else:
@@ -249,7 +260,7 @@ class RandomDesign:
             v.flat[:: size + 1] += noise / self.relative_weights
         else:
             serial = Serial(self.relative_weights / noise, self.links, variances.phi)
-            v += serial.apply(serial.apply(np.eye(size), True, True), False, True)
+            v += serial.multiply(np.eye(size))
         for t, (term, psi) in enumerate(zip(self.terms, variances.covariances, strict=True)):
             if t == 0 and self.kinship is not None:
                 v += psi.item() * self.kinship.by_row

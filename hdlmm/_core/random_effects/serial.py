@@ -29,12 +29,16 @@ def predecessors(series: Indices, times: Floats) -> tuple[Indices, Indices, Floa
     """Return the rows that follow another in their series, those others, and the lags."""
     order = np.lexsort((times, series))
     follows = np.flatnonzero(np.diff(series[order]) == 0)
-    later, earlier = order[follows + 1], order[follows]
+    later = order[follows + 1]
+    earlier = order[follows]
     return later, earlier, times[later] - times[earlier]
 
 
 def link_rows(series: Indices, times: Floats) -> Links:
-    """Measure the lags in the longest step that makes them whole."""
+    """Measure the lags in the longest step that makes them whole, or else in the median lag.
+
+    ``series`` and ``times`` are (N,), and the times within a series are distinct.
+    """
     later, earlier, lags = predecessors(series, times)
     if len(lags) == 0:
         return Links(later, earlier, lags, 1.0, True)
@@ -46,30 +50,35 @@ def link_rows(series: Indices, times: Floats) -> Links:
 
 
 def correlation_after(phi: float, steps: float) -> float:
-    """Return φ^steps, where a negative φ needs an odd number of steps or its reciprocal."""
+    """Return |φ|^steps with the sign of φ. That is φ^steps if ``steps`` or 1/steps is odd."""
     return float(np.sign(phi) * abs(phi) ** steps)
 
 
 class Serial:
-    """Whitens by taking from each row what the one before it predicts."""
+    """Whitens by taking from each row what the one before it predicts.
+
+    With u = √w·ε and ρ = φ^lag, a row becomes (u − ρ·u_before) / √(1 − ρ²). The (N,) ``weights``
+    are the w.
+    """
 
     def __init__(self, weights: Floats, links: Links, phi: float) -> None:
-        later, earlier, self._links, rho = links.later, links.earlier, links, phi**links.lags
-        diagonal = np.sqrt(weights)
-        below = -rho * diagonal[earlier] / np.sqrt(1 - rho**2)
-        diagonal[later] /= np.sqrt(1 - rho**2)
-        self._diagonal, self._below = diagonal, below
-        self.log_determinant = -2 * float(np.log(diagonal).sum())
+        self._links = links
+        rho = phi**links.lags
+        self._diagonal = np.sqrt(weights)
+        self._below = -rho * self._diagonal[links.earlier] / np.sqrt(1 - rho**2)
+        self._diagonal[links.later] /= np.sqrt(1 - rho**2)
+        self.log_determinant = -2 * float(np.log(self._diagonal).sum())
 
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """The stage's matrix."""
-        rows, links = np.arange(len(self._diagonal)), self._links
+        rows = np.arange(len(self._diagonal))
+        links = self._links
         places = np.concatenate([rows, links.later]), np.concatenate([rows, links.earlier])
         return sparse.csr_array((np.concatenate([self._diagonal, self._below]), places))
 
     def of_effects(self, z: sparse.csr_array) -> sparse.csr_array:
-        """Multiply columns of Z by that matrix."""
+        """Multiply columns of Z by the stage's matrix."""
         if len(self._below):
             return self.matrix @ z
         data = z.data * np.repeat(self._diagonal, np.diff(z.indptr))
@@ -83,9 +92,15 @@ class Serial:
             return (self.matrix.T if transpose else self.matrix) @ x
         return self._solve(x, transpose)
 
+    def multiply(self, x: Floats) -> Floats:
+        """Multiply by the covariance that the stage whitens."""
+        half = self.apply(x, transpose=True, inverse=True)
+        return self.apply(half, transpose=False, inverse=True)
+
     @cached_property
     def _solve(self) -> Solver:
-        later = self._links.later  # Each comes after the row that it follows.
+        # The matrix is triangular with the first row of each series first, and the rest by time.
+        later = self._links.later
         order = np.concatenate([np.setdiff1d(np.arange(self.matrix.shape[0]), later), later])
         return sparse_solver(self.matrix[order][:, order], order)
 

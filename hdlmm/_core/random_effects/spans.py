@@ -4,41 +4,62 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
-from ..linalg import RANK_TOLERANCE, Floats
-from .crossed import dense
+from ..linalg import RANK_TOLERANCE, Floats, Indices
+from .crossed import as_array
 from .elimination import Elimination
 
 #: Kinds of effect that share one variance. Kinds are numbered across the terms, q for each.
 Component = tuple[int, ...]
 
+# A direction of the crossed columns counts if it has this share of their largest squared norm.
+_NEGLIGIBLE = 1e-9
+# Up to this many crossed columns, an eigendecomposition is quick.
+_FEW_COLUMNS = 100
+
 
 class Span:
-    """The span of some columns of Z, each multiplied by its kind's entry of ``sizes``."""
+    """The span of some columns of Z.
+
+    The blocked columns have an orthonormal basis U. The crossed columns C add (I − UUᵀ)·C·T, where
+    T makes those orthonormal.
+
+    Parameters
+    ----------
+    elimination : Elimination
+        Which columns are blocked, and which crossed.
+    stacks, crossed
+        The columns themselves, as ``Elimination.under`` gives them.
+    multipliers : (K,) array
+        What each kind's columns are multiplied by, to be of like size. Zero leaves a kind out.
+    """
 
     def __init__(
         self,
         elimination: Elimination,
         stacks: list[Floats],
         crossed: sparse.csr_array,
-        sizes: Floats,
+        multipliers: Floats,
     ) -> None:
-        self._basis = elimination.blocks.decompose(stacks, np.diag(sizes), RANK_TOLERANCE).basis
-        sizes = sizes[elimination.crossed_kinds]
+        self._basis = elimination.blocks.decompose(
+            stacks, np.diag(multipliers), RANK_TOLERANCE
+        ).basis
+        by_column = multipliers[elimination.crossed_kinds]
         self._crossed = None
-        self._dual = np.empty((0, 0))
-        if sizes.any():
-            self._crossed = sparse.csr_array(
-                crossed[:, np.flatnonzero(sizes)].multiply(sizes[sizes > 0])
-            )
-            gram = dense(self._crossed.T @ self._crossed)
-            values, vectors = np.linalg.eigh(gram - dense(self._inside.T @ self._inside))
-            independent = values > 1e-9 * gram.diagonal().max()
-            self._dual = vectors[:, independent] / np.sqrt(values[independent])
-        self.rank: int = self._basis.rank + self._dual.shape[1]
+        self.rank: int = self._basis.rank
+        if by_column.any():
+            chosen = np.flatnonzero(by_column)
+            self._crossed = sparse.csr_array(crossed[:, chosen].multiply(by_column[chosen]))
+            gram = as_array(self._crossed.T @ self._crossed)
+            negligible = _NEGLIGIBLE * gram.diagonal().max()
+            gram -= as_array(self._inside.T @ self._inside)
+            self._gram_factor = _GramFactor(gram, negligible)
+            self.rank += self._gram_factor.rank
 
     @cached_property
     def _inside(self) -> sparse.csr_array:
+        """UᵀC."""
         return self._basis.coordinates(self._crossed)
 
     def residual(self, x: Floats) -> Floats:
@@ -46,7 +67,8 @@ class Span:
         x = x - self._basis.expand(self._basis.coordinates(x))
         if self._crossed is None:
             return x
-        fitted = self._crossed @ (self._dual @ (self._dual.T @ (self._crossed.T @ x)))
+        weights = self._gram_factor.weights
+        fitted = self._crossed @ (weights @ (weights.T @ (self._crossed.T @ x)))
         return x - fitted + self._basis.expand(self._basis.coordinates(fitted))
 
     def explained(self, z: sparse.csr_array) -> float:
@@ -54,11 +76,45 @@ class Span:
         inside = self._basis.coordinates(z)
         total = float(np.sum(inside.data**2))
         if self._crossed is not None:
+            weights = self._gram_factor.weights
             products = self._crossed.T @ z - self._inside.T @ inside
             if np.prod(products.shape, dtype=float) < 2e7:
-                products = dense(products)
-            total += float(np.sum(self._dual * (dense(products @ products.T) @ self._dual)))
+                return total + float(np.sum((products.T @ weights) ** 2))
+            gram = as_array(products @ products.T)
+            total += float(np.sum(weights * (gram @ weights)))
         return total
+
+
+class _GramFactor:
+    """The rank r of an (n, n) Gram matrix: how many eigenvalues exceed ``negligible``.
+
+    A pivoted Cholesky factor is ten times quicker than the eigenvectors. Its pivots only
+    approximate the eigenvalues, so it serves when none of them is near the threshold.
+    """
+
+    def __init__(self, gram: Floats, negligible: float) -> None:
+        self._pivots: Indices | None = None
+        if len(gram) > _FEW_COLUMNS:
+            upper, pivots, rank, _ = lapack.dpstrf(gram.T, tol=1e-3 * negligible)
+            if rank and upper[rank - 1, rank - 1] ** 2 > 1e3 * negligible:
+                self.rank: int = rank
+                self._factor = upper
+                self._pivots = pivots[:rank] - 1
+                return
+        values, vectors = np.linalg.eigh(gram)
+        independent = values > negligible
+        self.rank = int(independent.sum())
+        self._factor = vectors[:, independent] / np.sqrt(values[independent])
+
+    @cached_property
+    def weights(self) -> Floats:
+        """The (n, r) T with Tᵀ·gram·T = I. Most spans are asked only for their rank."""
+        if self._pivots is None:
+            return self._factor
+        inverse, _ = lapack.dtrtri(self._factor[: self.rank, : self.rank])
+        weights = np.zeros((len(self._factor), self.rank))
+        weights[self._pivots] = np.triu(inverse)
+        return weights
 
 
 class Spans:
@@ -68,22 +124,43 @@ class Spans:
         self,
         elimination: Elimination,
         weighted: tuple[list[Floats], sparse.csr_array],
-        squares: Floats,
+        mean_squares: Floats,
         columns: dict[Component, sparse.csr_array],
     ) -> None:
-        self._layout, self._weighted, self._squares = elimination, weighted, squares
+        self._elimination = elimination
+        self._weighted = weighted
+        self._mean_squares = mean_squares
         #: Each component's columns.
         self.columns = columns
         self._spans: dict[Component, Span] = {}
+        self._absorbs: dict[tuple[Component, Component], bool] = {}
         self._traces: dict[tuple[Component, Component], float] = {}
 
     def of(self, kinds: Component) -> Span:
         """Return the span of these kinds' columns."""
         if kinds not in self._spans:
-            chosen = np.isin(np.arange(len(self._squares)), kinds) & (self._squares > 0)
-            sizes = chosen / np.sqrt(np.where(chosen, self._squares, 1))
-            self._spans[kinds] = Span(self._layout, *self._weighted, sizes)
+            multipliers = np.zeros(len(self._mean_squares))
+            chosen = [kind for kind in kinds if self._mean_squares[kind] > 0]
+            multipliers[chosen] = 1 / np.sqrt(self._mean_squares[chosen])
+            self._spans[kinds] = Span(self._elimination, *self._weighted, multipliers)
         return self._spans[kinds]
+
+    def absorbs(self, outer: Component, inner: Component) -> bool:
+        """Tell whether one component's columns span another's.
+
+        Mostly a random combination of the ``inner`` columns lies far outside, which settles it
+        without the span of both.
+        """
+        if (outer, inner) not in self._absorbs:
+            z = self.columns[inner]
+            probe = z @ np.random.default_rng(0).standard_normal(z.shape[1])
+            outside = self.of(outer).residual(probe)
+            is_near = outside @ outside <= 1e-2 * (probe @ probe)
+            both = tuple(sorted({*outer, *inner}))
+            self._absorbs[outer, inner] = bool(
+                is_near and self.of(both).rank == self.of(outer).rank
+            )
+        return self._absorbs[outer, inner]
 
     def unexplained(self, component: Component, kinds: Component) -> float:
         """Return the squared norm of what these kinds' span leaves of a component's columns."""

@@ -21,7 +21,8 @@ class Variances:
     def times(self, factor: float) -> "Variances":
         """Return the variances of ``factor`` · V."""
         covariances = [psi * factor for psi in self.covariances]
-        scale, background = self.scale * factor, self.background * factor
+        scale = self.scale * factor
+        background = self.background * factor
         return replace(self, scale=scale, covariances=covariances, background=background)
 
     def from_bases(self, bases: Sequence[Floats]) -> "Variances":
