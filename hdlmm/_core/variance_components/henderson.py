@@ -1,14 +1,14 @@
 """Henderson's Method III (section 3.2 of the paper), with true ranks."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
 
-from ..linalg import Floats, orthonormal_basis, project_out
+from ..linalg import Floats
 from ..random_effects import Component, RandomDesign, Variances
+from .tall import ColumnSpace
 
 
 class UnidentifiedError(ValueError):
@@ -32,31 +32,65 @@ class _Residual:
 
 
 class _Reductions:
-    """The nested least-squares fits behind each variance, on weighted rows."""
+    """The least-squares fits behind each variance, on weighted rows.
 
-    def __init__(self, x: Floats, y: Floats, random: RandomDesign) -> None:
+    Each fit is on the (N, k) ``x`` and on some kinds of Z's columns. Those are swept out first.
+    """
+
+    def __init__(self, x: Floats, random: RandomDesign) -> None:
         self._random = random
-        data = np.column_stack([x, y]) * np.sqrt(random.relative_weights)[:, None]
-        self._residual = cache(lambda kinds: _least_squares(data, random, kinds))
-        self.full = self._residual(_join(random.components))
+        self._row_scales = np.sqrt(random.relative_weights)
+        self._x = x if random.weights is None else x * self._row_scales[:, None]
+        self._swept: dict[Component, ColumnSpace] = {}
+        #: Every kind that has a component.
+        self.all_kinds = _join(random.components)
 
-    def around(self, component: Component) -> tuple[_Residual, _Residual]:
-        """Return the fits without and with a component.
+    def _swept_x(self, kinds: Component) -> ColumnSpace:
+        if kinds not in self._swept:
+            swept = self._random.spans.of(kinds).residual(self._x) if kinds else self._x
+            self._swept[kinds] = ColumnSpace(swept, np.sqrt(len(swept)))
+        return self._swept[kinds]
+
+    def dof(self, kinds: Component) -> int:
+        """Return the residual degrees of freedom of the fit with these kinds."""
+        return len(self._x) - self._random.spans.of(kinds).rank - self._swept_x(kinds).rank
+
+    def residual(self, y: Floats, kinds: Component) -> _Residual:
+        """Return what the fit with these kinds leaves of the (N,) ``y``."""
+        spans = self._random.spans
+        swept_x = self._swept_x(kinds)
+        residual = swept_x.residual(spans.of(kinds).residual(y * self._row_scales))
+        traces = np.zeros(len(self._random.components))
+        for i, component in enumerate(self._random.components):
+            if not set(component) <= set(kinds):
+                traces[i] = spans.unexplained(component, kinds)
+                traces[i] -= swept_x.explained(spans.columns[component])
+        return _Residual(float(residual @ residual), self.dof(kinds), traces)
+
+    def around(self, component: Component) -> tuple[Component, Component]:
+        """Return the kinds of the fits without and with a component.
 
         They adjust for every other component, except one that would absorb it (a nested one).
         """
-        residual, random = self._residual, self._random
-        others = _join(c for c in random.components if not _spans(random, c, component))
-        if residual(others).dof == residual(_join([others, component])).dof:
+        random = self._random
+        others = _join(c for c in random.components if not random.spans.absorbs(c, component))
+        if self.dof(others) == self.dof(_join([others, component])):
             others = ()
-        return residual(others), residual(_join([others, component]))
+        return others, _join([others, component])
+
+
+def residual_dof(x: Floats, random: RandomDesign) -> int:
+    """Return the first of ``degrees_of_freedom``, which needs only one fit."""
+    fits = _Reductions(x, random)
+    return fits.dof(fits.all_kinds)
 
 
 def degrees_of_freedom(x: Floats, random: RandomDesign) -> Floats:
-    """Return what the columns ``x`` leave for the residual, and for each component."""
-    fits = _Reductions(x, np.zeros(len(x)), random)
+    """Return what the (N, k) columns ``x`` leave for the residual, and for each component."""
+    fits = _Reductions(x, random)
     pairs = map(fits.around, random.components)
-    return np.array([fits.full.dof, *(before.dof - after.dof for before, after in pairs)])
+    by_component = [fits.dof(before) - fits.dof(after) for before, after in pairs]
+    return np.array([fits.dof(fits.all_kinds), *by_component])
 
 
 def henderson(x: Floats, y: Floats, random: RandomDesign) -> Variances:
@@ -64,6 +98,13 @@ def henderson(x: Floats, y: Floats, random: RandomDesign) -> Variances:
 
     The estimates are unbiased if ``x`` holds the true model, before negative ones are set to
     zero. Each Ψ is diagonal, unless it is isotropic.
+
+    Parameters
+    ----------
+    x : (N, k) array
+        The model's standardised columns, with the intercept.
+    y : (N,) array
+    random : RandomDesign
     """
     scale, values = _solve(x, y, random)
     return random.diagonal(scale, values.clip(min=0))
@@ -75,69 +116,77 @@ def henderson_at_any_origin(x: Floats, y: Floats, random: RandomDesign) -> Varia
     Where a slope's column is h, the intercept's variance is Ψ₀₀ + 2h·Ψ₀ₖ + h²·Ψₖₖ. So Ψ₀ₖ follows
     from that variance at two origins. The slopes must be centred.
     """
-    variances = henderson(x, y, random)  # No one else holds it yet.
-    for t, (term, psi) in enumerate(zip(random.terms, variances.covariances, strict=True)):
-        if term.structure != "any origin" or (zero := term.intercept) is None:
-            continue
-        place, covariances = random.components.index((random.kinds[t][zero],)), np.zeros(term.q)
-        for k in np.flatnonzero((np.diag(psi) > 0) & (np.arange(term.q) != zero)):
-            h = term.values[:, k].std() / term.values[0, zero]
-            for sign in (1, -1):
-                basis, terms = np.eye(term.q), list(random.terms)
-                basis[zero, k] = -sign * h
-                terms[t] = term.in_basis(basis)
-                covariances[k] += sign * _solve(x, y, random.with_terms(terms))[1][place] / (4 * h)
-        explained = np.sum(covariances**2 / np.where(covariances != 0, np.diag(psi), 1))
-        if explained > psi[zero, zero]:  # The multiple correlation cannot exceed 1.
-            covariances *= np.sqrt(psi[zero, zero] / explained)
-        psi[zero] += covariances
-        psi[:, zero] += covariances
-    return variances
+    variances = henderson(x, y, random)
+    covariances = list(variances.covariances)
+    for t, term in enumerate(random.terms):
+        if term.structure == "any origin" and (intercept := term.intercept) is not None:
+            covariances[t] = _with_intercept_covariances(x, y, random, t, intercept, covariances[t])
+    return replace(variances, covariances=covariances)
+
+
+def _with_intercept_covariances(
+    x: Floats, y: Floats, random: RandomDesign, t: int, intercept: int, diagonal: Floats
+) -> Floats:
+    """Return term ``t``'s (q, q) Ψ, given its ``diagonal`` one and its intercept's position."""
+    term = random.terms[t]
+    component = random.components.index((random.kinds[t][intercept],))
+
+    def intercept_variance(slope: int, origin: float) -> float:
+        basis = np.eye(term.q)
+        basis[intercept, slope] = -origin
+        terms = list(random.terms)
+        terms[t] = term.in_basis(basis)
+        _, values = _solve(x, y, random.with_terms(terms))
+        return float(values[component])
+
+    covariances = np.zeros(term.q)
+    for k in range(term.q):
+        if k != intercept and diagonal[k, k] > 0:
+            h = term.values[:, k].std() / term.values[0, intercept]
+            covariances[k] = (intercept_variance(k, h) - intercept_variance(k, -h)) / (4 * h)
+    explained = np.sum(covariances**2 / np.where(covariances != 0, np.diag(diagonal), 1))
+    if explained > diagonal[intercept, intercept]:  # The multiple correlation cannot exceed 1.
+        covariances *= np.sqrt(diagonal[intercept, intercept] / explained)
+    psi = diagonal.copy()
+    psi[intercept] += covariances
+    psi[:, intercept] += covariances
+    return psi
 
 
 def _solve(x: Floats, y: Floats, random: RandomDesign) -> tuple[float, Floats]:
-    """Return σ² and each component's variance, which may be negative."""
-    fits, components = _Reductions(x, y, random), random.components
-    _require_noise(fits.full, x, y, random)
-    scale = fits.full.sum_of_squares / fits.full.dof
+    """Return σ² and each component's variance, which may be negative.
+
+    Equation i sets the fall in the sum of squares that component i brings, less the noise's part
+    in it, to Σ_c τ_c² times the fall in the trace of c.
+    """
+    components = random.components
+    fits = _Reductions(x, random)
+    full = fits.residual(y, fits.all_kinds)
+    _require_noise(full, x, y, random)
+    scale = full.sum_of_squares / full.dof
 
     expectations = np.empty((len(components), len(components)))
     reductions = np.empty(len(components))
-    for i, (before, after) in enumerate(map(fits.around, components)):
+    for i, (without, including) in enumerate(map(fits.around, components)):
+        before = fits.residual(y, without)
+        after = full if including == fits.all_kinds else fits.residual(y, including)
         expectations[i] = before.traces - after.traces
         reductions[i] = before.sum_of_squares - after.sum_of_squares
         reductions[i] -= scale * (before.dof - after.dof)
 
-    sizes = np.array([len(y) * random.mean_squares[list(c)].sum() or 1 for c in components])
-    expectations /= sizes
+    # Each component's ‖Z_c‖² frees the equations of its units.
+    units = np.array([len(y) * random.mean_squares[list(c)].sum() or 1 for c in components])
+    expectations /= units
     if components:
         _, values, directions = np.linalg.svd(expectations)
         if values[-1] < 1e-12:
             involved = np.linalg.norm(directions[values < 1e-12], axis=0) > 1e-6
             raise UnidentifiedError(c[0] for c in compress(components, involved))
-    return scale, np.linalg.solve(expectations, reductions) / sizes
+    return scale, np.linalg.solve(expectations, reductions) / units
 
 
 def _join(components: Iterable[Component]) -> Component:
     return tuple(sorted({kind for component in components for kind in component}))
-
-
-def _spans(random: RandomDesign, outer: Component, inner: Component) -> bool:
-    return random.spans.of(_join([outer, inner])).rank == random.spans.of(outer).rank
-
-
-def _least_squares(data: Floats, random: RandomDesign, kinds: Component) -> _Residual:
-    """Sweep these kinds of Z out of [X y], and then what is left of X."""
-    span = random.spans.of(kinds)
-    swept = span.residual(data)
-    basis = orthonormal_basis(swept[:, :-1], np.sqrt(len(data)))
-    residual = project_out(basis, swept[:, -1])
-    traces = np.zeros(len(random.components))
-    for i, component in enumerate(random.components):
-        if not set(component) <= set(kinds):
-            traces[i] = random.spans.unexplained(component, kinds)
-            traces[i] -= np.sum((random.spans.columns[component].T @ basis) ** 2)
-    return _Residual(float(residual @ residual), len(data) - span.rank - basis.shape[1], traces)
 
 
 def _require_noise(full: _Residual, x: Floats, y: Floats, random: RandomDesign) -> None:

@@ -1,43 +1,60 @@
 """Find the variance parameters that no response could tell apart on a design."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from ..linalg import Floats, project_out
-from ..random_effects import RandomDesign
+from ..random_effects import Effects, RandomDesign
+from .tall import thin_qr
 
 #: A term, and a row and a column of its Ψ.
 Place = tuple[int, int, int]
 #: The places that stand for σ² and φ.
-NOISE, PHI = (-1, 0, 0), (-1, 1, 1)
+NOISE = (-1, 0, 0)
+PHI = (-1, 1, 1)
+
+# Changes cancel if they leave this share of their size. It is wide enough for a kinship matrix that
+# was rounded to four decimals.
+_CANCELLED = 5e-4
 
 
 def unidentified(x: Floats, random: RandomDesign) -> list[Place]:
     """Return the parameters of any change that leaves V the same, once ``x`` is projected out.
 
-    Such a change cancels on every vector, so a few random ones reveal it.
+    Such a change cancels on every vector, so a few random ones reveal it. Each parameter's ∂V is
+    applied to them, and the results are searched for a linear dependence.
     """
-    basis = np.linalg.qr(x)[0]
+    basis, _ = thin_qr(x)
     probes = project_out(basis, np.random.default_rng(0).standard_normal((len(x), 8)))
     zero = random.diagonal(0.0, np.zeros(len(random.components)))
-    noise = replace(zero, scale=1.0, phi=0.5 * (random.times is not None))
+    noise = replace(zero, scale=1.0, phi=0.0 if random.times is None else 0.5)
     changes = {NOISE: random.multiply(noise, probes)}
     if random.times is not None:
         changes[PHI] = random.multiply(replace(noise, phi=0.5001), probes) - changes[NOISE]
     for t, term in enumerate(random.terms):
-        for i, j in np.transpose(np.tril_indices(term.q)).tolist():
+        for i, j, psi in _free_entries(term):
+            covariances = list(zero.covariances)
+            covariances[t] = psi
+            changes[t, i, j] = random.multiply(replace(zero, covariances=covariances), probes)
+
+    units = np.empty((len(changes), probes.size))
+    for unit, change in zip(units, changes.values(), strict=True):
+        unit[:] = project_out(basis, change).ravel() / (np.linalg.norm(change) or 1)
+    values, directions = np.linalg.eigh(units @ units.T)
+    involved = np.linalg.norm(directions[:, values < _CANCELLED**2], axis=1) > 0.01
+    return [place for place, is_involved in zip(changes, involved, strict=True) if is_involved]
+
+
+def _free_entries(term: Effects) -> Iterator[tuple[int, int, Floats]]:
+    """Yield the row and the column of each parameter of a term's Ψ, and Ψ's derivative in it."""
+    if term.structure == "isotropic" and term.q:
+        yield 0, 0, np.eye(term.q)
+        return
+    for i, j in np.transpose(np.tril_indices(term.q)).tolist():
+        with_intercept = term.structure == "any origin" and term.intercept in (i, j)
+        if i == j or term.structure == "unstructured" or with_intercept:
             psi = np.zeros((term.q, term.q))
             psi[i, j] = psi[j, i] = 1
-            if term.structure == "isotropic":
-                psi = np.eye(term.q) * (i == 0)
-            with_intercept = term.structure == "any origin" and term.intercept in (i, j)
-            if psi.any() and (i == j or term.structure == "unstructured" or with_intercept):
-                covariances = [*zero.covariances[:t], psi, *zero.covariances[t + 1 :]]
-                changes[t, i, j] = random.multiply(replace(zero, covariances=covariances), probes)
-
-    units = [project_out(basis, d).ravel() / (np.linalg.norm(d) or 1) for d in changes.values()]
-    _, values, directions = np.linalg.svd(np.column_stack(units), full_matrices=False)
-    # Wide enough for a kinship matrix that was rounded to four decimals.
-    involved = np.linalg.norm(directions[values < 5e-4], axis=0) > 0.01
-    return [place for place, is_involved in zip(changes, involved, strict=True) if is_involved]
+            yield i, j, psi

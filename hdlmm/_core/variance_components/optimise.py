@@ -14,15 +14,18 @@ _ROUGH = 1e-2
 
 
 def derivatives(function: Callable[[Floats], float], point: Floats) -> tuple[Floats, Floats]:
-    """Return the gradient and the Hessian, by central differences."""
-    steps, centre = _STEP * np.eye(len(point)), function(point)
-    up, down = (np.array([function(point + h) for h in sign * steps]) for sign in (1, -1))
-    bends = up + down - 2 * centre
-    hessian = np.diag(bends)
+    """Return the (d,) gradient and the (d, d) Hessian, from d² + d + 1 values around ``point``."""
+    steps = _STEP * np.eye(len(point))
+    centre = function(point)
+    up = np.array([function(point + h) for h in steps])
+    down = np.array([function(point - h) for h in steps])
+    second_differences = up + down - 2 * centre
+    hessian = np.diag(second_differences)
     for i, j in zip(*np.triu_indices(len(point), 1), strict=True):
         both = steps[i] + steps[j]
-        bend = function(point + both) + function(point - both) - 2 * centre
-        hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
+        along_both = function(point + both) + function(point - both) - 2 * centre
+        hessian[i, j] = (along_both - second_differences[i] - second_differences[j]) / 2
+        hessian[j, i] = hessian[i, j]
     return (up - down) / (2 * _STEP), hessian / _STEP**2
 
 
@@ -33,9 +36,23 @@ def newton(
     max_steps: int,
     differentiate: Callable[[Floats], tuple[Floats, Floats]] | None = None,
 ) -> tuple[Floats, bool]:
-    """Minimise in a trust region. Also tell whether a further step would gain little.
+    """Minimise by Newton's method in a trust region.
 
-    ``differentiate`` gives the gradient and the Hessian, where differences would cost too much.
+    Parameters
+    ----------
+    function : callable
+    start : (d,) array
+    precision : float
+        The search stops when a full step is predicted to gain less than this.
+    max_steps : int
+    differentiate : callable, optional
+        Gives the gradient and the Hessian, where differences would cost too much.
+
+    Returns
+    -------
+    point : (d,) array
+    converged : bool
+        Whether a further step would gain little.
     """
     if len(start) == 0:
         return start, True
@@ -73,22 +90,36 @@ def scoring(
 ) -> Floats:
     """Minimise roughly, by Fisher scoring. A step costs one evaluation for each parameter.
 
-    ``curvature`` approximates the Hessian at the point last evaluated. It lacks the bend of the
-    parameters that enter ``squared``, which is all the bend that there is near zero.
+    Parameters
+    ----------
+    function : callable
+    curvature : callable
+        Approximates the (d, d) Hessian. It is called only at the point last evaluated.
+    point : (d,) array
+        The start.
+    squared : (d,) boolean array
+        The parameters that enter through their square. Their second derivative also holds
+        gradient / parameter, which ``curvature`` lacks, and which is all of it near zero.
     """
-    value, gain = function(point), np.inf
+    value = function(point)
+    gain = np.inf
+    small = _STEP / 10
     while len(point) and gain > _ROUGH:
-        hessian, small = curvature(point), _STEP / 10
+        hessian = curvature(point)
         gradient = np.array([function(point + h) - value for h in small * np.eye(len(point))])
         gradient /= small
-        bend = (squared * gradient / np.where(point == 0, np.inf, point)).clip(min=0)
-        step = -np.linalg.solve(hessian + np.diag(bend + 1e-2), gradient)
+        from_squares = np.where(squared, gradient / np.where(point == 0, np.inf, point), 0)
+        step = -np.linalg.solve(hessian + np.diag(from_squares.clip(min=0) + 1e-2), gradient)
         gain = -gradient @ step / 2
         step /= max(np.abs(step).max(), 1)
         while gain > _ROUGH / 100 and (trial := function(point + step)) >= value:
-            step, gain = step / 2, gain / 2
+            step /= 2
+            gain /= 2
         if gain > _ROUGH / 100:
-            point, value, gain = point + step, trial, min(gain, 10 * (value - trial))
+            # A step that gains far less than was predicted ends the search too.
+            gain = min(gain, 10 * (value - trial))
+            point = point + step
+            value = trial
     return point
 
 
@@ -99,5 +130,6 @@ def to_boundary(function: Callable[[Floats], float], point: Floats, tolerance: f
     for k in small:
         trial = np.where(np.arange(len(point)) == k, 0, point)
         if (value := function(trial)) <= best + tolerance:
-            point, best = trial, value
+            point = trial
+            best = value
     return point

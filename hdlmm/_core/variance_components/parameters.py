@@ -9,52 +9,70 @@ from ..random_effects.variances import square_root
 
 # With kinship the noise can vanish. Its share of the variance approaches this, and stays positive.
 _LEAST_NOISE = 1e-6
+# θ is clipped to this size, so that no trial step overflows.
 _LARGEST = 25.0
 
 
 class Parameters:
     """Each Ψ/σ² is LLᵀ, and θ holds asinh of L's free entries, then φ and the background.
 
-    A variance of zero is an ordinary point in θ, so no optimiser needs bounds.
+    L refers to columns of Z with a mean square of 1. φ is tanh of its entry on a grid of times, and
+    otherwise expit of it. A variance of zero is an ordinary point in θ, so no optimiser needs
+    bounds.
     """
 
     def __init__(self, random: RandomDesign) -> None:
         self._random = random
-        squares = np.where(random.mean_squares > 0, random.mean_squares, 1)
-        # The background takes at least half of the noise. That of a working response is known, so
-        # there a floor would add to it instead.
-        self._floor = float(not random.is_working)
-        self._sizes: list[Floats] = []
+        mean_squares = np.where(random.mean_squares > 0, random.mean_squares, 1)
+        # The background's variance is at least σ², so it takes half or more of what the two share.
+        # A working response's σ² is known, so there a floor would add to V instead.
+        self._floor = 0.0 if random.is_working else 1.0
+        #: For each term, the root mean square of each kind's column.
+        self._units: list[Floats] = []
         #: For each term, the entries of L that are free. An isotropic Ψ has its first.
         self.patterns: list[Mask] = []
+        squared: list[bool] = []
         for term, kinds in zip(random.terms, random.kinds, strict=True):
-            sizes, pattern = np.sqrt(squares[list(kinds)]), np.eye(term.q, dtype=bool)
+            units = np.sqrt(mean_squares[list(kinds)])
+            pattern = np.eye(term.q, dtype=bool)
             if term.structure == "isotropic" and term.q:
-                sizes[:], pattern[1:] = np.sqrt(np.mean(sizes**2)), False
+                units[:] = np.sqrt(np.mean(units**2))
+                pattern[1:] = False
             elif term.structure in ("unstructured", "any origin"):
                 pattern = np.tri(term.q, dtype=bool)
-            self._sizes.append(sizes)
+            self._units.append(units)
             self.patterns.append(pattern)
-        squared = [np.eye(len(pattern), dtype=bool)[pattern] for pattern in self.patterns]
-        squared += [np.array([False])] * (random.times is not None)
+            squared.extend(np.eye(term.q, dtype=bool)[pattern])
+        if random.times is not None:
+            squared.append(False)
+        if random.background is not None:
+            squared.append(True)
         #: The entries of θ that are roots of a variance, or of the background above its floor.
-        self.squared = np.concatenate(squared + [np.array([True])] * bool(random.background))
+        self.squared = np.array(squared, dtype=bool)
 
     def variances(self, theta: Floats, sigma: float = 1.0) -> Variances:
         """Return the variances, with the noise at ``sigma`` for the average weight."""
-        random, theta = self._random, theta.clip(-_LARGEST, _LARGEST)
+        random = self._random
+        theta = theta.clip(-_LARGEST, _LARGEST)
         covariances: list[Floats] = []
-        for term, pattern, sizes in zip(random.terms, self.patterns, self._sizes, strict=True):
-            lower, size = np.zeros(pattern.shape), np.count_nonzero(pattern)
-            lower[pattern], theta = np.sinh(theta[:size]), theta[size:]
+        for t, term in enumerate(random.terms):
+            pattern = self.patterns[t]
+            units = self._units[t]
+            n_free = np.count_nonzero(pattern)
+            lower = np.zeros(pattern.shape)
+            lower[pattern] = np.sinh(theta[:n_free])
+            theta = theta[n_free:]
             if term.structure == "isotropic" and term.q:
                 lower = lower[0, 0] * np.eye(term.q)
-            if random.kinship is not None and not covariances:
+            if t == 0 and random.kinship is not None:
                 lower /= np.sqrt(1 + _LEAST_NOISE * lower**2)
-            covariances.append(lower @ lower.T / (sizes[:, None] * sizes))
+            covariances.append(lower @ lower.T / (units[:, None] * units))
         phi = 0.0
         if random.times is not None:
-            phi = (1 - 1e-9) * float((np.tanh if random.links.on_grid else expit)(theta[0]))
+            unbounded = theta[0]
+            phi = (1 - 1e-9) * float(
+                np.tanh(unbounded) if random.links.on_grid else expit(unbounded)
+            )
         background = self._floor + float(np.sinh(theta[-1])) ** 2 if random.background else 0.0
         return Variances(random.mean_weight, covariances, phi, background).times(sigma**2)
 
@@ -63,18 +81,19 @@ class Parameters:
         random = self._random
         parts: list[Floats] = []
         relative = variances.times(random.mean_weight / variances.scale)
-        for psi, pattern, sizes in zip(
-            relative.covariances, self.patterns, self._sizes, strict=True
-        ):
-            root = square_root(psi * np.outer(sizes, sizes))
+        for t, psi in enumerate(relative.covariances):
+            units = self._units[t]
+            # Unlike Cholesky's method, the QR of a root also factors a singular Ψ.
+            root = square_root(psi * np.outer(units, units))
             lower = np.linalg.qr(root.T)[1].T if len(root) else root
             lower = lower * np.where(np.diag(lower) < 0, -1, 1)
             np.fill_diagonal(lower, np.maximum(np.diag(lower), least))
-            if random.kinship is not None and not parts:
+            if t == 0 and random.kinship is not None:
                 lower /= np.sqrt(np.maximum(1 - _LEAST_NOISE * lower**2, 1e-12))
-            parts.append(np.arcsinh(lower[pattern]))
+            parts.append(np.arcsinh(lower[self.patterns[t]]))
         if random.times is not None:
-            parts.append((np.arctanh if random.links.on_grid else logit)([variances.phi]))
+            phi = np.array([variances.phi])
+            parts.append(np.arctanh(phi) if random.links.on_grid else logit(phi))
         if random.background is not None:
             excess = max(relative.background - self._floor, 0)
             parts.append(np.maximum(np.arcsinh([np.sqrt(excess)]), least))
@@ -89,8 +108,10 @@ class Parameters:
         return self.variances(point[:-1], float(np.exp(point[-1])))
 
     def derivatives(self, variances: Variances, x: Floats) -> list[Floats]:
-        """Return (∂V/∂θ_k)·x for each entry of ``with_noise``."""
-        point, step, multiply = self.with_noise(variances), 1e-4, self._random.multiply
+        """Return (∂V/∂θ_k)·x for each entry of ``with_noise``, by central differences."""
+        point = self.with_noise(variances)
+        step = 1e-4
+        multiply = self._random.multiply
         found = [
             (multiply(self.from_noise(point + h), x) - multiply(self.from_noise(point - h), x))
             / (2 * step)

@@ -15,33 +15,54 @@ from .mixedlm import fits_well, run_mixedlm
 def maximum_likelihood(
     x: Floats, y: Floats, random: RandomDesign, settings: Settings, runner: Runner
 ) -> Variances:
-    """Find the optimum, and let MixedLM try to improve on it where MixedLM fits well."""
-    likelihood = Likelihood(x, y, random, restricted=settings.vc_method == "reml")
-    guess = likelihood.first_guess()
-    starts = [guess]
-    if random.times is not None:  # Serial correlation and a random intercept compete.
-        starts.append(replace(guess, phi=guess.phi**0.1))
-        starts.append(replace(guess, phi=-guess.phi if random.links.on_grid else 0.01))
-    if settings.free is not None:
-        starts = []
-    if settings.free is not None or settings.start_params is not None:
-        starts.append(_given_start(likelihood, settings))
+    """Find the optimum from each start, and let MixedLM try to improve on the best.
 
+    ``x``, ``y`` and ``random`` are as in ``Likelihood``.
+    """
+    likelihood = Likelihood(x, y, random, restricted=settings.vc_method == "reml")
+    starts = _starts(likelihood, settings)
     held = held_parameters(likelihood, settings)
     found = [
         likelihood.maximise(start, max_steps=settings.maxiter, held=held)
         for start in runner.track(starts, len(starts), "Optimisers")
     ]
     best = min(found, key=likelihood.deviance)
-    # MixedLM costs more than all the rest, so one of many responses gets it only at need.
+    # MixedLM costs more than all the rest. With many responses, it runs only if the user named an
+    # optimiser or the search has failed.
     is_wanted = not settings.is_one_of_many or settings.method or not best.converged
     if settings.free is None and is_wanted and fits_well(x, random):
-        for start in [best, None] if settings.method else [best]:
-            theirs = run_mixedlm(x, y, random, settings, start)
-            if theirs and likelihood.profile(theirs)[0] < likelihood.deviance(best) - 1e-6:
-                polished = likelihood.maximise(theirs, max_steps=settings.maxiter)
-                best = min(polished, likelihood.profile(theirs)[1], key=likelihood.deviance)
-                best = replace(best, converged=polished.converged)
+        best = _challenged(best, likelihood, settings, start=best)
+        if settings.method:
+            best = _challenged(best, likelihood, settings, start=None)
+    return best
+
+
+def _starts(likelihood: Likelihood, settings: Settings) -> list[Variances]:
+    random = likelihood.random
+    guess = likelihood.first_guess()  # It also refuses variances that are not identified.
+    if settings.free is not None:
+        return [_given_start(likelihood, settings)]
+    starts = [guess]
+    if random.times is not None:  # Serial correlation and a random intercept compete.
+        starts.append(replace(guess, phi=guess.phi**0.1))
+        starts.append(replace(guess, phi=-guess.phi if random.links.on_grid else 0.01))
+    if settings.start_params is not None:
+        starts.append(_given_start(likelihood, settings))
+    return starts
+
+
+def _challenged(
+    best: Variances, likelihood: Likelihood, settings: Settings, start: Variances | None
+) -> Variances:
+    """Return ``best``, unless MixedLM finds a lower deviance from ``start``."""
+    theirs = run_mixedlm(likelihood.x, likelihood.y, likelihood.random, settings, start)
+    if theirs is None:
+        return best
+    deviance, rescaled = likelihood.profile(theirs)
+    if deviance < likelihood.deviance(best) - 1e-6:
+        polished = likelihood.maximise(theirs, max_steps=settings.maxiter)
+        better = min(polished, rescaled, key=likelihood.deviance)
+        return replace(better, converged=polished.converged)
     return best
 
 
@@ -49,9 +70,10 @@ def held_parameters(likelihood: Likelihood, settings: Settings) -> Mask | None:
     """Mark the entries of θ that MixedLM's ``free`` holds at their start."""
     if settings.free is None:
         return None
-    patterns, (cov_re, vcomp) = likelihood.parameters.patterns, settings.free
-    held = np.zeros(len(likelihood.parameters.of(_given_start(likelihood, settings))), dtype=bool)
-    given = np.concatenate([cov_re[patterns[0]], vcomp]) == 0
+    parameters = likelihood.parameters
+    cov_re, vcomp = settings.free
+    held = np.zeros(len(parameters.squared), dtype=bool)
+    given = np.concatenate([cov_re[parameters.patterns[0]], vcomp]) == 0
     held[: len(given)] = given
     return held
 

@@ -1,0 +1,78 @@
+"""The quick routes through the random effects give what the plain ones do."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from hdlmm._core.linalg import orthonormal_basis, project_out
+from hdlmm._core.random_effects import Covariance, Effects, RandomDesign, Variances
+from hdlmm._core.random_effects.first_stage import RecentStages
+from hdlmm._core.variance_components.henderson import degrees_of_freedom, residual_dof
+from hdlmm._core.variance_components.tall import ColumnSpace, thin_qr
+
+N = 1200
+
+
+@pytest.fixture
+def crossed(rng):
+    """Raters, items with a slope, and sections of items."""
+    raters = np.arange(N) % 200
+    items = rng.permutation(N) % 70
+    ones = np.ones((N, 1))
+    terms = [
+        Effects.by_level(raters, ones, 200),
+        Effects.by_level(items, np.column_stack([ones, rng.standard_normal(N)]), 70),
+        Effects.by_level(items % 5, ones, 5),
+    ]
+    return RandomDesign(raters, terms, further={1: items, 2: items % 5})
+
+
+def test_a_crossed_span_has_the_rank_and_residual_of_least_squares(crossed, rng):
+    z = np.hstack([term.z.toarray() for term in crossed.terms])
+    basis = orthonormal_basis(z, 1.0)
+    x = rng.standard_normal((N, 2))
+    span = crossed.spans.of((0, 1, 2, 3))
+    assert span.rank == basis.shape[1]
+    assert_allclose(span.residual(x), project_out(basis, x), atol=1e-10)
+    assert residual_dof(x, crossed) == degrees_of_freedom(x, crossed)[0] == N - span.rank - 2
+
+
+def test_only_a_finer_factor_absorbs_another(crossed):
+    pairs = [(a, b) for a in range(4) for b in range(4) if a != b]
+    assert [(a, b) for a, b in pairs if crossed.spans.absorbs((a,), (b,))] == [(1, 3)]
+
+
+def test_reused_stages_give_the_inverse_of_each_covariance(crossed, rng):
+    recent = RecentStages(crossed)
+    x = rng.standard_normal((N, 2))
+    for blocked, psi in [
+        (1.0, [[1, 0.3], [0.3, 0.5]]),
+        (1.0, [[2, 0], [0, 0]]),
+        (0.5, [[2, 0], [0, 1]]),
+        (1.0, [[0, 0], [0, 0]]),
+    ]:
+        variances = Variances(0.7, [np.array([[blocked]]), np.array(psi, float), np.eye(1)])
+        solved = Covariance(crossed, variances, recent).solve(x)
+        assert_allclose(crossed.multiply(variances, solved), x, atol=1e-9)
+
+
+def test_new_weights_keep_the_elimination_and_new_terms_do_not(crossed):
+    working = crossed.reweighted(np.linspace(1, 2, N))
+    assert working.elimination is crossed.elimination
+    assert working.with_terms(crossed.terms[:1]).elimination.crossed == []
+
+
+@pytest.mark.parametrize("apart", [1, 1e-4, 1e-9, 0])
+@pytest.mark.parametrize("size", [1, 1e-6, 1e-8, 1e-16, 0])
+def test_tall_bases_are_exact_however_collinear_or_small_the_columns(apart, size, rng):
+    x = rng.standard_normal((N, 4))
+    x[:, 1] = x[:, 0] + apart * x[:, 1]
+    x[:, 2] *= size
+    y = rng.standard_normal(N)
+    expected = orthonormal_basis(x, np.sqrt(N))
+    space = ColumnSpace(x, np.sqrt(N))
+    assert space.rank == expected.shape[1]
+    assert_allclose(space.residual(y), project_out(expected, y), atol=1e-10)
+    basis, triangle = thin_qr(x)
+    assert_allclose(basis.T @ basis, np.eye(4), atol=1e-12)
+    assert_allclose(basis @ triangle, x, atol=1e-12)
