@@ -63,13 +63,19 @@ class Span:
         return self._basis.coordinates(self._crossed)
 
     def residual(self, x: Floats) -> Floats:
-        """Project the span out of ``x``."""
-        x = x - self._basis.expand(self._basis.coordinates(x))
-        if self._crossed is None:
-            return x
-        weights = self._gram_factor.weights
-        fitted = self._crossed @ (weights @ (weights.T @ (self._crossed.T @ x)))
-        return x - fitted + self._basis.expand(self._basis.coordinates(fitted))
+        """Project the span out of the (N,) or (N, k) ``x``."""
+        residual = self._outside_blocks(x)
+        if self._crossed is not None:
+            weights = self._gram_factor.weights
+            effects = weights @ (weights.T @ (self._crossed.T @ residual))
+            residual -= self._outside_blocks(self._crossed @ effects)
+        return residual
+
+    def _outside_blocks(self, x: Floats) -> Floats:
+        """Return (I − UUᵀ)·x, in one new array."""
+        residual = self._basis.expand(-self._basis.coordinates(x))
+        residual += x
+        return residual
 
     def explained(self, z: sparse.csr_array) -> float:
         """Return the squared norm of the projection of ``z``."""
