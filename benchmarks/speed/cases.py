@@ -4,14 +4,15 @@ import importlib.util
 import resource
 from collections.abc import Callable, Iterator
 from functools import partial
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdlmm import HDMixedLM, hdmixedlm
+from hdlmm import HDMixedLM, datasets, genetics, hdmixedlm
 
-from ..common import UnavailableError, read_mice, read_shared, standardised_kinship
+from ..common import SHARED, UnavailableError, read_mice, read_shared, standardised_kinship
 from .against_gemma import families, hdl
 from .against_r import features, insteval, logistic
 from .measure import (
@@ -203,6 +204,35 @@ def sets() -> Iterator[Row]:
     yield "… N = 1,600, p = 90", "≤ 3", f"{time / unit:.1f} times the fit", detail
 
 
+def _fit_and_score(model: HDMixedLM, by: str | pd.Series) -> tuple[float, float]:
+    """Time a new fit and its first group test, which so pays for any factorisation."""
+    start = perf_counter()
+    result = model.fit(estimator="gls")
+    fitted = perf_counter()
+    result.group_test(by=by, method="score")
+    return fitted - start, perf_counter() - fitted
+
+
+def regions() -> Iterator[Row]:
+    folder = SHARED / "data" / "upstream"
+    if not (folder / "mice.RData").exists():
+        raise UnavailableError(f"mice.RData is not in {folder}")
+    traits, markers = datasets.load_mice(folder)
+    kinship = genetics.marker_kinship(markers)
+    names = markers.info.index
+    windows = pd.Series(np.arange(len(names)) * 500 // len(names), names)
+    groupings = {
+        ("score tests of 20 mouse chromosomes, HDL with kinship", "≤ 2"): "chromosome",
+        ("… of 500 windows", "≤ 5"): windows,
+    }
+    for (name, target), by in groupings.items():
+        model = hdmixedlm(
+            "Biochem.HDL ~ . + GENDER + (1 | cage)", traits, features=markers, kinship=kinship
+        )
+        unit, time = _fit_and_score(model, by)
+        yield name, target, f"{time / unit:.1f} times the fit", f"{time:.1f} s; fit {unit:.1f} s"
+
+
 def _westfall_young(model: HDMixedLM) -> object:
     return model.fit().adjust_pvalues("westfall-young")
 
@@ -271,7 +301,7 @@ CASES = {
     case.__name__: case
     for cases in [
         (riboflavin, wide, mice, lasso, genome, adjustment, sets, tall, reml),
-        (insteval, logistic, hdl, families, features, many, relatives),
+        (insteval, logistic, hdl, families, features, many, relatives, regions),
     ]
     for case in cases
 }
