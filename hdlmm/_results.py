@@ -10,6 +10,7 @@ import pandas as pd
 from statsmodels.base.model import Results
 
 from ._core.fit import Fit
+from ._core.inference.allowances import release
 from ._core.linalg import Floats
 from ._data.labels import ColumnSpec
 from ._data.study import Study
@@ -528,9 +529,10 @@ class HDMixedLMResults(MixedLMNames, Results):
     def remove_data(self) -> None:
         """Free the rows. Tests, summaries and predictions for new rows still work.
 
-        The model that was fitted is not changed; ``result.model`` becomes a copy without data.
+        The model that was fitted is not changed; ``result.model`` becomes a copy without data. A
+        fit whose columns were too many to hold keeps them as stored, since its tests need them.
         """
-        np.asarray(self._fit.estimates.allowance)  # Deferred ones hold a copy of the columns.
+        release(self._fit.estimates.allowance)
         self.model = self.model._from_study(replace(self.model._study, observations=None))
 
     def save(self, fname: File, remove_data: bool = False) -> None:

@@ -22,6 +22,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._core.columns.arrays import ArrayStorage
+from .._core.columns.bed import Packed
+from .._core.columns.factor import Mapped
+from .._core.columns.matrix import Matrix, Part
+from .._core.columns.sparse_storage import SparseStorage
+from .._core.columns.streamed import Streamed
 from .._core.design.keeping import ColumnRoles
 from .._core.design.terms import Term
 from .._core.diagnostics.findings import Checks
@@ -30,6 +36,7 @@ from .._core.fit import Fit, FittedTerm, Slope
 from .._core.inference.allowances import Deferred
 from .._core.inference.clustered import Clustered
 from .._core.inference.estimates import Estimates
+from .._core.inference.maxima import Maxima, Pending
 from .._core.inference.satterthwaite import Satterthwaite
 from .._core.inference.stand_ins import StandIns, StandInTable
 from .._core.random_effects import Effects
@@ -45,10 +52,21 @@ from .encoded import make_array, make_record
 
 FORMAT_VERSION = 4
 
+#: By the identity of what has been converted: that itself, which keeps it alive, and the outcome.
+Shared = dict[int, tuple[Any, Any]]
+
 #: For each older version, what turns its state into that of the next.
 _MIGRATIONS = {1: version1.upgrade, 2: version2.upgrade, 3: version3.upgrade}
 
 _RECORDS: dict[str, type] = {
+    "array_storage": ArrayStorage,
+    "mapped": Mapped,
+    "matrix": Matrix,
+    "packed": Packed,
+    "part": Part,
+    "pending": Pending,
+    "sparse_storage": SparseStorage,
+    "streamed": Streamed,
     "clustered": Clustered,
     "coded_factor": CodedFactor,
     "coding": Coding,
@@ -79,7 +97,9 @@ _SCALARS = (str, bytes, bool, int, float, type(None))
 
 def to_state(**parts: Any) -> dict[str, Any]:
     """Return the state of these named parts."""
-    return {"format_version": FORMAT_VERSION, **{k: _encode(v) for k, v in parts.items()}}
+    shared: Shared = {}
+    encoded = {name: _encode(part, shared) for name, part in parts.items()}
+    return {"format_version": FORMAT_VERSION, **encoded}
 
 
 def from_state(state: dict[str, Any]) -> dict[str, Any]:
@@ -91,41 +111,55 @@ def from_state(state: dict[str, Any]) -> dict[str, Any]:
         )
     for version in range(state["format_version"], FORMAT_VERSION):
         state = _MIGRATIONS[version](state)
-    return {name: _decode(value) for name, value in state.items()}
+    shared: Shared = {}
+    return {name: _decode(value, shared) for name, value in state.items()}
 
 
-def _encode(value: Any) -> Any:
+def _encode(value: Any, shared: Shared | None = None) -> Any:
     """Scalars and lists stand for themselves. Anything else becomes a tuple (tag, …)."""
     if type(value) in _SCALARS:
         return value
     if isinstance(value, list):
-        return [_encode(item) for item in value]
+        return [item if type(item) in _SCALARS else _encode(item, shared) for item in value]
     if type(value) in _TAGS:
-        return _encode_record(value)
+        return _encode_record(value, {} if shared is None else shared)
     if isinstance(value, tuple | range):
         return ("tuple", _encode(list(value)))
     if isinstance(value, dict):
         return ("dict", _encode(list(value)), _encode(list(value.values())))
     if isinstance(value, Deferred):
-        return _encode(np.asarray(value))
+        if (pending := value.maxima.pending) is None:
+            return _encode(np.asarray(value))
+        fields = {"weights": _encode(value.weights), "pending": _encode(pending, shared)}
+        return make_record("deferred", fields)
     if isinstance(value, np.datetime64):
         return _encode(pd.Timestamp(value))
     if isinstance(value, np.generic):
         return float(value) if isinstance(value, np.floating) else value.item()
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiubU":
-        return make_array(value.astype(float, copy=False) if value.dtype.kind == "f" else value)
+        is_portable = value.dtype.kind != "f" or value.dtype.itemsize <= 8
+        return make_array(value if is_portable else value.astype(float))
+    if isinstance(value, sparse.csc_array):
+        return ("transposed", _encode(value.T))
     if isinstance(value, sparse.csr_array):
         parts = [value.data, value.indices, value.indptr]
         return ("sparse", _encode(parts), list(map(int, value.shape)))
     return _encode_label(value)
 
 
-def _encode_record(record: Any) -> Any:
-    fields = {}
-    for field in dataclasses.fields(record):
-        encode = _encode_scope if isinstance(record, Encoder) and field.name == "scope" else _encode
-        fields[field.name] = encode(getattr(record, field.name))
-    return make_record(_TAGS[type(record)], fields)
+def _encode_record(record: Any, shared: Shared) -> Any:
+    """A record that is met again gives the same tuple, which a pickle then holds once."""
+    if id(record) not in shared:
+        source = record.in_memory() if isinstance(record, Matrix) else record
+        fields = {}
+        for field in dataclasses.fields(source):
+            value = getattr(source, field.name)
+            if isinstance(record, Encoder) and field.name == "scope":
+                fields[field.name] = _encode_scope(value)
+            elif field.metadata.get("saved", True):
+                fields[field.name] = _encode(value, shared)
+        shared[id(record)] = record, make_record(_TAGS[type(record)], fields)
+    return shared[id(record)][1]
 
 
 def _encode_label(value: Any) -> Any:
@@ -224,14 +258,27 @@ def _decode_index(labels: list[Any], names: list[Any]) -> pd.Index:
     return pd.Index(_decode(labels), name=_decode(names[0]), tupleize_cols=False)
 
 
-def _decode(value: Any) -> Any:
+def _decode(value: Any, shared: Shared | None = None) -> Any:
     if isinstance(value, list):
-        return [_decode(item) for item in value]
-    return _DECODERS[value[0]](*value[1:]) if isinstance(value, tuple) else value
+        return [_decode(item, shared) for item in value]
+    if not isinstance(value, tuple):
+        return value
+    if value[0] != "record":
+        return _DECODERS[value[0]](*value[1:])
+    shared = {} if shared is None else shared
+    if id(value) not in shared:
+        fields = {name: _decode(field, shared) for name, field in value[2].items()}
+        build = _resume if value[1] == "deferred" else _RECORDS[value[1]]
+        shared[id(value)] = value, build(**fields)
+    return shared[id(value)][1]
+
+
+def _resume(weights: sparse.csr_array, pending: Pending) -> Deferred:
+    return Deferred(weights, Maxima.resumed(pending))
 
 
 _DECODERS: dict[str, Callable[..., Any]] = {
-    "record": lambda tag, fields: _RECORDS[tag](**{k: _decode(v) for k, v in fields.items()}),
+    "transposed": lambda matrix: _decode(matrix).T,
     "tuple": lambda items: tuple(_decode(items)),
     "dict": lambda keys, values: dict(zip(_decode(keys), _decode(values), strict=True)),
     "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),

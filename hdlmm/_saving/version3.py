@@ -11,6 +11,7 @@ from .encoded import (
     make_record,
     make_tuple,
     map_records,
+    read_array,
 )
 
 #: For each record, what the absence of a field means.
@@ -99,4 +100,15 @@ def upgrade(state: State) -> State:
 
 
 def _with_defaults(name: str, fields: Fields) -> Encoded:
-    return make_record(name, _DEFAULTS.get(name, {}) | fields)
+    fields = _DEFAULTS.get(name, {}) | fields
+    if name == "observations":
+        fields["exog"] = _as_matrix(fields["exog"])
+    return make_record(name, fields)
+
+
+def _as_matrix(exog: Encoded) -> Encoded:
+    """Version 3 held the fixed effects as one array, with its gaps already filled."""
+    storage = make_record("array_storage", {"values": exog, "missing": None})
+    positions = make_array(np.arange(read_array(exog).shape[1]))
+    part = make_record("part", {"storage": storage, "positions": positions})
+    return make_record("matrix", {"parts": [part], "gaps": None, "fill": None})

@@ -70,3 +70,9 @@ def tighten(allowances: Allowances, index: Indices, known: Floats) -> bool:
         return False
     moved = allowances.maxima.advance(np.unique(allowances.weights[index].indices))
     return moved or bool(np.any(least(allowances)[index] > known[index]))
+
+
+def release(allowances: Allowances) -> None:
+    """Compute those that hold a copy of the columns, which frees it. Streamed ones hold none."""
+    if isinstance(allowances, Deferred) and allowances.maxima.pending is None:
+        np.asarray(allowances)

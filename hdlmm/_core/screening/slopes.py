@@ -8,7 +8,7 @@ from ..design.standardise import Design
 from ..linalg import Floats, Indices, blocks
 from ..random_effects import Effects, RandomDesign
 from ..settings import LEVEL
-from ..variance_components.henderson import degrees_of_freedom
+from ..variance_components.henderson import residual_dof
 from ..whitened import WhitenedDesign
 
 
@@ -39,7 +39,7 @@ def widens(random: RandomDesign, larger: RandomDesign) -> bool:
 
 def leaves_noise(x: Floats, random: RandomDesign) -> bool:
     """Tell whether a tenth of the rows remain for the noise."""
-    return bool(degrees_of_freedom(x, random)[0] >= len(x) / 10)
+    return bool(residual_dof(x, random) >= len(x) / 10)
 
 
 def screenable(selected: WhitenedDesign, columns: Indices) -> Indices:
