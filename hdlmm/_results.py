@@ -18,7 +18,7 @@ from ._hypotheses.answers import ContrastTests, JointTest, TermTests
 from ._hypotheses.descriptions import described
 from ._hypotheses.groups import Groups, Method, check_method
 from ._hypotheses.pairwise import pairwise
-from ._hypotheses.signal_sets import effects_table, signal_sets
+from ._hypotheses.signal_sets import effects_table, require_own_sets, signal_sets
 from ._hypotheses.tester import Tester
 from ._hypotheses.trees import HierarchicalTest
 from ._mixedlm import MixedLMNames
@@ -514,6 +514,7 @@ class HDMixedLMResults(MixedLMNames, Results):
             How many of the most significant columns to show, if ``columns`` is not given.
         """
         if isinstance(columns, pd.DataFrame):
+            require_own_sets(columns, self._fit)
             return Excerpt(self, partial(effects_table, columns))
         if columns is None:
             positions = leading_columns(self._fit, self._tester, top)

@@ -104,6 +104,12 @@ class Groups:
                 f"by lists {quoted(by.index[by.index.duplicated()].unique())} more than once. For "
                 "groups that overlap, pass a dict of each group's members in place of by."
             )
+        if by.dtype == object and not all(isinstance(value, Hashable) for value in by):
+            raise TypeError(
+                "by takes one group for each feature, but holds lists. If those are each group's "
+                "members, pass the dict as the first argument, without by."
+            )
+        self._report_kept(by)
         labels = by.reindex(self._feature_names(columns, by.index))
         if (lacking := is_blank(labels)).any():
             raise ValueError(
@@ -115,6 +121,18 @@ class Groups:
         members = np.split(columns[np.argsort(codes, kind="stable")], np.bincount(codes).cumsum())
         return dict(zip(names.tolist(), members, strict=False))
 
+    def _report_kept(self, by: pd.Series) -> None:
+        """Name the columns that have a group, and are adjusted for instead."""
+        kept = np.setdiff1d(self._fit.kept, np.union1d(self._fit.covariates, self.screened))
+        labels = by.reindex(self._feature_names(kept.astype(np.intp), by.index))
+        if len(grouped := labels.index[~is_blank(labels)].unique()):
+            warn(
+                f"{quoted(grouped)} are kept in the model, so each group is tested beside them, "
+                "and none holds them. To test them with their groups, pass a dict of each group's "
+                "members in place of by.",
+                UntestedColumnsWarning,
+            )
+
     def _feature_names(self, columns: Indices, known: pd.Index) -> list[str]:
         """A column such as "m0[T.True]" or "m0:age" goes by its feature, unless it is listed."""
         names, sources = self._study.labels.names(columns), self._study.labels.sources
@@ -123,6 +141,12 @@ class Groups:
     def one(self, spec: ColumnSpec | None, method: Method | None) -> JointTest:
         """Test one group, or all the screened columns."""
         labels = self._study.labels
+        is_by_name = isinstance(spec, pd.Series) and spec.index.isin(labels.columns).any()
+        if is_by_name and not pd.Series(spec).isin(labels.columns).all():
+            raise ValueError(
+                "The Series is indexed by the columns' names, so its values seem to be their "
+                "groups. Pass it as by=, or pass a list of one group's members."
+            )
         columns = self.screened if spec is None else np.sort(labels.require(spec, "The set"))
         if method != "score":
             test = self._tester.one_set(columns, self._n_draws, self._seed)
@@ -131,6 +155,8 @@ class Groups:
             return test
         if len(columns) == 0:
             raise ValueError("The set is empty. Name at least one column.")
+        if columns.tolist() == [self._fit.intercept]:
+            raise ValueError("The intercept is in every null model, and has no score. Use t_test.")
         (found,) = self.by_score([columns])
         if found.lead < 0:
             raise ValueError(
@@ -203,18 +229,23 @@ class Groups:
         names: dict[int, str] = {}
         if tree is not None and by is not None:
             raise ValueError("tree and by both say what the clusters are. Pass only one.")
+        family = tester.family
+        if method == "score":  # Scores need no estimates, and so reach beyond the targets.
+            idle = [*self._fit.aliases, *self._fit.covariates]
+            family = np.setdiff1d(np.arange(len(tester.slots)), np.array(idle, dtype=np.intp))
+            family = family[family != self._fit.intercept]
         if by is not None:
-            tree, names = halve_groups(tester, self.read(by))
+            tree, names = halve_groups(family, self.read(by))
         elif tree is not None:
-            tree, names = read_tree(tester, tree)
+            tree, names = read_tree(tester, family, tree)
         else:
-            tree = cluster_columns(tester, self._study.data.exog)
+            tree = cluster_columns(family, self._study.data.exog)
         fragile = set()
 
-        def test_cluster(slots: Indices) -> tuple[float, float]:
+        def test_cluster(columns: Indices) -> tuple[float, float]:
             if method != "score":
-                return tester.cluster(slots, alpha, self._n_draws, self._seed)
-            (found,) = self.by_score([np.sort(tester.estimates.columns[slots])], alpha)
+                return tester.cluster(columns, alpha, self._n_draws, self._seed)
+            (found,) = self.by_score([columns], alpha)
             if found.fragile:
                 fragile.add(frozenset(self._study.labels.names(found.tested)))
             return float(np.nan_to_num(found.pvalue, nan=1)), 0.0
@@ -297,6 +328,7 @@ class Groups:
                 clusters,
                 lambda: refitting.omitted,
                 at_null=key.is_everything,
+                bias_bound=self._fit.settings.bias_bound,
             )
             self._scoring = {key: (refitting, scorer)}
         return self._scoring[key]

@@ -1,6 +1,7 @@
 """Signal sets, with names."""
 
 import textwrap
+import zlib
 from collections.abc import Hashable
 from dataclasses import astuple
 from typing import Any
@@ -23,8 +24,8 @@ _OWN_COLUMNS = [
     *["coef", "std_err", "ci_lower", "ci_upper", "probability"],
     *["odds_ratio", "odds_ratio_lower", "odds_ratio_upper"],
 ]
-#: The keys in ``attrs`` for the level of the intervals, and for each lead's ``Effect``.
-_ALPHA, _EFFECTS = "hdlmm.alpha", "hdlmm.effects"
+#: The keys in ``attrs`` for the level of the intervals, each lead's ``Effect``, and their fit.
+_ALPHA, _EFFECTS, _ORIGIN = "hdlmm.alpha", "hdlmm.effects", "hdlmm.origin"
 
 
 class SignalSets(pd.DataFrame):
@@ -74,6 +75,22 @@ def effect_in_words(sets: pd.DataFrame, number: Hashable) -> str:
     effect, lower, upper = sets.loc[number, columns]
     level = f"{100 * (1 - sets.attrs[_ALPHA]):g}% " if _ALPHA in sets.attrs else ""
     return f"{name} {effect:.3g}, {level}interval {lower:.3g} to {upper:.3g}."
+
+
+def require_own_sets(sets: pd.DataFrame, fit: Fit) -> None:
+    """Refuse the sets of another fit, which would be shown under this one's response and size."""
+    if sets.empty:
+        raise ValueError(
+            "There are no sets to show, and a table needs a row. Leave this model out."
+        )
+    if sets.attrs.get(_ORIGIN, _fingerprint(fit)) != _fingerprint(fit):
+        raise ValueError(
+            "These sets are another result's. Call excerpt on the one that found them."
+        )
+
+
+def _fingerprint(fit: Fit) -> int:
+    return zlib.crc32(fit.refit_coef.tobytes())
 
 
 def effects_table(sets: pd.DataFrame, alpha: float) -> pd.DataFrame:
@@ -136,10 +153,11 @@ def signal_sets(
     table |= zip(["coef", "std_err", "ci_lower", "ci_upper"], effects.T, strict=True)
     table["probability"] = pd.Series([one.probabilities for one in found], dtype=object)
     if study.event is not None:
-        ratios = np.exp(effects[:, [0, 2, 3]].clip(max=700))
+        ratios = np.exp(np.where(effects > 700, np.inf, effects))[:, [0, 2, 3]]
         table |= zip(["odds_ratio", "odds_ratio_lower", "odds_ratio_upper"], ratios.T, strict=True)
     sets = SignalSets(described(pd.DataFrame(table), study, table["lead"]))
     sets.attrs[_ALPHA] = alpha
+    sets.attrs[_ORIGIN] = _fingerprint(fit)
     sets.attrs[_EFFECTS] = {
         names[0]: astuple(one.effect) for names, one in zip(members, found, strict=True)
     }
@@ -152,5 +170,12 @@ def _note(found: SignalSet, study: Study, fit: Fit, tester: Tester, alpha: float
         note = f"The lead is no discovery: it {tester.why_no_discovery(lead, alpha)}."
     if pair := study.labels.names(fit.checks.stand_in_pairs.get(lead, [])):
         note += f" {pair[0]!r} with {pair[1]!r} fits about as well, and may hold the effect."
+    if found.widths[0] > 1:
+        note += (
+            f" It is one of {found.widths[0]} columns of a term, which share their probability, "
+            "and the effect is its own."
+        )
+    if found.effect.is_unbounded:
+        note += " It separates the outcomes, so its effect has no bound, and a prior sizes it."
     hidden = " The set may owe to a hidden factor: compare with hidden_factors='auto'."
     return note + hidden * found.hidden

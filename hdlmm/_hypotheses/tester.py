@@ -36,6 +36,7 @@ class Tester:
         self.estimates, self.labels, self.intercept = estimates, labels, intercept
         self.stand_ins, self._aliases = fit.checks.stand_ins, fit.aliases
         self._is_whole = fit.is_whole
+        self._preferred = {intercept, *fit.covariates, *([] if fit.is_whole else fit.kept)}
         #: Each column's place among the estimates, or −1.
         self.slots = np.full(len(labels.columns), -1)
         self.slots[estimates.columns] = np.arange(len(estimates.columns))
@@ -68,9 +69,12 @@ class Tester:
 
     @cached_property
     def twins(self) -> dict[int, int]:
-        """Each exact copy, with the column that was estimated in its place."""
+        """Each exact copy, with the column that was estimated in its place.
+
+        A copy of a kept column has none. To keep a column is to say that the effect is its own.
+        """
         repeats = {j: parts[0] for j, parts in self._aliases.items() if len(parts) == 1}
-        return {j: twin for j, twin in repeats.items() if twin != self.intercept}
+        return {j: twin for j, twin in repeats.items() if twin not in self._preferred}
 
     def through_twins(self, columns: Indices) -> tuple[Indices, Indices]:
         """Return the estimable columns that stand for these, and those that none stands for."""
@@ -215,9 +219,10 @@ class Tester:
         null = [f"{name} = 0" for name in self.labels.names(tested)]
         return self._joint(estimates, null, n_draws, seed)
 
-    def cluster(self, slots: Indices, alpha: float, n_draws: int, seed: int) -> tuple[float, float]:
+    def cluster(
+        self, columns: Indices, alpha: float, n_draws: int, seed: int
+    ) -> tuple[float, float]:
         """Return a cluster's p-value, and the least that stand-ins outside it allow."""
-        columns = self.estimates.columns[slots]
         estimates = self._as_set(columns)
         pvalue = maximum_test(estimates, n_draws, seed)[1]
         inside = np.concatenate([columns, self._copies_inside(columns)])

@@ -58,36 +58,36 @@ class HierarchicalTest:
         return "\n".join(lines)
 
 
-def cluster_columns(tester: Tester, exog: Matrix) -> Tree:
-    """Build the default tree over the tested columns."""
-    family = tester.family
+def cluster_columns(family: Indices, exog: Matrix) -> Tree:
+    """Build the default tree over the columns that can be tested."""
     if len(family) == 0:
         raise ValueError("The model has only an intercept, so there are no columns to cluster.")
     if len(family) > MAX_CLUSTERED_COLUMNS:
         raise ValueError(
             f"Clustering {len(family):,} columns is over the limit of {MAX_CLUSTERED_COLUMNS:,}. "
-            "Pass your own tree, such as chromosomes and windows, or fit with fewer targets."
+            "Pass your own tree, such as chromosomes and windows, or by."
         )
     require_memory(8.0 * len(family) ** 2, "Clustering the columns", "Pass your own tree.")
-    return Tree.from_linkage(tester.slots[family], correlation_linkage(exog[:, family]))
+    return Tree.from_linkage(family, correlation_linkage(exog[:, family]))
 
 
-def read_tree(tester: Tester, given: Any) -> tuple[Tree, dict[int, str]]:
+def read_tree(tester: Tester, family: Indices, given: Any) -> tuple[Tree, dict[int, str]]:
     """Read a SciPy linkage matrix, or nested lists and dicts; return the names of its nodes too."""
-    slots = np.where(np.isin(np.arange(len(tester.slots)), tester.family), tester.slots, -1)
+    as_leaf = np.full(len(tester.slots), -1)
+    as_leaf[family] = family
     if isinstance(given, np.ndarray) and given.dtype.kind == "f":
-        covariates = np.flatnonzero(np.arange(len(slots)) != tester.intercept)
-        for columns in (covariates, tester.family):
+        covariates = np.flatnonzero(np.arange(len(as_leaf)) != tester.intercept)
+        for columns in (covariates, tester.family, family):
             if given.shape == (len(columns) - 1, 4) and is_valid_linkage(given):
-                return Tree.from_linkage(slots[columns], given), {}
+                return Tree.from_linkage(as_leaf[columns], given), {}
         raise ValueError(
             f"tree is not a linkage matrix of the model's {len(covariates):,} columns, without the "
             f"intercept, or of the {len(tester.family):,} that were tested. Cluster one of those."
         )
-    return _read_nested(tester, slots, given)
+    return _read_nested(tester, as_leaf, given)
 
 
-def _read_nested(tester: Tester, slots: Indices, given: Any) -> tuple[Tree, dict[int, str]]:
+def _read_nested(tester: Tester, as_leaf: Indices, given: Any) -> tuple[Tree, dict[int, str]]:
     columns: list[int] = []
     nodes: list[list[int]] = []
     names: dict[int, str] = {}
@@ -117,10 +117,12 @@ def _read_nested(tester: Tester, slots: Indices, given: Any) -> tuple[Tree, dict
             f"tree holds {quoted(tester.labels.names(repeated))} more than once. Its clusters "
             "must not overlap; test overlapping sets with group_test."
         )
-    if not (slots[leaves] >= 0).any():
+    if not (as_leaf[leaves] >= 0).any():
         raise ValueError("tree holds no column that was tested. Name columns that have p-values.")
-    tested = set(leaves[slots[leaves] >= 0].tolist())
-    left_out = [j for j in leaves[slots[leaves] < 0].tolist() if tester.twins.get(j) not in tested]
+    tested = set(leaves[as_leaf[leaves] >= 0].tolist())
+    left_out = [
+        j for j in leaves[as_leaf[leaves] < 0].tolist() if tester.twins.get(j) not in tested
+    ]
     if untested := tester.labels.names(left_out):
         warn(
             f"The tree's tests leave out {quoted(untested)}: the intercept, aliased columns and "
@@ -134,17 +136,19 @@ def _read_nested(tester: Tester, slots: Indices, given: Any) -> tuple[Tree, dict
     heights = np.zeros(len(nodes))
     for i, children in enumerate(nodes):
         heights[i] = 1 + max((heights[-1 - child] for child in children if child < 0), default=0)
-    tree = Tree(slots[leaves], [list(map(number, children)) for children in nodes], heights)
+    tree = Tree(as_leaf[leaves], [list(map(number, children)) for children in nodes], heights)
     return tree, {number(node): name for node, name in names.items()}
 
 
-def halve_groups(tester: Tester, groups: Mapping[Hashable, Indices]) -> tuple[Tree, dict[int, str]]:
+def halve_groups(
+    family: Indices, groups: Mapping[Hashable, Indices]
+) -> tuple[Tree, dict[int, str]]:
     """Put the groups under one root, and halve each in the columns' order, down to single ones."""
-    tested = {name: tester.tested(columns) for name, columns in groups.items()}
+    tested = {name: np.intersect1d(columns, family) for name, columns in groups.items()}
     tested = {name: columns for name, columns in tested.items() if len(columns)}
     if not tested:
         raise ValueError("by holds no column that was tested. Fit with other targets.")
-    leaves = tester.slots[np.concatenate(list(tested.values()))]
+    leaves = np.concatenate(list(tested.values()))
     nodes: list[list[int]] = []
     heights: list[float] = []
 
@@ -172,7 +176,7 @@ def run_hierarchy(
     """Test the tree as ``descend`` does, and label the outcome."""
     tested = descend(test_cluster, tree, alpha)
     refined = {test.parent for test in tested if test.pvalue <= alpha}
-    members = [_with_copies(tester, tester.estimates.columns[test.members]) for test in tested]
+    members = [_with_copies(tester, test.members) for test in tested]
     rows = [
         {
             "name": names.get(test.node, ""),

@@ -186,3 +186,44 @@ def test_some_riboflavin_gene_matters():
     data = read_shared("data/riboflavin71.csv.xz")
     model = hdmixedlm("q_RIBFLV ~ . - sample - time + (1 | group)", data)
     assert model.fit(estimator="gls").group_test(method="score").pvalue < 1e-3
+
+
+def test_a_copy_of_a_kept_column_does_not_lend_its_effect_to_a_group():
+    data, features = regions(effect=0)
+    data = data.assign(age=features.values.x5, y=data.y + features.values.x5)
+    result = warnings_of(hdmixedlm("y ~ . + age + (1 | g)", data, features=features).fit)[0]
+    table = result.group_test(by="run", method="score")
+    assert table.pvalue[0] > 0.05
+    assert table.untested[0] == ["x5"]
+
+
+def test_by_names_the_kept_features_that_it_leaves_out():
+    data, features = regions()
+    result = hdmixedlm("y ~ . + (1 | g)", data, features=features, keep=["x33"]).fit()
+    said = warnings_of(lambda: result.group_test(by="run", method="score"))[1]
+    assert any("'x33' are kept" in message for message in said)
+
+
+def test_the_hierarchy_of_scores_does_not_depend_on_the_targets(result):
+    narrow = result.model.fit(estimator="gls", targets=["x31", "x200"])
+    found = narrow.hierarchical_test(by="run", method="score").clusters
+    assert found
+    assert set().union(*found) <= set(RUN)
+
+
+def test_the_bias_bound_reaches_the_scores(result):
+    pvalues = [
+        result.model.fit(estimator="gls", bias_bound=bound).group_test(RUN, method="score").pvalue
+        for bound in (0, 1, 100)
+    ]
+    assert pvalues[0] < pvalues[1] < pvalues[2]
+    assert pvalues[2] > 0.5
+
+
+def test_groups_that_are_passed_in_the_wrong_place_are_refused(result):
+    with pytest.raises(ValueError, match="Pass it as by="):
+        result.group_test(result.model._study.info.run, method="score")
+    with pytest.raises(TypeError, match="first argument"):
+        result.group_test(by={"a": RUN, "b": ["x1"]}, method="score")
+    with pytest.raises(ValueError, match="Use t_test"):
+        result.group_test("Intercept", method="score")

@@ -76,3 +76,32 @@ def test_among_tied_pvalues_the_summary_shows_the_selected_columns_first(result)
     assert table.selected[table.pvalue_holm == 1].tolist()[0]
     assert set(result.selected) <= set(table.index)
     assert table.pvalue_holm.is_monotonic_increasing
+
+
+def test_a_lead_that_separates_the_outcomes_has_an_interval_without_an_end(data):
+    cases = data.assign(y=data.x20 < 0).iloc[:160]
+    with pytest.warns(UserWarning, match="separation"):
+        sets = hdmixedglm("y ~ . + (1 | g)", cases).fit().signal_sets()
+    assert sets.lead.tolist() == ["x20"]
+    assert sets.ci_lower[0] == -np.inf
+    assert sets.ci_upper[0] < 0 == sets.odds_ratio_lower[0]
+    assert "separates" in sets.note[0]
+
+
+def test_a_factor_is_led_by_its_strongest_level(data):
+    level = np.random.default_rng(1).choice(["a", "b", "c"], len(data))
+    more = data.assign(f=level, y=data.y + 2 * (level == "c"))
+    sets = hdmixedlm("y ~ . + (1 | g)", more).fit(estimator="gls").signal_sets().set_index("lead")
+    assert sets.ci_lower["f[T.c]"] < 2 < sets.ci_upper["f[T.c]"]
+    assert "2 columns of a term" in sets.note["f[T.c]"]
+
+
+def test_the_sets_of_another_result_are_refused(data, result):
+    other = hdmixedlm("x9 ~ . - y + (1 | g)", data).fit()
+    with pytest.raises(ValueError, match="another result's"):
+        other.excerpt(result.signal_sets())
+
+
+def test_an_excerpt_without_sets_is_refused(result):
+    with pytest.raises(ValueError, match="no sets to show"):
+        result.excerpt(result.signal_sets().iloc[:0])

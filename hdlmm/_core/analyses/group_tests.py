@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr
 
 from ..design.standardise import Design
+from ..diagnostics.influence import contradicts
 from ..families.saddlepoint import NEAR_NORMAL
 from ..inference.clustered import clustered
 from ..inference.estimates import Coefficients
@@ -74,6 +75,8 @@ class GroupTester:
         Gives the (N, k) hidden factors that the design lacks.
     at_null : bool
         Whether ``variances`` were estimated without any column of the groups.
+    bias_bound : float or None
+        B, in the response's units, if the user gave it.
     """
 
     def __init__(
@@ -85,6 +88,7 @@ class GroupTester:
         clusters: Indices | None,
         omitted: Callable[[], Floats],
         at_null: bool,
+        bias_bound: float | None,
     ) -> None:
         self._design, self._judge, self._variances = design, judge, variances
         self._clusters, self._omitted, self._at_null = clusters, omitted, at_null
@@ -96,6 +100,8 @@ class GroupTester:
         log_p = np.log(max(design.x.shape[1] - len(design.keep), 1))
         self._price = 2 * log_p
         self._bound = BOUND_FACTOR * np.sqrt(log_p / len(y))
+        if bias_bound is not None:
+            self._bound = bias_bound / self._selected.covariance.sigma
 
     def test(
         self, groups: Sequence[Indices], level: float, n_draws: int, seed: int
@@ -271,8 +277,19 @@ class _Evidence:
         """Tell whether the evidence vanishes beside these hidden factors."""
         return factors.size > 0 and self._vanishes_beside(factors)
 
+    def _is_contradicted(self, columns: Floats) -> bool:
+        """Tell whether the rows that these columns leave say less of the lead than they should."""
+        lead = self._excess.argmax()
+        before, after = (e.scores.units[:, lead] for e in (self, self._beside(columns)))
+        overlap = float(before @ after)
+        z, z_left = (float(self._residual @ unit) for unit in (before, after))
+        return overlap < 1e-3 or contradicts(z, z_left, overlap)
+
     def is_fragile(self) -> bool:
-        """Delete the row, and the level of each factor, that has most part in the evidence."""
+        """Delete the row, and the level of each factor, that has most part in the evidence.
+
+        As with single columns, a level is excused if the others agree with it and only lack power.
+        """
         covariance, root = self.null.covariance, self.scores.root
         direction = root @ (self._residual @ root)
         if self._union_bound < self._by_sum:
@@ -282,7 +299,12 @@ class _Evidence:
         for units in [np.arange(len(parts)), *covariance.random.factors.values()]:
             shares = np.bincount(units, parts)
             rows = np.flatnonzero(units == shares.argmax())
-            is_tried = shares.max() > _LEAST_SHARE and len(rows) <= _MOST_DELETED
-            if is_tried and self._vanishes_beside(indicators(len(parts), rows)):
+            if shares.max() <= _LEAST_SHARE or len(rows) > _MOST_DELETED:
+                continue
+            deleted = indicators(len(parts), rows)
+            may_be_excused = len(rows) > 1 and not covariance.random.is_working
+            if self._vanishes_beside(deleted) and (
+                not may_be_excused or self._is_contradicted(deleted)
+            ):
                 return True
         return False

@@ -14,7 +14,7 @@ from ..linalg import Floats, Indices, blocks, squared_norms
 class Tree:
     """Nodes 0 … m − 1 are the leaves, node m + i has ``children[i]``, and the last is the root."""
 
-    leaves: Indices  # (m,) the position of each leaf's estimate, or −1 if it has none
+    leaves: Indices  # (m,) each leaf's column, or −1 if it cannot be tested
     children: list[list[int]]
     heights: Floats  # one for each entry of children
 
@@ -28,7 +28,7 @@ class Tree:
         return self.children[node - len(self.leaves)] if node >= len(self.leaves) else []
 
     def members(self, node: int) -> Indices:
-        """Return the positions of the estimates under a node."""
+        """Return the columns under a node that can be tested."""
         order, starts, sizes = self._spans
         positions = order[starts[node] : starts[node] + sizes[node]]
         return np.sort(positions[positions >= 0])

@@ -47,6 +47,7 @@ class Effect:
     allowance: float  # for what missed signals can add to it
     threshold: float  # the |coef| / bse that it had to pass, on the normal scale
     df: float
+    is_unbounded: bool = False  # whether the lead separates the outcomes, so no size is too large
 
     def limits(self, alpha: float) -> tuple[float, float]:
         """Return an interval that allows for the lead's selection, and for that bias."""
@@ -54,7 +55,10 @@ class Effect:
         lower, upper = selective_interval(self.coef / bse, self.threshold * self.bse / bse, alpha)
         # Just above the threshold the limits would both lie below the estimate.
         lower, upper = min(lower * bse, self.coef), max(upper * bse, self.coef)
-        return lower - self.allowance, upper + self.allowance
+        lower, upper = lower - self.allowance, upper + self.allowance
+        if self.is_unbounded:
+            return (lower, np.inf) if self.coef > 0 else (-np.inf, upper)
+        return lower, upper
 
 
 @dataclass(frozen=True)
@@ -66,11 +70,15 @@ class SignalSet:
     pvalue: float  # the lead's, by Bonferroni
     hidden: bool  # whether the lead misses its level beside the hidden factors
     effect: Effect
+    widths: list[int]  # how many members each one's term has
 
     @property
     def probabilities(self) -> list[float]:
-        """Each member's chance of being the one that matters, if one does and all began equal."""
-        return softmax(np.square(self.z) / 2).tolist()
+        """Each member's chance of being the one that matters, if one does and all began equal.
+
+        The columns of one term share that term's chance.
+        """
+        return softmax(np.square(self.z) / 2 - np.log(self.widths)).tolist()
 
 
 def find_signal_sets(
@@ -127,14 +135,23 @@ def find_signal_sets(
     thresholds = -stdtrit(df, alpha / 2 / n_tests) / ratios
     hidden = owed_to_factors(model, leads, ratios, omitted, alpha / n_tests)
     whole = _with_terms(model, terms)
+    separating = judge.separating(model)
+    widths = {int(design.columns[j]): len(term.columns) for term in terms for j in term.columns}
     sets: list[SignalSet] = []
     for i in np.argsort(pvalues, kind="stable")[: np.count_nonzero(pvalues <= alpha)]:
         z = _members(swaps[i], min(_STAYS * threshold, _DECISIVE), design, terms)
-        members = list(z)
+        members = _with_strongest_level_first(whole, list(z))
         if all(other.members[0] != members[0] for other in sets):  # One set for each term.
             effect = _effect(whole, members, float(thresholds[i]), float(df[i]))
-            is_hidden = leads[i] in hidden
-            sets.append(SignalSet(members, list(z.values()), float(pvalues[i]), is_hidden, effect))
+            found = SignalSet(
+                members,
+                z=[z[j] for j in members],
+                pvalue=float(pvalues[i]),
+                hidden=leads[i] in hidden,
+                effect=replace(effect, is_unbounded=leads[i] in separating),
+                widths=[widths.get(j, 1) for j in members],
+            )
+            sets.append(found)
     return sets, search.capped or len(rows) > 0
 
 
@@ -146,6 +163,18 @@ def _with_terms(model: WhitenedDesign, terms: list[Term]) -> WhitenedDesign:
     added = np.setdiff1d(with_whole_terms(model.support, terms), model.support)
     support = np.sort(design.independent(np.append(model.support, added)))
     return model.on(support, design)
+
+
+def _with_strongest_level_first(model: WhitenedDesign, members: list[int]) -> list[int]:
+    """If the first member's term has several columns, let the one with the largest |z| lead."""
+    design = model.design
+    first = np.searchsorted(design.columns, members[0])
+    levels = next((term.columns for term in design.terms if first in term.columns), [])
+    if len(levels) < 2:
+        return members
+    z = {j: abs(test.z) if test else 0 for j, test in model.z_tests(np.array(levels)).items()}
+    lead = int(design.columns[max(z, key=z.__getitem__)])
+    return [lead, *(j for j in members if j != lead)]
 
 
 def _effect(model: WhitenedDesign, members: list[int], threshold: float, df: float) -> Effect:

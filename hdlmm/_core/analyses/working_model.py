@@ -8,8 +8,8 @@ from ..._utils.messages import count
 from ..._utils.parallel import Runner
 from ..columns import Matrix
 from ..design.standardise import Design
-from ..diagnostics.separation import separating_columns
 from ..families.laplace import Mode
+from ..families.separation import separating_columns
 from ..inference.deviance import DevianceJudge
 from ..inference.judge import Judge
 from ..linalg import Floats

@@ -65,13 +65,13 @@ def find_fragile(
                 continue
             case = Fragile(column, int(rows[0]), factor is not None, factor or 0)
             may_be_excused = is_linear and factor is not None and overlap > 0
-            if not may_be_excused or _contradicts(evidence.z, z_left, overlap):
+            if not may_be_excused or contradicts(evidence.z, z_left, overlap):
                 return case
             uncontradicted = uncontradicted or replace(case, is_suspect=False)
     return uncontradicted
 
 
-def _contradicts(z: float, z_left: float, overlap: float) -> bool:
+def contradicts(z: float, z_left: float, overlap: float) -> bool:
     """Under the model, ``z_left`` given ``z`` has the mean overlap·z and variance 1 − overlap²."""
     shortfall = np.sign(z) * (overlap * z - z_left)
     return bool(shortfall > _CONTRADICTION * np.sqrt(max(1 - overlap**2, 0)))

@@ -8,6 +8,7 @@ from scipy.linalg import null_space
 from ..design.standardise import Design
 from ..families.laplace import Logistic, Mode
 from ..families.saddlepoint import NEAR_NORMAL, Cumulants
+from ..families.separation import separating_columns
 from ..linalg import Floats, Indices
 from ..random_effects import RandomDesign, Variances
 from ..screening.forward import logistic_on
@@ -74,6 +75,10 @@ class DevianceJudge(Judge):
             given = swaps.given * ratio
             return replace(swaps, z=swaps.z * ratio, given=given, bse=swaps.bse / ratio)
         return self._refitted_swaps(self._fitted(model.design, model.support), swaps, ratio)
+
+    def separating(self, model: WhitenedDesign) -> Indices:
+        """Look for a direction in which the likelihood rises without end."""
+        return separating_columns(model.design, model.support, self.y)
 
     def allows(self, model: WhitenedDesign, support: Indices) -> bool:
         """Compare the two deviances."""

@@ -50,6 +50,10 @@ class Judge:
         """Put roots in the place of a column's z statistics."""
         return swaps
 
+    def separating(self, model: WhitenedDesign) -> Indices:
+        """Return the model's columns whose coefficients the likelihood does not bound."""
+        return model.support[:0]
+
     def allows(self, model: WhitenedDesign, support: Indices) -> bool:
         """Tell whether these columns fit about as well as the model's, or better."""
         return True

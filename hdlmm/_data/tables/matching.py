@@ -67,6 +67,7 @@ def require_comparable(
             warn_matched_by_number(argument, len(other), len(data))
         else:
             _require_one_numbering(data, other, argument)
+            _warn_of_rival_column(data, other, argument)
         return
     numbered, labelled = (other, data) if has_labels(data) else (data, other)
     is_same = _text(data.index) == _text(other.index)
@@ -203,6 +204,19 @@ def _require_one_numbering(data: pd.DataFrame, other: pd.DataFrame, argument: st
                 "both by sample with set_index."
             )
         raise _mismatch(data, other, argument, cause, remedy)
+
+
+def _warn_of_rival_column(data: pd.DataFrame, other: pd.DataFrame, argument: str) -> None:
+    """Numbers that count from 1 may be labels, which a column of the data puts on other rows."""
+    counts_from_one = _numbers(other.index) == set(range(1, len(other) + 1))
+    if counts_from_one and _contradicts_index(data, other.index):
+        column = column_of_labels(data, other.index)
+        warn(
+            f"The data was matched to {argument} by its index, but its column {column!r} would "
+            f"match other rows. If that column labels the samples, pass data.set_index({column!r})."
+            " If the index does, name both indexes with rename_axis('sample').",
+            InputWarning,
+        )
 
 
 def _is_head(index: pd.Index, other: pd.Index) -> bool:

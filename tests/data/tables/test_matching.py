@@ -280,3 +280,10 @@ def test_a_response_of_another_family_is_not_used(tmp_path):
     with pytest.warns(MissingDataWarning):
         found = slopes(data, responses[["y"]])
     assert_allclose(found, np.polyfit(DATA.age[1:], DATA.y[1:], 1)[0])
+
+
+def test_a_column_of_labels_that_contradicts_numbers_from_one_is_pointed_out(frame):
+    frame = frame.set_axis(range(1, 121))
+    data = frame[["y", "g"]].assign(id=np.roll(frame.index, 1))
+    with pytest.warns(UserWarning, match="set_index.'id'."):
+        hdmixedlm("y ~ . + (1 | g)", data, features=frame[["x1", "x2"]])
