@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hdlmm import HDMixedLM, hdmixedlm
+from hdlmm._core.columns import Matrix
 from hdlmm._core.design.standardise import standardise
 from hdlmm._core.random_effects import Covariance, Variances
 from hdlmm._core.screening.lasso import scaled_lasso
@@ -48,7 +49,7 @@ def test_reml_matches_lme4(name):
 @pytest.mark.parametrize("name", ["intercept", "slope"])
 def test_scaled_lasso_matches_scalreg(name):
     data, expected = read_shared(f"reference/{name}.csv.gz"), read_shared(f"reference/{name}.json")
-    design = standardise(data.filter(like="x").to_numpy(), None, NONE)
+    design = standardise(Matrix.of(data.filter(like="x").to_numpy()), None, NONE)
     n, p = design.x.shape
     independent = HDMixedLM(data.y, data.x1)._study.data.random_design()
     covariance = Covariance(independent, Variances(1.0, [np.empty((0, 0))]))

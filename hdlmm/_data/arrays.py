@@ -140,6 +140,7 @@ def _read_exog(exog: Any, rows: Rows) -> tuple[Storage, list[str] | None]:
     """Leave a large table of numbers in its storage, and turn any other into float64."""
     shape: tuple[int, ...] = getattr(exog, "shape", ())
     if len(shape) == 2 and is_large(*shape):
+        require_room(rows.total, shape[1], n_stored=shape[1])
         if isinstance(exog, pd.DataFrame) and all(d.kind in "fiu" for d in set(exog.dtypes)):
             names = distinct_names(exog.columns.tolist(), "exog")
             return frame_storage(rows.take(exog, "exog")), names

@@ -34,6 +34,9 @@ from .tables.gaps import Gaps, complete_rows, fill_gaps, with_gaps, without_valu
 from .tables.groups import Numbered, number_groups
 from .tables.rows import Rows
 
+# A column has an entry in several lists and dicts.
+_BYTES_A_NAME = 600
+
 
 @dataclass(frozen=True)
 class Options:
@@ -196,10 +199,13 @@ def _columns(coded: Coded, keep: ColumnSpec | None) -> ColumnRoles:
     return columns if keep is None else replace(columns, keep=np.sort(labels.require(keep, "keep")))
 
 
-def require_room(n_rows: int, n_columns: int) -> None:
-    """Refuse a model that has no room for two float64 copies of its columns, and their gaps."""
+def require_room(n_rows: int, n_columns: int, n_stored: int = 0) -> None:
+    """Refuse a model that has no room for two float64 copies of its columns, and their gaps.
+
+    Of those that stay in their storage, only the names and summaries are held.
+    """
     require_memory(
-        (2 * 8.0 + 2) * n_rows * n_columns,
+        (2 * 8.0 + 2) * n_rows * (n_columns - n_stored) + _BYTES_A_NAME * n_stored,
         f"Building a model of {n_rows:,} rows and {n_columns:,} columns",
         "Use fewer columns or rows.",
     )

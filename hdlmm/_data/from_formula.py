@@ -142,7 +142,7 @@ def study_from_formula(
     stored = None
     if features is not None:
         frame, stored = _other_features(frame, features, found[rows.positions], fixed)
-    require_room(len(frame), len(fixed) - (0 if stored is None else len(stored.names)))
+    require_room(len(frame), len(fixed), 0 if stored is None else len(stored.names))
     variables, fixed = read_terms(frame, rows, factors, response, fixed, others, dot, stored)
     coder = _Coder(
         formula,

@@ -222,7 +222,4 @@ def _next_steps(fit: Fit, found: Indices) -> Iterator[str]:
     if fit.settings.estimator == "ridge":
         yield 'For more power than "ridge" has, use fit(estimator="gls").'
     if np.isin(found, fit.kept).all():
-        yield (
-            "No screened column stands out alone. signal_sets() looks for sets of them, and "
-            'group_test(method="score") asks whether any of them matters.'
-        )
+        yield ('No screened column stands out: try signal_sets() or group_test(method="score").')

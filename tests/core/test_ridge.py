@@ -6,9 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from hdlmm import HDMixedLM
+from hdlmm._core.columns import Held
+from hdlmm._core.columns.svd import thin_svd
 from hdlmm._core.inference import maxima
 from hdlmm._core.inference.maxima import Maxima
-from hdlmm._core.linalg import thin_svd
 from hdlmm._utils.parallel import Runner
 
 from .. import dense
@@ -59,7 +60,8 @@ def test_tiled_maxima_match_the_whole_product(n_rows, rtol, rng, monkeypatch):
 def test_the_svd_finds_the_true_rank_of_an_ill_conditioned_matrix(shape, rng):
     left, right = (np.linalg.qr(rng.standard_normal((size, 20)))[0] for size in shape)
     values = np.logspace(0, -6, 20)
-    assert_allclose(thin_svd(left * values @ right.T, shape[0]).values, values, rtol=1e-8)
+    x = Held(left * values @ right.T)
+    assert_allclose(thin_svd(x, left[:, :0], shape[0]).values, values, rtol=1e-8)
 
 
 @pytest.mark.parametrize(("n_groups", "p"), [(20, 12_000), (4_000, 20)], ids=["wide", "tall"])

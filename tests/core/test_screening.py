@@ -64,7 +64,7 @@ def test_screening_leaves_a_variance_a_third_of_its_degrees_of_freedom(rng):
     y = rng.normal(size=84)
     model = HDMixedLM(y, np.column_stack([np.ones(84), x[:, 1:]]), groups)
     random = model._study.data.random_design()
-    design = standardise(model.exog, 0, np.empty(0, dtype=int))
+    design = standardise(model._study.data.exog, 0, np.empty(0, dtype=int))
     support = Budget(design, random, by_moments=True).spend(np.arange(8))
     assert support.tolist() == [0, 1, 2, 3, 6, 7]
 

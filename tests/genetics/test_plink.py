@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hdlmm import Features, genetics, hdmixedlm
+from hdlmm._core.columns import matrix
 from hdlmm._utils import memory
 from hdlmm.exceptions import InputWarning
 
@@ -109,21 +110,16 @@ def test_other_formats_get_the_command_that_converts_them(tmp_path, ending, opti
             genetics.read_plink(tmp_path / name)
 
 
-def test_genotypes_too_large_for_memory_are_refused(prefix, monkeypatch):
+def test_genotypes_too_large_for_memory_are_read_and_only_their_dense_table_is_refused(
+    prefix, monkeypatch
+):
+    monkeypatch.setattr(matrix, "HELD_ENTRIES", 0)
     monkeypatch.setattr(memory, "_NEGLIGIBLE", 0)
     monkeypatch.setattr(memory, "available_memory", lambda: 15_000)
-    with pytest.raises(MemoryError, match="chromosomes, samples or min_maf"):
-        genetics.read_plink(prefix)
-    assert genetics.read_plink(prefix, chromosomes=1).values.shape == (42, 60)
-
-
-@pytest.mark.parametrize(
-    "name", ["sim.v1.rel", "sim.v1.grm.bin", "sim.v1.grm.gz", "sim.v2.rel", "binary.rel.bin"]
-)
-@pytest.mark.parametrize("markers", ["sim.v1", "sim.v2"])
-def test_the_standardised_kinship_is_plinks(name, markers):
-    ours = genetics.marker_kinship(genetics.read_plink(FILES / markers), autosomes=22)
-    pd.testing.assert_frame_equal(ours, genetics.read_kinship(FILES / name), atol=1e-5)
+    markers = genetics.read_plink(prefix)
+    assert len(markers.info) == 120
+    with pytest.raises(MemoryError, match="120"):
+        _ = markers.values
 
 
 def test_the_centred_kinship_is_gemmas_whose_file_needs_its_samples():

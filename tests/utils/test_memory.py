@@ -34,9 +34,9 @@ def test_a_fit_that_cannot_fit_is_refused_with_its_need_and_a_remedy(monkeypatch
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="available memory is unknown on Windows")
-def test_a_sparse_matrix_too_large_to_densify_is_refused():
-    with pytest.raises(MemoryError, match="80,000.00 GB"):
-        HDMixedLM(np.arange(10**5), sparse.csr_array((10**5, 10**8)))
+def test_a_sparse_matrix_whose_names_alone_are_too_many_is_refused():
+    with pytest.raises(MemoryError, match="10,000,000,000 columns"):
+        HDMixedLM(np.arange(10**3), sparse.csr_array((10**3, 10**10)))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the limit from /proc")
