@@ -138,7 +138,7 @@ class MixedLMNames:
             Two columns: the variance, and the log-likelihood.
         """
         term, effect = self._variance_place(re_ix, vtype)
-        estimate = self._fit.variances.covariances[term][effect, effect]
+        estimate = self._fit.random.variances.covariances[term][effect, effect]
         if check_number("dist_low", dist_low, low=0) >= estimate and dist_low:
             raise ValueError(
                 f"dist_low={dist_low} reaches zero, since the variance is {estimate:.4g}. Lower it."
@@ -161,10 +161,19 @@ class MixedLMNames:
 
     def _uncertainty(self) -> Uncertainty:
         data, fit = self.model._study.data, self._fit
-        x = data.exog[:, [*([] if fit.intercept is None else [fit.intercept]), *fit.selected]]
-        x = np.hstack([x, fit.hidden_scores.reshape(len(x), -1)])
+        x = data.exog[
+            :,
+            [
+                *([] if fit.design.intercept is None else [fit.design.intercept]),
+                *fit.screening.selected,
+            ],
+        ]
+        x = np.hstack([x, fit.design.hidden_scores.reshape(len(x), -1)])
         return Uncertainty(
-            x, data.endog, *as_fitted(data.exog, data.random_design(), fit), fit.settings
+            x,
+            data.endog - data.offset,
+            *as_fitted(data.exog, data.random_design(), fit),
+            fit.settings,
         )
 
     @property
@@ -173,8 +182,8 @@ class MixedLMNames:
 
         Compare fixed effects by it only under ML, ``fit(reml=False)``.
         """
-        if self._fit.log_likelihood is not None:
-            return self._fit.log_likelihood
+        if self._fit.response.log_likelihood is not None:
+            return self._fit.response.log_likelihood
         if not self._fit.is_whole or self._fit.settings.screen_slopes:
             raise AttributeError(
                 "This fit has no llf, aic or bic: screening chose its terms, so they would flatter "
@@ -196,20 +205,24 @@ class MixedLMNames:
         return self._criterion(float(np.log(self.nobs)))
 
     def _criterion(self, price: float) -> float:
-        value = -2 * self.llf + price * (self._fit.n_parameters + (self._fit.n_events is None))
+        value = -2 * self.llf + price * (
+            self._fit.response.n_parameters + self._fit.family.is_linear
+        )
         return np.nan if self.reml else value
 
     @property
     def df_modelwc(self) -> int:
         """The number of parameters in the selected model, σ² aside."""
         fit = self._fit
-        fixed = len(fit.selected) + (fit.intercept is not None)
-        return fit.n_parameters or fixed + len(list(self._random.parameters())) + bool(fit.phi)
+        fixed = len(fit.screening.selected) + (fit.design.intercept is not None)
+        return fit.response.n_parameters or fixed + len(list(self._random.parameters())) + bool(
+            fit.random.phi
+        )
 
     @property
     def method(self) -> str:
         """How the variances were estimated."""
-        return self._fit.settings.method_name
+        return self._fit.method_name
 
     @property
     def reml(self) -> bool:
@@ -220,8 +233,12 @@ class MixedLMNames:
     def hist(self) -> list[dict[str, Any]] | None:
         """With ``full_output``, the best attempt's ``converged`` and ``fopt``, −llf / nobs."""
         fit = self._fit
-        fopt = np.nan if fit.log_likelihood is None else -fit.log_likelihood / self.nobs
-        record = {"converged": fit.variances_converged, "fopt": fopt}
+        fopt = (
+            np.nan
+            if fit.response.log_likelihood is None
+            else -fit.response.log_likelihood / self.nobs
+        )
+        record = {"converged": fit.random.converged, "fopt": fopt}
         return [record] if fit.settings.full_output else None
 
     @property
@@ -232,7 +249,7 @@ class MixedLMNames:
     @property
     def params_object(self) -> MixedLMParams:
         """The estimates in the form that ``start_params`` takes."""
-        cov_re = self._fit.variances.covariances[0] / self.scale
+        cov_re = self._fit.random.variances.covariances[0] / self.scale
         return _components(self.params.to_numpy(), (cov_re, self.vcomp / self.scale))
 
     @property

@@ -11,6 +11,7 @@ from statsmodels.base.model import Model
 
 from ._core.analyses.method import fit_response
 from ._core.analyses.problem import Plan, default_clusters
+from ._core.families.gaussian import GAUSSIAN
 from ._core.linalg import Floats, Indices
 from ._core.settings import (
     CovarianceType,
@@ -19,6 +20,7 @@ from ._core.settings import (
     Settings,
     StructureName,
     VarianceMethod,
+    read_options,
 )
 from ._core.variance_components.henderson import UnidentifiedError
 from ._data.arrays import study_from_arrays
@@ -33,11 +35,9 @@ from ._mixedlm import read_parameters
 from ._report.notices import fit_notices, scan_notices, unidentified_error
 from ._results import HDMixedLMResults
 from ._saving.state import from_state, to_state
-from ._utils.checks import check_choice, check_level, refuse_unknown, suggests_options
+from ._utils.checks import check_level, refuse_unknown, suggests_options
 from ._utils.messages import warn
 from ._utils.parallel import Runner
-
-_MISSING = ("raise", "drop", "impute", "none")
 
 
 class HDMixedLM(Model):
@@ -103,7 +103,7 @@ class HDMixedLM(Model):
         weights: Any = None,
         ar1: Any = None,
     ) -> None:
-        options = self._options(keep, missing, kinship, weights, ar1)
+        options = Options(keep, missing, kinship, GAUSSIAN, weights, ar1)
         self._initialise(study_from_arrays(endog, exog, groups, exog_re, exog_vc, options))
 
     @classmethod
@@ -130,7 +130,8 @@ class HDMixedLM(Model):
         ----------
         formula : str
             Such as ``"y ~ . - id"`` or ``"y ~ . + (1 + t | g) + (1 | batch)"``. Without a
-            response it is for ``fit_many``. It is Python code, as in patsy, so it must be trusted.
+            response it is for ``fit_many``. ``offset(x)`` adds x without a coefficient.
+            It is Python code, as in patsy, so it must be trusted.
         data : DataFrame or dict
             A pandas or Polars frame. It is not changed.
         re_formula : str, optional
@@ -150,24 +151,19 @@ class HDMixedLM(Model):
         keep, missing, kinship, weights, ar1
             As in the class. ``weights`` and ``ar1`` may name columns.
         """
-        options = cls._options(keep, missing, kinship, weights, ar1)
-        study, named = study_from_formula(
-            formula, data, re_formula, vc_formula, subset, groups, options, features
+        options = Options(keep, missing, kinship, GAUSSIAN, weights, ar1)
+        return cls._from_study(
+            *study_from_formula(
+                formula, data, re_formula, vc_formula, subset, groups, options, features
+            )
         )
-        model = cls._from_study(study)
-        model._named = named
-        return model
 
     @classmethod
-    def _options(
-        cls, keep: ColumnSpec | None, missing: str, kinship: Any, weights: Any, ar1: Any
-    ) -> Options:
-        return Options(keep, check_choice("missing", missing, _MISSING), kinship, weights, ar1)
-
-    @classmethod
-    def _from_study(cls, study: Study) -> "HDMixedLM":
+    def _from_study(cls, study: Study, named: dict[str, Any] | None = None) -> Any:
         model = cls.__new__(cls)
         model._initialise(study)
+        if named is not None:
+            model._named = named
         return model
 
     def _initialise(self, study: Study) -> None:
@@ -175,12 +171,12 @@ class HDMixedLM(Model):
         self._study = study
         # hasconst=False spares statsmodels a slow search for the constant, which is known here.
         array = None if data is None else data.exog.array
-        if data is None or array is None:
-            endog = np.empty(0) if data is None else data.endog
+        endog = np.empty(0) if data is None else data.shares
+        if array is None:
             super().__init__(endog, np.empty((len(endog), 0)), hasconst=False)
             self.data.exog = None
         else:
-            super().__init__(data.endog, array, hasconst=False)
+            super().__init__(endog, array, hasconst=False)
         if data is None:
             self.endog = self.data.endog = None
         #: The data's columns, for cov_kwds to name. A saved or copied model has lost them.
@@ -299,14 +295,34 @@ class HDMixedLM(Model):
         HDMixedLMResults
         """
         self._require_response()
-        plan = self._plan(locals())
+        settings = {
+            "estimator": estimator,
+            "vc_method": vc_method,
+            "re_cov": re_cov,
+            "screening": screening,
+            "alpha_lasso": alpha_lasso,
+            "alpha_ridge": alpha_ridge,
+            "eta": eta,
+            "bias_bound": bias_bound,
+            "reml": reml,
+            "method": method,
+            "maxiter": maxiter,
+            "disp": disp,
+            "free": free,
+            "start_params": start_params,
+            "full_output": full_output,
+            "use_t": use_t,
+            "cov_type": cov_type,
+            "screen_slopes": screen_slopes,
+            "hidden_factors": hidden_factors,
+        }
+        plan = self._plan(settings, targets, cov_kwds)
         runner = replace(Runner.from_options(n_jobs, progress), defers=True)
-        data = self._study.data
-        labels = self._study.labels
+        study = self._study
         try:
-            fit = fit_response(data.problem(plan, runner), data.endog, runner)
+            fit = fit_response(study.data.problem(plan, runner), study.response, runner)
         except UnidentifiedError as error:
-            raise unidentified_error(error.kinds, labels) from None
+            raise unidentified_error(error.kinds, study.labels) from None
         for notice in fit_notices(fit, self._study):
             warn(notice.message, notice.category)
         return self._results(self, fit, runner)
@@ -341,8 +357,12 @@ class HDMixedLM(Model):
             ``targets``, only they and the intercept have rows.
         """
         check_level(alpha)
+        for name in options.keys() & {"offset", "exposure"}:
+            raise TypeError(f"{name} belongs to the model. Pass it to HDMixedGLM or hdmixedglm.")
         refuse_unknown("fit_many", options, inspect.signature(self.fit).parameters)
-        plan = self._plan({**options, "is_one_of_many": True})
+        plan = self._plan(
+            options | {"is_one_of_many": True}, options.get("targets"), options.get("cov_kwds")
+        )
         runner = Runner.from_options(options.get("n_jobs"), options.get("progress"))
         return fit_many(self._study, plan, runner, responses, tests, alpha)
 
@@ -371,8 +391,16 @@ class HDMixedLM(Model):
             is constant, or that the kept ones reproduce, has NaN.
         """
         self._require_response()
-        reml = self._study.event is None if vc_method is None and reml is None else reml
-        plan = self._plan(locals())
+        if vc_method is None and reml is None:
+            reml = self._study.family.is_linear
+        plan = self._plan(
+            {
+                "vc_method": vc_method,
+                "reml": reml,
+                "maxiter": maxiter,
+                "hidden_factors": hidden_factors,
+            }
+        )
         try:
             found = scan(self._study, plan, Runner.from_options(None, None))
         except UnidentifiedError as error:
@@ -396,22 +424,28 @@ class HDMixedLM(Model):
             return read_clusters(cov_kwds, data.rows, self._named)
         return default_clusters(data.random_design()) if settings.cov_type == "cluster" else None
 
-    def _plan(self, options: Mapping[str, Any]) -> Plan:
-        study, targets = self._study, options.get("targets")
+    def _plan(
+        self,
+        options: Mapping[str, Any],
+        targets: ColumnSpec | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> Plan:
+        study = self._study
         positions = None if targets is None else study.labels.require(targets, "targets")
         read = {
             n: read_parameters(n, options.get(n), study.labels) for n in ("free", "start_params")
         }
-        family = "gaussian" if study.event is None else "binomial"
-        settings = Settings.from_options({**options, **read, "family": family})
-        return Plan(
-            settings, study.columns, positions, self._clusters(settings, options.get("cov_kwds"))
-        )
+        given = read_options({**options, **read})
+        settings = study.family.settings(given)
+        clusters = self._clusters(settings, cov_kwds)
+        return Plan(settings, study.columns, positions, clusters, has_chosen_tests="use_t" in given)
 
     def predict(self, params: Any, exog: Any = None) -> Floats:
         """Return ``exog @ params``. Results have the ``predict`` that understands formulas."""
-        exog = self._study.data.exog if exog is None else np.asarray(exog, dtype=float)
-        return exog @ np.asarray(params, dtype=float)
+        params = np.asarray(params, dtype=float)
+        if exog is None:
+            return self._study.data.exog @ params + self._study.data.offset
+        return np.asarray(exog, dtype=float) @ params
 
     def __getstate__(self) -> dict[str, Any]:
         return to_state(study=self._study)

@@ -25,8 +25,10 @@ from ._data.features import (
 from ._data.formula.encoder import Encoder, require_columns
 from ._data.genotypes import warn_of_codes_in_genotypes, warn_of_missing_codes
 from ._data.labels import Labels
-from ._data.study import Observations, Study
-from ._data.tables.frames import own_index, to_frame, to_pandas_or_numpy
+from ._data.response import IN_FORMULA, on_link_scale
+from ._data.structures import read_offsets
+from ._data.study import Study
+from ._data.tables.frames import column_arrays, own_index, to_frame, to_pandas_or_numpy
 from ._data.tables.groups import as_text, joint_labels, read_groups
 from ._data.tables.matching import column_of_labels, has_labels, require_comparable, with_labels_of
 from ._data.tables.rows import Rows
@@ -46,18 +48,29 @@ def warn_kinship_is_unused(study: Study) -> None:
         )
 
 
-def predict_observed(data: Observations, fit: Fit, random_effects: bool) -> pd.Series:
-    """Predict the rows that were fitted."""
-    values = _fixed_part(data.exog, fit)
+def predict_observed(
+    study: Study, fit: Fit, random_effects: bool, offsets: Mapping[str, Any]
+) -> pd.Series:
+    """Predict the rows that were fitted, at their own offsets unless others are given."""
+    data = study.data
+    given = _given_offsets(study, offsets, Rows.all(data.rows.labels, study.nobs), {})
+    values = _fixed_part(data.exog, fit) + sum((data.offsets | given).values())
     if random_effects:
         values += _slopes_part(data.exog, fit, {0: data.groups, **data.further})
-        for term, fitted in zip(data.effects, fit.terms, strict=False):
+        for term, fitted in zip(data.effects, fit.random.terms, strict=False):
             values += term.z @ fitted.predictions.ravel()
     return pd.Series(values, index=data.rows.labels)
 
 
 def predict_new(
-    study: Study, fit: Fit, new: Any, random_effects: bool, groups: Any, exog_re: Any, features: Any
+    study: Study,
+    fit: Fit,
+    new: Any,
+    random_effects: bool,
+    groups: Any,
+    exog_re: Any,
+    features: Any,
+    offsets: Mapping[str, Any],
 ) -> pd.Series:
     """Predict new rows. A group that was not fitted has no random effects, but by kinship."""
     labels, encoder, lacking = study.labels, study.encoder, np.empty(0, dtype=np.intp)
@@ -79,7 +92,9 @@ def predict_new(
         warn_of_missing_codes(exog, labels.columns)
     if study.fill is not None:
         exog = _filled(exog, study.fill, _used(fit))
-    values = _fixed_part(exog, fit)
+    values = _fixed_part(exog, fit) + _new_offset(
+        study, offsets, rows, None if encoder is None else frame
+    )
     values[lacking] = np.nan
 
     if random_effects and labels.group_labels is not None:
@@ -94,11 +109,11 @@ def predict_new(
             raise ValueError("random_effects=True needs the new rows' labels. Pass groups.")
         groups = read_groups(groups, rows)
         levels = {0: (codes := _level_codes(groups, labels.group_labels))}
-        relatives = dict(zip(labels.relatives, fit.relatives, strict=False))
+        relatives = dict(zip(labels.relatives, fit.random.relatives, strict=False))
         values += [relatives.get(as_text(label), 0.0) for label in groups.tolist()]
         if encoder is None:
             z = _read_exog_re(exog_re, rows, labels)
-            values += _of_levels(z, fit.terms[0].predictions, codes)
+            values += _of_levels(z, fit.random.terms[0].predictions, codes)
         else:
             others = zip(labels.factors, encoder.group_columns[1:], strict=True)
             for t, (factor, columns) in enumerate(others, 1 + len(labels.vc_names)):
@@ -115,6 +130,45 @@ def predict_new(
             MissingDataWarning,
         )
     return pd.Series(values, index=rows.labels)
+
+
+def _given_offsets(
+    study: Study, offsets: Mapping[str, Any], rows: Rows, named: Mapping[str, Any]
+) -> dict[str, Floats]:
+    """Read the ``offset`` and ``exposure`` of a prediction, on the link's scale."""
+    given = read_offsets(offsets, rows, named)
+    for kind in given.keys() - study.offsets.keys() if study.offsets else ():
+        own = next(iter(study.offsets))
+        remedy = (
+            "Its formula's offset is computed from the rows" if own == IN_FORMULA else f"Pass {own}"
+        )
+        raise ValueError(
+            f"The model was built without {kind}=, so passing one would count an offset twice. "
+            f"{remedy} instead."
+        )
+    return {kind: on_link_scale(kind, v.to_numpy(), rows.labels) for kind, v in given.items()}
+
+
+def _new_offset(
+    study: Study, offsets: Mapping[str, Any], rows: Rows, frame: pd.DataFrame | None
+) -> Floats:
+    """Return the new rows' whole offset. None that the model has may be left to a default."""
+    named = {} if frame is None else column_arrays(frame)
+    given = {kind: values for kind, values in offsets.items() if values is not None}
+    total = np.zeros(rows.total)
+    for kind, column in study.offsets.items():
+        if kind == IN_FORMULA and study.encoder and study.encoder.offset:
+            values = study.encoder.coded(study.encoder.offset, frame).sum(axis=1)
+            total += on_link_scale(kind, values, rows.labels)
+        elif kind not in given and column in named:
+            given[kind] = column
+        elif kind not in given:
+            raise ValueError(
+                f"The model has an {kind}, so the new rows need one. Pass {kind}="
+                + f", or give them the column {column!r}" * bool(column)
+                + f". For a rate, pass {kind}={int(kind == 'exposure')}."
+            )
+    return sum(_given_offsets(study, given, rows, named).values(), total)
 
 
 def _require_subjects(new: Any, study: Study) -> None:
@@ -159,14 +213,14 @@ def _with_features(
 
 
 def _used(fit: Fit) -> Indices:
-    slopes = [slope.column for slope in fit.slopes]
-    return np.union1d(np.flatnonzero(fit.refit_coef), slopes).astype(np.intp)
+    slopes = [slope.column for slope in fit.random.slopes]
+    return np.union1d(np.flatnonzero(fit.screening.refit_coef), slopes).astype(np.intp)
 
 
 def _fixed_part(exog: Matrix, fit: Fit) -> Floats:
     """Only the selected columns are read, so that a gap in any other does no harm."""
     with np.errstate(invalid="ignore"):
-        return exog @ fit.refit_coef
+        return exog @ fit.screening.refit_coef
 
 
 def _filled(exog: Matrix, fill: Floats, used: Indices) -> Matrix:
@@ -187,7 +241,7 @@ def _of_levels(z: Floats, blups: Floats, codes: Indices) -> Floats:
 
 def _slopes_part(exog: Matrix, fit: Fit, levels: Mapping[int, Indices]) -> Floats:
     values = np.zeros(len(exog))
-    for term in fit.terms:
+    for term in fit.random.terms:
         if slope := term.slope:
             centred = exog[:, [slope.column]] - slope.centre
             values += _of_levels(centred, term.predictions, levels[slope.factor])
@@ -200,8 +254,8 @@ def _formula_part(
     """Add up the effects of every factor, and of what is nested in the groups."""
     values, groups = np.zeros(len(frame)), levels[0]
     for coding, (t, codes) in zip(encoder.random, levels.items(), strict=True):
-        values += _of_levels(encoder.coded(coding, frame), fit.terms[t].predictions, codes)
-    for codings, term in zip(encoder.components, fit.terms[1:], strict=False):
+        values += _of_levels(encoder.coded(coding, frame), fit.random.terms[t].predictions, codes)
+    for codings, term in zip(encoder.components, fit.random.terms[1:], strict=False):
         by_group = np.split(term.predictions[:, 0], np.cumsum([len(c.columns) for c in codings]))
         for m in np.unique(groups[groups >= 0]).tolist():
             z = encoder.coded(codings[m], frame[groups == m], zero_unseen=True)

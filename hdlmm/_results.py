@@ -78,9 +78,9 @@ class HDMixedLMResults(MixedLMNames, Results):
         self._random = RandomEffects(fit, study.labels)
         super().__init__(model, self._series(self._tester.spread(fit.estimates.values)))
         self.nobs = study.nobs
-        self.df_model = len(fit.selected)
+        self.df_model = len(fit.screening.selected)
         self.df_resid = study.nobs - self.df_model - model.k_constant
-        self.scale, self.phi, self.phi_step = fit.scale, fit.phi, fit.time_step
+        self.scale, self.phi, self.phi_step = fit.random.scale, fit.random.phi, fit.random.time_step
         self.converged = fit.converged
         self.use_t, self.cov_type = fit.settings.use_t, fit.settings.cov_type
 
@@ -104,8 +104,9 @@ class HDMixedLMResults(MixedLMNames, Results):
 
     @cached_property
     def tvalues(self) -> pd.Series:
-        """``params / bse``, or the signed root of the deviance where a logistic fit's is larger.
+        """``params / bse``, or the signed root of the deviance where Wald's z is too small.
 
+        t statistics of counts or trials are a little smaller, to make up for the bias of ML.
         A p-value computed from these alone would omit the allowance.
         """
         return self._series(self._tester.spread(self._fit.estimates.z))
@@ -130,7 +131,7 @@ class HDMixedLMResults(MixedLMNames, Results):
     @cached_property
     def selected(self) -> list[str]:
         """The columns that screening selected or that were kept, without the intercept."""
-        return self._labels.names(self._fit.selected)
+        return self._labels.names(self._fit.screening.selected)
 
     @cached_property
     def refit_params(self) -> pd.Series:
@@ -138,7 +139,7 @@ class HDMixedLMResults(MixedLMNames, Results):
 
         Hidden factors spread their part over all the columns that they are made of.
         """
-        return self._series(self._fit.refit_coef)
+        return self._series(self._fit.screening.refit_coef)
 
     @cached_property
     def aliased(self) -> dict[str, str | tuple[str, ...]]:
@@ -146,7 +147,7 @@ class HDMixedLMResults(MixedLMNames, Results):
 
         A constant column's twin is the intercept. A combination of several columns has a tuple.
         """
-        twins = {j: self._labels.names(others) for j, others in self._fit.aliases.items()}
+        twins = {j: self._labels.names(others) for j, others in self._fit.design.aliases.items()}
         return {
             self._labels.columns[j]: t[0] if len(t) == 1 else tuple(t) for j, t in twins.items()
         }
@@ -154,12 +155,12 @@ class HDMixedLMResults(MixedLMNames, Results):
     @cached_property
     def selected_slopes(self) -> list[str]:
         """The columns that ``screen_slopes`` gave a random slope, each about its own mean."""
-        return self._labels.names(dict.fromkeys(slope.column for slope in self._fit.slopes))
+        return self._labels.names(dict.fromkeys(slope.column for slope in self._fit.random.slopes))
 
     @property
     def hidden_factors(self) -> pd.DataFrame:
         """The scores of the hidden factors in the model, one row an observation."""
-        data, scores = self.model._study.observations, self._fit.hidden_scores
+        data, scores = self.model._study.observations, self._fit.design.hidden_scores
         names = [f"factor{k + 1}" for k in range(scores.shape[1])]
         index = None if data is None else data.rows.labels
         return pd.DataFrame(scores.reshape(self.nobs, -1), index, names, copy=True)
@@ -168,7 +169,8 @@ class HDMixedLMResults(MixedLMNames, Results):
     def variances(self) -> pd.DataFrame:
         """Every variance parameter: its ``factor``, ``effect``, ``other``, ``kind``, ``estimate``.
 
-        ``kind`` is "variance", "covariance" (of ``effect`` with ``other``) or "correlation".
+        ``kind`` is "variance", "covariance" (of ``effect`` with ``other``), "correlation" or
+        "dispersion".
         """
         return self._random.table("ar1" in self.model._study.structures)
 
@@ -406,8 +408,8 @@ class HDMixedLMResults(MixedLMNames, Results):
             ``coef`` and ``std_err`` are the lead's effect beside the other leads, for one unit of
             it. ``ci_lower`` and ``ci_upper`` bound the set's effect at level 1 − ``alpha``, and
             allow for its selection. ``probability`` has each member's chance of being the one that
-            matters. A logistic model adds ``odds_ratio``, ``odds_ratio_lower`` and
-            ``odds_ratio_upper``.
+            matters. A model of events adds ``odds_ratio``, ``odds_ratio_lower`` and
+            ``odds_ratio_upper``, and one of counts the same for ``rate_ratio``.
         """
         check_level(alpha)
         return signal_sets(self.model._study, self._fit, self._tester, alpha, self._runner)
@@ -460,6 +462,18 @@ class HDMixedLMResults(MixedLMNames, Results):
         features : DataFrame, AnnData or Features, optional
             The new rows' features, matched as in ``from_formula``.
         """
+        return self._linear_predictor(new, random_effects, {}, exog, groups, exog_re, features)
+
+    def _linear_predictor(
+        self,
+        new: Any,
+        random_effects: bool | None,
+        offsets: Mapping[str, Any],
+        exog: Any = None,
+        groups: Any = None,
+        exog_re: Any = None,
+        features: Any = None,
+    ) -> pd.Series:
         if new is not None and exog is not None:
             raise TypeError("new and exog are the same argument. Pass only one.")
         new = exog if new is None else new
@@ -467,9 +481,9 @@ class HDMixedLMResults(MixedLMNames, Results):
             warn_kinship_is_unused(self.model._study)
             random_effects = False
         if new is None and features is None:
-            return predict_observed(self.model._study.data, self._fit, random_effects)
+            return predict_observed(self.model._study, self._fit, random_effects, offsets)
         return predict_new(
-            self.model._study, self._fit, new, random_effects, groups, exog_re, features
+            self.model._study, self._fit, new, random_effects, groups, exog_re, features, offsets
         )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -10,9 +10,8 @@ import pandas as pd
 from scipy import stats
 
 from ._data.labels import ColumnSpec
-from ._glm import HDMixedGLMResults
 from ._hypotheses.descriptions import in_words
-from ._hypotheses.signal_sets import effect_in_words, effects_table, lead_description
+from ._hypotheses.signal_sets import effect_in_words, effects_table, lead_description, ratio_in
 from ._hypotheses.trees import HierarchicalTest
 from ._report.axes import GUIDE, PALE, PLAIN, STRONG, axes, literal
 from ._report.genome import CHROMOSOME, POSITION, along_genome, by_column, described_as
@@ -51,27 +50,29 @@ def forest(
     """Draw intervals for ``columns``, or for the kept and the ``top`` most significant ones.
 
     The table of ``signal_sets``, in the place of ``result`` or of ``columns``, gives the sets'
-    effects. The thin ends of each interval are its bias allowance. A logistic model gets odds
-    ratios.
+    effects. The thin ends of each interval are its bias allowance. Events get odds ratios, and
+    counts get rate ratios.
     """
     check_level(alpha)
     if isinstance(result, pd.DataFrame):
-        table, info, is_logistic = effects_table(result, alpha), None, "odds_ratio" in result
+        table = effects_table(result, alpha)
+        info = None
+        ratio = ratio_in(result)
     else:
-        table, info = (
-            result.excerpt(columns, top=top).summary_frame(alpha),
-            result.model._study.info,
-        )
-        is_logistic = isinstance(result, HDMixedGLMResults)
+        table = result.excerpt(columns, top=top).summary_frame(alpha)
+        info = result.model._study.info
+        ratio = result._fit.family.ratio
         if columns is None:  # The intercept would set the scale.
-            intercept = [] if result._fit.intercept is None else [result._fit.intercept]
+            intercept = (
+                [] if result._fit.design.intercept is None else [result._fit.design.intercept]
+            )
             table = table.drop(result._labels.names(intercept)).dropna(subset="pvalue")
     ax = axes(ax, height=1.4 + 0.25 * len(table))
     rows, allowance = np.arange(len(table)), table["bias_allowance"]
     lower, upper = table["ci_lower"], table["ci_upper"]
 
     def shown(values: Any) -> Any:
-        return np.exp(np.clip(values, -300, 300)) if is_logistic else values
+        return np.exp(np.clip(values, -300, 300)) if ratio else values
 
     ax.axvline(shown(0.0), color=GUIDE, linewidth=0.8)
     for inset, width, label in (
@@ -81,8 +82,8 @@ def forest(
         ends = shown(lower + inset), shown(upper - inset)
         ax.hlines(rows, ends[0], ends[1], PLAIN, linewidth=width, label=label)
     ax.plot(shown(table["coef"].to_numpy()), rows, "o", color=STRONG, markersize=5)
-    ax.set_xscale("log" if is_logistic else "linear")
-    quantity = "Odds ratio" if is_logistic else "Coefficient"
+    ax.set_xscale("log" if ratio else "linear")
+    quantity = ratio.capitalize() or "Coefficient"
     ax.set_yticks(rows, [_with_description(name, info) for name in table.index])
     are_sets = isinstance(result, pd.DataFrame) or isinstance(columns, pd.DataFrame)
     caveat = "allowing for selection" if are_sets else "not adjusted for multiple testing"
@@ -198,13 +199,14 @@ def pvalue_qq(
 def residuals(result: HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the residuals against the fitted values, to show curvature or unequal variance.
 
-    A logistic model gets binned residuals: the mean of each of about √N bins, with the range that
+    Events and counts get binned residuals: the mean of each of about √N bins,
+    with the range that
     holds 95% of them under the model. Predicted random effects tilt them upwards a little.
     """
     fitted = result.predict(random_effects=True).to_numpy()
     ax = axes(ax, width=4.6)
-    if isinstance(result, HDMixedGLMResults):
-        return _binned(fitted, result.model.endog, ax)
+    if not result._fit.family.is_linear:
+        return _binned(result, fitted, ax)
     ax.plot(fitted, result.model.endog - fitted, ".", color=PLAIN, markersize=5, alpha=0.7)
     ax.axhline(0, color=GUIDE, linewidth=1)
     ax.set(xlabel="Fitted value, with random effects", ylabel="Residual")
@@ -213,9 +215,9 @@ def residuals(result: HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
 
 def residual_qq(result: HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the residuals against normal quantiles, and name the two extreme rows."""
-    if isinstance(result, HDMixedGLMResults):
+    if not result._fit.family.is_linear:
         raise ValueError(
-            "A binary response has no normal residuals. Use plots.residuals, which bins them."
+            "Events and counts have no normal residuals. Use plots.residuals, which bins them."
         )
     return _normal_qq(result.model.endog - result.predict(random_effects=True), "Residual", ax)
 
@@ -320,12 +322,14 @@ def _table_to_draw(
         chosen = table if columns is None else table.loc[np.atleast_1d(columns)]
     else:
         fit, table = result._fit, result.summary_frame()
-        positions = np.flatnonzero(np.arange(len(table)) != fit.intercept)
+        positions = np.flatnonzero(np.arange(len(table)) != fit.design.intercept)
         others = [table.index[positions], table.index]
         if columns is not None:
             positions = result._labels.require(columns, "columns")
         else:
-            positions = np.setdiff1d(positions, fit.covariates + fit.kept * (not fit.is_whole))
+            positions = np.setdiff1d(
+                positions, fit.design.covariates + fit.design.kept * (not fit.is_whole)
+            )
         chosen = table.iloc[positions]
     drawn = chosen.dropna(subset="pvalue")
     if len(drawn) == 0:
@@ -333,18 +337,23 @@ def _table_to_draw(
     return drawn, [chosen.index, drawn.index, *others]
 
 
-def _binned(fitted: np.ndarray, events: np.ndarray, ax: "Axes") -> "Axes":
-    ranks = stats.rankdata(fitted, "min") - 1  # Equal probabilities share a bin.
+def _binned(result: Any, fitted: np.ndarray, ax: "Axes") -> "Axes":
+    response = result.model._study.response.dispersed(result.dispersion)
+    variances = response.variance(result.predict(random_effects=True, which="linear").to_numpy())
+    ranks = stats.rankdata(fitted, "min") - 1  # Equal means share a bin.
     bins = np.unique(ranks * int(np.sqrt(len(fitted))) // len(fitted), return_inverse=True)[1]
-    sizes = np.bincount(bins)
-    middles, limits = (
-        np.bincount(bins, fitted) / sizes,
-        1.96 * np.sqrt(np.bincount(bins, fitted * (1 - fitted))) / sizes,
+    sizes = np.bincount(bins, response.trials).clip(min=1)
+    middles = np.bincount(bins, fitted * response.trials) / sizes
+    limits = 1.96 * np.sqrt(np.bincount(bins, variances)) / sizes
+    ax.plot(
+        middles, np.bincount(bins, response.y) / sizes - middles, "o", color=STRONG, markersize=4
     )
-    ax.plot(middles, np.bincount(bins, events) / sizes - middles, "o", color=STRONG, markersize=4)
     ax.fill_between(middles, -limits, limits, color=PALE, alpha=0.5, linewidth=0)
     ax.axhline(0, color=GUIDE, linewidth=1)
-    ax.set(xlabel="Fitted probability, with random effects", ylabel="Mean residual in bin")
+    ax.set(
+        xlabel=f"Fitted {result._fit.family.mean}, with random effects",
+        ylabel="Mean residual in bin",
+    )
     return ax
 
 

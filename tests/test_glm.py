@@ -217,7 +217,7 @@ def test_saving_fit_many_and_progress_work(wide, tmp_path, capsys):
 @pytest.mark.parametrize(
     ("building", "fitting", "message"),
     [
-        ({"family": sm.families.Poisson()}, {}, "family Poisson.*HDMixedLM"),
+        ({"family": sm.families.Gamma}, {}, "family Gamma.*HDMixedLM"),
         ({"family": sm.families.Binomial(sm.families.links.Probit())}, {}, "link Probit"),
         ({"weights": "site"}, {}, "weights"),
         ({"ar1": "batch"}, {}, "ar1"),

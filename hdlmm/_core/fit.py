@@ -3,15 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-import numpy as np
-
 from .design.aliasing import Aliases
 from .design.keeping import Reason
 from .diagnostics.findings import Checks
+from .families import FAMILIES, Family
 from .inference.estimates import Estimates
 from .linalg import Floats, Indices
 from .random_effects import Variances
-from .settings import Settings, Structure
+from .settings import METHOD_NAMES, Settings, Structure
 from .variance_components.identification import Place
 
 #: What a cap has held back.
@@ -38,43 +37,45 @@ class FittedTerm:
 
 
 @dataclass(frozen=True)
-class Fit:
-    """A fitted model, in the data's units. Columns are positions in the user's matrix."""
+class FittedDesign:
+    """The role of each column, which no response changes."""
 
-    settings: Settings  # with the defaults filled in
     intercept: int | None
-    estimates: Estimates  # the intercept, if there is one, comes last
     aliases: Aliases
     collinear: list[int]  # as in Design
+    split_terms: list[int]  # likewise
+    covariates: list[int]  # as in ColumnRoles
     kept: list[int]  # without the intercept
     kept_because: Reason
+    hidden_scores: Floats  # (N, k)
+
+
+@dataclass(frozen=True)
+class FittedScreening:
+    """The selected model."""
+
     selected: Indices  # with the kept columns, without the intercept
     refit_coef: Floats  # one for every column
+    settled: bool
+    capped: list[Cap]
+    confounding: float  # the largest share of a random effect that the selected columns explain
+
+
+@dataclass(frozen=True)
+class FittedRandom:
+    """The random effects and the errors."""
+
     terms: list[FittedTerm]
     scale: float  # σ²
     phi: float  # the correlation of errors that are ``time_step`` apart
-    variances_converged: bool
-    settled: bool  # whether screening did
-    confounding: float  # the largest share of a random effect that the selected columns explain
-    checks: Checks = field(default_factory=Checks)
-    origin_is_far: bool = False  # as in Problem
+    converged: bool
+    relatives: Floats  # as in Kinship
+    unidentified: list[Place]
+    origin_is_far: bool  # as in Problem
+    can_cluster: bool  # whether robust errors would be accepted
+    time_step: float = 1.0
     step_correlation: float = 0.0  # of the errors, at the median lag
     noise_share: float = 1.0  # σ² over σ² + the kinship's variance
-    log_likelihood: float | None = None  # of a model held whole, under REML or ML
-    n_parameters: int = 0  # behind that likelihood, σ² aside
-    time_step: float = 1.0
-    hidden_scores: Floats = field(default_factory=lambda: np.empty((0, 0)))  # (N, k)
-    unidentified: list[Place] = field(default_factory=list)
-    capped: list[Cap] = field(default_factory=list)
-    split_terms: list[int] = field(default_factory=list)  # as in Design
-    can_cluster: bool = False  # whether robust errors would be accepted
-    is_binary: bool = False  # whether the response has two values
-    relatives: Floats = field(default_factory=lambda: np.empty(0))  # as in Kinship
-    covariates: list[int] = field(default_factory=list)  # as in ColumnRoles
-    n_events: int | None = None  # None unless the model is logistic
-    separating: list[int] = field(default_factory=list)  # columns that predict events exactly
-    small_groups: list[int] = field(default_factory=list)  # terms that bias a logistic fit
-    runaway: list[int] = field(default_factory=list)  # terms at a false maximum of Laplace's
 
     @property
     def variances(self) -> Variances:
@@ -86,13 +87,58 @@ class Fit:
         """The random slopes that screening chose."""
         return [term.slope for term in self.terms if term.slope]
 
+
+@dataclass(frozen=True)
+class FittedResponse:
+    """The likelihood, and how well the response suits its family."""
+
+    log_likelihood: float | None = None  # of a model held whole, under REML or ML
+    n_parameters: int = 0  # behind that likelihood, σ² aside
+    has_two_values: bool = False  # though it was fitted as Gaussian
+    is_skewed_count: bool = False  # likewise
+    n_events: int | None = None  # the sum of the response, or None in a linear model
+    n_rarer: int | None = None  # as in Discrete
+    dispersion: float = 0.0
+    is_dispersion_estimated: bool = False
+    overdispersion: float = 1.0  # of the residuals beside the family as it was asked for
+    separating: list[int] = field(default_factory=list)  # columns that predict events exactly
+    small_groups: list[int] = field(default_factory=list)  # terms that bias a logistic fit
+    runaway: list[int] = field(default_factory=list)  # terms at a false maximum of Laplace's
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted model, in the data's units. Columns are positions in the user's matrix."""
+
+    settings: Settings  # with the defaults filled in
+    design: FittedDesign
+    screening: FittedScreening
+    random: FittedRandom
+    response: FittedResponse
+    estimates: Estimates  # the intercept, if there is one, comes last
+    checks: Checks
+
+    @property
+    def family(self) -> Family:
+        """The distribution of the response."""
+        return FAMILIES[self.settings.family]
+
+    @property
+    def method_name(self) -> str:
+        """How the variances were estimated, in words."""
+        if self.family.is_linear:
+            return METHOD_NAMES[self.settings.vc_method]
+        is_dispersed = self.response.is_dispersion_estimated or self.response.dispersion > 0
+        return "PQL" if is_dispersed and not self.is_whole else "Laplace"
+
     @property
     def is_whole(self) -> bool:
         """Whether nothing was screened."""
-        held = len(self.kept) + len(self.aliases) + (self.intercept is not None)
-        return held == len(self.refit_coef)
+        design = self.design
+        held = len(design.kept) + len(design.aliases) + (design.intercept is not None)
+        return held == len(self.screening.refit_coef)
 
     @property
     def converged(self) -> bool:
         """Whether screening settled and the variances converged."""
-        return self.settled and self.variances_converged
+        return self.screening.settled and self.random.converged

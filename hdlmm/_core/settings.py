@@ -11,7 +11,6 @@ from .linalg import Floats
 
 EstimatorName = Literal["ridge", "gls", "lasso"]
 VarianceMethod = Literal["henderson", "reml", "ml"]
-FamilyName = Literal["gaussian", "binomial"]
 ScreeningRule = Literal["iterated", "onestep"]
 CovarianceType = Literal["nonrobust", "cluster"]
 #: MixedLM's ``cov_re`` and ``vcomp``.
@@ -23,7 +22,7 @@ Structure = StructureName | Literal["any origin"]
 #: The customary level, at which a fit speaks of discoveries, and chooses slopes, unasked.
 LEVEL = 0.05
 
-_METHOD_NAMES: dict[str | None, str] = {"henderson": "Henderson III", "reml": "REML", "ml": "ML"}
+METHOD_NAMES: dict[str | None, str] = {"henderson": "Henderson III", "reml": "REML", "ml": "ML"}
 _OPTIMISERS = ("bfgs", "lbfgs", "cg", "powell", "nm", "basinhopping", "minimize")
 
 
@@ -89,32 +88,14 @@ class Settings:
     free: ByParameter | None = _option(_by_parameter)
     start_params: ByParameter | None = _option(_by_parameter)
     full_output: bool = _option(_flag, False)
-    family: FamilyName = _option(_one_of(FamilyName), "gaussian")  # The model's, and no option.
+    family: str = _option(lambda _, name: name, "gaussian")  # The model's, and no option.
     is_one_of_many: bool = _option(_flag, False)  # Set by fit_many, and no option either.
     hidden_factors: int | Literal["auto"] | None = _option(_count_or_auto)
 
-    @property
-    def method_name(self) -> str:
-        """How the variances are estimated, in words."""
-        return _METHOD_NAMES[self.vc_method] if self.family == "gaussian" else "Laplace"
-
     @classmethod
-    def from_options(cls, options: Mapping[str, Any]) -> "Settings":
-        """Pick these options out of the arguments of ``fit``, and check them."""
-        given = {
-            f.name: f.metadata["read"](f.name, options[f.name])
-            for f in fields(cls)
-            if options.get(f.name) is not None
-        }
-        if options.get("reml") is not None:
-            meant = "reml" if _flag("reml", options["reml"]) else "ml"
-            if given.setdefault("vc_method", meant) != meant:
-                raise ValueError(
-                    f"reml={options['reml']} contradicts vc_method={given['vc_method']!r}. "
-                    "Pass only one."
-                )
-        if given.get("family") == "binomial":
-            return cls(**_for_binomial(given))
+    def of(cls, given: Mapping[str, Any]) -> "Settings":
+        """Refuse options that contradict each other, and add those that they imply."""
+        given = dict(given)
         if "alpha_ridge" in given and given.setdefault("estimator", "ridge") != "ridge":
             raise ValueError(
                 f"alpha_ridge has no effect on estimator={given['estimator']!r}. Leave it out."
@@ -127,31 +108,18 @@ class Settings:
         return cls(**given)
 
 
-#: What a logistic model refuses, and what to do instead.
-_NOT_FOR_BINOMIAL = {
-    "estimator": "only 'gls' has been validated for it",
-    "vc_method": "its variances come from Laplace's approximation to the likelihood",
-    **dict.fromkeys(
-        ["screening", "alpha_lasso"],
-        "it screens by forward selection, and keep says what is spared",
-    ),
-    **dict.fromkeys(["alpha_ridge", "eta"], "that belongs to estimator='ridge', and it uses 'gls'"),
-    **dict.fromkeys(
-        ["method", "free", "start_params", "disp"], "that steers MixedLM, which it does not use"
-    ),
-    "cov_type": "robust errors have not been validated for it. Model the groups as random effects",
-    "use_t": "it has no residual variance, and its tests are normal, as in glmer",
-    "screen_slopes": "that has not been validated for it. Write the slopes, as in (1 + x | g)",
-}
-
-
-def _for_binomial(given: dict[str, Any]) -> dict[str, Any]:
-    fixed = {"estimator": "gls", "vc_method": "ml"}
-    for name in (name for name in _NOT_FOR_BINOMIAL if name in given):
-        if given[name] != fixed.get(name, getattr(Settings, name)):
-            shown = "reml=True or vc_method" if given[name] == "reml" else name
-            value = f"={given[name]!r}" * isinstance(given[name], str | bool | float)
+def read_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Pick the settings that were given out of the arguments of ``fit``, and check each."""
+    given = {
+        f.name: f.metadata["read"](f.name, options[f.name])
+        for f in fields(Settings)
+        if options.get(f.name) is not None
+    }
+    if options.get("reml") is not None:
+        meant = "reml" if _flag("reml", options["reml"]) else "ml"
+        if given.setdefault("vc_method", meant) != meant:
             raise ValueError(
-                f"HDMixedGLM does not take {shown}{value}: {_NOT_FOR_BINOMIAL[name]}. Leave it out."
+                f"reml={options['reml']} contradicts vc_method={given['vc_method']!r}. "
+                "Pass only one."
             )
-    return given | fixed
+    return given

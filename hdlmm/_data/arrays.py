@@ -10,15 +10,17 @@ import pandas as pd
 from .._core.columns.arrays import ArrayStorage
 from .._core.columns.matrix import Matrix, Part, is_large
 from .._core.columns.storage import Storage
+from .._core.families import Family
 from .._core.linalg import Floats, Mask
 from .._core.random_effects import Effects
 from .assembly import Coded, Inputs, Options, assemble, require_groups, require_room
 from .formula.lower_order import terms_from_names
 from .labels import Labels
 from .related import kinship_of_rows, warn_of_numbered_kinship
-from .structures import kinship_labels, read_numbers, read_times
+from .response import Outcome, family_for, of_counts, of_two_values
+from .structures import kinship_labels, read_numbers, read_offsets, read_times
 from .study import Study
-from .tables.columns import numeric_matrix, read_events
+from .tables.columns import numeric_matrix
 from .tables.frames import distinct_names, keeping_categories, own_index
 from .tables.gaps import Gaps
 from .tables.groups import Numbered, read_exog_vc, read_groups
@@ -69,16 +71,10 @@ def study_from_arrays(
     require_groups(
         groups, exog_re=exog_re, exog_vc=exog_vc, kinship=options.kinship, ar1=options.ar1
     )
-    event = None
-    if options.is_binary:
-        column = read_groups(keeping_categories(endog), rows, "endog")
-        events, event = read_events(column, "y" if column.name is None else str(column.name))
-        endog = pd.Series(events, rows.index, name=column.name)
-    y, response = read_matrix(endog, rows, "endog")
-    if y.shape[1] != 1:
-        raise ValueError(f"endog has {y.shape[1]} columns. Pass one response.")
+    outcome, response = _read_endog(endog, rows, options.family)
+    y = outcome.endog
     x, names = _read_exog(exog, rows)
-    response, variables = response or ["y"], names or _default_names(_matrix(x))
+    variables = names or _default_names(_matrix(x))
 
     z, re_names, components, factors = np.empty((len(y), 0)), [], {}, {}
     if groups is not None:
@@ -99,7 +95,7 @@ def study_from_arrays(
         exog = _matrix(own_copy(x, np.flatnonzero(complete), np.arange(x.shape[1])))
         is_settled = complete.all() or options.missing == "impute"
         labels = Labels(
-            response=response[0],
+            response=response,
             columns=variables if is_settled else names or _default_names(exog),
             terms={},
             synonyms={},
@@ -110,9 +106,9 @@ def study_from_arrays(
             vc_columns=[columns for _, columns in parts],
         )
         effects = [Effects.by_level(groups, z[complete], groups.max() + 1), *(e for e, _ in parts)]
-        return Coded(
-            labels, y[complete, 0], exog, effects, terms_from_names(names or []), event=event
-        )
+        trials = None if outcome.trials is None else outcome.trials[complete]
+        chosen = replace(outcome, endog=y[complete], trials=trials)
+        return Coded(labels, chosen, exog, effects, terms_from_names(names or []))
 
     gaps: list[Gaps] = [
         (variables, x.gaps()),
@@ -121,12 +117,13 @@ def study_from_arrays(
     gaps += [([f"exog_vc: {name}"], given.gaps(len(y))) for name, given in components.items()]
     inputs = Inputs(
         rows=rows,
-        response=(response, np.isnan(y)),
+        response=([response], np.isnan(y if outcome.trials is None else outcome.trials)[:, None]),
         gaps=gaps,
         plain=lambda: {name: name for name in variables},
         factors=factors,
         weights=read_numbers(options.weights, "weights", rows, {}),
         times=read_times(options.ar1, rows, {}),
+        offsets=read_offsets(options.offsets, rows, {}),
         code=code,
     )
     return replace(
@@ -134,6 +131,19 @@ def study_from_arrays(
         groups_are_index=by_index,
         index_has_labels=by_index and has_labels(rows.empty_frame()),
     )
+
+
+def _read_endog(endog: Any, rows: Rows, family: Family) -> tuple[Outcome, str]:
+    """Return the response and its name."""
+    endog = keeping_categories(endog)
+    shape = endog.shape if hasattr(endog, "shape") else np.shape(endog)
+    family = family_for(family, math.prod(shape[1:]))
+    if family.form == "two values":
+        column = read_groups(endog, rows, "endog")
+        name = "y" if column.name is None else str(column.name)
+        return of_two_values(family, column, name, rows.labels), name
+    values, names = read_matrix(endog, rows, "endog")
+    return of_counts(family, values), names[0] if names else "y"
 
 
 def _read_exog(exog: Any, rows: Rows) -> tuple[Storage, list[str] | None]:

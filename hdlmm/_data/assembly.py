@@ -13,13 +13,23 @@ import pandas as pd
 from .._core.columns import Matrix
 from .._core.design.keeping import ColumnRoles, might_keep
 from .._core.design.terms import Term
-from .._core.linalg import Floats, Indices, Mask, constant_columns
+from .._core.families import Family
+from .._core.linalg import Floats, Indices, Mask
 from .._core.random_effects import Effects
+from .._utils.checks import check_choice
 from .._utils.memory import require_memory
-from .binary import require_change_within_groups
 from .formula.encoder import Encoder
 from .genotypes import warn_of_missing_codes
 from .labels import ColumnSpec, Labels
+from .response import (
+    IN_FORMULA,
+    Outcome,
+    check_offsets,
+    check_response,
+    on_link_scale,
+    require_change_within_groups,
+    require_moderate_units,
+)
 from .structures import (
     check_factors,
     check_times,
@@ -45,9 +55,14 @@ class Options:
     keep: ColumnSpec | None
     missing: str
     kinship: Any
-    weights: Any
-    ar1: Any
-    is_binary: bool = False  # whether the response is read as events
+    family: Family
+    weights: Any = None
+    ar1: Any = None
+    dispersion: float = 0.0
+    offsets: dict[str, Any] = field(default_factory=dict)  # "offset" and "exposure", if given
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("raise", "drop", "impute", "none"))
 
 
 @dataclass(frozen=True)
@@ -55,13 +70,13 @@ class Coded:
     """The complete rows, as matrices that nobody else holds."""
 
     labels: Labels
-    endog: Floats
+    outcome: Outcome
     exog: Matrix
     effects: list[Effects]
     terms: list[Term]
     written: Indices = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     encoder: Encoder | None = None
-    event: str | None = None  # as in Study
+    offset: Floats | None = None  # that of the formula
 
     @property
     def has_response(self) -> bool:
@@ -80,6 +95,7 @@ class Inputs:
     factors: dict[str, pd.Series]  # the grouping factors' labels; the first are the groups
     weights: pd.Series | None
     times: pd.Series | None
+    offsets: dict[str, pd.Series]  # as in Options
     code: Callable[[Mask, dict[str, Numbered]], Coded]
     series: str | None = None  # the factor that the user named as the groups
 
@@ -88,7 +104,9 @@ def assemble(inputs: Inputs, options: Options) -> Study:
     """Drop or fill what is missing, code the rest, and check it."""
     fillable = _fillable(inputs, options) if options.missing == "impute" else {}
     complete, factors, coded = _code(inputs, options, fillable)
-    labels, fill, gaps = coded.labels, None, None
+    labels, outcome = coded.labels, coded.outcome
+    rows = inputs.rows.where(complete)
+    fill, gaps = None, None
     warn_of_missing_codes(coded.exog, labels.columns)
     if fillable:
         places = np.array([labels.position[column] for column in fillable.values()])
@@ -97,9 +115,14 @@ def assemble(inputs: Inputs, options: Options) -> Study:
     coded = replace(coded, exog=coded.exog.settled())
     _check_values(coded)
 
-    groups = next(iter(factors.values()))[0] if factors else np.arange(len(coded.endog))
+    groups = next(iter(factors.values()))[0] if factors else np.arange(len(outcome.endog))
     check_factors(
-        labels, factors, coded.effects, options.kinship is not None, options.ar1 is not None
+        labels,
+        factors,
+        coded.effects,
+        options.kinship is not None,
+        options.ar1 is not None,
+        single_rows=bool(outcome.family.dispersion),
     )
     group_labels: list[Hashable] = labels.group_labels or []
     # Variance components lie between the first factor's term and those of the others.
@@ -114,12 +137,17 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         kinship = read_kinship(options.kinship, groups, group_labels)
         others, relatives = read_relatives(options.kinship, group_labels)
         labels = replace(labels, relatives=others)
+    given = {kind: values.to_numpy()[complete] for kind, values in inputs.offsets.items()}
+    if coded.offset is not None:
+        given[IN_FORMULA] = coded.offset
+    offsets = {kind: on_link_scale(kind, values, rows.labels) for kind, values in given.items()}
+    check_offsets(offsets, rows.labels, outcome.family)
     data = Observations(
-        coded.endog,
+        outcome.endog,
         coded.exog,
         groups,
         coded.effects,
-        inputs.rows.where(complete),
+        rows,
         None if inputs.weights is None else check_weights(inputs.weights[complete]),
         times,
         kinship,
@@ -127,12 +155,12 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         series=series,
         gaps=gaps,
         relatives=relatives,
+        trials=outcome.trials,
+        offsets=offsets,
     )
-    if coded.event is not None and coded.has_response:
-        require_change_within_groups(data.endog, data, labels)
     structures = tuple(n for n in ("kinship", "weights", "ar1") if getattr(options, n) is not None)
     columns = _columns(coded, options.keep)
-    return Study(
+    study = Study(
         labels,
         data,
         len(groups),
@@ -144,8 +172,15 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         0 if gaps is None else gaps.nnz,
         "" if inputs.times is None else inputs.times.attrs["unit"],
         series,
-        event=coded.event,
+        event=outcome.event,
+        family_name=outcome.family.name,
+        dispersion=options.dispersion,
+        offsets=dict.fromkeys(offsets, ""),
     )
+    if coded.has_response:
+        check_response(study.response, labels.response, rows.labels)
+        require_change_within_groups(study.response, study.factors)
+    return study
 
 
 def _code(
@@ -157,7 +192,12 @@ def _code(
             needed = np.array([name not in fillable for name in names], dtype=bool)
             names, mask = list(compress(names, needed)), mask[:, np.flatnonzero(needed)]
         gaps.append((names, mask))
-    for values in (*inputs.factors.values(), inputs.weights, inputs.times):
+    for values in (
+        *inputs.factors.values(),
+        inputs.weights,
+        inputs.times,
+        *inputs.offsets.values(),
+    ):
         if values is not None:
             gaps.append(([str(values.name)], is_blank(values)[:, None]))
     complete = complete_rows(
@@ -219,23 +259,10 @@ def require_groups(groups: Any, **needing: Any) -> None:
             raise ValueError(f"{argument} needs a grouping factor. Pass groups as well{by_index}.")
 
 
-def check_response(endog: Floats, name: str) -> None:
-    """Refuse a response that is not finite or does not vary."""
-    require_finite(endog[:, None], [name])
-    if constant_columns(endog[:, None])[0]:
-        raise ValueError(
-            f"The response {name!r} is constant, so there is nothing to explain. "
-            "Check the column and the choice of rows."
-        )
-    _require_moderate_units(endog, name)
-
-
 def _check_values(coded: Coded) -> None:
     labels = coded.labels
     if not labels.columns:
         raise ValueError("The model has no fixed effects, so there is nothing to test. Add some.")
-    if coded.has_response:
-        check_response(coded.endog, labels.response)
     summary = coded.exog.summary
     suspects = np.flatnonzero(~np.isfinite(summary.mean))
     require_finite(coded.exog[:, suspects], labels.names(suspects))
@@ -246,12 +273,4 @@ def _check_values(coded: Coded) -> None:
             require_finite(values[:, None], [name])
             if not values.any():
                 raise ValueError(f"The random effect {name!r} is zero in every row. Leave it out.")
-            _require_moderate_units(values, name)
-
-
-def _require_moderate_units(values: Floats, name: str) -> None:
-    if not 1e-100 < np.abs(values).max() < 1e100:
-        raise ValueError(
-            f"The values of {name!r} are too large or too small for floating point. Change their "
-            "units so that they lie between 1e-100 and 1e100."
-        )
+            require_moderate_units(values, name)

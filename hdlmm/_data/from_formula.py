@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.columns.matrix import is_large
+from .._core.families import Family
 from .._core.linalg import Indices, Mask
 from .._core.random_effects import Effects
 from .._core.settings import Structure
@@ -39,8 +40,9 @@ from .formula.source import Source, read_terms, response_gaps
 from .formula.variables import Stored, Variables, warn_about_identifiers
 from .labels import FactorLabels, Labels
 from .related import kinship_of_rows, unrelated_error, warn_of_numbered_kinship
-from .structures import kinship_labels, read_numbers, read_times
+from .structures import kinship_labels, read_numbers, read_offsets, read_times
 from .study import Study
+from .tables.columns import is_number_dtype
 from .tables.frames import column_arrays, distinct_names, to_frame
 from .tables.groups import Numbered, joint_labels, read_groups
 from .tables.matching import has_labels, report_unmatched, rows_of, with_labels_of
@@ -82,7 +84,8 @@ def study_from_formula(
         options = replace(options, kinship=relabelled(options.kinship, samples))
     columns = named if features is None else dict.fromkeys([*named, *features._columns.tolist()])
     factors = Factors(columns, caller_namespace(), len(frame))
-    formulas = parse_formulas(formula, re_formula, vc_formula, factors, columns, options.is_binary)
+    takes_trials = options.family.of_two_columns is not None
+    formulas = parse_formulas(formula, re_formula, vc_formula, factors, columns, takes_trials)
     rows = choose_subset(rows_of(samples), subset)
     rows = rows.where(has_features[rows.positions])
     frame = rows.take(frame, "data")
@@ -109,7 +112,7 @@ def study_from_formula(
         kinship=related,
         ar1=options.ar1,
     )
-    response = (formulas.response,) if formulas.response else ()
+    response = formulas.response
     in_response = [variable for key in response for variable in factors.variables(key)]
     reserved = {*in_response, *subgroup_columns(formulas, factors, frame)}
     labels, group_columns = {}, []
@@ -129,16 +132,21 @@ def study_from_formula(
     if weights is not None:
         is_named = isinstance(options.weights, str)
         reserved.update([options.weights] if is_named else copies_of_groups(frame, weights))
+    offsets = read_offsets(options.offsets, rows, named)
+    offset_columns = {k: _column_of(options.offsets[k], v, frame) for k, v in offsets.items()}
+    reserved.update(offset_columns.values())
+    reserved.update(v for (key,) in formulas.offsets for v in factors.variables(key))
     times = read_times(options.ar1, rows, named)
     if times is not None and times.attrs["unit"] and isinstance(options.ar1, str):
         reserved.add(options.ar1)  # Dates could not be a covariate.
 
     offered = columns if features is None else features._columns.tolist()
     fixed, dot = fixed_terms(formulas.fixed, factors, [c for c in offered if c not in reserved])
-    if (formulas.response,) in fixed:
+    if any((key,) in fixed for key in response):
         raise ValueError("The response is also among the covariates. Remove it from the right.")
     others = [t for g in groupings for t in g.terms]
     others += [t for terms in formulas.components.values() for t in terms]
+    others += formulas.offsets
     stored = None
     if features is not None:
         frame, stored = _other_features(frame, features, found[rows.positions], fixed)
@@ -154,7 +162,8 @@ def study_from_formula(
         frame,
         variables,
         factors,
-        options.is_binary,
+        options.family,
+        rows.labels,
     )
     gaps = variables.gaps()
     inputs = Inputs(
@@ -165,10 +174,12 @@ def study_from_formula(
         factors=labels,
         weights=weights,
         times=times,
+        offsets=offsets,
         series=None if groups is None else next(iter(labels)),
         code=coder.code,
     )
     study = assemble(inputs, options)
+    study = replace(study, offsets=study.offsets | offset_columns)
     if by_index:
         name = str(frame.index.name or "subject")
         study = replace(
@@ -180,6 +191,17 @@ def study_from_formula(
     if features is not None:
         study = _described(study, features, fixed, factors)
     return study, named
+
+
+def _column_of(given: Any, values: pd.Series, frame: pd.DataFrame) -> str:
+    """Name the column of the data that an argument names or is, if there is one."""
+    if isinstance(given, str):
+        return given
+    name = getattr(given, "name", None)
+    if name not in frame.columns or not is_number_dtype(frame[name].dtype):
+        return ""
+    column = frame[name].to_numpy(dtype=float, na_value=np.nan)
+    return str(name) if np.array_equal(column, values, equal_nan=True) else ""
 
 
 def _in_frame(features: Features, texts: list[Any]) -> Indices:
@@ -259,7 +281,8 @@ class _Coder:
     frame: pd.DataFrame
     variables: Variables
     factors: Factors
-    is_binary: bool
+    family: Family
+    row_labels: pd.Index
 
     def plain(self, others: list[Term]) -> dict[str, str]:
         """Name the numeric columns that are a fixed effect, and in no other term."""
@@ -290,8 +313,9 @@ class _Coder:
 
         group_name = ":".join(groupings[0].columns) or "Group"
         further = list(zip(numbered.items(), random, strict=False))[1:]
+        names = ", ".join(map(factors.label, self.formulas.response))
         labels = Labels(
-            response=self.formulas.response and factors[self.formulas.response].label,
+            response=f"cbind({names})" if len(self.formulas.response) > 1 else names,
             columns=distinct_names(layout.columns, "The formula's design"),
             terms=layout.terms,
             synonyms=layout.synonyms,
@@ -302,7 +326,9 @@ class _Coder:
             vc_columns=[[coding.columns for coding in codings] for codings, _ in nested],
             factors=[FactorLabels(name, of[1], coding.columns) for (name, of), coding in further],
         )
-        codings = [layout.coding, *random, *(codings[0] for codings, _ in nested)]
+        offset_coding, offset = source.offset(self.formulas.offsets)
+        by_row = [layout.coding, *random, *([offset_coding] if offset_coding else [])]
+        codings = [*by_row, *(codings[0] for codings, _ in nested)]
         encoder = Encoder(
             formula=self.formula,
             plain=layout.plain,
@@ -314,14 +340,13 @@ class _Coder:
             numeric=[v for coding in codings for v in coding.variables if v in variables.numeric],
             group_columns=self.group_columns or [[]],
             scope=factors.scope,
-            row_dependent=source.row_dependent([layout.coding, *random]),
+            row_dependent=source.row_dependent(by_row),
+            offset=offset_coding,
         )
         encoder.warn_row_dependent()
-        key, exog = self.formulas.response, source.exog(layout)
-        endog, event = np.full(len(exog), np.nan), "" if self.is_binary else None
-        if key:
-            endog, event = source.events(key) if self.is_binary else (source.response(key), None)
-        return Coded(labels, endog, exog, effects, layout.linked, layout.written, encoder, event)
+        outcome = source.outcome(self.formulas.response, self.family, self.row_labels[complete])
+        exog = source.exog(layout)
+        return Coded(labels, outcome, exog, effects, layout.linked, layout.written, encoder, offset)
 
 
 def _structure(grouping: Grouping, coding: Coding) -> Structure | None:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from itertools import combinations
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,18 @@ def read_numbers(
     return pd.Series(numbers, name=column.name)
 
 
+def read_offsets(
+    given: Mapping[str, Any], rows: Rows, named: Mapping[str, Any]
+) -> dict[str, pd.Series]:
+    """Read ``offset`` and ``exposure``. One number serves for every row."""
+    found = {}
+    for kind, values in given.items():
+        values = np.full(rows.total, values) if isinstance(values, Real) else values
+        if (numbers := read_numbers(values, kind, rows, named)) is not None:
+            found[kind] = numbers
+    return found
+
+
 def read_times(given: Any, rows: Rows, named: Mapping[str, Any]) -> pd.Series | None:
     """Read ``ar1``. Dates and durations become days, and ``attrs["unit"]`` says so."""
     if given is None:
@@ -109,8 +122,12 @@ def check_factors(
     effects: Sequence[Effects],
     kinship: bool,
     ar1: bool,
+    single_rows: bool,
 ) -> None:
-    """Refuse grouping factors whose variances cannot be estimated."""
+    """Refuse grouping factors whose variances cannot be estimated.
+
+    A level for each row can be, under kinship or if the family allows ``single_rows``.
+    """
     if not factors:
         return
     if kinship and ar1:
@@ -128,7 +145,7 @@ def check_factors(
     for place, (name, (codes, _)) in enumerate(factors.items()):
         # MixedLM's idiom for crossed factors has a single group, without effects of its own.
         if of_factor[name] or codes.any():
-            require_replication(codes, name, single_rows=kinship and place == 0)
+            require_replication(codes, name, single_rows or (kinship and place == 0))
     for a, b in combinations(list(factors)[kinship:], 2):
         same = np.array_equal(*(pd.factorize(factors[name][0])[0] for name in (a, b)))
         if same and set(of_factor[a]) & set(of_factor[b]):

@@ -9,6 +9,7 @@ from scipy import sparse
 from .._core.analyses.problem import Plan, Problem
 from .._core.columns import Matrix
 from .._core.design.keeping import ColumnRoles
+from .._core.families import FAMILIES, Family, Response
 from .._core.linalg import Floats, Indices, Mask
 from .._core.random_effects import Effects, RandomDesign
 from .._core.random_effects.kinship import Kinship
@@ -34,6 +35,20 @@ class Observations:
     series: int = 0  # likewise
     gaps: sparse.csr_array | None = None  # (p, N) the values that were filled in
     relatives: Floats | None = None  # as in Kinship
+    trials: Floats | None = None  # (N,) of which ``endog`` are events
+    offsets: dict[str, Floats] = field(default_factory=dict)  # on the link's scale, as in Study
+
+    @property
+    def shares(self) -> Floats:
+        """The response for one trial, which statsmodels calls ``endog``. It is NaN without any."""
+        if self.trials is None:
+            return self.endog
+        return self.endog / np.where(self.trials > 0, self.trials, np.nan)
+
+    @property
+    def offset(self) -> Floats:
+        """The sum of the offsets."""
+        return sum(self.offsets.values(), np.zeros(len(self.endog)))
 
     def random_design(self) -> RandomDesign:
         """Say what the response's covariance is made of."""
@@ -68,6 +83,8 @@ class Observations:
             {t: levels[rows] for t, levels in self.further.items()},
             self.series,
             None if self.gaps is None else self.gaps[:, np.flatnonzero(rows)],
+            trials=None if self.trials is None else self.trials[rows],
+            offsets={kind: values[rows] for kind, values in self.offsets.items()},
         )
 
 
@@ -91,6 +108,28 @@ class Study:
     genotypes: bool = False  # whether those count alleles
     event: str | None = None  # the value of a binary response that is coded as 1
     index_has_labels: bool = False  # whether the data's index was more than row numbers
+    family_name: str = "gaussian"
+    dispersion: float = 0.0  # as the user fixed it
+    #: Which of "offset", "exposure" and "formula" it has, each with its column's name or nothing.
+    offsets: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def family(self) -> Family:
+        """The distribution of the response."""
+        return FAMILIES[self.family_name]
+
+    @property
+    def response(self) -> Response:
+        """The response, with all that its likelihood needs."""
+        data = self.data
+        trials = np.ones(len(data.endog)) if data.trials is None else data.trials
+        return self.family.response(data.endog, data.offset, trials, self.dispersion)
+
+    @property
+    def factors(self) -> dict[str, Indices]:
+        """Each row's level in every grouping factor, by the factor's name."""
+        names = [self.labels.group_name, *(factor.name for factor in self.labels.factors)]
+        return dict(zip(names, [self.data.groups, *self.data.further.values()], strict=True))
 
     @property
     def data(self) -> Observations:

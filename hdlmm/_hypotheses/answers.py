@@ -101,9 +101,12 @@ class ContrastTests:
     null: list[str]
     df: Floats | None = None
     _boost: Floats | None = None
+    _inflation: Floats | None = None
 
     def _about(self, null: Floats | float) -> Coefficients:
-        return Coefficients(self.effect - null, self.sd, self.bias_allowance, self.df, self._boost)
+        return Coefficients(
+            self.effect - null, self.sd, self.bias_allowance, self.df, self._boost, self._inflation
+        )
 
     @property
     def statistic(self) -> Floats:

@@ -75,8 +75,10 @@ class Groups:
     def screened(self) -> Indices:
         """The columns that are neither kept nor covariates, or all of a model held whole."""
         fit = self._fit
-        columns = np.setdiff1d(np.arange(len(self._tester.slots)), fit.covariates)
-        columns = np.setdiff1d(columns[columns != fit.intercept], [] if fit.is_whole else fit.kept)
+        columns = np.setdiff1d(np.arange(len(self._tester.slots)), fit.design.covariates)
+        columns = np.setdiff1d(
+            columns[columns != fit.design.intercept], [] if fit.is_whole else fit.design.kept
+        )
         if len(columns) == 0:
             raise ValueError("The model has no screened columns. Name the columns to test.")
         return columns
@@ -123,7 +125,9 @@ class Groups:
 
     def _report_kept(self, by: pd.Series) -> None:
         """Name the columns that have a group, and are adjusted for instead."""
-        kept = np.setdiff1d(self._fit.kept, np.union1d(self._fit.covariates, self.screened))
+        kept = np.setdiff1d(
+            self._fit.design.kept, np.union1d(self._fit.design.covariates, self.screened)
+        )
         labels = by.reindex(self._feature_names(kept.astype(np.intp), by.index))
         if len(grouped := labels.index[~is_blank(labels)].unique()):
             warn(
@@ -155,7 +159,7 @@ class Groups:
             return test
         if len(columns) == 0:
             raise ValueError("The set is empty. Name at least one column.")
-        if columns.tolist() == [self._fit.intercept]:
+        if columns.tolist() == [self._fit.design.intercept]:
             raise ValueError("The intercept is in every null model, and has no score. Use t_test.")
         (found,) = self.by_score([columns])
         if found.lead < 0:
@@ -231,9 +235,9 @@ class Groups:
             raise ValueError("tree and by both say what the clusters are. Pass only one.")
         family = tester.family
         if method == "score":  # Scores need no estimates, and so reach beyond the targets.
-            idle = [*self._fit.aliases, *self._fit.covariates]
+            idle = [*self._fit.design.aliases, *self._fit.design.covariates]
             family = np.setdiff1d(np.arange(len(tester.slots)), np.array(idle, dtype=np.intp))
-            family = family[family != self._fit.intercept]
+            family = family[family != self._fit.design.intercept]
         if by is not None:
             tree, names = halve_groups(family, self.read(by))
         elif tree is not None:
@@ -298,7 +302,7 @@ class Groups:
         return Outcome(group.tested, group.left_out, lead, test.z, pvalue, fragile, hidden)
 
     def _setting(self, columns: Indices) -> _Setting:
-        kept = np.union1d(self._fit.kept, self._fit.covariates).astype(np.intp)
+        kept = np.union1d(self._fit.design.kept, self._fit.design.covariates).astype(np.intp)
         inside = set(columns.tolist())
         is_closed = all(
             inside.issuperset(term.columns) or inside.isdisjoint(term.columns + term.lower_order)
@@ -306,8 +310,10 @@ class Groups:
         )
         kept = np.setdiff1d(kept, columns)
         fit = self._fit
-        n_estimable = len(self._tester.slots) - len(fit.aliases) - (fit.intercept is not None)
-        n_outside = n_estimable - len(columns) - len(np.setdiff1d(kept, list(fit.aliases)))
+        n_estimable = (
+            len(self._tester.slots) - len(fit.design.aliases) - (fit.design.intercept is not None)
+        )
+        n_outside = n_estimable - len(columns) - len(np.setdiff1d(kept, list(fit.design.aliases)))
         return _Setting(tuple(kept.tolist()), is_closed, n_outside <= 0 and not fit.is_whole)
 
     def _scorer(self, key: _Setting) -> tuple[Refitting, GroupTester]:
@@ -345,8 +351,8 @@ class Groups:
         """Tell whether some screened members, other than those of one term, are much alike."""
         data = self._study.observations
         in_terms = [j for term in self._study.columns.terms for j in term.columns]
-        columns = np.setdiff1d(self._tester.tested(columns), [*self._fit.kept, *in_terms])
-        columns = columns[columns != self._fit.intercept].astype(np.intp)[:_COMPARED]
+        columns = np.setdiff1d(self._tester.tested(columns), [*self._fit.design.kept, *in_terms])
+        columns = columns[columns != self._fit.design.intercept].astype(np.intp)[:_COMPARED]
         if data is None or len(columns) < 2:
             return False
         return bool(np.triu(np.abs(np.corrcoef(data.exog[:, columns].T)), 1).max() > _MASKING)
@@ -360,7 +366,7 @@ class Groups:
         )
 
     def _report_fragile(self, finding: str) -> None:
-        advice = " Compare with a fit that has cov_type='cluster'." * self._fit.can_cluster
+        advice = " Compare with a fit that has cov_type='cluster'." * self._fit.random.can_cluster
         warn(
             f"{finding} is fragile: it vanishes without one row, or one group of rows. Look for "
             f"outliers.{advice}",

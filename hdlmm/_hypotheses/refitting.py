@@ -6,14 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from .._core.analyses.assembly import as_fitted
-from .._core.analyses.routes import FAMILIES
+from .._core.analyses.routes import route_of
 from .._core.design.hidden_factors import omitted_factors, sharpened
 from .._core.design.standardise import Design, standardise
 from .._core.fit import Fit
 from .._core.inference.judge import Judge
 from .._core.linalg import Floats, Indices
 from .._core.random_effects import Variances
-from .._core.variance_components.likelihood import Likelihood
 from .._data.study import Study
 from .._utils.parallel import Runner
 
@@ -36,23 +35,23 @@ class Refitting:
         data = study.data
         terms = study.columns.terms if recoded else []
         design = standardise(data.exog, study.intercept, kept, terms, data.gaps, runner)
-        design = design.adjusted_for(sharpened(design, fit.hidden_scores.reshape(study.nobs, -1)))
-        selected = np.union1d(design.keep, np.flatnonzero(np.isin(design.columns, fit.selected)))
+        design = design.adjusted_for(
+            sharpened(design, fit.design.hidden_scores.reshape(study.nobs, -1))
+        )
+        selected = np.union1d(
+            design.keep, np.flatnonzero(np.isin(design.columns, fit.screening.selected))
+        )
         random, variances = as_fitted(data.exog, data.random_design(), fit)
-        judge = FAMILIES[fit.settings.family].judge(data.endog, random, variances)
+        judge = route_of(fit.family).judge(
+            study.response.dispersed(fit.response.dispersion), random, variances
+        )
         asked = 0 if fit.is_whole else fit.settings.hidden_factors
         return cls(design, selected, judge, variances, asked)
 
     def unselected(self) -> "Refitting":
         """Return the model of the kept columns alone, with variances of its own."""
-        design = self.design
-        y, random = self.judge.working(design, design.keep)
-        variances = self.variances
-        if self.judge.is_exact:
-            variances = Likelihood(design.submodel(design.keep), y, random, True).approach(
-                variances
-            )
-        return replace(self, selected=design.keep, variances=variances)
+        judge, variances = self.judge.without_screened(self.design, self.variances)
+        return replace(self, selected=self.design.keep, judge=judge, variances=variances)
 
     @cached_property
     def omitted(self) -> Floats:

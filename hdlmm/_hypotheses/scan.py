@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._core.analyses.method import fit_null_model
 from .._core.analyses.problem import Plan
-from .._core.analyses.routes import FAMILIES
+from .._core.analyses.routes import route_of
 from .._core.analyses.scan import Scanned
 from .._core.columns import Matrix
 from .._core.design.hidden_factors import hidden_factors
@@ -43,10 +43,12 @@ def scan(study: Study, plan: Plan, runner: Runner) -> Scan:
         raise ValueError("Every column is kept, so none is left to scan. Name fewer in keep.")
     null = _null_study(study, kept, held, plan, runner)
     settings = replace(plan.settings, hidden_factors=None)
-    problem = null.data.problem(Plan(settings, null.columns, None, is_null_model=True), runner)
-    selection, fit = fit_null_model(problem, data.endog, runner)
+    problem = null.data.problem(
+        Plan(settings, null.columns, None, is_null_model=True, has_chosen_tests=True), runner
+    )
+    selection, fit = fit_null_model(problem, study.response, runner)
     scanned = Scanned.of(columns, roles.terms)
-    numbers = FAMILIES[settings.family].scan(selection, data.exog, scanned, runner)
+    numbers = route_of(problem.family).scan(selection, data.exog, scanned, runner)
     return Scan(described(_table(numbers, study.labels.index[columns]), study), null, fit)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.analyses.signal_sets import Effect, SignalSet, find_signal_sets
+from .._core.families import FAMILIES
 from .._core.fit import Fit
 from .._data.study import Study
 from .._utils.messages import count, listing, untypeset, warn
@@ -19,10 +20,11 @@ from .descriptions import MOST_DESCRIBED, described, in_words
 from .refitting import Refitting
 from .tester import Tester
 
+_ENDS = ["", "_lower", "_upper"]
 _OWN_COLUMNS = [
     *["lead", "members", "pvalue", "z", "discovery", "hidden_factor", "note"],
     *["coef", "std_err", "ci_lower", "ci_upper", "probability"],
-    *["odds_ratio", "odds_ratio_lower", "odds_ratio_upper"],
+    *(family.ratio_column + end for family in FAMILIES.values() if family.ratio for end in _ENDS),
 ]
 #: The keys in ``attrs`` for the level of the intervals, each lead's ``Effect``, and their fit.
 _ALPHA, _EFFECTS, _ORIGIN = "hdlmm.alpha", "hdlmm.effects", "hdlmm.origin"
@@ -65,11 +67,17 @@ def _members_in_words(row: Any) -> str:
     return listing([f"{name} [{chance:.0%}]" for name, chance in pairs], 20)
 
 
+def ratio_in(sets: pd.DataFrame) -> str:
+    """Name the kind of ratio that a table of sets has, if it has one."""
+    return next((f.ratio for f in FAMILIES.values() if f.ratio and f.ratio_column in sets), "")
+
+
 def effect_in_words(sets: pd.DataFrame, number: Hashable) -> str:
     """Word one set's effect and interval, or nothing if the table has lost them."""
     name, columns = "Effect", ["coef", "ci_lower", "ci_upper"]
-    if "odds_ratio" in sets:
-        name, columns = "Odds ratio", ["odds_ratio", "odds_ratio_lower", "odds_ratio_upper"]
+    if ratio := ratio_in(sets):
+        name = ratio.capitalize()
+        columns = [ratio.replace(" ", "_") + end for end in _ENDS]
     if not set(columns) <= set(sets.columns):
         return ""
     effect, lower, upper = sets.loc[number, columns]
@@ -90,7 +98,7 @@ def require_own_sets(sets: pd.DataFrame, fit: Fit) -> None:
 
 
 def _fingerprint(fit: Fit) -> int:
-    return zlib.crc32(fit.refit_coef.tobytes())
+    return zlib.crc32(fit.screening.refit_coef.tobytes())
 
 
 def effects_table(sets: pd.DataFrame, alpha: float) -> pd.DataFrame:
@@ -126,7 +134,9 @@ def signal_sets(
             "group_test(method='score'), which does use them.",
             EstimatorWarning,
         )
-    kept = np.union1d([] if fit.is_whole else fit.kept, fit.covariates).astype(np.intp)
+    kept = np.union1d([] if fit.is_whole else fit.design.kept, fit.design.covariates).astype(
+        np.intp
+    )
     again = Refitting.of(study, fit, kept, runner)
     found, capped = find_signal_sets(
         again.design, again.judge, again.selected, again.variances, alpha, again.omitted, runner
@@ -152,9 +162,9 @@ def signal_sets(
     )
     table |= zip(["coef", "std_err", "ci_lower", "ci_upper"], effects.T, strict=True)
     table["probability"] = pd.Series([one.probabilities for one in found], dtype=object)
-    if study.event is not None:
+    if fit.family.ratio:
         ratios = np.exp(np.where(effects > 700, np.inf, effects))[:, [0, 2, 3]]
-        table |= zip(["odds_ratio", "odds_ratio_lower", "odds_ratio_upper"], ratios.T, strict=True)
+        table |= zip([fit.family.ratio_column + end for end in _ENDS], ratios.T, strict=True)
     sets = SignalSets(described(pd.DataFrame(table), study, table["lead"]))
     sets.attrs[_ALPHA] = alpha
     sets.attrs[_ORIGIN] = _fingerprint(fit)

@@ -32,18 +32,22 @@ class Tester:
     """The estimates of a fit, addressed by position in the model's columns."""
 
     def __init__(self, fit: Fit, labels: Labels) -> None:
-        estimates, intercept = fit.estimates, fit.intercept
+        estimates, intercept = fit.estimates, fit.design.intercept
         self.estimates, self.labels, self.intercept = estimates, labels, intercept
-        self.stand_ins, self._aliases = fit.checks.stand_ins, fit.aliases
+        self.stand_ins, self._aliases = fit.checks.stand_ins, fit.design.aliases
         self._is_whole = fit.is_whole
-        self._preferred = {intercept, *fit.covariates, *([] if fit.is_whole else fit.kept)}
+        self._preferred = {
+            intercept,
+            *fit.design.covariates,
+            *([] if fit.is_whole else fit.design.kept),
+        }
         #: Each column's place among the estimates, or −1.
         self.slots = np.full(len(labels.columns), -1)
         self.slots[estimates.columns] = np.arange(len(estimates.columns))
         #: The columns that multiple testing counts: those estimated, but for the intercept
         #: and the covariates of features.
         self.family: Indices = estimates.columns[
-            (estimates.columns != intercept) & ~np.isin(estimates.columns, fit.covariates)
+            (estimates.columns != intercept) & ~np.isin(estimates.columns, fit.design.covariates)
         ]
 
     def spread(self, values: Floats) -> Floats:
@@ -186,6 +190,7 @@ class Tester:
             null,
             rows.df,
             rows.boost,
+            rows.inflation,
         )
 
     def all_rows(self, spec: Any, n_draws: int, seed: int) -> JointTest:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._core.analyses.method import fit_response
 from .._core.analyses.problem import Plan, Problem
+from .._core.families import Response
 from .._core.linalg import Floats, Mask
 from .._core.variance_components.henderson import UnidentifiedError
 from .._data.formula.levels import NewReferences, without_absent_levels
@@ -38,6 +39,7 @@ class _Work:
     """What a worker needs for any response."""
 
     problem: Problem
+    response: Response  # the model's own, for its offsets
     study: Study  # with its rows only if some response has gaps
     tests: list[Request]
     alpha: float
@@ -64,6 +66,7 @@ def fit_many(
     shipped = replace(study, observations=data if has_gaps else None, encoder=None, info=None)
     work = _Work(
         data.problem(plan, runner),
+        study.response,
         shipped,
         tests,
         alpha,
@@ -78,14 +81,14 @@ def fit_many(
             outcomes[name] = replace(outcome, notices=dropped[name] + outcome.notices)
     except WorkerError as error:
         done = {name: outcomes[name] for name in frame if name in outcomes}
-        error.finished = tabulate(done, plan.settings, info, bool(tests)) if done else None
+        error.finished = tabulate(done, work.problem.settings, info, bool(tests)) if done else None
         if error.finished is not None:
             error.finished["pvalue_fdr"] = np.nan  # It needs every response.
         error.args = (f"{error} Finished responses ({len(done)}) are in this error's .finished.",)
         raise
     outcomes = {name: outcomes[name] for name in frame}
     report(outcomes)
-    return tabulate(outcomes, plan.settings, info, bool(tests))
+    return tabulate(outcomes, work.problem.settings, info, bool(tests))
 
 
 def _caveats(tests: list[Request], study: Study) -> list[Notice]:
@@ -96,13 +99,16 @@ def _caveats(tests: list[Request], study: Study) -> list[Notice]:
 
 def _fit_one(work: _Work, response: tuple[str, Floats]) -> Outcome:
     runner = Runner(n_jobs=1)  # The workers are already busy with other responses.
-    endog, labels, plan = response[1], work.study.labels, work.problem.plan
-    rows, problem = ~np.isnan(endog), work.problem
+    endog = response[1]
+    rows = ~np.isnan(endog)
+    labels = work.study.labels
+    problem = work.problem
+    plan = problem.plan
     references = NewReferences()
     try:
         if not rows.all():
             problem, references = _on_rows(work, rows, runner)
-        fit = fit_response(problem, endog[rows], runner)
+        fit = fit_response(problem, replace(work.response, y=endog).take(rows), runner)
         tester = Tester(fit, labels)
         table: dict[str, Any] = {"term": np.array(labels.columns, dtype=object)}
         table |= coefficient_columns(fit, tester, work.alpha)
@@ -113,7 +119,7 @@ def _fit_one(work: _Work, response: tuple[str, Floats]) -> Outcome:
         return Outcome.failure(error)
     shown = np.arange(len(labels.columns))
     if plan.targets is not None:
-        shown = shown[np.isin(shown, plan.targets) | (shown == fit.intercept)]
+        shown = shown[np.isin(shown, plan.targets) | (shown == fit.design.intercept)]
     study = replace(work.study, nobs=int(rows.sum()), observations=None)
     found = concerns(study, fit)
     # The table has no summary, so its checks that would change an analysis become warnings.
@@ -155,7 +161,8 @@ def _on_rows(work: _Work, rows: Mask, runner: Runner) -> tuple[Problem, NewRefer
         )
         data = replace(data, exog=exog)
     if labels.re_names:
-        require_replication(data.groups, labels.group_name, data.kinship is not None)
+        single_rows = data.kinship is not None or bool(work.study.family.dispersion)
+        require_replication(data.groups, labels.group_name, single_rows)
     if plan.clusters is not None:
         plan = replace(plan, clusters=np.unique(plan.clusters[rows], return_inverse=True)[1])
     return data.problem(plan, runner), references

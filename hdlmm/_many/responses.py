@@ -2,17 +2,17 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._core.linalg import Floats
-from .._data.assembly import check_response
-from .._data.binary import require_change_within_groups
 from .._data.features import Features, as_features, feature_rows
+from .._data.response import check_response, of_two_values, require_change_within_groups
 from .._data.study import Study
-from .._data.tables.columns import numeric_matrix, read_events
+from .._data.tables.columns import numeric_matrix
 from .._data.tables.frames import distinct_names, keeping_categories, own_index, to_frame
 from .._data.tables.gaps import complete_rows
 from .._data.tables.matching import report_unmatched, samples_of
@@ -22,6 +22,11 @@ from .._utils.messages import count, quoted
 
 def read_responses(responses: Any, study: Study) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Return a column for each response on the model's rows, and their description."""
+    if study.data.trials is not None:
+        raise ValueError(
+            "fit_many takes one column for each response, and so no trials. Fit each pair of "
+            "columns in a loop, or build the model without a response for binary ones."
+        )
     info = None
     if isinstance(responses, Features) or hasattr(responses, "obs_names"):
         features = as_features(responses)
@@ -47,14 +52,14 @@ def read_responses(responses: Any, study: Study) -> tuple[pd.DataFrame, pd.DataF
 
 def _one_response(given: Any, name: str, study: Study) -> Any:
     values = _on_rows(given, name, study)
-    has_order = study.event is not None and isinstance(values, pd.Series)
+    has_order = study.family.form == "two values" and isinstance(values, pd.Series)
     return values.array if has_order else np.asarray(values)
 
 
 def _on_rows(given: Any, argument: str, study: Study) -> Any:
     """Return the model's rows of some responses, matched as features are."""
     rows = study.data.rows
-    if study.event is not None:
+    if study.family.form == "two values":
         given = keeping_categories(given)
     if own_index(given) is None:
         return rows.take(given, argument)
@@ -75,8 +80,8 @@ def _on_rows(given: Any, argument: str, study: Study) -> Any:
 
 def read_response(column: pd.Series, name: str, study: Study) -> tuple[Floats, list[Notice]]:
     """Return one response, with NaN for its gaps, and what to say of those."""
-    if study.event is not None:
-        endog = read_events(column, name)[0]
+    if study.family.form == "two values":
+        endog = of_two_values(study.family, column, name, study.data.rows.labels).endog
     elif column.dtype == np.float64:
         endog = column.to_numpy()
     else:
@@ -87,7 +92,8 @@ def read_response(column: pd.Series, name: str, study: Study) -> tuple[Floats, l
             warnings.simplefilter("always")
             complete_rows(([name], ~complete[:, None]), [], study.missing)
         notices = [Notice("dropped rows", w.category, str(w.message)) for w in caught]
-    if study.event is not None:
-        require_change_within_groups(endog[complete], study.data.take(complete), study.labels)
-    check_response(endog[complete], name)
+    response = replace(study.response, y=endog).take(complete)
+    check_response(response, name, study.data.rows.labels[complete])
+    factors = {factor: levels[complete] for factor, levels in study.factors.items()}
+    require_change_within_groups(response, factors)
     return np.array(endog), notices

@@ -80,9 +80,7 @@ def _checks(study: Study, fit: Fit) -> dict[str, _Check]:
     zero = RandomEffects(fit, labels).at_zero()
     unreliable = [notices.UNRELIABLE_LASSO] * notices.lasso_is_unreliable(fit)
     unsettled = [notice.message for notice in notices.convergence_notices(fit)]
-    response = [notices.BINARY] * fit.is_binary + [
-        n.message for n in notices.event_notices(fit, study)
-    ]
+    response = [notice.message for notice in notices.response_notices(fit, study)]
     variances = [notice.message for notice in notices.variance_notices(fit, labels)]
     return {
         "groups": _groups(study, fit),
@@ -127,31 +125,31 @@ def _groups(study: Study, fit: Fit) -> _Check:
 
 
 def _replication(study: Study, fit: Fit) -> _Check:
-    if fit.n_events is not None:
-        return np.nan, False, "A logistic model has no noise to estimate."
+    if not (fit.family.is_linear or fit.response.is_dispersion_estimated):
+        return np.nan, False, "This model has no noise to estimate."
     n_groups = max(study.labels.n_levels["kinship" in study.structures :], default=0)
-    spare = max(study.nobs - n_groups - len(fit.selected), 0)
+    spare = max(study.nobs - n_groups - len(fit.screening.selected), 0)
     message = f"The noise is estimated from about {count(spare, 'spare row')}."
     failed = spare < FEW_DF and not fit.settings.use_t
     return spare, failed, message + " P-values may be too small. Pass use_t=True." * failed
 
 
 def _confounding(fit: Fit) -> _Check:
+    share = fit.screening.confounding
     message = (
-        f"The selected columns could explain up to {fit.confounding:.0%} of the differences "
-        "between groups."
+        f"The selected columns could explain up to {share:.0%} of the differences between groups."
     )
-    failed = fit.confounding > _CONFOUNDED
+    failed = fit.screening.confounding > _CONFOUNDED
     if failed:
         message += (
             " They may only reflect the groups. Use fewer columns that are constant in groups."
         )
-    return fit.confounding, failed, message
+    return fit.screening.confounding, failed, message
 
 
 def _near_twins(study: Study, fit: Fit) -> _Check:
     names, twins = study.labels.columns, fit.checks.near_copies
-    if not twins and len(fit.selected) > len(fit.kept):
+    if not twins and len(fit.screening.selected) > len(fit.design.kept):
         return np.nan, False, "Not checked, because version 0.1 saved this result without its data."
     largest = max((r for _, r in twins.values()), default=0.0)
     pairs = [f"{names[j]!r} and {names[k]!r}" for j, (k, r) in twins.items() if r > NEAR_COPY]
@@ -187,9 +185,9 @@ def _slopes(study: Study, fit: Fit) -> _Check:
 
 
 def _sparsity(study: Study, fit: Fit) -> _Check:
-    n_groups, q = max(term.predictions.shape for term in fit.terms)
-    p = len(study.labels.columns) - len(fit.aliases) - (study.intercept is not None)
-    d = len(np.setdiff1d(fit.selected, fit.kept))
+    n_groups, q = max(term.predictions.shape for term in fit.random.terms)
+    p = len(study.labels.columns) - len(fit.design.aliases) - (study.intercept is not None)
+    d = len(np.setdiff1d(fit.screening.selected, fit.design.kept))
     message = "Nothing was screened."
     if not fit.is_whole:
         message = (

@@ -7,7 +7,7 @@ import numpy as np
 from .._core.design.hidden_factors import MOST_FACTORS
 from .._core.design.keeping import MAX_TERMS
 from .._core.diagnostics.findings import FEW_DF
-from .._core.families.laplace import PRIOR_SD
+from .._core.families.mode import PRIOR_SD
 from .._core.fit import Cap, Fit
 from .._core.screening.forward import EVENTS_PER_COLUMN
 from .._data.formula.tokens import tokenize
@@ -66,6 +66,10 @@ BINARY = (
     "differences in probability, and p-values can be too small if one value is rare. For a "
     "logistic model, use HDMixedGLM or hdmixedglm."
 )
+SKEWED_COUNTS = (
+    "The response looks like skewed counts, but is fitted as Gaussian, so its p-values and "
+    "intervals can be far off. Use HDMixedGLM or hdmixedglm with family='negative_binomial'."
+)
 LONG_BESIDE_DOT = (
     f"The terms beside '.' were screened because there are over {MAX_TERMS} of them. There are "
     "rows enough to hold them all: name them in keep. To screen them on purpose, pass keep=[]."
@@ -83,21 +87,22 @@ CAPPED: dict[Cap, str] = {
 
 def advise_t(fit: Fit) -> str:
     """Suggest t, unless it is in use or would be refused."""
-    return "" if fit.settings.use_t or fit.n_events is not None else " Pass use_t=True."
+    is_open = not fit.settings.use_t and "use_t" not in fit.family.refused_options
+    return " Pass use_t=True." * is_open
 
 
 def advise_robust(fit: Fit) -> str:
     """Suggest robust errors, unless they are in use or would be refused."""
-    is_open = fit.can_cluster and fit.settings.cov_type != "cluster"
+    is_open = fit.random.can_cluster and fit.settings.cov_type != "cluster"
     return " Compare with cov_type='cluster'." * is_open
 
 
 def capped_message(cap: Cap, fit: Fit) -> str:
     """Explain a cap, and how to lift it where it can be."""
-    if cap == "columns" and fit.n_events is not None:
+    if cap == "columns" and not fit.family.is_linear:
         return (
-            f"{CAPPED[cap]} A logistic model also selects at most one column for every "
-            f"{EVENTS_PER_COLUMN} rows of the rarer outcome."
+            f"{CAPPED[cap]} This model also selects at most one column for every "
+            f"{EVENTS_PER_COLUMN} events, or as many of a rarer outcome."
         )
     by_moments = cap == "columns" and fit.settings.vc_method == "henderson"
     return CAPPED[cap] + " REML may afford more: use reml=True instead." * by_moments
@@ -108,25 +113,29 @@ def lasso_is_unreliable(fit: Fit) -> bool:
     if fit.settings.estimator != "lasso" or fit.is_whole:
         return False
     estimates = fit.estimates
-    ratios = (np.asarray(estimates.allowance) / estimates.bse)[estimates.columns != fit.intercept]
+    ratios = (np.asarray(estimates.allowance) / estimates.bse)[
+        estimates.columns != fit.design.intercept
+    ]
     return bool(len(ratios) and np.median(ratios) > 0.75)
 
 
 def variance_notices(fit: Fit, labels: Labels) -> list[Notice]:
     """Explain each variance parameter that is at its limit, or cannot be told from others."""
     random, messages = RandomEffects(fit, labels), {}
-    if fit.unidentified:
-        names = [p.label for p in random.with_errors(ar1=True) if p.place in fit.unidentified]
+    if fit.random.unidentified:
+        names = [
+            p.label for p in random.with_errors(ar1=True) if p.place in fit.random.unidentified
+        ]
         messages["unidentified variances"] = (
             f"This design cannot tell apart {quoted(names, 10)}: other values fit equally well, so "
             "do not report them one by one. Leave out one of those random effects."
         )
-    if fit.step_correlation > 0.95:
+    if fit.random.step_correlation > 0.95:
         messages["phi near 1"] = RANDOM_WALK + advise_t(fit)
-    if fit.noise_share < 1e-3:
+    if fit.random.noise_share < 1e-3:
         messages["no noise"] = NO_NOISE + advise_t(fit)
     if names := random.at_zero():
-        is_reml = fit.settings.vc_method == "reml" or fit.n_events is not None
+        is_reml = fit.settings.vc_method == "reml" or not fit.family.is_linear
         messages["zero variance"] = (
             f"The variance of {quoted(names)} is estimated as zero. If that random effect is real, "
             "p-values may be too small."
@@ -155,22 +164,26 @@ def pairs_message(fit: Fit, labels: Labels) -> str:
 def why_kept(fit: Fit, study: Study) -> str:
     """Say what was not screened, and why."""
     labels = study.labels
-    kept = quoted(labels.names(fit.kept), 3)
+    kept = quoted(labels.names(fit.design.kept), 3)
     if fit.is_whole:
-        why = "the model is small" if fit.kept_because == "small" else "every column is kept"
+        why = "the model is small" if fit.design.kept_because == "small" else "every column is kept"
         return f"Nothing was screened, because {why}."
-    if fit.kept_because == "too many":
+    if fit.design.kept_because == "too many":
         return "The terms beside '.' are too many to keep, and were screened. Name some in keep."
-    if fit.kept_because == "long beside dot":
+    if fit.design.kept_because == "long beside dot":
         return LONG_BESIDE_DOT
     is_tall = study.nobs >= _AMPLE_ROWS * len(labels.columns)
     long = long_message(fit, labels) if is_tall or is_written_out(study) else ""
-    if fit.kept_because == "long":
+    if fit.design.kept_because == "long":
         return long
-    if fit.kept_because == "long but written":
+    if fit.design.kept_because == "long but written":
         return f"Kept in the model (written beside '.'): {kept}. {long}".rstrip()
     reasons = {"small": "the model is small", "written": "written beside '.'", "asked": "as asked"}
-    return f"Kept in the model ({reasons[fit.kept_because]}): {kept}." if fit.kept else ""
+    return (
+        f"Kept in the model ({reasons[fit.design.kept_because]}): {kept}."
+        if fit.design.kept
+        else ""
+    )
 
 
 def long_message(fit: Fit, labels: Labels) -> str:
@@ -191,9 +204,9 @@ def is_written_out(study: Study) -> bool:
 
 def screening_notices(fit: Fit, labels: Labels, written_out: bool) -> list[Notice]:
     """Warn where terms that the user wrote one by one were screened only for their number."""
-    if fit.kept_because == "long beside dot":
+    if fit.design.kept_because == "long beside dot":
         return [Notice("long", InputWarning, LONG_BESIDE_DOT)]
-    if fit.kept_because == "long" and written_out and not fit.settings.hidden_factors:
+    if fit.design.kept_because == "long" and written_out and not fit.settings.hidden_factors:
         message = (
             f"{long_message(fit, labels)} Screening assumes that few terms matter, and its "
             "estimates are not the usual mixed model's. To screen on purpose, pass keep=[]."
@@ -223,7 +236,7 @@ def fragile_message(fit: Fit, labels: Labels, data: Observations | None = None) 
 def fit_notices(fit: Fit, study: Study) -> list[Notice]:
     """List the warnings that a fit calls for. Repeats among genotypes are normal, and get none."""
     labels, data = study.labels, study.observations
-    unusual = [j for j in fit.aliases if j in fit.covariates or not study.genotypes]
+    unusual = [j for j in fit.design.aliases if j in fit.design.covariates or not study.genotypes]
     causes = [f"{labels.columns[j]!r} ({_cause(fit, labels, j)})" for j in unusual]
     aliases = (
         f"{count(len(causes), 'column')} cannot be estimated and will report NaN: "
@@ -231,23 +244,25 @@ def fit_notices(fit: Fit, study: Study) -> list[Notice]:
         "itself. See result.aliased, and drop these columns to silence this warning."
     )
     collinear = (
-        f"{quoted(labels.names(fit.collinear))} are exact combinations of other columns: they are "
-        "parts of a whole, or outnumber the groups within which they are constant. All stay in the "
-        "model, and as with p > N their p-values assume that few have effects."
+        f"{quoted(labels.names(fit.design.collinear))} are exact combinations of other columns: "
+        "they are parts of a whole, or outnumber the groups within which they are constant. All "
+        "stay in the model, and as with p > N their p-values assume that few have effects."
     )
     split = (
-        f"The terms of {quoted(labels.names(fit.split_terms))} have half as many columns as there "
-        "are rows, so their columns are screened one by one, and the reference level matters. "
-        "Merge levels, or make the factor a random effect."
+        f"The terms of {quoted(labels.names(fit.design.split_terms))} have half as many columns "
+        "as there are rows, so their columns are screened one by one, and the reference level "
+        "matters. Merge levels, or make the factor a random effect."
     )
     fragile = fragile_message(fit, labels, data)
     possible = [
         (unusual, Notice("aliases", AliasWarning, aliases)),
-        (fit.collinear and not study.genotypes, Notice("collinear", InputWarning, collinear)),
-        (fit.split_terms, Notice("split terms", InputWarning, split)),
+        (
+            fit.design.collinear and not study.genotypes,
+            Notice("collinear", InputWarning, collinear),
+        ),
+        (fit.design.split_terms, Notice("split terms", InputWarning, split)),
         (lasso_is_unreliable(fit), Notice("lasso", EstimatorWarning, UNRELIABLE_LASSO)),
-        (fit.is_binary, Notice("binary response", InputWarning, BINARY)),
-        (fit.origin_is_far, Notice("far origin", InputWarning, FAR_ORIGIN)),
+        (fit.random.origin_is_far, Notice("far origin", InputWarning, FAR_ORIGIN)),
         (fit.checks.fragile, Notice("fragile", FragileDiscoveryWarning, fragile)),
         (fit.checks.paired, Notice("masked pairs", EstimatorWarning, pairs_message(fit, labels))),
     ]
@@ -255,7 +270,7 @@ def fit_notices(fit: Fit, study: Study) -> list[Notice]:
     return (
         notices
         + screening_notices(fit, labels, is_written_out(study))
-        + event_notices(fit, study)
+        + response_notices(fit, study)
         + variance_notices(fit, labels)
         + convergence_notices(fit)
     )
@@ -268,31 +283,38 @@ def scan_notices(null: Fit, study: Study) -> list[Notice]:
     return [notice for notice in fit_notices(null, study) if notice.kind not in idle]
 
 
-def event_notices(fit: Fit, study: Study) -> list[Notice]:
-    """Report what makes a logistic fit unreliable."""
-    if fit.n_events is None:
-        return []
-    n_rarer, labels, messages = min(fit.n_events, study.nobs - fit.n_events), study.labels, {}
-    if fit.separating:
+def response_notices(fit: Fit, study: Study) -> list[Notice]:
+    """Report a response that does not suit its family, or says too little to be fitted in it."""
+    response, labels = fit.response, study.labels
+    if response.has_two_values:
+        return [Notice("binary response", InputWarning, BINARY)]
+    if response.is_skewed_count:
+        return [Notice("skewed counts", InputWarning, SKEWED_COUNTS)]
+    messages = {}
+    if response.separating:
         messages["separation"] = (
-            f"There is separation: {quoted(labels.names(fit.separating))} can predict some "
-            "outcomes without error, so the likelihood has no maximum. The estimates are held "
-            f"finite by a normal prior, with SD {PRIOR_SD} on each standardised coefficient. Their "
-            "size owes to that prior. Their p-values come from the change in deviance."
+            f"There is separation: {quoted(labels.names(response.separating))} can predict some "
+            "outcomes without error or nearly so, as when one arm has no events. The likelihood "
+            "then sets no useful bound on an estimate, so a normal prior does, with SD "
+            f"{PRIOR_SD} on each standardised coefficient. The size of such an estimate owes to "
+            "that prior. Its p-value comes from the change in deviance."
         )
-    if n_rarer < max(FEW_DF, EVENTS_PER_COLUMN * (len(fit.kept) + 1)):
+    n_kept = len(fit.design.kept)
+    if response.n_rarer and response.n_rarer < max(FEW_DF, EVENTS_PER_COLUMN * (n_kept + 1)):
         messages["few events"] = (
-            f"There are few events: the rarer outcome has {count(n_rarer, 'row')}, for "
-            f"{count(len(fit.kept), 'kept column')}. Estimates may be biased, and p-values and "
+            f"There are few events: the rarer outcome occurs {count(response.n_rarer, 'time')}, "
+            f"for {count(n_kept, 'kept column')}. Estimates may be biased, and p-values and "
             "intervals inexact."
         )
-    if names := [term_names(labels)[t].name for t in fit.small_groups]:
+    if response.overdispersion > 1:
+        messages["overdispersion"] = _overdispersion_message(fit)
+    if names := [term_names(labels)[t].name for t in fit.response.small_groups]:
         messages["small groups"] = (
             f"The groups of {quoted(names)} have under three rows each and differ much. Odds "
             "ratios are then estimated too near 1, and their intervals cover less than they claim. "
             "The tests still hold."
         )
-    if names := [term_names(labels)[t].name for t in fit.runaway]:
+    if names := [term_names(labels)[t].name for t in fit.response.runaway]:
         messages["runaway variance"] = (
             f"The variance of {quoted(names)} has run away, as Laplace's approximation lets it "
             "when most groups have only one outcome. It, the coefficients and their p-values are "
@@ -301,12 +323,25 @@ def event_notices(fit: Fit, study: Study) -> list[Notice]:
     return [Notice(kind, EstimatorWarning, message) for kind, message in messages.items()]
 
 
+def _overdispersion_message(fit: Fit) -> str:
+    found = (
+        f"The response is overdispersed: its residuals have {fit.response.overdispersion:.3g} "
+        "times the variance that this family allows."
+    )
+    if fit.response.is_dispersion_estimated:
+        return (
+            f"{found} The tests allow for that, with a dispersion of "
+            f"{fit.response.dispersion:.3g}, which is {fit.family.dispersion}."
+        )
+    return f"{found} P-values are too small, and intervals too short. {fit.family.if_overdispersed}"
+
+
 def convergence_notices(fit: Fit) -> list[Notice]:
     """Report each limit on rounds, steps or columns that was reached."""
-    messages = {f"capped {cap}": capped_message(cap, fit) for cap in fit.capped}
-    if not fit.settled:
+    messages = {f"capped {cap}": capped_message(cap, fit) for cap in fit.screening.capped}
+    if not fit.screening.settled:
         messages["unsettled"] = UNSETTLED
-    if not fit.variances_converged:
+    if not fit.random.converged:
         messages["unconverged"] = UNCONVERGED
     return [Notice(kind, ConvergenceWarning, message) for kind, message in messages.items()]
 
@@ -323,8 +358,8 @@ def unidentified_error(kinds: list[int], labels: Labels) -> ValueError:
 
 
 def _cause(fit: Fit, labels: Labels, column: int) -> str:
-    twins = fit.aliases[column]
-    if twins in ((), (fit.intercept,)):
+    twins = fit.design.aliases[column]
+    if twins in ((), (fit.design.intercept,)):
         return "constant"
     verb = "repeats" if len(twins) == 1 else "collinear with"
     return f"{verb} {quoted(labels.names(twins), 3)}"

@@ -63,13 +63,13 @@ class RandomEffects:
 
     def __init__(self, fit: Fit, labels: Labels) -> None:
         self._fit, self._groups, names = fit, labels.group_labels or [], term_names(labels)
-        for slope in fit.slopes:
+        for slope in fit.random.slopes:
             of, column = names[slope.factor], labels.columns[slope.column]
             shown = column if of.role == "groups" else f"{column} | {of.name}"
             names.append(TermNames(of.name, [column], [shown], of.levels, of.role))
         self.terms: list[RandomTerm] = []
         start = 0
-        for named, fitted in zip(names, fit.terms, strict=True):
+        for named, fitted in zip(names, fit.random.terms, strict=True):
             places = start + np.arange(fitted.predictions.size).reshape(fitted.predictions.shape)
             self.terms.append(RandomTerm(**vars(named), **vars(fitted), places=places))
             start += places.size
@@ -91,9 +91,13 @@ class RandomEffects:
 
     def with_errors(self, ar1: bool) -> list[Parameter]:
         """List the parameters, and then those of the errors."""
-        noise = Parameter("Residual Var", "Residual", "", "", self._fit.scale, NOISE)
-        phi = Parameter("AR(1) phi", "Residual", "", "", self._fit.phi, PHI)
-        return [*self.parameters(), *[noise] * (self._fit.n_events is None), *[phi] * ar1]
+        noise = Parameter("Residual Var", "Residual", "", "", self._fit.random.scale, NOISE)
+        phi = Parameter("AR(1) phi", "Residual", "", "", self._fit.random.phi, PHI)
+        response = self._fit.response
+        found = [*self.parameters(), *[noise] * self._fit.family.is_linear, *[phi] * ar1]
+        if response.is_dispersion_estimated or response.dispersion:
+            found.append(Parameter("dispersion", "Residual", "", "", response.dispersion, NOISE))
+        return found
 
     def at_zero(self) -> list[str]:
         """Name the variances that were estimated as zero."""
@@ -104,6 +108,8 @@ class RandomEffects:
         rows = {}
         for p in self.with_errors(ar1):
             kind = "variance" if p.effect == p.other else "covariance"
+            if p.place == NOISE and not self._fit.family.is_linear:
+                kind = "dispersion"
             rows[p.label, p.place] = (
                 p.factor,
                 p.effect,

@@ -30,14 +30,16 @@ def leading_columns(fit: Fit, tester: Tester, top: int | None) -> Indices:
     if top is None:
         return everything
     check_count("top", top, low=0)
-    kept = tester.tested(np.array(fit.kept, dtype=np.intp))
+    kept = tester.tested(np.array(fit.design.kept, dtype=np.intp))
     if len(kept) > _MOST_KEPT:
         kept = np.sort(tester.ranked(kept, _MOST_KEPT))
-    first = list(dict.fromkeys([*([] if fit.intercept is None else [fit.intercept]), *kept]))
+    first = list(
+        dict.fromkeys([*([] if fit.design.intercept is None else [fit.design.intercept]), *kept])
+    )
     if len(first) + top >= len(everything):
         return everything
     others = tester.family[~np.isin(tester.family, first)]
-    selected = np.intersect1d(others, fit.selected)
+    selected = np.intersect1d(others, fit.screening.selected)
     ranked = tester.ranked(np.union1d(tester.ranked(others, top), selected), top + len(selected))
     # Among near copies every adjusted p-value is 1, and only screening knows where the signal is.
     order = np.lexsort((~np.isin(ranked, selected), tester.holm[ranked]))
@@ -59,15 +61,17 @@ def summarise(
     # An allowance that is only rounding error is not worth a column.
     table["bias_allowance"] *= table["bias_allowance"] > 1e-9 * table["std_err"]
     found = np.flatnonzero(tester.holm <= alpha)
-    summary, kind = Summary(), "Linear" if study.event is None else "Logistic"
-    summary.add_title(title or f"High-Dimensional Mixed {kind} Model Results")
+    summary = Summary()
+    summary.add_title(title or f"High-Dimensional Mixed {fit.family.title} Model Results")
     summary.add_dict(_header(study, fit, yname, len(found)))
     cells = _coefficients(table, alpha)
     if study.info is not None:
         info = study.info.iloc[:, :MOST_DESCRIBED].reindex(cells.index).astype(object)
         cells = with_info(cells, info.map(in_words), cells.index)
     summary.add_df(cells)
-    marks = dict.fromkeys(fit.selected.tolist(), "s") | dict.fromkeys(fit.kept, "k")
+    marks = dict.fromkeys(fit.screening.selected.tolist(), "s") | dict.fromkeys(
+        fit.design.kept, "k"
+    )
     marks = {} if fit.is_whole else {j: marks[j] for j in shown.tolist() if j in marks}
     replaced = _replaced(tester, table, alpha)
     for letter, columns in (("r", replaced), ("h", fit.checks.hidden)):
@@ -111,25 +115,25 @@ def _header(study: Study, fit: Fit, yname: str | None, n_found: int) -> dict[str
         "No. Observations:": str(study.nobs),
         "No. Groups:": ", ".join(map(str, labels.n_levels)) or "none",
         "No. Columns:": str(len(labels.columns) - (study.intercept is not None)),
-        "No. Selected:": str(len(fit.selected)),
+        "No. Selected:": str(len(fit.screening.selected)),
         "No. Discoveries:": str(n_found),
         "Model:": ", ".join(["HDMixedLM", *study.structures]),
         "Estimator:": ("OLS" if settings.estimator == "ridge" else "GLS")
         if fit.is_whole
         else f"de-biased {settings.estimator}",
         "Screening:": "none" if fit.is_whole else settings.screening or "iterated",
-        "Variances:": ", ".join([settings.method_name, *structure]),
+        "Variances:": ", ".join([fit.method_name, *structure]),
         "Std. Errors:": errors,
         "Converged:": "Yes" if fit.converged else "No",
     }
-    if study.event is None:
+    if fit.family.is_linear:
         return header
     header["Model:"] = ", ".join(["HDMixedGLM", *study.structures])
     header |= {"Estimator:": "ML"} if fit.is_whole else {"Screening:": "forward"}
     rows = list(header.items())
-    return dict(
-        [rows[0], ("Event:", study.event), rows[1], ("No. Events:", str(fit.n_events)), *rows[2:]]
-    )
+    second = ("Event:", study.event) if study.event else ("Family:", fit.family.title.lower())
+    events = ("No. Events:", str(fit.response.n_events))
+    return dict([rows[0], second, rows[1], events, *rows[2:]])
 
 
 def _number(value: float) -> str:
@@ -137,6 +141,10 @@ def _number(value: float) -> str:
     if np.isnan(value):
         return ""
     return f"{value:.3f}" if value == 0 or 0.01 <= abs(value) < 1e6 else f"{value:.2e}"
+
+
+def _df(value: float) -> str:
+    return f"{value:.1f}" if value < 1e6 else ">1e6"
 
 
 def _pvalue(value: float) -> str:
@@ -148,7 +156,7 @@ def _pvalue(value: float) -> str:
 def _coefficients(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
     z, df = "z", {}
     if "df" in table:
-        z, df = "t", {"df": ["" if np.isnan(value) else f"{value:.1f}" for value in table["df"]]}
+        z, df = "t", {"df": ["" if np.isnan(value) else _df(value) for value in table["df"]]}
     columns = {
         "Coef.": map(_number, table["coef"]),
         "Std.Err.": map(_number, table["std_err"]),
@@ -174,44 +182,62 @@ def _legend(
         )
     if table["bias_allowance"].gt(0).any():
         yield "P-values and intervals include the bias allowance, which z leaves out."
-    if study.event is not None:
-        yield "Coefficients are log odds ratios of the event: see odds_ratios()."
+    yield from _family_notes(study, fit)
     if "s" in marks:
         yield "[s] Selected by screening, which is no test."
     if "h" in marks:
         yield "[h] No discovery beside the leading principal components of the columns."
-    if n_factors := fit.hidden_scores.shape[1]:
+    if n_factors := fit.design.hidden_scores.shape[1]:
         yield f"Adjusted for {count(n_factors, 'hidden factor')}: see result.hidden_factors."
     elif fit.settings.hidden_factors == "auto":
         yield "No hidden factor was found."
     if "ar1" in study.structures:
-        unit = (study.time_unit or "time unit") + "s" * (fit.time_step != 1)
+        unit = (study.time_unit or "time unit") + "s" * (fit.random.time_step != 1)
         series = term_names(study.labels)[study.series].name
-        yield f"phi is the correlation of errors {fit.time_step:.6g} {unit} apart, within {series}."
+        lag = f"{fit.random.time_step:.6g} {unit}"
+        yield f"phi is the correlation of errors {lag} apart, within {series}."
     if note := why_kept(fit, study):
         yield "[k] " * ("k" in marks) + note
     if study.intercept is not None and not fit.is_whole:
         yield "The intercept is from the selected model's refit, and is not de-biased."
-    if fit.slopes:
+    if fit.random.slopes:
         yield (
             "Screening chose random slopes for "
-            f"{quoted(study.labels.names(s.column for s in fit.slopes), 3)}."
+            f"{quoted(study.labels.names(s.column for s in fit.random.slopes), 3)}."
         )
+
+
+def _family_notes(study: Study, fit: Fit) -> Iterator[str]:
+    family = fit.family
+    if family.ratio:
+        of_event = " of the event" * bool(study.event)
+        yield f"Coefficients are log {family.ratio}s{of_event}: see {family.ratio_column}s()."
+    if study.offsets:
+        yield "The model has " + ("an exposure." if "exposure" in study.offsets else "an offset.")
+    if fit.response.is_dispersion_estimated:
+        why = " A screened model always estimates it." * (not family.estimates_dispersion)
+        yield f"The dispersion is {family.dispersion}.{why}"
+    elif fit.response.dispersion:
+        yield f"The dispersion is {family.dispersion}. It was fixed, and not estimated."
+    if fit.estimates.inflation is not None:
+        yield "t is a little below Coef./Std.Err., to make up for the bias of ML variances."
 
 
 def _omissions(study: Study, fit: Fit, tester: Tester, table: pd.DataFrame) -> Iterator[str]:
     if hidden := len(tester.slots) - len(table):
         yield f"{count(hidden, 'row')} hidden: see summary(top=None) or summary_frame()."
-    if n_other := int(np.sum(tester.slots < 0)) - len(fit.aliases):
+    if n_other := int(np.sum(tester.slots < 0)) - len(fit.design.aliases):
         yield f"{count(n_other, 'column')} outside the targets: in the model, but not tested."
-    if fit.aliases and study.genotypes:
-        constant = sum(others in ((), (fit.intercept,)) for others in fit.aliases.values())
-        yield (
-            f"{count(len(fit.aliases) - constant, 'column')} repeated and {constant:,} constant, "
-            "as markers often are: see result.aliased."
+    if fit.design.aliases and study.genotypes:
+        constant = sum(
+            others in ((), (fit.design.intercept,)) for others in fit.design.aliases.values()
         )
-    elif fit.aliases:
-        yield f"{count(len(fit.aliases), 'column')} not estimable: see result.aliased."
+        yield (
+            f"{count(len(fit.design.aliases) - constant, 'column')} repeated and {constant:,} "
+            "constant, as markers often are: see result.aliased."
+        )
+    elif fit.design.aliases:
+        yield f"{count(len(fit.design.aliases), 'column')} not estimable: see result.aliased."
     if study.n_filled:
         yield f"{count(study.n_filled, 'missing value')} filled with the column's mean."
 
@@ -221,5 +247,5 @@ def _next_steps(fit: Fit, found: Indices) -> Iterator[str]:
         return
     if fit.settings.estimator == "ridge":
         yield 'For more power than "ridge" has, use fit(estimator="gls").'
-    if np.isin(found, fit.kept).all():
+    if np.isin(found, fit.design.kept).all():
         yield ('No screened column stands out: try signal_sets() or group_test(method="score").')

@@ -40,5 +40,5 @@ def coefficient_columns(
         "pvalue_holm": tester.holm[columns],
         "ci_lower": spread(lower),
         "ci_upper": spread(upper),
-        "selected": np.isin(columns, fit.selected),
+        "selected": np.isin(columns, fit.screening.selected),
     }

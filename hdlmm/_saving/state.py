@@ -32,7 +32,15 @@ from .._core.design.keeping import ColumnRoles
 from .._core.design.terms import Term
 from .._core.diagnostics.findings import Checks
 from .._core.diagnostics.influence import Fragile
-from .._core.fit import Fit, FittedTerm, Slope
+from .._core.fit import (
+    Fit,
+    FittedDesign,
+    FittedRandom,
+    FittedResponse,
+    FittedScreening,
+    FittedTerm,
+    Slope,
+)
 from .._core.inference.allowances import Deferred
 from .._core.inference.clustered import Clustered
 from .._core.inference.estimates import Estimates
@@ -77,6 +85,10 @@ _RECORDS: dict[str, type] = {
     "factor": Factor,
     "factor_labels": FactorLabels,
     "fit": Fit,
+    "fitted_design": FittedDesign,
+    "fitted_random": FittedRandom,
+    "fitted_response": FittedResponse,
+    "fitted_screening": FittedScreening,
     "fitted_term": FittedTerm,
     "fragile": Fragile,
     "labels": Labels,

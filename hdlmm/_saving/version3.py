@@ -1,4 +1,4 @@
-"""Format version 3, and the states migrated to it, could leave out fields that had a default."""
+"""Format version 3 had one flat record for a fit, and could leave out fields that had a default."""
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .encoded import (
     make_tuple,
     map_records,
     read_array,
+    read_record,
 )
 
 #: For each record, what the absence of a field means.
@@ -30,8 +31,8 @@ _DEFAULTS: dict[str, Fields] = {
     },
     "columns": {"covariates": []},
     "effects": {"structure": None, "change": None},
-    "encoder": {"row_dependent": []},
-    "estimates": {"errors": None, "swap_allowance": None, "boost": None},
+    "encoder": {"row_dependent": [], "offset": None},
+    "estimates": {"errors": None, "swap_allowance": None, "boost": None, "inflation": None},
     "factor": {"wants_numbers": True},
     "fit": {
         "origin_is_far": False,
@@ -64,9 +65,12 @@ _DEFAULTS: dict[str, Fields] = {
         "series": 0,
         "gaps": None,
         "relatives": None,
+        "trials": None,
+        "offsets": make_dict({}),
     },
     "rivals": {"nearest": -1},
     "rows": {"families": "", "label_column": "", "label_values": []},
+    "satterthwaite": {"bias": None},
     "settings": {
         "use_t": False,
         "cov_type": "nonrobust",
@@ -89,18 +93,47 @@ _DEFAULTS: dict[str, Fields] = {
         "genotypes": False,
         "event": None,
         "index_has_labels": False,
+        "dispersion": 0.0,
+        "offsets": make_dict({}),
     },
+}
+#: The parts of a fit, and the fields that move into each.
+_PARTS = {
+    "design": "intercept aliases collinear split_terms covariates kept kept_because hidden_scores",
+    "screening": "selected refit_coef settled capped confounding",
+    "random": "terms scale phi converged relatives unidentified origin_is_far can_cluster "
+    "time_step step_correlation noise_share",
+    "response": "log_likelihood n_parameters has_two_values is_skewed_count n_events n_rarer "
+    "dispersion is_dispersion_estimated overdispersion separating small_groups runaway",
 }
 
 
 def upgrade(state: State) -> State:
     """Return the state in version 4, where every record has all of its fields."""
     complete = {name: map_records(part, _with_defaults) for name, part in state.items()}
+    if "fit" in complete:
+        complete["fit"] = _in_parts(
+            read_record(complete["fit"]), read_record(state["study"])["nobs"]
+        )
     return complete | {"format_version": 4}
+
+
+def _in_parts(fit: Fields, n_rows: int) -> Encoded:
+    n_events = fit["n_events"]
+    fit["n_rarer"] = None if n_events is None else min(n_events, n_rows - n_events)
+    fit["converged"] = fit.pop("variances_converged")
+    fit["has_two_values"] = fit.pop("is_binary")
+    fit |= {"is_skewed_count": False, "is_dispersion_estimated": False}
+    fit |= {"dispersion": 0.0, "overdispersion": 1.0}
+    for part, names in _PARTS.items():
+        fit[part] = make_record(f"fitted_{part}", {name: fit.pop(name) for name in names.split()})
+    return make_record("fit", fit)
 
 
 def _with_defaults(name: str, fields: Fields) -> Encoded:
     fields = _DEFAULTS.get(name, {}) | fields
+    if name == "study":
+        fields["family_name"] = "gaussian" if fields["event"] is None else "binomial"
     if name == "observations":
         fields["exog"] = _as_matrix(fields["exog"])
     return make_record(name, fields)

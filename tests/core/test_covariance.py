@@ -51,7 +51,7 @@ def test_whitening_estimates_and_blups_follow_the_dense_matrix(design):
     model = designed_model(design, data, kinship)
     result, x, y, identity = model.fit(), model.exog, model.endog, np.eye(len(data))
     v = dense_v(design, data, kinship, result.variances)
-    covariance = Covariance(model._study.data.random_design(), result._fit.variances)
+    covariance = Covariance(model._study.data.random_design(), result._fit.random.variances)
     w = covariance.whiten(identity)
     assert_allclose(w @ v @ w.T, covariance.sigma**2 * identity, atol=1e-8)
     assert_allclose(covariance.on_raw(identity), w.T, atol=1e-10)

@@ -58,7 +58,7 @@ def test_a_screened_interaction_enters_with_its_margins(trial, estimator, as_arr
 
 
 def kept(model, **options):
-    return model._study.labels.names(model.fit(**options)._fit.kept)
+    return model._study.labels.names(model.fit(**options)._fit.design.kept)
 
 
 def test_terms_beside_the_dot_are_kept_unless_the_user_says_otherwise():

@@ -22,7 +22,9 @@ def test_each_row_is_gls_under_the_null_models_covariance(design):
         f"y ~ . + t {random}", data.filter(regex="^[^x]"), features=data.filter(like="x"), **options
     ).scan()
     null = hdmixedlm(f"y ~ t {random}", data, **options).fit(reml=True)
-    v = null.model._study.data.random_design().multiply(null._fit.variances, np.eye(len(data)))
+    v = null.model._study.data.random_design().multiply(
+        null._fit.random.variances, np.eye(len(data))
+    )
     for name in ("x1", "x5", "x9"):
         expected = GLS(data.y, data[[name, "t"]].assign(const=1), v).fit()
         numbers = [expected.params[name], expected.bse[name], expected.pvalues[name]]

@@ -10,11 +10,11 @@ from ..columns import Matrix
 from ..columns.factor import sizes, take, times, with_columns
 from ..design.aliasing import combinations
 from ..diagnostics.findings import Checks
-from ..fit import Cap, Fit, FittedTerm, Slope
+from ..fit import Cap, Fit, FittedDesign, FittedRandom, FittedScreening, FittedTerm, Slope
 from ..inference.allowances import combined
 from ..inference.clustered import clustered
 from ..inference.estimates import Errors, Estimates
-from ..inference.satterthwaite import Sensitivity
+from ..inference.satterthwaite import Satterthwaite, Sensitivity
 from ..linalg import (
     Floats,
     Indices,
@@ -27,7 +27,6 @@ from ..random_effects import Covariance, RandomDesign, Variances
 from ..random_effects.serial import correlation_after
 from ..screening.rules import Screening
 from ..screening.slopes import slope_term
-from ..settings import Settings
 from ..whitened import WhitenedDesign
 from .problem import Problem, in_working_bases
 from .selection import Selection
@@ -45,16 +44,16 @@ class Refit:
 
 def refit(problem: Problem, selection: Selection) -> Refit:
     """Fit Ŝ by generalised least squares, or by ordinary least squares if the estimator is that."""
-    selected, n_ones = selection.whitened, int(problem.design.intercept is not None)
+    selected = selection.whitened
     design, support, covariance = selected.design, selected.support, selected.covariance
-    x, loadings, (fitted, factor) = (
-        design.submodel(support),
-        problem.hidden.weights,
-        selected.fitted(),
-    )
+    n_ones = int(design.intercept is not None)
+    x = design.submodel(support)
+    loadings = problem.hidden.weights
+    fitted, factor = selected.fitted()
     if problem.is_ordinary:
         scores = covariance.on_whitened(least_squares_weights(x))
-        fitted, factor = selected.response @ scores, covariance.sigma * scores
+        fitted = selected.response @ scores
+        factor = covariance.sigma * scores
     of_columns = loadings @ fitted[n_ones : selected.n_constant]
     of_columns[support] += fitted[selected.n_constant :]
     coef = np.zeros(len(design.columns) + len(design.aliases) + n_ones)
@@ -65,7 +64,9 @@ def refit(problem: Problem, selection: Selection) -> Refit:
     if design.intercept is not None:
         coef[design.intercept] = (origin @ fitted + selection.centre) / design.intercept_value
     factor = factor @ origin / design.intercept_value
-    residual, kinship, relatives = selected.y - x @ fitted, covariance.random.kinship, np.empty(0)
+    residual = selected.y - x @ fitted
+    kinship = covariance.random.kinship
+    relatives = np.empty(0)
     if kinship and kinship.relatives is not None:
         sums = np.bincount(kinship.groups, covariance.solve(residual))
         relatives = covariance.variances.covariances[0].item() * kinship.relatives @ sums
@@ -74,8 +75,10 @@ def refit(problem: Problem, selection: Selection) -> Refit:
 
 def in_users_columns(problem: Problem, recoded: Estimates, refitted: Refit) -> Estimates:
     """Undo the recoding and the scaling, where all parts were estimated. Append the intercept."""
-    design, back = problem.design, problem.decoder(recoded.columns)
-    columns, values = design.columns[back.targets], back.matrix @ recoded.values
+    design = problem.design
+    back = problem.decoder(recoded.columns)
+    columns = design.columns[back.targets]
+    values = back.matrix @ recoded.values
     factor = times(recoded.factor, back.transposed)
     if design.intercept is not None:
         columns = np.append(columns, design.intercept)
@@ -84,15 +87,15 @@ def in_users_columns(problem: Problem, recoded: Estimates, refitted: Refit) -> E
             factor, np.array([len(values) - 1]), refitted.intercept_factor[:, None]
         )
     # A column that is one of the design's has its standard error, and only the rest need theirs.
-    bse, is_mixed = back.sizes @ recoded.bse, np.diff(back.matrix.indptr) != 1
+    bse = back.sizes @ recoded.bse
+    is_mixed = np.diff(back.matrix.indptr) != 1
     bse[is_mixed] = np.sqrt(sizes(take(factor, np.flatnonzero(is_mixed))))
     return Estimates(columns, values, factor, combined(back.sizes, recoded.allowance), bse, df=None)
 
 
-def with_errors(
-    estimates: Estimates, selected: WhitenedDesign, settings: Settings, clusters: Indices | None
-) -> Estimates:
+def with_errors(estimates: Estimates, selection: Selection, clusters: Indices | None) -> Estimates:
     """Attach the kind of errors asked for, and keep no more rows of F than are needed."""
+    selected, settings = selection.whitened, selection.settings
     factor: Any = estimates.factor
     is_tall = len(factor) > len(estimates.values)
     if is_tall:
@@ -102,10 +105,21 @@ def with_errors(
         errors, factor = clustered(selected, clusters, factor)
     elif settings.use_t:
         basis, factor = np.linalg.qr(factor) if is_tall else (np.eye(len(factor)), factor)
-        errors = Sensitivity(selected, at_optimum=settings.vc_method == "reml").in_basis(basis)
+        errors = _satterthwaite(selection, basis)
     else:
         return replace(estimates, factor=triangular_factor(factor)) if is_tall else estimates
-    return Estimates.of(estimates.columns, estimates.values, factor, estimates.allowance, errors)
+    found = Estimates.of(estimates.columns, estimates.values, factor, estimates.allowance, errors)
+    return replace(found, boost=estimates.boost)
+
+
+def _satterthwaite(selection: Selection, basis: Floats) -> Satterthwaite:
+    """Prepare t tests. A working model's ML variances are biased, which the tests make up for."""
+    selected, fitted = selection.whitened, selection.response
+    if not selected.covariance.random.is_working:
+        return Sensitivity(selected, selection.settings.vc_method == "reml").in_basis(basis)
+    sensitivity = Sensitivity(selected, False, noise_is_known=not fitted.is_dispersion_estimated)
+    errors = sensitivity.in_basis(basis)
+    return errors if fitted.log_likelihood is None else sensitivity.with_bias_of_ml(errors)
 
 
 def assemble(
@@ -116,97 +130,118 @@ def assemble(
     checks: Checks,
 ) -> Fit:
     """Record a fit."""
-    selected, screening = selection.whitened, selection.screening
-    design, variances = problem.design, selected.covariance.variances
-    lost = problem.targets[~np.isin(design.columns[problem.targets], estimates.columns)]
-    absorbed = {  # An estimator omits the targets that Ŝ reproduces.
-        int(design.columns[j]): tuple(design.columns[list(others)].tolist())
-        for j, others in combinations(design.x, selected.support, lost).items()
-    }
-    fit = Fit(
-        settings=selection.settings,
-        intercept=design.intercept,
-        estimates=estimates,
-        aliases=design.aliases | absorbed,
-        collinear=design.collinear,
-        kept=design.columns[design.keep].tolist(),
-        kept_because=problem.kept_because,
-        selected=design.columns[selected.support],
+    selected = selection.whitened
+    screening = selection.screening
+    variances = selected.covariance.variances
+    is_capped = [screening.capped, screening.slopes_capped, problem.hidden.capped]
+    chosen = FittedScreening(
+        selected=problem.design.columns[selected.support],
         refit_coef=refitted.coef,
+        settled=screening.settled,
+        capped=list(compress(get_args(Cap), is_capped)),
+        confounding=_confounding(selected, screening.random),
+    )
+    random = FittedRandom(
         terms=_fitted_terms(selected, screening, refitted),
         scale=variances.scale,
         phi=variances.phi,
-        variances_converged=variances.converged,
-        settled=screening.settled,
-        confounding=_confounding(selected, screening.random),
-        checks=checks,
-        hidden_scores=problem.hidden.scores,
-        unidentified=problem.unidentified,
-        capped=list(
-            compress(
-                get_args(Cap), [screening.capped, screening.slopes_capped, problem.hidden.capped]
-            )
-        ),
-        split_terms=design.split_terms,
-        can_cluster=problem.can_cluster,
-        origin_is_far=problem.origin_is_far,
+        converged=variances.converged,
         relatives=refitted.relatives,
-        covariates=problem.plan.columns.covariates,
-        **selection.record,
+        unidentified=problem.unidentified,
+        origin_is_far=problem.origin_is_far,
+        can_cluster=problem.can_cluster,
     )
-    return _with_boundaries(fit, selected.covariance)
+    return Fit(
+        selection.settings,
+        _fitted_design(problem, selected.support, estimates),
+        chosen,
+        _with_boundaries(random, selected.covariance),
+        selection.response,
+        estimates,
+        checks,
+    )
+
+
+def _fitted_design(problem: Problem, support: Indices, estimates: Estimates) -> FittedDesign:
+    design = problem.design
+    lost = problem.targets[~np.isin(design.columns[problem.targets], estimates.columns)]
+    absorbed = {  # An estimator omits the targets that Ŝ reproduces.
+        int(design.columns[j]): tuple(design.columns[list(others)].tolist())
+        for j, others in combinations(design.x, support, lost).items()
+    }
+    return FittedDesign(
+        intercept=design.intercept,
+        aliases=design.aliases | absorbed,
+        collinear=design.collinear,
+        split_terms=design.split_terms,
+        covariates=problem.plan.columns.covariates,
+        kept=design.columns[design.keep].tolist(),
+        kept_because=problem.kept_because,
+        hidden_scores=problem.hidden.scores,
+    )
 
 
 def as_fitted(exog: Matrix, random: RandomDesign, fit: Fit) -> tuple[RandomDesign, Variances]:
     """Return from a record to V, with each term in its working basis, for later questions."""
-    terms = [*random.terms, *(slope_term(exog[:, s.column], random, s.factor) for s in fit.slopes)]
-    terms = [replace(t, structure=f.structure) for t, f in zip(terms, fit.terms, strict=True)]
+    terms = [
+        *random.terms,
+        *(slope_term(exog[:, s.column], random, s.factor) for s in fit.random.slopes),
+    ]
+    terms = [
+        replace(t, structure=f.structure) for t, f in zip(terms, fit.random.terms, strict=True)
+    ]
     random = in_working_bases(random, terms, fit.settings)
-    variances = fit.variances.from_bases(
+    variances = fit.random.variances.from_bases(
         [np.linalg.inv(t.basis).astype(float) for t in random.terms]
     )
-    phi = correlation_after(fit.phi, random.links.step / fit.time_step)
+    phi = correlation_after(fit.random.phi, random.links.step / fit.random.time_step)
     return random, replace(variances, phi=phi)
 
 
 def _fitted_terms(
     selected: WhitenedDesign, screening: Screening, refitted: Refit
 ) -> list[FittedTerm]:
-    design, terms, fitted = selected.design, screening.random.terms, []
+    """Return each term's Ψ and effects, for the user's columns."""
+    design = selected.design
+    terms = screening.random.terms
+    covariances = selected.covariance.variances.covariances
     chosen = [None] * (len(terms) - len(screening.slopes)) + screening.slopes
-    for term, psi, blups, of in zip(
-        terms, selected.covariance.variances.covariances, refitted.blups, chosen, strict=True
-    ):
-        basis, slope = term.basis, None
-        if of is not None:
-            j, spread = of[0], design.spread[of[0]]
-            mean = float(design.mean[j] + spread * design.x[:, j].mean())
-            basis, slope = basis / spread, Slope(int(design.columns[j]), of[1], mean)
+    fitted = []
+    for term, psi, blups, place in zip(terms, covariances, refitted.blups, chosen, strict=True):
+        basis = term.basis
+        slope = None
+        if place is not None:
+            j, factor = place
+            basis = basis / design.spread[j]
+            mean = float(design.mean[j] + design.spread[j] * design.x[:, j].mean())
+            slope = Slope(int(design.columns[j]), factor, mean)
         fitted.append(FittedTerm(term.structure, basis @ psi @ basis.T, blups @ basis.T, slope))
     return fitted
 
 
-def _with_boundaries(fit: Fit, covariance: Covariance) -> Fit:
+def _with_boundaries(fitted: FittedRandom, covariance: Covariance) -> FittedRandom:
     """Record how near the errors are to a random walk, and the noise to nothing."""
-    random, variances = covariance.random, covariance.variances
+    random = covariance.random
     if random.times is not None:
-        links, phi = random.links, variances.phi
-        fit = replace(fit, step_correlation=abs(phi) ** float(np.median(links.lags)))
+        links = random.links
+        phi = covariance.variances.phi
+        fitted = replace(fitted, step_correlation=abs(phi) ** float(np.median(links.lags)))
         # φ refers to one unit of time, unless no such φ exists or it would be printed as 1.
         per_unit = correlation_after(phi, 1 / links.step)
         if links.step >= 1 and abs(per_unit) < 0.9995 and (phi >= 0 or links.step % 2 == 1):
-            return replace(fit, phi=per_unit)
-        return replace(fit, time_step=links.step)
+            return replace(fitted, phi=per_unit)
+        return replace(fitted, time_step=links.step)
     if random.kinship is not None and not random.is_working:
-        inherited = variances.covariances[0].item() * random.mean_squares[0]
-        return replace(fit, noise_share=float(1 / (1 + inherited / covariance.sigma**2)))
-    return fit
+        inherited = covariance.variances.covariances[0].item() * random.mean_squares[0]
+        return replace(fitted, noise_share=float(1 / (1 + inherited / covariance.sigma**2)))
+    return fitted
 
 
 def _confounding(selected: WhitenedDesign, random: RandomDesign) -> float:
     """Return the largest share of a component's tr(ZᵀZ), beyond the intercept's, that Ŝ removes."""
     design, support = selected.design, selected.support
-    size, roots = np.sqrt(len(design.x)), np.sqrt(random.relative_weights)[:, None]
+    size = np.sqrt(len(design.x))
+    roots = np.sqrt(random.relative_weights)[:, None]
     constant = np.linalg.qr(design.submodel(support[:0]) * roots)[0]
     basis = orthonormal_basis(project_out(constant, design.x[:, support] * roots), size)
     shares = (

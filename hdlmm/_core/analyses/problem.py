@@ -17,11 +17,12 @@ from ..design.keeping import ColumnRoles, choose_kept
 from ..design.standardise import Design, standardise
 from ..estimators import ESTIMATORS, Estimator
 from ..estimators.projection import least_squares
+from ..families import FAMILIES
 from ..linalg import Floats, Indices, constant_columns, independent_columns, triangular_factor
 from ..random_effects import Effects, RandomDesign
 from ..screening.slopes import slope_factors, slope_term
 from ..settings import Settings, Structure, VarianceMethod
-from ..variance_components.identification import unidentified
+from ..variance_components.identification import NOISE, unidentified
 
 # A slope's zero is far from the data at this many standard deviations from its mean,
 # where hardly a row lies.
@@ -37,6 +38,7 @@ class Plan:
     targets: Indices | None  # positions in the user's matrix to infer on, or None for all
     clusters: Indices | None = None  # (N,) for robust errors
     is_null_model: bool = False  # whether other columns will be tested beside these
+    has_chosen_tests: bool = False  # whether use_t was given
 
 
 class Problem:
@@ -50,7 +52,9 @@ class Problem:
         runner: Runner,
         gaps: sparse.csr_array | None,
     ) -> None:
-        (n_rows, n_columns), columns, settings = exog.shape, plan.columns, plan.settings
+        n_rows, n_columns = exog.shape
+        columns, settings = plan.columns, plan.settings
+        self.family = FAMILIES[settings.family]
         n_targets = n_columns if plan.targets is None else len(plan.targets)
         n_related = 0 if random.kinship is None else random.n_groups
         streamed = is_streamed(n_rows, n_columns)
@@ -74,14 +78,18 @@ class Problem:
             (structure, term.structure) == ("diagonal", "any origin")
             for term, structure in zip(terms, asked, strict=True)
         )
-        self.plan, self.random = plan, in_working_bases(random, terms, settings)
-        self.can_cluster = _can_cluster(self.random, settings)
+        self.plan = plan
+        self.random = in_working_bases(random, terms, settings)
+        is_refused = "cov_type" in self.family.refused_options
+        self.can_cluster = not is_refused and _can_cluster(self.random, settings)
 
         keep, self.kept_because = choose_kept(exog, columns, self.random, settings)
         self.design = standardise(exog, columns.intercept, keep, columns.terms, gaps, runner)
         self.is_whole = len(self.design.keep) == self.design.x.shape[1]
         estimator = settings.estimator or ("gls" if self.is_whole else "ridge")
         self.settings = replace(settings, estimator=estimator, re_cov=terms[0].structure)
+        if self.family.prefers_t and self.is_whole and not plan.has_chosen_tests:
+            self.settings = replace(self.settings, use_t=True)
         if self.is_whole and settings.hidden_factors not in (None, 0, "auto"):
             raise ValueError(
                 "hidden_factors are components of the screened columns, and this model screens "
@@ -91,6 +99,10 @@ class Problem:
         # Not the scores: a kept column would take the credit for its own part in each factor.
         self.design = self.design.adjusted_for(self.design.x @ self.hidden.weights)
         self.unidentified = unidentified(self.design.submodel(self.design.keep), self.random)
+        is_as_asked = self.is_whole and not self.family.estimates_dispersion
+        if NOISE in self.unidentified and self.family.dispersion and is_as_asked:
+            # The noise of counts is known, so an effect for each row can be told from it.
+            self.unidentified = []
         self.targets = _targets(self.design, plan.targets)
         self.recoded = np.unique(self.design.recoding[self.targets].indices).astype(np.intp)
         #: Whether ``estimator`` is least squares that ignores V, as "ridge" is in a whole model.
@@ -125,8 +137,6 @@ def _targets(design: Design, named: Indices | None) -> Indices:
 
 def _can_cluster(random: RandomDesign, settings: Settings) -> bool:
     """Tell whether cov_type="cluster" would be accepted, with its default clusters."""
-    if settings.family != "gaussian":
-        return False
     try:
         _check_combination(random, settings, default_clusters(random))
     except ValueError:

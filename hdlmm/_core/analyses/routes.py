@@ -1,7 +1,11 @@
-"""Each family's way to its selected model."""
+"""The two ways to a selected model."""
 
-from .linear_model import Gaussian
-from .selection import Family
-from .working_model import Binomial
+from ..families import Family
+from .linear_model import LinearModel
+from .selection import Route
+from .working_model import WorkingModel
 
-FAMILIES: dict[str, Family] = {"gaussian": Gaussian(), "binomial": Binomial()}
+
+def route_of(family: Family) -> Route:
+    """Return the way that suits a family."""
+    return LinearModel() if family.is_linear else WorkingModel()

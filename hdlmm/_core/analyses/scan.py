@@ -11,7 +11,7 @@ from ..columns import Matrix
 from ..columns.matrix import is_streamed
 from ..design.standardise import scaled_columns
 from ..design.terms import Term
-from ..families.laplace import PRIOR_SD
+from ..families.mode import PRIOR_SD, Mode
 from ..families.saddlepoint import NEAR_NORMAL, Cumulants
 from ..inference.judge import Judge
 from ..linalg import RANK_TOLERANCE, Floats, Indices, blocks, orthonormal_basis, squared_norms
@@ -143,28 +143,28 @@ def scan_linear(null: WhitenedDesign, exog: Matrix, scanned: Scanned, runner: Ru
     return np.array([coef, bse, 2 * stdtr(df, -np.abs(coef / bse))])
 
 
-def scan_logistic(
+def scan_working(
     null: WhitenedDesign, judge: Judge, exog: Matrix, scanned: Scanned, runner: Runner
 ) -> Floats:
-    """The same for a binary response, by the score test."""
+    """The same for events or counts, by the score test."""
     sums = _sums(null, exog, scanned, runner)
     coef, bse = sums.products / sums.norms, null.covariance.sigma / np.sqrt(sums.norms)
     numbers = np.array([coef, bse, 2 * ndtr(-np.abs(coef / bse))])
     explained = sums.explained / null.covariance.sigma**2
     is_moved = (explained > chdtri(sums.rank, _REFIT_LEVEL)) & ~np.isnan(sums.norms)
 
-    eta = judge.linear_predictor(null)
+    mode = judge.mode(null)
     far = scanned.only(scanned.columns[(np.abs(coef / bse) > NEAR_NORMAL) & ~is_moved])
     for places, companions in far.batches(len(exog)):
         columns = far.columns[places]
         own = _residuals(null, exog, columns, companions)
         at = np.searchsorted(scanned.columns, columns)
-        numbers[:, at] = _score_tests(null, eta, own, exog[:, columns])
+        numbers[:, at] = _score_tests(null, mode, own, exog[:, columns])
     for place in np.flatnonzero(is_moved):
         column = scanned.columns[[place]]
         refitted = _with_companions(null, judge, exog[:, scanned.companions[column[0]]])
         own = _residuals(refitted, exog, column, np.empty((1, 0), dtype=np.intp))
-        moved = judge.linear_predictor(refitted)
+        moved = judge.mode(refitted)
         numbers[:, place] = _score_tests(refitted, moved, own, exog[:, column])[:, 0]
     return numbers
 
@@ -181,7 +181,7 @@ def _with_companions(null: WhitenedDesign, judge: Judge, x: Floats) -> WhitenedD
     return WhitenedDesign(design, working, null.support, covariance)
 
 
-def _score_tests(null: WhitenedDesign, eta: Floats, own: _Residuals, x: Floats) -> Floats:
+def _score_tests(null: WhitenedDesign, mode: Mode, own: _Residuals, x: Floats) -> Floats:
     """The score's normal tail is far too light for a rare allele, so a saddlepoint takes over.
 
     The standard error there is the one that gives its p-value.
@@ -191,7 +191,7 @@ def _score_tests(null: WhitenedDesign, eta: Floats, own: _Residuals, x: Floats) 
     z = coef / bse
     log_p = np.log(2) + log_ndtr(-np.abs(z))
     far = np.flatnonzero(np.abs(z) > NEAR_NORMAL)
-    cumulants = Cumulants(eta, null.covariance, own.columns[:, far] / np.sqrt(own.norms[far]))
+    cumulants = Cumulants(mode, null.covariance, own.columns[:, far] / np.sqrt(own.norms[far]))
     log_p[far] = cumulants.log_pvalue(z[far])
     shrinkage = (bse[far] * x[:, far].std(axis=0) / PRIOR_SD) ** 2
     coef[far] = bse[far] * cumulants.solve(z[far], shrinkage)

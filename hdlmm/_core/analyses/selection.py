@@ -1,10 +1,11 @@
-"""What a family supplies."""
+"""What a route supplies."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from ..._utils.parallel import Runner
 from ..columns import Matrix
+from ..fit import FittedResponse
 from ..inference.judge import Judge
 from ..linalg import Floats
 from ..random_effects import RandomDesign, Variances
@@ -24,16 +25,16 @@ class Selection:
     screening: Screening
     settings: Settings  # with the method of variances that was needed
     centre: float  # what was subtracted from the response
-    record: dict[str, Any] = field(default_factory=dict)  # the family's own fields of the Fit
+    response: FittedResponse
 
 
-class Family(Protocol):
-    """A distribution of the response."""
+class Route(Protocol):
+    """A way to the selected model. It takes the ``Response`` of the families that it serves."""
 
-    def select(self, problem: Problem, endog: Floats, runner: Runner) -> Selection:
+    def select(self, problem: Problem, response: Any, runner: Runner) -> Selection:
         """Choose Ŝ and estimate V."""
 
-    def judge(self, endog: Floats, random: RandomDesign, variances: Variances) -> Judge:
+    def judge(self, response: Any, random: RandomDesign, variances: Variances) -> Judge:
         """Return what weighs any columns, at these variances."""
 
     def scan(self, null: Selection, exog: Matrix, scanned: Scanned, runner: Runner) -> Floats:

@@ -1,6 +1,6 @@
-"""The logistic mixed model."""
+"""Events and counts, through the linear model that approximates theirs at its mode."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,21 +8,26 @@ from ..._utils.messages import count
 from ..._utils.parallel import Runner
 from ..columns import Matrix
 from ..design.standardise import Design
-from ..families.laplace import Mode
+from ..families import Discrete
+from ..families.dispersion import overdispersion, working_reml
+from ..families.laplace import Maximum, maximise, restricted
+from ..families.mode import PRIOR_SD, Conditional, Mode
 from ..families.separation import separating_columns
+from ..fit import FittedResponse
 from ..inference.deviance import DevianceJudge
 from ..inference.judge import Judge
-from ..linalg import Floats
+from ..linalg import Floats, Indices
 from ..random_effects.random_design import RandomDesign
 from ..random_effects.variances import Variances
-from ..screening.forward import logistic_on, select_forward
+from ..screening.forward import conditional_on, select_forward
+from ..screening.rules import Screening
 from ..whitened import WhitenedDesign
 from .problem import Problem
-from .scan import Scanned, scan_logistic
+from .scan import Scanned, scan_working
 from .selection import Selection
 
-# Fewer rows of the rarer outcome than this for each kept column are refused: the columns would
-# nearly always separate them.
+# Fewer of the rarer outcome than this for each kept column are refused: the columns would nearly
+# always separate them.
 _LEAST_EVENTS = 2
 # Levels this small on average say too little of their effects for Laplace's approximation, which
 # then shrinks the variance and every coefficient. Coverage failed with two rows, and held with
@@ -32,73 +37,140 @@ _SMALL_GROUPS = 3
 # The estimate at the joint mode does not follow it there.
 _HUGE_VARIANCE = 9.0
 _RUNAWAY = 4.0
+# A column all but separates the outcomes if Wald's z is below this, and its root is above it and
+# twice as large (Hauck and Donner, 1977).
+_PLAIN_Z = 3.0
+# The start of a search for the maximum may miss the least deviance by this much.
+_ROUGH = 3.0
 
 
 class _AtMaximum(WhitenedDesign):
     """The working model of a fit whose coefficients maximise Laplace's likelihood instead."""
 
-    def __init__(self, design: Design, mode: Mode, cov: Floats) -> None:
-        super().__init__(design, mode.working, design.keep, mode.covariance)
-        self._coef, self._cov = mode.coef, cov
+    def __init__(self, design: Design, maximum: Maximum) -> None:
+        super().__init__(design, maximum.mode.working, design.keep, maximum.mode.covariance)
+        self._maximum = maximum
 
     def fitted(self) -> tuple[Floats, Floats]:
-        values, vectors = np.linalg.eigh(self._cov)
-        return self._coef, self.basis @ (vectors * np.sqrt(np.abs(values))).T
+        """Stretch the working model's factor as little as gives the maximum's covariance."""
+        relative = self.triangle @ self._maximum.cov @ self.triangle.T
+        values, vectors = np.linalg.eigh(relative)
+        stretch = vectors * np.sqrt(np.abs(values)) @ vectors.T
+        return self._maximum.mode.coef, self.basis @ (stretch @ (self.basis.T @ self.scores()))
 
 
-class Binomial:
-    """0/1 responses with the logit link. The working response has σ² = 1."""
+class WorkingModel:
+    """The working response has σ² = 1."""
 
-    def select(self, problem: Problem, endog: Floats, runner: Runner) -> Selection:
+    def select(self, problem: Problem, response: Discrete, runner: Runner) -> Selection:
         """Select forward or, in a model held whole, maximise the likelihood as glmer does."""
-        design, random, settings = problem.design, problem.random, problem.settings
-        n_rarer, max_steps = (
-            int(min(endog.sum(), len(endog) - endog.sum())),
-            settings.maxiter or 200,
+        design, random, family = problem.design, problem.random, problem.family
+        _require_events(response, len(design.keep))
+        is_small = problem.is_whole and not problem.plan.is_null_model
+        # The family's own dispersion is zero unless the user gave one.
+        is_asked = family.estimates_dispersion and not response.dispersion
+        has_room = bool(family.dispersion) and response.most_events.max() > 1
+        is_free = is_asked if is_small else has_room
+        max_steps = problem.settings.maxiter or 200
+
+        def estimate(model: Conditional, near: Mode | None) -> Mode:
+            if has_room:
+                return working_reml(model, near, is_free, max_steps, _ROUGH if is_small else 1e-2)
+            return restricted(model, None if near is None else near.variances, max_steps)
+
+        screening, mode = select_forward(design, response, random, estimate, runner)
+        fitted = FittedResponse(n_events=round(response.y.sum()), n_rarer=response.n_rarer)
+        fitted = replace(fitted, is_dispersion_estimated=is_free)
+        if is_small:
+            return _whole(problem, screening, mode, fitted, max_steps)
+
+        model = conditional_on(design, response, screening.support, random, mode)
+        if has_room and not is_asked:
+            as_asked = working_reml(model, replace(mode, response=response), False, max_steps)
+            fitted = replace(fitted, overdispersion=overdispersion(model, as_asked))
+            if response.dispersion and fitted.overdispersion == 1:
+                mode = as_asked
+                fitted = replace(fitted, is_dispersion_estimated=False)
+        separating = separating_columns(design, screening.support, response)
+        fitted = replace(
+            fitted,
+            dispersion=mode.response.dispersion,
+            separating=design.columns[separating].tolist(),
+            small_groups=_small_groups(mode),
         )
-        if n_rarer < _LEAST_EVENTS * max(len(design.keep), 2):
-            remedy = (
-                "Keep fewer, or screen them with keep=[]"
-                if n_rarer >= 2 * _LEAST_EVENTS
-                else "More events are needed"
-            )
-            raise ValueError(
-                f"There are too few events: the rarer outcome has {count(n_rarer, 'row')}, for "
-                f"{count(len(design.keep), 'kept column')}. {remedy}."
-            )
-        screening, mode = select_forward(design, endog, random, max_steps, runner)
-        separating = separating_columns(design, screening.support, endog)
-        record: dict[str, Any] = {
-            "n_events": int(endog.sum()),
-            "separating": design.columns[separating].tolist(),
-        }
-        restricted = mode.covariance.variances
-        if not problem.is_whole or problem.plan.is_null_model:
-            whitened = WhitenedDesign(design, mode.working, screening.support, mode.covariance)
-            record["small_groups"] = _small_groups(random, restricted)
-            judge = self.judge(endog, random, restricted)
-            return Selection(whitened, judge, screening, settings, 0.0, record)
+        whitened = WhitenedDesign(design, mode.working, screening.support, mode.covariance)
+        judge = self.judge(mode.response, random, mode.variances)
+        return Selection(whitened, judge, screening, problem.settings, 0.0, fitted)
 
-        model = logistic_on(design, endog, design.keep, random, mode)
-        model.prior *= len(separating) > 0
-        mode, cov = model.maximise(mode, max_steps)
-        record["log_likelihood"] = float(model.prior @ mode.coef**2 - mode.deviance) / 2
-        record["n_parameters"] = len(cov) + len(model.parameters.squared)
-        record["runaway"] = _runaway(random, mode.covariance.variances, restricted)
-        judge = self.judge(endog, random, restricted) if len(separating) else Judge(endog, random)
-        return Selection(_AtMaximum(design, mode, cov), judge, screening, settings, 0.0, record)
-
-    def judge(self, endog: Floats, random: RandomDesign, variances: Variances) -> Judge:
+    def judge(self, response: Discrete, random: RandomDesign, variances: Variances) -> Judge:
         """Weigh columns by the deviance."""
-        return DevianceJudge(endog, random, variances)
+        return DevianceJudge(response, random, variances)
 
     def scan(self, null: Selection, exog: Matrix, scanned: Scanned, runner: Runner) -> Floats:
         """Test single columns."""
-        return scan_logistic(null.whitened, null.judge, exog, scanned, runner)
+        return scan_working(null.whitened, null.judge, exog, scanned, runner)
+
+
+def _require_events(response: Discrete, n_kept: int) -> None:
+    if response.n_rarer >= _LEAST_EVENTS * max(n_kept, 2):
+        return
+    is_enough = response.n_rarer >= 2 * _LEAST_EVENTS
+    remedy = "Keep fewer, or screen them with keep=[]" if is_enough else "More events are needed"
+    raise ValueError(
+        f"There are too few events: the rarer outcome occurs {count(response.n_rarer, 'time')}, "
+        f"for {count(n_kept, 'kept column')}. {remedy}."
+    )
+
+
+def _whole(
+    problem: Problem, screening: Screening, start: Mode, fitted: FittedResponse, max_steps: int
+) -> Selection:
+    """Maximise the likelihood. If columns separate the outcomes, a prior gives it a maximum."""
+    design, random = problem.design, problem.random
+    is_free = fitted.is_dispersion_estimated
+    response = start.response.dispersed(0.0) if is_free else start.response
+    by_deviance = DevianceJudge(start.response, random, start.variances)
+    model = conditional_on(design, response, design.keep, random, start)
+    separating = separating_columns(design, design.keep, response)
+    if len(separating) == 0:
+        separating = _nearly_separating(design, start, by_deviance)
+    model.prior *= len(separating) > 0
+    maximum = maximise(model, start, is_free, max_steps)
+    mode = maximum.mode
+    fitted = replace(
+        fitted,
+        log_likelihood=maximum.log_likelihood,
+        n_parameters=maximum.n_parameters,
+        dispersion=mode.response.dispersion,
+        overdispersion=1.0 if is_free else overdispersion(model, mode),
+        separating=design.columns[separating].tolist(),
+        runaway=_runaway(random, mode.variances, start.variances),
+    )
+    judge = by_deviance if len(separating) else Judge(response, random)
+    whitened = _AtMaximum(design, maximum)
+    return Selection(whitened, judge, screening, problem.settings, 0.0, fitted)
+
+
+def _nearly_separating(design: Design, start: Mode, judge: Judge) -> Indices:
+    """Return the columns with a huge coefficient whose evidence Wald's z would lose."""
+    n_constant = len(start.coef) - len(design.keep)
+    is_huge = np.abs(start.coef[n_constant:]) > PRIOR_SD
+    huge = design.keep[is_huge]
+    if len(huge) == 0:
+        return huge
+    working = WhitenedDesign(design, start.working, design.keep, start.covariance)
+    tests = working.z_tests(huge).values()
+    roots = judge.of_selected(working, huge) * [abs(test.z) if test else 0 for test in tests]
+    model = conditional_on(design, start.response, design.keep, start.random, start)
+    model.prior *= 1e-6
+    free = model.mode(start.variances, precision=1e-4)
+    wald = np.abs(free.coef) / np.sqrt(np.abs(np.diag(np.linalg.pinv(free.information))))
+    wald = wald[n_constant:][is_huge]
+    return huge[(wald < _PLAIN_Z) & (roots > np.maximum(2 * wald, _PLAIN_Z))]
 
 
 def _by_term(random: RandomDesign, variances: Variances) -> Floats:
-    """Return what each term adds to the variance of the average row's log odds."""
+    """Return what each term adds to the variance of the average row's linear predictor."""
     by_kind = np.concatenate([np.diag(psi) for psi in variances.covariances]) * random.mean_squares
     return np.array([by_kind[list(kinds)].sum() for kinds in random.kinds])
 
@@ -109,13 +181,15 @@ def _runaway(random: RandomDesign, variances: Variances, restricted: Variances) 
     return np.flatnonzero(_by_term(random, variances) > bound).tolist()
 
 
-def _small_groups(random: RandomDesign, variances: Variances) -> list[int]:
-    """Return the terms of factors with few rows a level and a variance that is not negligible."""
-    by_term = _by_term(random, variances)
+def _small_groups(mode: Mode) -> list[int]:
+    """Return the terms of factors with few trials a level and a variance that is not negligible."""
+    random = mode.random
+    by_term = _by_term(random, mode.variances)
+    n_trials = mode.response.most_events.sum()
     return [
         t
         for t, levels in random.factors.items()
-        if len(levels) < _SMALL_GROUPS * len(np.unique(levels))
+        if n_trials < _SMALL_GROUPS * len(np.unique(levels))
         and by_term[t] > 0.5
         and (t > 0 or random.kinship is None)
     ]

@@ -1,163 +1,154 @@
-"""The logistic mixed model, by Laplace's approximation.
+"""Estimate the variances of a generalised mixed model, by Laplace's approximation."""
 
-At its mode it is a linear model. With η = Xβ + Zu and w = μ(1 − μ), the working response
-η + (y − μ)/w has V = diag(1/w) + ZΨZᵀ.
-"""
-
-from dataclasses import dataclass, replace
-from itertools import count
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from ..linalg import Floats
-from ..random_effects import Covariance, RandomDesign, Variances
+from ..random_effects import Variances
 from ..variance_components.optimise import derivatives, newton, to_boundary
 from ..variance_components.parameters import Parameters
 from ..variance_components.uncertainty import inverse_root
+from .dispersion import Coordinates
+from .mode import Conditional, Mode
 
-#: The prior standard deviation of a standardised coefficient. It keeps separated data finite, and
-#: allows odds ratios up to a hundred or so for each standard deviation (Gelman et al., 2008).
-PRIOR_SD = 2.5
-# A probability is never nearer to 0 or 1 than this in the weights, which would otherwise vanish.
-_LEAST_WEIGHT = 1e-9
+_STEP = 1e-5
+
+
+def restricted(model: Conditional, start: Variances | None, max_steps: int) -> Mode:
+    """Choose the variances with β integrated out too, as REML does. β is at the joint mode."""
+    parameters = Parameters(model.random)
+
+    def mode(theta: Floats) -> Mode:
+        return model.mode(parameters.variances(theta), precision=1e-7)
+
+    def deviance(theta: Floats) -> float:
+        found = mode(theta)
+        return found.deviance + np.linalg.slogdet(found.information)[1]
+
+    if start is None:
+        nothing = Variances(1.0, [np.zeros((term.q, term.q)) for term in model.random.terms])
+        theta = parameters.of(nothing, least=0.7)
+    else:
+        theta = parameters.of(start, least=0.2)
+    theta, converged = newton(deviance, theta, 1e-2, max_steps)
+    return mode(to_boundary(deviance, theta, 1e-3)).reporting(converged)
 
 
 @dataclass(frozen=True)
-class Mode:
-    """The most probable random effects, and the linear model there."""
+class Maximum:
+    """The maximum of Laplace's likelihood."""
 
-    coef: Floats
-    eta: Floats
-    working: Floats  # the working response
-    covariance: Covariance
-    penalised: float  # the deviance, with the penalties of the random effects and the prior
-    deviance: float  # Laplace's: that, and the log-determinant
-    information: Floats  # XᵀV⁻¹X and the prior's precision, for the coefficients that were free
+    mode: Mode
+    cov: Floats  # (k, k) of β̂, from the Hessian in all the parameters
+    log_likelihood: float  # without the prior
+    n_parameters: int
 
 
-class Logistic:
-    """The likelihood of 0/1 responses y on the columns x. Each mode starts from the last."""
+class _Likelihood:
+    """Laplace's deviance at a point that holds β, and then θ.
 
-    def __init__(
-        self, x: Floats, y: Floats, random: RandomDesign, prior: Floats, eta: Floats | None = None
-    ) -> None:
-        self.x, self.y, self.random, self.prior = x, y, random, prior
-        self.parameters = Parameters(random)
-        self._eta = np.full(len(y), np.log(y.mean() / (1 - y.mean()))) if eta is None else eta
+    β is measured from ``start`` in coordinates where the deviance is near a sum of squares,
+    whatever the columns. θ is in ``Coordinates``.
+    """
 
-    def mode(
-        self, variances: Variances, coef: Floats | None = None, precision: float = 1e-9
-    ) -> Mode:
-        """Find the mode of u, and of β unless it is given, by reweighted least squares."""
-        x, y, eta = self.x, self.y, self._eta
-        free, prior = (x, self.prior) if coef is None else (x[:, :0], self.prior[:0])
-        beta: Floats = np.zeros(x.shape[1])
-        solved: Floats = np.zeros(len(y))
-        best = np.inf
+    def __init__(self, model: Conditional, start: Mode, coordinates: Coordinates) -> None:
+        self._model = model
+        self._start = start
+        self._coordinates = coordinates
+        self._size = len(start.coef)
+        self._n_rows = len(start.eta)
+        self.root = np.linalg.inv(np.linalg.cholesky(start.information)).T * np.sqrt(self._n_rows)
+        self._last: dict[bytes, Mode] = {}
+        self._last_derivatives: dict[bytes, tuple[Floats, Floats]] = {}
 
-        def penalised(eta: Floats, beta: Floats, solved: Floats) -> float:
-            misfit = 2 * np.sum(np.logaddexp(0, eta) - y * eta)
-            return float(misfit + solved @ (eta - x @ beta) + self.prior @ beta**2)
+    def mode(self, point: Floats) -> Mode:
+        """Return the mode of the random effects."""
+        key = point.tobytes()
+        if key not in self._last:
+            variances, dispersion = self._coordinates.read(point[self._size :])
+            coef = self._start.coef + self.root @ point[: self._size]
+            self._last = {key: self._model.mode(variances, dispersion, coef)}
+        return self._last[key]
 
-        for step in count():
-            weights = np.maximum(expit(eta) * expit(-eta), _LEAST_WEIGHT)
-            working = eta + (y - expit(eta)) / weights
-            covariance = Covariance(self.random.reweighted(weights), variances)
-            target = working if coef is None else working - x @ coef
-            both = covariance.solve(np.column_stack([free, target]))
-            information = free.T @ both[:, :-1] + np.diag(prior)
-            fitted = np.linalg.solve(information, free.T @ both[:, -1]).astype(np.float64)
-            new_solved = both[:, -1] - both[:, :-1] @ fitted  # V⁻¹r, so that Zu = r − V⁻¹r / w
-            new = working - new_solved / weights, fitted if coef is None else coef, new_solved
-            moved = np.sqrt(weights @ (new[0] - eta) ** 2 / len(y))
-            if step and moved < precision:
-                break
-            while (value := penalised(*new)) > best + 1e-9 * abs(best) and moved > precision:
-                new, moved = (
-                    ((new[0] + eta) / 2, (new[1] + beta) / 2, (new[2] + solved) / 2),
-                    moved / 2,
-                )
-            (eta, beta, solved), best = new, value
-            if step and moved <= precision:
-                break
-        self._eta = new[0]
-        spread = covariance.log_determinant + np.log(weights / weights.mean()).sum()
-        value = penalised(*new)
-        return Mode(new[1], new[0], working, covariance, value, value + spread, information)
+    def deviance(self, point: Floats) -> float:
+        """Return −2 log L."""
+        mode = self.mode(point)
+        return mode.deviance + mode.response.constant()
 
-    def restricted(self, start: Variances | None, max_steps: int = 200) -> Mode:
-        """Choose the variances with β integrated out too, as REML does. β is at the joint mode."""
+    def _slope(self, point: Floats) -> Floats:
+        return self._model.gradient(self.mode(point)) @ self.root
 
-        def mode(theta: Floats) -> Mode:
-            return self.mode(self.parameters.variances(theta), precision=1e-7)
+    def rough_derivatives(self, point: Floats) -> tuple[Floats, Floats]:
+        """Return the gradient and the Hessian, whose block for β is taken as 2·XᵀV⁻¹X.
 
-        def deviance(theta: Floats) -> float:
-            found = mode(theta)
-            return found.deviance + np.linalg.slogdet(found.information)[1]
+        The cost then does not grow with β. Whatever involves θ comes from differences.
+        """
+        key = point.tobytes()
+        if key not in self._last_derivatives:
+            self._last_derivatives = {key: self._differentiate(point)}
+        return self._last_derivatives[key]
 
-        theta, converged = newton(deviance, self._start(start), 1e-2, max_steps)
-        return _reported(mode(to_boundary(deviance, theta, 1e-3)), converged)
+    def _differentiate(self, point: Floats) -> tuple[Floats, Floats]:
+        beta, theta = np.split(point, [self._size])
+        slope = self._slope(point)
+        x = self._model.x @ self.root
+        of_beta = x.T @ self.mode(point).factored.solve(x)
+        of_beta += self.root.T * self._model.prior @ self.root
+        mixed = np.zeros((len(theta), self._size))
 
-    def maximise(self, start: Mode, max_steps: int) -> tuple[Mode, Floats]:
-        """Maximise in β and the variances together, as glmer does. Also return Cov(β̂)."""
-        size = len(start.coef)
-        # In these coordinates the deviance is near a sum of squares, whatever the columns.
-        root = np.linalg.inv(np.linalg.cholesky(start.information)).T * np.sqrt(len(self.y))
+        def deviance(moved: Floats) -> float:
+            """A step up or down in one parameter also gives half of its row in ``mixed``."""
+            if len(changed := np.flatnonzero(moved != theta)) == 1:
+                change = self._slope(np.append(beta, moved)) - slope
+                mixed[changed] += change / (moved - theta)[changed] / 2
+            return self.deviance(np.append(beta, moved))
 
-        def mode(point: Floats) -> Mode:
-            return self.mode(
-                self.parameters.variances(point[size:]), start.coef + root @ point[:size]
-            )
+        gradient, of_theta = derivatives(deviance, theta)
+        return np.append(slope, gradient), np.block([[2 * of_beta, mixed.T], [mixed, of_theta]])
 
-        def slope(point: Floats) -> Floats:
-            return self._gradient(mode(point)) @ root
+    def derivatives(self, point: Floats) -> tuple[Floats, Floats]:
+        """The same, with the block for β from differences of its exact gradient."""
+        gradient, hessian = self.rough_derivatives(point)
+        steps = _STEP * np.eye(len(point))[: self._size]
+        changes = np.array([self._slope(point + h) - self._slope(point - h) for h in steps])
+        hessian = hessian.copy()
+        hessian[: self._size, : self._size] = (changes + changes.T) / (4 * _STEP)
+        return gradient, hessian
 
-        def differentiate(point: Floats) -> tuple[Floats, Floats]:
-            of_theta = derivatives(
-                lambda t: mode(np.append(point[:size], t)).deviance, point[size:]
-            )
-            gradient, hessian = slope(point), np.zeros((len(point), len(point)))
-            for k, step in enumerate(1e-5 * np.eye(len(point))):
-                hessian[k, :size] = (slope(point + step) - slope(point - step)) / 2e-5
-            hessian[size:, size:], hessian[:size, size:] = of_theta[1], hessian[size:, :size].T
-            return np.append(gradient, of_theta[0]), (hessian + hessian.T) / 2
 
-        def deviance(point: Floats) -> float:
-            return mode(point).deviance
-
-        point = np.append(np.zeros(size), self._start(start.covariance.variances))
-        point, converged = newton(deviance, point, 1e-9, max_steps, differentiate)
-        beta, theta = np.split(point, [size])
-        point[size:] = to_boundary(lambda t: deviance(np.append(beta, t)), theta, 1e-7)
-        hessian = differentiate(point)[1] / 2
-        of_beta, mixed, of_theta = (
-            hessian[:size, :size],
-            hessian[:size, size:],
-            hessian[size:, size:],
+def maximise(model: Conditional, start: Mode, with_dispersion: bool, max_steps: int) -> Maximum:
+    """Maximise in β, the variances and perhaps the dispersion together, as glmer does."""
+    size = len(start.coef)
+    coordinates = Coordinates(start, model.response.dispersion, with_dispersion)
+    likelihood = _Likelihood(model, start, coordinates)
+    point = np.append(np.zeros(size), coordinates.of(start, least=0.2))
+    point = newton(likelihood.deviance, point, 1e-9, max_steps, likelihood.rough_derivatives)[0]
+    gradient, hessian = likelihood.derivatives(point)
+    converged = True
+    if np.sum((gradient @ inverse_root(hessian)) ** 2) > 1e-8 or not _is_minimum(hessian):
+        point, converged = newton(
+            likelihood.deviance, point, 1e-9, max_steps, likelihood.derivatives
         )
-        shared = mixed @ inverse_root(of_theta)
-        if np.all(np.linalg.eigvalsh(of_beta - shared @ shared.T) > 0):
-            of_beta = of_beta - shared @ shared.T
-        else:
-            converged = False
-        return _reported(mode(point), converged), root @ np.linalg.inv(of_beta) @ root.T
+        hessian = likelihood.derivatives(point)[1]
+    beta, theta = np.split(point, [size])
+    point[size:] = to_boundary(lambda t: likelihood.deviance(np.append(beta, t)), theta, 1e-7)
 
-    def _gradient(self, mode: Mode) -> Floats:
-        """Return the deviance's derivative in β. The log-determinant moves with the weights."""
-        mu, covariance = expit(mode.eta), mode.covariance
-        weights = covariance.random.relative_weights * covariance.random.mean_weight
-        leverage = 1 - covariance.precision_diagonal() / weights
-        pull = covariance.solve(leverage * (1 - 2 * mu) / weights) - 2 * (self.y - mu)
-        return pull @ self.x + 2 * self.prior * mode.coef
-
-    def _start(self, variances: Variances | None) -> Floats:
-        if variances is None:
-            variances = Variances(1.0, [np.zeros((t.q, t.q)) for t in self.random.terms])
-            return self.parameters.of(variances, least=0.7)
-        return self.parameters.of(variances, least=0.2)
+    information = hessian[:size, :size] / 2
+    shared = hessian[:size, size:] / 2 @ inverse_root(hessian[size:, size:] / 2)
+    if np.all(np.linalg.eigvalsh(information - shared @ shared.T) > 0):
+        information = information - shared @ shared.T
+    else:
+        converged = False
+    mode = likelihood.mode(point)
+    return Maximum(
+        mode.reporting(converged),
+        cov=likelihood.root @ np.linalg.inv(information) @ likelihood.root.T,
+        log_likelihood=float(model.prior @ mode.coef**2 - likelihood.deviance(point)) / 2,
+        n_parameters=len(point),
+    )
 
 
-def _reported(mode: Mode, converged: bool) -> Mode:
-    variances = replace(mode.covariance.variances, converged=converged)
-    return replace(mode, covariance=Covariance(mode.covariance.random, variances))
+def _is_minimum(hessian: Floats) -> bool:
+    """Differences leave a flat direction a curvature of either sign, below this size."""
+    return bool(np.linalg.eigvalsh(hessian).min(initial=0) > -1e-2)

@@ -1,38 +1,50 @@
-"""Find columns that predict a binary response without error, so that no maximum exists."""
+"""Find columns that predict some outcomes without error, so that no maximum exists.
+
+They have a combination that is never positive where y is at its floor, never negative where it is
+at its ceiling, and zero in every other row. An arm of a trial without any event is one.
+"""
 
 import numpy as np
 from scipy.optimize import linprog
-from scipy.special import expit
 
 from ..design.standardise import Design
 from ..linalg import Floats, Indices
+from .response import Discrete
 
 
-def separating_columns(design: Design, support: Indices, y: Floats) -> Indices:
-    """Return a few columns with a combination that is never lower in an event than elsewhere."""
+def separating_columns(design: Design, support: Indices, response: Discrete) -> Indices:
+    """Return a few columns that have such a combination, or none."""
     x = design.submodel(support)
-    if _has_maximum(x, y):
+    sides = response.sides
+    is_inside = (sides == 0) & (response.most_events > 0)
+    if np.linalg.matrix_rank(x[is_inside].T @ x[is_inside]) == x.shape[1]:
+        return support[:0]
+    if _has_maximum(x, response.dispersed(0.0)):
         return support[:0]
     n_constant = x.shape[1] - len(support)
     x[:, n_constant:] = x[:, n_constant:] @ np.linalg.inv(
         design.recoding[support][:, support].toarray()
     )
-    signed = np.hstack([x, -x]) * (2 * y - 1)[:, None]
+    both_ways = np.hstack([x, -x])
+    signed = both_ways * sides[:, None]
+    equal = np.vstack([signed.mean(axis=0), both_ways[is_inside]])
     cost = np.tile(np.arange(x.shape[1]) >= n_constant, 2)
-    found = linprog(cost, -signed, np.zeros(len(y)), signed.mean(axis=0, keepdims=True), [1])
+    found = linprog(cost, -signed, np.zeros(len(x)), equal, np.arange(len(equal)) == 0)
     if found.x is None:
         return support[:0]
     sizes = found.x.reshape(2, -1).sum(axis=0)[n_constant:]
     return support[sizes > 1e-6 * sizes.max(initial=0)]
 
 
-def _has_maximum(x: Floats, y: Floats) -> bool:
+def _has_maximum(x: Floats, response: Discrete) -> bool:
     """Newton's method soon settles if there is one, and is far cheaper than a linear program."""
-    eta = np.zeros(len(y))
+    eta = response.start()
     for _ in range(15):
-        weighted = x.T * (expit(eta) * expit(-eta))
-        step = x @ np.linalg.lstsq(weighted @ x, (y - expit(eta)) @ x, rcond=None)[0]
-        eta += step
-        if np.abs(step).max() < 1e-6:
-            return bool(np.abs(eta).max() < 25)
+        score, curvature = response.derivatives(eta)
+        weighted = x.T * curvature
+        target = weighted @ (eta - response.offset) + score @ x
+        moved = response.offset + x @ np.linalg.lstsq(weighted @ x, target, rcond=None)[0]
+        if np.abs(moved - eta).max() < 1e-6:
+            return bool(np.abs(moved).max() < 25)
+        eta = moved
     return False

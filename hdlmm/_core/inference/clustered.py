@@ -42,6 +42,9 @@ class Clustered:
             df[block] = self._df(g)
         return df
 
+    def inflation(self, factor: Factor) -> None:
+        """The CR2 adjustment has already removed the bias."""
+
     def joint(self, factor: Floats, any_coding: bool) -> tuple[float, float]:
         """Approximate Hotelling's T² by matching the total variance (Pustejovsky–Tipton's HTZ)."""
         size = factor.shape[1]

@@ -6,12 +6,14 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..design.standardise import Design
-from ..families.laplace import Logistic, Mode
+from ..families import Discrete
+from ..families.dispersion import working_reml
+from ..families.mode import Conditional, Mode
 from ..families.saddlepoint import NEAR_NORMAL, Cumulants
 from ..families.separation import separating_columns
 from ..linalg import Floats, Indices
 from ..random_effects import RandomDesign, Variances
-from ..screening.forward import logistic_on
+from ..screening.forward import conditional_on
 from ..whitened import WhitenedDesign
 from .judge import Judge
 from .stand_ins import LISTED, Swaps
@@ -40,6 +42,7 @@ class _Fitted:
 class DevianceJudge(Judge):
     """Refits the model wherever its z statistics may be wrong."""
 
+    response: Discrete  # with the dispersion
     variances: Variances
     _last: list[_Fitted] = field(default_factory=list)
 
@@ -50,13 +53,22 @@ class DevianceJudge(Judge):
         mode = self._fitted(design, support).mode
         return mode.working, mode.covariance.random
 
-    def linear_predictor(self, model: WhitenedDesign) -> Floats:
-        """Return η at the mode."""
-        return self._fitted(model.design, model.support).mode.eta
+    def mode(self, model: WhitenedDesign) -> Mode:
+        """Return the mode of the model's columns."""
+        return self._fitted(model.design, model.support).mode
+
+    def without_screened(self, design: Design, variances: Variances) -> tuple[Judge, Variances]:
+        """Estimate any dispersion again, with the variances. It does not fall."""
+        if not self.response.dispersion:
+            return self, variances
+        near = self._fitted(design, design.keep).mode
+        model = conditional_on(design, self.response, design.keep, self.random, near)
+        mode = working_reml(model, near, True, 200)
+        return DevianceJudge(mode.response, self.random, mode.variances), mode.variances
 
     def of_scores(self, model: WhitenedDesign, scores: Floats, z: Floats) -> Floats:
         """Fit each score's coefficient alone, which gives a root that is a little too small."""
-        return Cumulants(self.linear_predictor(model), model.covariance, scores).root(z)
+        return Cumulants(self.mode(model), model.covariance, scores).root(z)
 
     def of_selected(self, model: WhitenedDesign, columns: Indices) -> Floats:
         """Refit with each coefficient held at zero."""
@@ -78,7 +90,7 @@ class DevianceJudge(Judge):
 
     def separating(self, model: WhitenedDesign) -> Indices:
         """Look for a direction in which the likelihood rises without end."""
-        return separating_columns(model.design, model.support, self.y)
+        return separating_columns(model.design, model.support, self.response)
 
     def allows(self, model: WhitenedDesign, support: Indices) -> bool:
         """Compare the two deviances."""
@@ -86,7 +98,7 @@ class DevianceJudge(Judge):
         return self._mode(model.design, support, mode).penalised < mode.penalised + _ABOUT_AS_WELL
 
     def _mode(self, design: Design, support: Indices, near: Mode | None) -> Mode:
-        model = logistic_on(design, self.y, support, self.random, near)
+        model = conditional_on(design, self.response, support, self.random, near)
         return model.mode(self.variances, precision=_PRECISION)
 
     def _fitted(self, design: Design, support: Indices) -> _Fitted:
@@ -102,11 +114,12 @@ class DevianceJudge(Judge):
     def _held_at_zero(self, fitted: _Fitted, column: int) -> Mode:
         """In a recoded term, the user's coefficient is a combination of the model's."""
         design, support = fitted.model.design, fitted.model.support
-        full = logistic_on(design, self.y, support, self.random)
+        full = conditional_on(design, self.response, support, self.random)
         n_constant = fitted.model.n_constant
         free = null_space(design.decoding(np.array([column]), support))
         x = np.hstack([full.x[:, :n_constant], full.x[:, n_constant:] @ free])
-        reduced = Logistic(x, self.y, self.random, full.prior[: x.shape[1]], fitted.mode.eta / 2)
+        start = (fitted.mode.eta + self.response.start()) / 2
+        reduced = Conditional(x, self.response, self.random, full.prior[: x.shape[1]], start)
         return reduced.mode(self.variances, precision=_PRECISION)
 
     def _ratio(self, fitted: _Fitted, column: int) -> float:
@@ -114,7 +127,7 @@ class DevianceJudge(Judge):
         test = model.z_tests(np.array([column]))[column]
         if test is None or len(test.added):
             return 1.0
-        cumulants = Cumulants(fitted.mode.eta, model.covariance, model.unit_scores([test]))
+        cumulants = Cumulants(fitted.mode, model.covariance, model.unit_scores([test]))
         if np.abs(test.z * cumulants.directions).max() < _SMALL_MOVE:
             return 1.0
         lost = self._held_at_zero(fitted, column).penalised - fitted.mode.penalised
@@ -126,7 +139,8 @@ class DevianceJudge(Judge):
 
         The columns are tried in the order of their score statistics in the model without j.
         """
-        design, support, both = fitted.model.design, fitted.model.support, fitted.mode
+        design, support = fitted.model.design, fitted.model.support
+        both = fitted.mode
         rest = support[support != swaps.column]
         neither = self._mode(design, rest, None)
         null = WhitenedDesign(design, neither.working, rest, neither.covariance)
@@ -144,7 +158,7 @@ class DevianceJudge(Judge):
             beside = self._mode(design, np.append(support, k), both)
             fixed_part = design.submodel(np.append(rest, k)) @ instead.coef
             # Where k separates the outcomes without j, only the prior leaves j anything to gain.
-            separates = fixed_part[self.y == 1].min() > fixed_part[self.y == 0].max()
+            separates = _separates(fixed_part, self.response.sides)
             lost = 0.0 if separates else max(instead.penalised - beside.penalised, 0)
             given[k] = share * np.sqrt(lost)
             coef[k] = instead.coef[-1]
@@ -157,3 +171,10 @@ class DevianceJudge(Judge):
             given[untried] = given[order[n_tried - _PATIENCE : n_tried]].min()
             coef[untried] = 0
         return Swaps(swaps.column, swaps.z * ratio, given, coef, bse)
+
+
+def _separates(values: Floats, sides: Floats) -> bool:
+    """Tell whether a threshold on these values predicts every outcome."""
+    if not sides.all():
+        return False
+    return bool(values[sides > 0].min(initial=np.inf) > values[sides < 0].max(initial=-np.inf))

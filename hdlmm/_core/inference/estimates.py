@@ -1,6 +1,6 @@
 """What every estimator yields, and all that inference needs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -21,18 +21,23 @@ class Coefficients:
     allowance: Floats
     df: Floats | None  # None if they are taken as normal
     boost: Floats | None = None  # as in Estimates
+    inflation: Floats | None = None  # likewise
+
+    @property
+    def _test_bse(self) -> Floats:
+        return self.bse if self.inflation is None else self.bse * self.inflation
 
     @property
     def z(self) -> Floats:
         """estimate / se, or the signed root of the deviance where that is larger."""
-        z = self.values / self.bse
+        z = self.values / self._test_bse
         return z if self.boost is None else z * self.boost
 
     @property
     def evidence(self) -> Floats:
         """|z| − a / se, on the normal scale. It ranks p-values that round to 0 or 1."""
         size = np.abs(self.values if self.boost is None else self.values * self.boost)
-        excess = (size - self.allowance) / self.bse
+        excess = (size - self.allowance) / self._test_bse
         if self.df is None:
             return excess
         tail = np.maximum(stdtr(self.df, -excess), np.finfo(float).tiny)
@@ -46,7 +51,7 @@ class Coefficients:
     def half_widths(self, alpha: float) -> Floats:
         """Return z·se + a, for a two-sided test at level ``alpha``."""
         z = -(ndtri(alpha / 2) if self.df is None else stdtrit(self.df, alpha / 2))
-        return z * self.bse + self.allowance
+        return z * self._test_bse + self.allowance
 
     def limits(self, alpha: float) -> Floats:
         """Return each interval's ends, as two columns.
@@ -72,6 +77,9 @@ class Errors(Protocol):
     def df(self, factor: Floats) -> Floats:
         """Return each column's degrees of freedom."""
 
+    def inflation(self, factor: Factor) -> Floats | None:
+        """Return what tests multiply each column's standard error by, if by anything."""
+
     def joint(self, factor: Floats, any_coding: bool) -> tuple[float, float]:
         """Return what a Wald F of independent columns is multiplied by, and its denominator df.
 
@@ -92,6 +100,7 @@ class Estimates:
     errors: Errors | None = None
     swap_allowance: Floats | None = None  # (t,) the least that stand-ins call for
     boost: Floats | None = None  # (t,) what z is multiplied by in a test of zero; at least 1
+    inflation: Floats | None = None  # (t,) what se is multiplied by in any test or interval
 
     @classmethod
     def of(
@@ -109,7 +118,8 @@ class Estimates:
         for block in column_blocks(factor):
             part = factor[:, block]
             bse[block], df[block] = np.sqrt(squared_norms(errors.root(part))), errors.df(part)
-        return cls(columns, values, factor, allowance, bse, df, errors)
+        inflation = errors.inflation(factor)
+        return cls(columns, values, factor, allowance, bse, df, errors, inflation=inflation)
 
     @property
     def z(self) -> Floats:
@@ -140,11 +150,11 @@ class Estimates:
         allowance = (
             allowance if self.swap_allowance is None else np.maximum(allowance, self.swap_allowance)
         )
-        return Coefficients(self.values, self.bse, allowance, self.df, self.boost)
+        return Coefficients(self.values, self.bse, allowance, self.df, self.boost, self.inflation)
 
     def take(self, index: Indices) -> "Estimates":
         """Return the estimates at these positions."""
-        by_estimate = ["columns", "values", "allowance", "bse", "df", "swap_allowance", "boost"]
+        by_estimate = [f.name for f in fields(self) if f.name not in ("factor", "errors")]
         parts: dict[str, Any] = {"factor": take(self.factor, index)}
         parts |= {k: v[index] for k in by_estimate if (v := getattr(self, k)) is not None}
         return replace(self, **parts)

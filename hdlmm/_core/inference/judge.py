@@ -11,9 +11,12 @@ import numpy as np
 
 from ..columns.factor import rescaled
 from ..design.standardise import Design
+from ..families import Response
+from ..families.mode import Mode
 from ..families.saddlepoint import NEAR_NORMAL
 from ..linalg import Floats, Indices, column_blocks
-from ..random_effects import RandomDesign
+from ..random_effects import RandomDesign, Variances
+from ..variance_components.likelihood import Likelihood
 from ..whitened import WhitenedDesign
 from .allowances import combined, diagonal
 from .estimates import Estimates
@@ -24,7 +27,7 @@ from .stand_ins import Swaps
 class Judge:
     """The judge of a linear model, who takes every z as it is. Other families override it."""
 
-    y: Floats
+    response: Response
     random: RandomDesign
 
     #: Whether z is its own root, so that one response serves for any columns.
@@ -32,11 +35,16 @@ class Judge:
 
     def working(self, design: Design, support: Indices) -> tuple[Floats, RandomDesign]:
         """Return the response and the random design of the linear model at these columns."""
-        return self.y, self.random
+        return self.response.y - self.response.offset, self.random
 
-    def linear_predictor(self, model: WhitenedDesign) -> Floats:
-        """Return η at the mode of the model's columns. Only a working model has one."""
+    def mode(self, model: WhitenedDesign) -> Mode:
+        """Return the mode of the model's columns. Only a working model has one."""
         raise NotImplementedError
+
+    def without_screened(self, design: Design, variances: Variances) -> tuple["Judge", Variances]:
+        """Return the judge and the variances of the kept columns alone, starting from these."""
+        y, random = self.working(design, design.keep)
+        return self, Likelihood(design.submodel(design.keep), y, random, True).approach(variances)
 
     def of_scores(self, model: WhitenedDesign, scores: Floats, z: Floats) -> Floats:
         """Return the root of each of the (N, k) unit ``scores``, which the model lacks."""

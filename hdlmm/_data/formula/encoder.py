@@ -40,6 +40,7 @@ class Encoder:
     group_columns: list[list[str]]  # for each grouping factor, if they are known
     scope: dict[str, Any]
     row_dependent: list[str] = field(default_factory=list)  # factors such as I(x - x.mean())
+    offset: Coding | None = None  # of the offset(…) terms
 
     def warn_row_dependent(self) -> None:
         """Warn of transforms that new rows would compute afresh."""
@@ -54,6 +55,7 @@ class Encoder:
     def variables(self, columns: Indices) -> list[str]:
         """Name what a prediction from these columns and from the random effects reads."""
         codings = [self.fixed, *self.random, *(c for codings in self.components for c in codings)]
+        codings += [self.offset] if self.offset else []
         plain = compress(self.plain, np.isin(self.plain_positions, columns))
         coded = (name for coding in codings for name in coding.variables)
         return [*plain, *coded, *(name for names in self.group_columns for name in names)]

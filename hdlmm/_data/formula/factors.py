@@ -13,7 +13,6 @@ import patsy
 import patsy.builtins
 
 from ..._utils.messages import caller_frame, quoted, suggestion
-from ..tables.columns import ONE_ROW_A_TRIAL
 from .lower_order import Powers, powers_of
 from .tokens import QUOTED
 
@@ -24,13 +23,10 @@ DEFAULTS: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("exp", "log", "log2", "log10", "sqrt")},
 }
 
-# R's functions that have no counterpart here, and what to do instead.
-_UNSUPPORTED = {
-    "cbind": f"{ONE_ROW_A_TRIAL} For several responses, use fit_many.",
-    "offset": (
-        "In a linear model, subtract the offset from the response, as in I(y - o). In a logistic "
-        "one it can only be a covariate, whose coefficient is then estimated."
-    ),
+# R's functions that have a meaning in only one place of a formula, and where that is.
+_PLACES = {
+    "cbind": "as the whole response, as in 'cbind(yes, no) ~ x'",
+    "offset": "as a fixed term of its own with one argument, as in 'y ~ x + offset(log(t))'",
 }
 
 _Q_CALL = re.compile(r"Q\(\s*(\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*')\s*\)")
@@ -87,6 +83,10 @@ class Factors:
         """Return the columns that a factor reads."""
         return self._known[key].variables if key in self._known else (key,)
 
+    def is_defined(self, operand: str, function: str) -> bool:
+        """Tell whether the operand is a column, or the caller has a function of this name."""
+        return operand in self._columns or callable(self._caller.get(function))
+
     def key_of(self, operand: str) -> str:
         """Identify an operand."""
         if re.fullmatch(r"`[^`]*`", operand):
@@ -142,8 +142,8 @@ class Factors:
                 self.vectors[name] = value
                 return True
             self.scope[name] = value
-        elif is_called and name in _UNSUPPORTED:
-            raise ValueError(f"{name}() is not supported. {_UNSUPPORTED[name]}")
+        elif is_called and name in _PLACES:
+            raise ValueError(f"{name}() can stand only {_PLACES[name]}.")
         elif not (name in DEFAULTS or hasattr(patsy.builtins, name) or hasattr(builtins, name)):
             raise self._unknown(name)
         return False

@@ -8,11 +8,10 @@ from itertools import pairwise
 from ..._core.settings import Structure
 from ..._utils.messages import quoted, warn
 from ...exceptions import InputWarning
-from ..tables.columns import ONE_ROW_A_TRIAL
 from .algebra import DOT, Term, Terms, expand
 from .bars import Bar, split_bars
 from .factors import Factor, Factors
-from .tokens import refuse_ambiguous_names, tokenize
+from .tokens import arguments_of, refuse_ambiguous_names, tokenize
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,8 @@ class Grouping:
 class Formulas:
     """The terms of a model. The empty term is the intercept."""
 
-    response: str  # empty if the formula has none
+    response: Term  # none, one, or the events and the other outcomes
+    offsets: list[Term]
     fixed: list[str]  # still tokens, because "." depends on the groups
     random: list[Term] | None  # of re_formula
     components: dict[str, list[Term]]
@@ -41,21 +41,14 @@ def parse_formulas(
     vc_formula: Mapping[str, str] | None,
     factors: Factors,
     columns: Collection[str],
-    is_binary: bool = False,
+    takes_trials: bool = False,
 ) -> Formulas:
     """Parse all three formulas."""
     tokens = _tokens(formula, "formula", columns)
     if tokens.count("~") != 1:
         raise ValueError("The formula needs one '~', as in 'y ~ a + b', or '~ a + b' for fit_many.")
     left, right = tokens[: tokens.index("~")], tokens[tokens.index("~") + 1 :]
-    left = left[1:2] if left[::2] == ["(", ")"] else left
-    if is_binary and left[1:2] == ["+"]:
-        raise ValueError(f"The left of '~' is {' '.join(left)!r}. {ONE_ROW_A_TRIAL}")
-    if len(left) > 1 or left in (["."], ["0"], ["1"]):
-        raise ValueError(
-            f"The left of '~' must be one response, but is {' '.join(left)!r}. "
-            "Write arithmetic inside I(), as in I(a + b)."
-        )
+    response = _response(left, factors, takes_trials)
     if not (vc_formula is None or isinstance(vc_formula, Mapping)):
         raise TypeError("vc_formula must be a dict, such as {'plot': '0 + C(plot)'}.")
 
@@ -69,13 +62,48 @@ def parse_formulas(
         for name, text in sorted((vc_formula or {}).items())
     }
     fixed, bars = split_bars(right)
+    fixed, offsets = _split_offsets(fixed, factors)
     if bars and random is not None:
         raise ValueError("The formula has its own random effects. Drop them, or drop re_formula.")
     by_factor: dict[frozenset[str], list[Bar]] = {}
     for bar in bars:
         by_factor.setdefault(frozenset(_group_columns(bar, factors)), []).append(bar)
     groupings = [_grouping(of_factor, factors) for of_factor in by_factor.values()]
-    return Formulas(factors.key_of(left[0]) if left else "", fixed, random, components, groupings)
+    return Formulas(response, offsets, fixed, random, components, groupings)
+
+
+def _response(left: list[str], factors: Factors, takes_trials: bool) -> Term:
+    """Read the left of '~'. Trials are cbind(yes, no) as in R, or yes + no as in statsmodels."""
+    operands = left[1:-1] if left[:1] + left[-1:] == ["(", ")"] else left
+    if takes_trials and len(operands) == 3 and operands[1] == "+":
+        operands = operands[::2]
+    elif len(operands) > 1 or operands in (["."], ["0"], ["1"]):
+        raise ValueError(
+            f"The left of '~' must be one response, but is {' '.join(left)!r}. "
+            "Write arithmetic inside I(), as in I(a + b)."
+            + " Write events out of n trials as cbind(events, n - events)."
+            * takes_trials
+        )
+    elif operands and not factors.is_defined(operands[0], "cbind"):
+        operands = arguments_of(operands[0], "cbind") or operands
+    return tuple(map(factors.key_of, operands))
+
+
+def _split_offsets(tokens: list[str], factors: Factors) -> tuple[list[str], list[Term]]:
+    """Take out each offset(…) that is added to the formula."""
+    rest: list[str] = []
+    offsets: list[Term] = []
+    depth = 0
+    for i, token in enumerate(tokens):
+        depth += (token == "(") - (token == ")")
+        arguments = [] if factors.is_defined(token, "offset") else arguments_of(token, "offset")
+        is_added = set(rest[-1:]) <= {"+"} and set(tokens[i + 1 : i + 2]) <= {"+", "-"}
+        if len(arguments) == 1 and is_added and depth == 0:
+            offsets.append((factors.key_of(arguments[0]),))
+            rest = rest[:-1] or ["1"]
+        else:
+            rest.append(token)
+    return rest, list(dict.fromkeys(offsets))
 
 
 def _group_columns(bar: Bar, factors: Factors) -> list[str]:

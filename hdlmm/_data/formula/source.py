@@ -10,12 +10,14 @@ import pandas as pd
 
 from ..._core.columns.arrays import ArrayStorage
 from ..._core.columns.matrix import Matrix, Part
+from ..._core.families import Family
 from ..._core.linalg import Floats, Indices, blocks
 from ..._core.random_effects import Effects
 from ..._core.random_effects.effects import rows_by_group
 from ..._utils.messages import quoted, warn
 from ...exceptions import MissingDataWarning
-from ..tables.columns import is_number_dtype, read_events, require_numbers
+from ..response import Outcome, family_for, of_counts, of_two_values
+from ..tables.columns import is_number_dtype, require_numbers
 from ..tables.gaps import Gaps
 from ..tables.rows import Rows
 from ..tables.storages import own_copy
@@ -82,10 +84,28 @@ class Source:
             parts.append(Part(storage, layout.plain_positions[~is_held]))
         return Matrix(parts)
 
-    def response(self, key: str) -> Floats:
-        """Evaluate the response."""
+    def outcome(self, keys: Term, family: Family, rows: pd.Index) -> Outcome:
+        """Evaluate the response, whose ``rows`` are these. Without one it is all gaps."""
+        if not keys:
+            event = "" if family.form == "two values" else None
+            return Outcome(family, np.full(len(self.rows), np.nan), event=event)
+        family = family_for(family, len(keys))
+        if family.form == "two values":
+            return of_two_values(family, self._values(keys[0]), self.factors.label(keys[0]), rows)
+        return of_counts(family, np.column_stack([self._numbers(key) for key in keys]))
+
+    def offset(self, terms: Sequence[Term]) -> tuple[Coding | None, Floats | None]:
+        """Return the coding of the formula's offsets and their sum, if it has any."""
+        if not terms:
+            return None, None
+        coding, values = self.code(terms)
+        if values.shape[1] != len(terms) or any(f.categories is not None for f in coding.factors):
+            raise ValueError("offset() takes one column of numbers, and no categories.")
+        return coding, values.sum(axis=1)
+
+    def _numbers(self, key: str) -> Floats:
         factor, variables = self.factors[key], self.variables
-        remedy = "A linear model needs one column of numbers. For two labels, use HDMixedGLM."
+        remedy = "This model needs one column of numbers. For two labels, use HDMixedGLM."
         if key in variables.numeric:
             return variables.matrix[self.rows, variables.numeric[key]]
         if factor.column is not None:
@@ -97,17 +117,14 @@ class Source:
             raise ValueError(f"{factor.label} gives categories or several columns. {remedy}")
         return values[:, 0]
 
-    def events(self, key: str) -> tuple[Floats, str]:
-        """Evaluate a response with two values, and say which is the event."""
-        factor = self.factors[key]
-        if factor.column is not None:
-            return read_events(self._column(key).iloc[self.rows], factor.label)
+    def _values(self, key: str) -> pd.Series:
+        """Evaluate a factor to its numbers or its categories."""
+        if self.factors[key].column is not None:
+            return self._column(key).iloc[self.rows]
         coding, values = self.code([(key,)])
         if (levels := coding.factors[0].categories) is not None:
-            return read_events(
-                pd.Series(pd.Categorical.from_codes(values.argmax(axis=1), levels)), factor.label
-            )
-        return read_events(pd.Series(self.response(key)), factor.label)
+            return pd.Series(pd.Categorical.from_codes(values.argmax(axis=1), levels))
+        return pd.Series(self._numbers(key))
 
     def _column(self, name: str) -> Any:
         if name in self.variables.other:

@@ -48,6 +48,24 @@ def tokenize(formula: str) -> list[str]:
     return [*tokens, operand.strip()] if operand.strip() else tokens
 
 
+def arguments_of(operand: str, function: str) -> list[str]:
+    """Return the arguments if the operand is a call of this function, and otherwise none."""
+    call = re.fullmatch(rf"{function}\s*\((.*)\)", operand, re.DOTALL)
+    if call is None:
+        return []
+    arguments = [""]
+    depth = 0
+    for piece in re.findall(rf"{QUOTED}|.", call[1], re.DOTALL):
+        depth += (piece in _CLOSER) - (piece in _CLOSER.values())
+        if depth < 0:  # The call has ended, as in offset(a).abs().
+            return []
+        if piece == "," and depth == 0:
+            arguments.append("")
+        else:
+            arguments[-1] += piece
+    return [argument.strip() for argument in arguments]
+
+
 def refuse_ambiguous_names(formula: str, columns: Iterable[str]) -> None:
     """Refuse an unquoted column name, such as YXLD-at, that also reads as an expression."""
     bare = re.sub(QUOTED, "\0", formula)

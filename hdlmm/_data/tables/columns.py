@@ -4,7 +4,6 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,11 +16,6 @@ from ...exceptions import InputWarning
 _MISSING_NUMBER = ["", ".", "na", "n/a", "#n/a", "nan", "null", "none"]
 _LOCAL_NUMBER = re.compile(r"[-+−]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*%?")
 _DATE = re.compile(r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})(?:[ T]\d.*)?")
-#: What to do about counts of successes, in any spelling.
-ONE_ROW_A_TRIAL = (
-    "Counts or proportions of events out of several trials cannot be fitted. Give each trial its "
-    "own row, with a response of 0 or 1."
-)
 _TEMPORAL = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}
 
 
@@ -172,29 +166,3 @@ def _date_error(name: str) -> ValueError:
         f"Column {name!r} holds dates or times. Leave it out ('- {name}' in a formula), or convert "
         "it to a number, such as days since the start."
     )
-
-
-def read_events(column: pd.Series, name: str) -> tuple[Floats, str]:
-    """Return 1 for the later of two values, as in R, and 0 or NaN. Also return that value."""
-    blank = is_blank(column)
-    values = column[~blank].unique().tolist()
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        values.sort(key=column.cat.categories.get_loc)
-    else:
-        values.sort(key=lambda v: (0, v, "") if isinstance(v, Real) else (1, 0, str(v).casefold()))
-    if len(values) != 2:
-        remedy = (
-            f"Compare it in the formula, as in I({name} == {values[-1]!r}), or use HDMixedLM for a "
-            "measurement."
-            if len(values) > 2
-            else "Check the choice of rows."
-        )
-        if len(values) > 2 and all(isinstance(v, Real) and 0 <= float(v) <= 1 for v in values):
-            remedy = f"{ONE_ROW_A_TRIAL} For a measured share, use HDMixedLM."
-        raise ValueError(
-            f"The response {name!r} must have two values, but has {len(values):,}: "
-            f"{quoted(values)}. {remedy}"
-        )
-    is_event = column.astype(object).where(~blank, values[0]) == values[1]
-    event = int(values[1]) if isinstance(values[1], float) and values[1].is_integer() else values[1]
-    return np.where(blank, np.nan, is_event.to_numpy(dtype=float)), str(event)
