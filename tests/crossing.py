@@ -50,6 +50,11 @@ def study():
     for suffix in ("", "2"):
         data[f"y{suffix}"] = mean + rng.normal(size=N_ROWS)
         data[f"case{suffix}"] = rng.binomial(1, expit(1.5 * mean))
+    data["depth"] = rng.uniform(5, 50, N_ROWS)
+    for suffix in ("", "2"):
+        eta = 0.6 * mean + rng.normal(0, 0.4, N_ROWS)
+        data[f"count{suffix}"] = rng.poisson(data.depth * np.exp(eta))
+    data["yes"] = rng.binomial(20, expit(eta))
     groups = data.g.unique()
     kinship = pd.DataFrame(relatives(32, rng), groups, groups)
     return Inputs(data, pd.DataFrame(x, samples, MARKERS), kinship)
@@ -71,6 +76,10 @@ class Model:
         return self.create(formula, inputs.data, **options)
 
 
+def counts(right, **building):
+    return Model(right, {"family": "negative_binomial"} | building, {}, "count", hdmixedglm)
+
+
 MODELS = {
     "ridge": Model(fitting={}),
     "gls": Model(),
@@ -84,6 +93,10 @@ MODELS = {
     "hidden factors": Model(fitting={"estimator": "gls", "hidden_factors": 1}),
     "interactions": Model(". * sex + age + (1 | g)"),
     "logistic": Model(fitting={}, response="case", create=hdmixedglm),
+    "trials": Model(fitting={}, response="cbind(yes, 20 - yes)", create=hdmixedglm),
+    "Poisson": counts(". + age + offset(log(depth)) + (1 | g)", family="poisson"),
+    "negative binomial": counts(". + age + (1 | g) + (1 | batch)", exposure="depth"),
+    "counts with kinship": counts(". + age + (1 | g)", exposure="depth", kinship=True),
 }
 
 

@@ -76,7 +76,7 @@ def test_a_loaded_result_gives_the_same_answers(model):
 
 
 @pytest.mark.parametrize("form", ["shuffled", "array"])
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", [name for name in MODELS if MODELS[name].response.isalpha()])
 def test_fit_many_equals_a_loop(model, form):
     spec, inputs = MODELS[model], FORMS[form](study())
     names = [spec.response, spec.response + "2"]

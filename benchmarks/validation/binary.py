@@ -27,7 +27,9 @@ def as_events(design: Design, base: float = 0.0, **fields: object) -> Design:
     )
 
 
-def _columns(n_groups: int, size: int, p: int, shares: tuple[float, ...]) -> tuple[np.ndarray, ...]:
+def clustered_columns(
+    n_groups: int, size: int, p: int, shares: tuple[float, ...]
+) -> tuple[np.ndarray, ...]:
     rng, groups = np.random.default_rng(0), np.arange(n_groups * size) // size
     within, between = rng.standard_normal((len(groups), p)), rng.standard_normal((n_groups, p))
     share = np.resize(shares, p)
@@ -43,7 +45,7 @@ def clustered(
     shares: tuple[float, ...] = (0, 0.5, 0.9),
 ) -> Design:
     """The ``shape`` is groups, rows in each, and columns, whose variance lies partly between."""
-    return as_events(on_columns(*_columns(*shape, shares), signals, b, tau=tau), base)
+    return as_events(on_columns(*clustered_columns(*shape, shares), signals, b, tau=tau), base)
 
 
 def rare_alleles() -> Design:
@@ -53,7 +55,7 @@ def rare_alleles() -> Design:
 
 
 def rare_species() -> Design:
-    rng, (x, groups) = np.random.default_rng(1), _columns(80, 5, 300, (0, 0.5, 0.9))
+    rng, (x, groups) = np.random.default_rng(1), clustered_columns(80, 5, 300, (0, 0.5, 0.9))
     x = np.exp(1.5 * x) * (rng.random(x.shape) < rng.uniform(0.03, 0.6, 300))
     return as_events(on_columns(x[:, x.any(axis=0)], groups, 0, 0, tau=1.0), -2.3)
 

@@ -67,14 +67,14 @@ def write_report(results: pd.DataFrame, folder: Path) -> None:
         if rows.structure.any():
             table["Fitted"] = rows.structure
         for measure, heading in measures.items():
-            table[heading] = list(map(_cell, rows[measure], rows[f"{measure}_se"]))
+            table[heading] = list(map(cell, rows[measure], rows[f"{measure}_se"]))
         pd.DataFrame(table).to_csv(folder / f"{name}.csv", index=False)
     _grid_figure(results[results.design.isin(list(GRID))]).savefig(folder / "grid.png")
     plain = results.design.isin(list(FIXED | MOVING | DISGUISED | HARD | WRONG)) & ~of_sets
     _design_figure(results[plain]).savefig(folder / "designs.png")
 
 
-def _cell(value: float, error: float) -> str:
+def cell(value: float, error: float) -> str:
     return "" if np.isnan(value) else f"{value:.3f} ({1000 * error:.0f})"
 
 

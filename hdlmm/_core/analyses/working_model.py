@@ -74,8 +74,10 @@ class WorkingModel:
         max_steps = problem.settings.maxiter or 200
 
         def estimate(model: Conditional, near: Mode | None) -> Mode:
+            if has_room and is_small:
+                return working_reml(model, near, is_free, max_steps, _ROUGH)
             if has_room:
-                return working_reml(model, near, is_free, max_steps, _ROUGH if is_small else 1e-2)
+                return working_reml(model, near, is_free, max_steps)
             return restricted(model, None if near is None else near.variances, max_steps)
 
         screening, mode = select_forward(design, response, random, estimate, runner)

@@ -13,6 +13,9 @@ from ..variance_components.optimise import newton, to_boundary
 from ..variance_components.parameters import Parameters
 from .mode import LEAST_WEIGHT, Conditional, Mode
 
+# The round that gains less than this is the last. It leaves the variances a small fraction of a
+# standard error from where they would settle.
+_SETTLED = 0.5
 # Later rounds go only half way, which ends any swing between two working responses.
 _FULL_ROUNDS = 6
 _MOST_ROUNDS = 60
@@ -67,7 +70,7 @@ def working_reml(
     near: Mode | None,
     with_dispersion: bool,
     max_steps: int,
-    precision: float = 1e-2,
+    precision: float = _SETTLED,
 ) -> Mode:
     """Alternate between the mode and REML on its working response (penalised quasi-likelihood).
 
@@ -89,7 +92,7 @@ def working_reml(
         theta, converged = newton(
             deviance, coordinates.of(mode, least=0.2), precision / 10, max_steps
         )
-        theta = to_boundary(deviance, theta, precision / 10)
+        theta = to_boundary(deviance, theta, 1e-3)
         is_settled = deviance(before) - deviance(theta) < precision
         variances, dispersion = coordinates.read(theta)
         if done >= _FULL_ROUNDS and not is_settled:

@@ -14,7 +14,7 @@ from scipy.special import expit
 from hdlmm import HDMixedGLM, HDMixedGLMResults, hdmixedglm, hdmixedlm, plots
 from hdlmm.exceptions import EstimatorWarning, InputWarning
 
-from .studies import read_shared, relatives, warnings_of
+from ..studies import read_shared, relatives, warnings_of
 
 CASES = ["binary_intercept", "binary_slope", "binary_crossed", "glm_binary", "bacteria"]
 
@@ -285,3 +285,14 @@ def test_a_pair_is_selected_for_its_effects_and_not_for_two_surprising_rows(effe
         surprises = data.x0.nsmallest(2).index
         data.loc[surprises, "y"], data.loc[surprises, "x2"] = 1, data.x2[surprises] + 1
     assert sorted(hdmixedglm("y ~ .", data).fit().selected) == expected
+
+
+def test_a_column_that_all_but_separates_the_outcomes_is_not_lost():
+    """Two swapped neighbours give the likelihood a maximum, at which Wald's z is under 2."""
+    x = np.linspace(-2, 2, 80)
+    y = 1.0 * (x > 0)
+    y[[39, 40]] = 1, 0
+    exog = sm.add_constant(x)
+    assert sm.Logit(y, exog).fit(disp=False, maxiter=200).pvalues[1] > 0.05
+    with pytest.warns(EstimatorWarning, match="separation: 'x1' .* or nearly so"):
+        assert HDMixedGLM(y, exog).fit().pvalues.x1 < 1e-15
