@@ -5,8 +5,9 @@ from ._data.features import Features
 from ._glm import HDMixedGLM, HDMixedGLMResults
 from ._model import HDMixedLM
 from ._results import HDMixedLMResults
+from ._tables.random_part import random_part
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Features",
@@ -20,6 +21,7 @@ __all__ = [
     "hdmixedglm",
     "hdmixedlm",
     "plots",
+    "random_part",
 ]
 
 #: ``HDMixedLM.from_formula``, in the manner of ``statsmodels.formula.api``.

@@ -31,7 +31,7 @@ _IN_STATSMODELS = {
 }
 _NO_ZERO_INFLATION = (
     "zero inflation is not supported. family='negative_binomial' takes extra zeros as variance, "
-    "and its tests then still hold."
+    "and warns if it cannot."
 )
 #: Arguments of the linear model and of other packages, each with what to do instead.
 _REFUSED = {
@@ -58,8 +58,8 @@ class HDMixedGLMResults(HDMixedLMResults):
     n_events : int
         The number of events, or the sum of the counts.
     dispersion : float
-        For counts, α in Var = μ + αμ². For trials, their correlation within a row. It is zero
-        where the model has none.
+        For counts, α in Var = μ + αμ². For trials, the variance of each row's own log odds. It is
+        zero where the model has none.
     """
 
     __module__ = "hdlmm"

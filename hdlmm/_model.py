@@ -328,7 +328,13 @@ class HDMixedLM(Model):
         return self._results(self, fit, runner)
 
     def fit_many(
-        self, responses: Any, *, tests: Any = None, alpha: float = 0.05, **options: Any
+        self,
+        responses: Any,
+        *,
+        tests: Any = None,
+        anova: bool = False,
+        alpha: float = 0.05,
+        **options: Any,
     ) -> pd.DataFrame:
         """Fit each of many responses on the model's rows. The formula needs none of its own.
 
@@ -341,6 +347,8 @@ class HDMixedLM(Model):
             Terms and hypotheses, or a dict that names them. Each has a row for every response,
             with its ``statistic`` and ``df_num``: Wald's F in a small model, or else the maximum.
             A term with the name of its one coefficient shares that coefficient's row.
+        anova : bool
+            Add such a row for each term of a result's ``anova``, named as in ``"arm (Type III)"``.
         alpha : float
             Intervals have level 1 − ``alpha``.
         **options
@@ -364,7 +372,7 @@ class HDMixedLM(Model):
             options | {"is_one_of_many": True}, options.get("targets"), options.get("cov_kwds")
         )
         runner = Runner.from_options(options.get("n_jobs"), options.get("progress"))
-        return fit_many(self._study, plan, runner, responses, tests, alpha)
+        return fit_many(self._study, plan, runner, responses, tests, anova, alpha)
 
     @suggests_options
     def scan(

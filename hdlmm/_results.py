@@ -18,11 +18,15 @@ from ._hypotheses.answers import ContrastTests, JointTest, TermTests
 from ._hypotheses.descriptions import described
 from ._hypotheses.groups import Groups, Method, check_method
 from ._hypotheses.pairwise import pairwise
+from ._hypotheses.refitting import Separation
 from ._hypotheses.signal_sets import effects_table, require_own_sets, signal_sets
 from ._hypotheses.tester import Tester
 from ._hypotheses.trees import HierarchicalTest
 from ._mixedlm import MixedLMNames
-from ._prediction import predict_new, predict_observed, warn_kinship_is_unused
+from ._prediction.effects import place
+from ._prediction.intervals import Prediction, get_prediction
+from ._prediction.points import linear_predictor, warn_kinship_is_unused
+from ._prediction.rows import Request, read_rows
 from ._report.diagnostics import Diagnostics, diagnose
 from ._report.excerpt import Excerpt, register_with_stargazer
 from ._report.random_effects import RandomEffects
@@ -31,14 +35,15 @@ from ._report.summary import leading_columns, summarise
 from ._report.table import coefficient_table
 from ._saving.files import File, read_pickle, write_pickle
 from ._saving.state import from_state, to_state
-from ._utils.checks import check_draws, check_level
+from ._tables.methods import PaperTables
+from ._utils.checks import check_draws, check_level, suggests_options
 from ._utils.parallel import Runner
 
 #: ``cov_params`` refuses a block with more columns than this.
 MAX_COVARIANCE_COLUMNS = 2_000
 
 
-class HDMixedLMResults(MixedLMNames, Results):
+class HDMixedLMResults(PaperTables, MixedLMNames, Results):
     """De-biased estimates and their tests, as ``HDMixedLM.fit`` returns them.
 
     Every p-value and interval includes the bias allowance. A column that cannot be estimated,
@@ -74,7 +79,7 @@ class HDMixedLMResults(MixedLMNames, Results):
     def __init__(self, model: Any, fit: Fit, runner: Runner | None = None) -> None:
         study, self._runner = model._study, runner or Runner.from_options(None, None)
         self._fit, self._labels = fit, study.labels
-        self._tester = Tester(fit, study.labels)
+        self._tester = Tester(fit, study.labels, Separation(study, fit))
         self._random = RandomEffects(fit, study.labels)
         super().__init__(model, self._series(self._tester.spread(fit.estimates.values)))
         self.nobs = study.nobs
@@ -476,14 +481,48 @@ class HDMixedLMResults(MixedLMNames, Results):
     ) -> pd.Series:
         if new is not None and exog is not None:
             raise TypeError("new and exog are the same argument. Pass only one.")
-        new = exog if new is None else new
+        study = self.model._study
+        request = Request(exog if new is None else new, groups, exog_re, features, offsets)
         if random_effects is None:
-            warn_kinship_is_unused(self.model._study)
-            random_effects = False
-        if new is None and features is None:
-            return predict_observed(self.model._study, self._fit, random_effects, offsets)
-        return predict_new(
-            self.model._study, self._fit, new, random_effects, groups, exog_re, features, offsets
+            warn_kinship_is_unused(study)
+        rows = read_rows(study, self._fit, request)
+        placement = place(study, self._fit, request, rows, True) if random_effects else None
+        return linear_predictor(self._fit, rows, placement)
+
+    @suggests_options
+    def get_prediction(
+        self,
+        exog: Any = None,
+        random_effects: bool | None = None,
+        *,
+        groups: Any = None,
+        exog_re: Any = None,
+        features: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Prediction:
+        """Predict with intervals for the mean and for a new observation. Read ``summary_frame()``.
+
+        The arguments are those of ``predict``, and it needs the data. An observation's interval
+        allows for the estimated variances by t. Its error is taken as independent of the fitted
+        ones, even with ``ar1``.
+
+        Parameters
+        ----------
+        random_effects : bool, optional
+            With it, the mean is that of the row's own groups, of which a new one is uncertain by
+            its whole variance. Without it, the mean is that of the fixed effects, and the
+            observation is of any group.
+        weights : float, str or array_like, optional
+            The precisions of new observations, in a weighted model.
+        """
+        study = self.model._study
+        if random_effects is None:
+            warn_kinship_is_unused(study)
+        request = Request(exog, groups, exog_re, features, {"offset": offset, "exposure": exposure})
+        return get_prediction(
+            study, self._fit, self._tester, request, bool(random_effects), weights
         )
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -548,7 +587,9 @@ class HDMixedLMResults(MixedLMNames, Results):
         fit whose columns were too many to hold keeps them as stored, since its tests need them.
         """
         release(self._fit.estimates.allowance)
-        self.model = self.model._from_study(replace(self.model._study, observations=None))
+        study = replace(self.model._study, observations=None)
+        self.model = self.model._from_study(study)
+        self._tester = Tester(self._fit, study.labels, Separation(study, self._fit))
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Pickle the result to a path or an open file. A failure leaves an existing path whole.

@@ -16,6 +16,7 @@ from ._hypotheses.trees import HierarchicalTest
 from ._report.axes import GUIDE, PALE, PLAIN, STRONG, axes, literal
 from ._report.genome import CHROMOSOME, POSITION, along_genome, by_column, described_as
 from ._results import HDMixedLMResults
+from ._tables.means import LAYOUT
 from ._utils.checks import check_choice, check_level
 from ._utils.messages import count, listing, quoted
 
@@ -26,6 +27,7 @@ __all__ = [
     "dendrogram",
     "forest",
     "manhattan",
+    "marginal_means",
     "pvalue_qq",
     "random_effects",
     "residual_qq",
@@ -89,6 +91,50 @@ def forest(
     caveat = "allowing for selection" if are_sets else "not adjusted for multiple testing"
     ax.set(ylim=(max(len(table), 1) - 0.5, -0.5), xlabel=f"{quantity} ({caveat})")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    return ax
+
+
+def marginal_means(
+    means: HDMixedLMResults | pd.DataFrame, *args: Any, ax: "Axes | None" = None, **options: Any
+) -> "Axes":
+    """Draw marginal means with their intervals, as one line for each level of ``by``.
+
+    ``means`` is the table of ``result.marginal_means``, or a result followed by that method's
+    arguments. Intervals that overlap are no test: use ``marginal_contrasts``.
+    """
+    if not isinstance(means, pd.DataFrame):
+        means = means.marginal_means(*args, **options)
+    elif args or options or LAYOUT not in means.attrs:
+        raise TypeError("Pass the table of result.marginal_means alone, or a result and a factor.")
+    layout, ax = means.attrs[LAYOUT], axes(ax)
+
+    def labels(names: list[str]) -> pd.Series:
+        rows = means[names].itertuples(index=False) if names else [()] * len(means)
+        return pd.Series([", ".join(map(str, row)) for row in rows], means.index)
+
+    places, levels = pd.factorize(labels(layout["factors"]))
+    lines, strata = pd.factorize(labels(layout["by"]))
+    for line, stratum in enumerate(strata):
+        rows = means[lines == line]
+        x = places[lines == line] + (line - (len(strata) - 1) / 2) * 0.25 / len(strata)
+        color = [PLAIN, STRONG][line] if len(strata) <= 2 else f"C{line % 10}"
+        marker = "os^Dv"[line % 5]
+        ax.vlines(x, rows["ci_lower"], rows["ci_upper"], color, linewidth=1.2)
+        ax.plot(
+            x, rows[layout["means"]].to_numpy(), marker=marker, color=color, label=literal(stratum)
+        )
+    ax.set_xticks(range(len(levels)), list(map(literal, levels)))
+    quantity = layout["response"] if layout["means"] == "coef" else layout["means"].capitalize()
+    quantity += ", on the link's scale" * layout["is_on_link_scale"]
+    ax.set(
+        xlim=(-0.5, len(levels) - 0.5),
+        xlabel=literal(", ".join(layout["factors"])),
+        ylabel=literal(f"{quantity} ({100 * (1 - layout['alpha']):g}% interval)"),
+    )
+    if layout["by"]:
+        names = [literal(stratum) for stratum in strata]
+        title = literal(", ".join(layout["by"]))
+        ax.legend(ax.lines[-len(names) :], names, title=title, frameon=False)
     return ax
 
 
@@ -351,7 +397,7 @@ def _binned(result: Any, fitted: np.ndarray, ax: "Axes") -> "Axes":
     ax.fill_between(middles, -limits, limits, color=PALE, alpha=0.5, linewidth=0)
     ax.axhline(0, color=GUIDE, linewidth=1)
     ax.set(
-        xlabel=f"Fitted {result._fit.family.mean}, with random effects",
+        xlabel="Fitted value, with random effects",
         ylabel="Mean residual in bin",
     )
     return ax

@@ -101,9 +101,18 @@ class FittedResponse:
     dispersion: float = 0.0
     is_dispersion_estimated: bool = False
     overdispersion: float = 1.0  # of the residuals beside the family as it was asked for
+    excess_zeros: int = 0  # that the fitted distribution all but rules out
     separating: list[int] = field(default_factory=list)  # columns that predict events exactly
     small_groups: list[int] = field(default_factory=list)  # terms that bias a logistic fit
     runaway: list[int] = field(default_factory=list)  # terms at a false maximum of Laplace's
+
+
+@dataclass(frozen=True)
+class Centre:
+    """The selected model's linear predictor where every column is at its mean."""
+
+    value: float
+    factor: Floats  # (r,) a further column of the estimates' factor
 
 
 @dataclass(frozen=True)
@@ -117,6 +126,7 @@ class Fit:
     response: FittedResponse
     estimates: Estimates  # the intercept, if there is one, comes last
     checks: Checks
+    centre: Centre | None  # None in a model held whole, and in files from before 0.4
 
     @property
     def family(self) -> Family:

@@ -132,10 +132,10 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         times = inputs.times[complete]
         name = series_factor(times, factors, inputs.series)
         series, times = terms[list(factors).index(name)], check_times(times, factors[name])
-    kinship, relatives = None, None
+    kinship = relatives = own_kinship = None
     if options.kinship is not None:
         kinship = read_kinship(options.kinship, groups, group_labels)
-        others, relatives = read_relatives(options.kinship, group_labels)
+        others, relatives, own_kinship = read_relatives(options.kinship, group_labels)
         labels = replace(labels, relatives=others)
     given = {kind: values.to_numpy()[complete] for kind, values in inputs.offsets.items()}
     if coded.offset is not None:
@@ -155,6 +155,7 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         series=series,
         gaps=gaps,
         relatives=relatives,
+        own_kinship=own_kinship,
         trials=outcome.trials,
         offsets=offsets,
     )
@@ -173,6 +174,7 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         "" if inputs.times is None else inputs.times.attrs["unit"],
         series,
         event=outcome.event,
+        means=coded.exog.summary.mean,
         family_name=outcome.family.name,
         dispersion=options.dispersion,
         offsets=dict.fromkeys(offsets, ""),

@@ -342,6 +342,7 @@ class _Coder:
             scope=factors.scope,
             row_dependent=source.row_dependent(by_row),
             offset=offset_coding,
+            typical=source.typical(layout.coding),
         )
         encoder.warn_row_dependent()
         outcome = source.outcome(self.formulas.response, self.family, self.row_labels[complete])

@@ -248,13 +248,19 @@ def read_kinship(kinship: Any, groups: Indices, labels: Sequence[Hashable]) -> F
     return vectors * values.clip(min=0) @ vectors.T
 
 
-def read_relatives(kinship: pd.DataFrame, labels: Sequence[Hashable]) -> tuple[list[str], Floats]:
-    """Return the subjects that the matrix has beyond the groups, and their kinship with those."""
+def read_relatives(
+    kinship: pd.DataFrame, labels: Sequence[Hashable]
+) -> tuple[list[str], Floats, Floats]:
+    """Return the matrix's subjects beyond the groups, their kinship with those, and their own."""
     rows, columns = (pd.Index(list(map(as_text, side))) for side in kinship.axes)
     wanted = list(map(as_text, labels))
     others = np.flatnonzero(~rows.isin(wanted))
     part = kinship.iloc[others, columns.get_indexer(wanted)]
-    return rows[others].tolist(), numeric_matrix(part, wanted, "kinship holds numbers.")
+    own = [
+        kinship.iat[i, j] for i, j in zip(others, columns.get_indexer(rows[others]), strict=True)
+    ]
+    shared = numeric_matrix(part, wanted, "kinship holds numbers.")
+    return rows[others].tolist(), shared, pd.to_numeric(own, errors="coerce").astype(float)
 
 
 def read_clusters(cov_kwds: Any, rows: Rows, named: Mapping[str, Any] | None) -> Indices:

@@ -35,6 +35,7 @@ class Observations:
     series: int = 0  # likewise
     gaps: sparse.csr_array | None = None  # (p, N) the values that were filled in
     relatives: Floats | None = None  # as in Kinship
+    own_kinship: Floats | None = None  # (O,) of each of those relatives with itself
     trials: Floats | None = None  # (N,) of which ``endog`` are events
     offsets: dict[str, Floats] = field(default_factory=dict)  # on the link's scale, as in Study
 
@@ -108,6 +109,7 @@ class Study:
     genotypes: bool = False  # whether those count alleles
     event: str | None = None  # the value of a binary response that is coded as 1
     index_has_labels: bool = False  # whether the data's index was more than row numbers
+    means: Floats | None = None  # (p,) of the columns; files from before 0.4 lack them
     family_name: str = "gaussian"
     dispersion: float = 0.0  # as the user fixed it
     #: Which of "offset", "exposure" and "formula" it has, each with its column's name or nothing.
@@ -124,6 +126,11 @@ class Study:
         data = self.data
         trials = np.ones(len(data.endog)) if data.trials is None else data.trials
         return self.family.response(data.endog, data.offset, trials, self.dispersion)
+
+    @property
+    def column_means(self) -> Floats:
+        """The mean of each column."""
+        return self.data.exog.summary.mean if self.means is None else self.means
 
     @property
     def factors(self) -> dict[str, Indices]:

@@ -174,5 +174,6 @@ class TermTests:
             statistic = "Wald's F."
         return (
             f"{self.table}\nThe statistic is {statistic} Beside its interaction, a main effect "
-            "is tested where the other variable is zero or at its reference level."
+            "is tested where the other variable is zero or at its reference level. For the "
+            "average over levels, use anova()."
         )

@@ -32,7 +32,8 @@ def interaction_caveat(name: str, columns: Indices, terms: Sequence[Term], label
     return (
         f"Beside the interaction or power {above}, the test of {name!r} holds only where the "
         "other variables of that term are at their reference level or at zero. It is no average "
-        "over them. For that, code those factors as C(name, Sum) and centre those numbers."
+        "over them. To average over factors, use anova(), marginal_contrasts() or "
+        "fit_many(anova=True), and centre the numbers."
     )
 
 

@@ -7,10 +7,12 @@ import numpy as np
 
 from .._core.analyses.assembly import as_fitted
 from .._core.analyses.routes import route_of
+from .._core.analyses.working_model import profile_of
 from .._core.design.hidden_factors import omitted_factors, sharpened
 from .._core.design.standardise import Design, standardise
 from .._core.fit import Fit
 from .._core.inference.judge import Judge
+from .._core.inference.profile import Profile
 from .._core.linalg import Floats, Indices
 from .._core.random_effects import Variances
 from .._data.study import Study
@@ -57,3 +59,25 @@ class Refitting:
     def omitted(self) -> Floats:
         """The hidden factors that findings are checked against."""
         return omitted_factors(self.design, self.judge.random, self.asked_factors)
+
+
+class Separation:
+    """Gives a fit's ``Profile`` when it is called, which is built only once."""
+
+    def __init__(self, study: Study, fit: Fit) -> None:
+        self._study = study
+        self._fit = fit
+
+    @cached_property
+    def _profile(self) -> Profile | None:
+        study, fit = self._study, self._fit
+        if study.observations is None:
+            return None
+        kept = np.array(fit.design.kept, dtype=np.intp)
+        again = Refitting.of(study, fit, kept, Runner(n_jobs=1))
+        return profile_of(
+            again.design, study.response, again.judge.random, fit.response, fit.settings
+        )
+
+    def __call__(self) -> Profile | None:
+        return self._profile

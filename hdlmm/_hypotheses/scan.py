@@ -68,6 +68,7 @@ def _null_study(study: Study, kept: Indices, held: Indices, plan: Plan, runner: 
         study,
         labels=replace(study.labels, columns=names, terms={}, synonyms={}),
         observations=replace(study.data, exog=Matrix.of(exog), gaps=None),
+        means=None,
         columns=ColumnRoles(intercept, [], everything, everything[:0]),
     )
 

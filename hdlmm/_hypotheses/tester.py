@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.special import chdtrc, fdtrc
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
 from .._core.columns.factor import take
@@ -14,12 +16,13 @@ from .._core.diagnostics.findings import CANDIDATE_RATE
 from .._core.fit import Fit
 from .._core.inference.estimates import Estimates
 from .._core.inference.joint_tests import maximum_test, wald_f, westfall_young
+from .._core.inference.profile import Profile
 from .._core.inference.shortlist import holm_adjusted, leading, pvalues_up_to
 from .._core.linalg import Floats, Indices
 from .._data.labels import Labels
 from .._utils.checks import check_choice
 from .._utils.messages import listing, quoted, warn
-from ..exceptions import UntestedColumnsWarning
+from ..exceptions import EstimatorWarning, UntestedColumnsWarning
 from .answers import ContrastTests, JointTest, TermTests
 from .syntax import Hypothesis, read_hypothesis
 
@@ -29,9 +32,13 @@ _LOCAL = ("westfall-young", "b", "s", "hs", "sh", "fdr_bh", "fdr_by")
 
 
 class Tester:
-    """The estimates of a fit, addressed by position in the model's columns."""
+    """The estimates of a fit, addressed by position in the model's columns.
 
-    def __init__(self, fit: Fit, labels: Labels) -> None:
+    ``profile`` gives what tests contrasts under separation, or None if the data is gone.
+    """
+
+    def __init__(self, fit: Fit, labels: Labels, profile: Callable[[], Profile | None]) -> None:
+        self._profile = profile if fit.is_whole and fit.response.separating else None
         estimates, intercept = fit.estimates, fit.design.intercept
         self.estimates, self.labels, self.intercept = estimates, labels, intercept
         self.stand_ins, self._aliases = fit.checks.stand_ins, fit.design.aliases
@@ -199,10 +206,12 @@ class Tester:
         rows, matrix = self._contrasts(hypothesis), hypothesis.matrix
         if matrix.nnz == matrix.shape[0] and not hypothesis.null.any():
             rows = self._as_set(matrix.indices)
-        return self._joint(rows, hypothesis.describe(self.labels), n_draws, seed)
+        return self._joint(rows, hypothesis, hypothesis.describe(self.labels), n_draws, seed)
 
-    def _joint(self, rows: Estimates, null: list[str], n_draws: int, seed: int) -> JointTest:
-        wald = wald_f(rows) if self._is_unbiased else (np.nan, np.nan, np.nan)
+    def _joint(
+        self, rows: Estimates, hypothesis: Hypothesis, null: list[str], n_draws: int, seed: int
+    ) -> JointTest:
+        wald = self._f_test(rows, hypothesis) if self._is_unbiased else (np.nan, np.nan, np.nan)
         return JointTest(*maximum_test(rows, n_draws, seed), null, *wald)
 
     @cached_property
@@ -222,7 +231,7 @@ class Tester:
                 UntestedColumnsWarning,
             )
         null = [f"{name} = 0" for name in self.labels.names(tested)]
-        return self._joint(estimates, null, n_draws, seed)
+        return self._joint(estimates, self._all_zero(tested), null, n_draws, seed)
 
     def cluster(
         self, columns: Indices, alpha: float, n_draws: int, seed: int
@@ -258,10 +267,51 @@ class Tester:
         settled = np.isin(columns, self.stand_ins.settled_within(columns))
         return replace(estimates, swap_allowance=np.where(settled, 0, estimates.total_allowance))
 
-    def _contrasts(self, hypothesis: Hypothesis) -> Estimates:
+    def rows(self, matrix: sparse.csr_array, as_tests: bool = False) -> Estimates:
+        """Estimate these combinations of the model's columns, perhaps to test each against zero."""
+        hypothesis = Hypothesis(matrix, np.zeros(matrix.shape[0]))
+        return self._contrasts(hypothesis) if as_tests else self._by_wald(hypothesis)
+
+    def _by_wald(self, hypothesis: Hypothesis) -> Estimates:
         self._required_slots(np.unique(hypothesis.matrix.indices))
         matrix = hypothesis.matrix[:, self.estimates.columns]
         return self.estimates.contrasts(matrix, hypothesis.null)
+
+    def _contrasts(self, hypothesis: Hypothesis) -> Estimates:
+        rows = self._by_wald(hypothesis)
+        profile = self._separation()
+        return (
+            rows
+            if profile is None
+            else profile.judged(rows, hypothesis.matrix, hypothesis.null == 0)
+        )
+
+    def _separation(self) -> Profile | None:
+        profile = None if self._profile is None else self._profile()
+        if self._profile is not None and profile is None:
+            warn(
+                "Under separation a contrast or a joint test needs the data, which remove_data has "
+                "freed. These p-values may be far too large. Fit the model again.",
+                EstimatorWarning,
+            )
+        return profile
+
+    def _f_test(
+        self, rows: Estimates, hypothesis: Hypothesis, any_coding: bool = False
+    ) -> tuple[float, float, float]:
+        """Return Wald's F, its denominator df and its p-value, or the same from the deviance."""
+        f, df, pvalue = wald_f(rows, any_coding)
+        profile = None if hypothesis.null.any() else self._separation()
+        if profile is None or (deviance := profile.deviance(hypothesis.matrix)) is None:
+            return f, df, pvalue
+        size = np.linalg.matrix_rank(hypothesis.matrix.toarray())
+        tail = chdtrc(size, deviance) if df == np.inf else fdtrc(size, df, deviance / size)
+        return deviance / size, df, float(tail)
+
+    def _all_zero(self, columns: Indices) -> Hypothesis:
+        places = np.arange(len(columns)), columns
+        matrix = sparse.csr_array((np.ones(len(columns)), places), (len(columns), len(self.slots)))
+        return Hypothesis(matrix, np.zeros(len(columns)))
 
     def _required_slots(self, columns: Indices) -> Indices:
         slots = self.slots[columns]
@@ -302,15 +352,16 @@ class Tester:
         """Return a term's statistic, p-value and degrees of freedom, by Wald's F if it holds."""
         tested = self.tested(columns)
         if self._is_unbiased and len(tested):
-            f, df, pvalue = wald_f(self.take(tested), any_coding=True)
+            f, df, pvalue = self._f_test(self.take(tested), self._all_zero(tested), any_coding=True)
             return [f, pvalue, len(tested), df]
         return [*self.maximum(tested, n_draws, seed), len(tested), np.nan]
 
     def constraint(self, spec: Any, n_draws: int, seed: int) -> list[float]:
         """Return the same for a hypothesis."""
         if self._is_unbiased:
-            rows = self._contrasts(read_hypothesis(spec, self.labels))
-            f, df, pvalue = wald_f(rows)
+            hypothesis = read_hypothesis(spec, self.labels)
+            rows = self._by_wald(hypothesis)
+            f, df, pvalue = self._f_test(rows, hypothesis)
             return [f, pvalue, len(rows.values), df]
         test = self.all_rows(spec, n_draws, seed)
         return [test.statistic, test.pvalue, test.df_num, test.df_denom]

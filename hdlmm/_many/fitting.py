@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._core.analyses.method import fit_response
 from .._core.analyses.problem import Plan, Problem
+from .._core.analyses.working_model import profile_of
 from .._core.families import Response
 from .._core.linalg import Floats, Mask
 from .._core.variance_components.henderson import UnidentifiedError
@@ -29,7 +30,7 @@ from .._report.table import coefficient_columns
 from .._utils.messages import quoted
 from .._utils.parallel import Runner
 from ..exceptions import EstimatorWarning, InputWarning, WorkerError
-from .hypotheses import Request, read_tests, run_test
+from .hypotheses import Request, read_tests, run_test, type_three_tests
 from .responses import read_response, read_responses
 from .table import Outcome, one_row_a_term, report, tabulate
 
@@ -49,7 +50,7 @@ class _Work:
 
 
 def fit_many(
-    study: Study, plan: Plan, runner: Runner, responses: Any, tests: Any, alpha: float
+    study: Study, plan: Plan, runner: Runner, responses: Any, tests: Any, anova: bool, alpha: float
 ) -> pd.DataFrame:
     """Return one table for all responses."""
     data = study.data
@@ -64,15 +65,19 @@ def fit_many(
 
     has_gaps = any(np.isnan(endog).any() for endog in endogs.values())
     shipped = replace(study, observations=data if has_gaps else None, encoder=None, info=None)
+    problem = data.problem(plan, runner)
+    caveats = _caveats(tests, study)
+    if anova:
+        tests += type_three_tests(study, problem)
     work = _Work(
-        data.problem(plan, runner),
+        problem,
         study.response,
         shipped,
         tests,
         alpha,
         from_formula=study.encoder is not None,
         is_written_out=is_written_out(study),
-        caveats=_caveats(tests, study),
+        caveats=caveats,
     )
     try:
         for (name, _), outcome in runner.map(
@@ -108,8 +113,10 @@ def _fit_one(work: _Work, response: tuple[str, Floats]) -> Outcome:
     try:
         if not rows.all():
             problem, references = _on_rows(work, rows, runner)
-        fit = fit_response(problem, replace(work.response, y=endog).take(rows), runner)
-        tester = Tester(fit, labels)
+        own = replace(work.response, y=endog).take(rows)
+        fit = fit_response(problem, own, runner)
+        profile = profile_of(problem.design, own, problem.random, fit.response, fit.settings)
+        tester = Tester(fit, labels, lambda: profile)
         table: dict[str, Any] = {"term": np.array(labels.columns, dtype=object)}
         table |= coefficient_columns(fit, tester, work.alpha)
         tested = [run_test(test, tester, references, work.alpha) for test in work.tests]

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.analyses.problem import Problem
 from .._core.linalg import Indices
 from .._data.formula.levels import NewReferences
 from .._data.labels import Labels
+from .._data.study import Study
 from .._hypotheses.syntax import Hypothesis, read_hypothesis
 from .._hypotheses.tester import Tester
+from .._tables.anova import type_three
 from .._utils.messages import warn
 from ..exceptions import InputWarning
 
@@ -37,6 +40,17 @@ def read_tests(tests: Any, labels: Labels) -> list[Request]:
             raise TypeError("tests takes terms and hypotheses as text. Name any other in a dict.")
         tests = {test: test for test in tests}
     return [_named_apart(_read(str(label), spec, labels), labels) for label, spec in tests.items()]
+
+
+def type_three_tests(study: Study, problem: Problem) -> list[Request]:
+    """Return the tests of ``anova`` that the design can estimate."""
+    design = problem.design
+    kept = None if problem.is_whole else design.columns[design.keep].tolist()
+    return [
+        _of_hypothesis(f"{name} (Type III)", Hypothesis(matrix, np.zeros(matrix.shape[0])))
+        for name, matrix in type_three(study, design.aliases, kept).items()
+        if matrix.shape[0]
+    ]
 
 
 def _read(label: str, spec: Any, labels: Labels) -> Request:

@@ -20,7 +20,9 @@ class Excerpt:
     """
 
     def __init__(self, result: Results, rows: Callable[[float], pd.DataFrame]) -> None:
-        self._rows, table = rows, rows(0.05)
+        self._result = result
+        self._rows = rows
+        table = rows(0.05)
         names = table.index.tolist()
         self.params, self.bse, self.tvalues, self.pvalues = (
             table[name].rename(None) for name in ("coef", "std_err", "z", "pvalue")

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.analyses.working_model import scarcity
 from .._core.design.hidden_factors import MOST_FACTORS
 from .._core.design.keeping import MAX_TERMS
 from .._core.diagnostics.findings import FEW_DF
@@ -302,9 +303,15 @@ def response_notices(fit: Fit, study: Study) -> list[Notice]:
     n_kept = len(fit.design.kept)
     if response.n_rarer and response.n_rarer < max(FEW_DF, EVENTS_PER_COLUMN * (n_kept + 1)):
         messages["few events"] = (
-            f"There are few events: the rarer outcome occurs {count(response.n_rarer, 'time')}, "
-            f"for {count(n_kept, 'kept column')}. Estimates may be biased, and p-values and "
-            "intervals inexact."
+            f"There are few events: {scarcity(response.n_rarer, response.n_events or 0, n_kept)}. "
+            "Estimates may be biased, and p-values and intervals inexact."
+        )
+    if response.excess_zeros:
+        messages["excess zeros"] = (
+            f"The counts have {count(response.excess_zeros, 'zero')} that the negative binomial "
+            "all but rules out. A column that is rare, and meets one, gets a p-value that is far "
+            "too small. If they are failed samples, set them to NaN. Otherwise fit I(count > 0) "
+            "and the positive counts apart."
         )
     if response.overdispersion > 1:
         messages["overdispersion"] = _overdispersion_message(fit)

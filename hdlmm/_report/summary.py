@@ -219,7 +219,7 @@ def _family_notes(study: Study, fit: Fit) -> Iterator[str]:
         yield f"The dispersion is {family.dispersion}.{why}"
     elif fit.response.dispersion:
         yield f"The dispersion is {family.dispersion}. It was fixed, and not estimated."
-    if fit.estimates.inflation is not None:
+    if fit.settings.use_t and fit.is_whole and not family.is_linear:
         yield "t is a little below Coef./Std.Err., to make up for the bias of ML variances."
 
 

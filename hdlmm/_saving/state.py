@@ -33,6 +33,7 @@ from .._core.design.terms import Term
 from .._core.diagnostics.findings import Checks
 from .._core.diagnostics.influence import Fragile
 from .._core.fit import (
+    Centre,
     Fit,
     FittedDesign,
     FittedRandom,
@@ -75,6 +76,7 @@ _RECORDS: dict[str, type] = {
     "pending": Pending,
     "sparse_storage": SparseStorage,
     "streamed": Streamed,
+    "centre": Centre,
     "clustered": Clustered,
     "coded_factor": CodedFactor,
     "coding": Coding,

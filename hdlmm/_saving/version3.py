@@ -31,10 +31,11 @@ _DEFAULTS: dict[str, Fields] = {
     },
     "columns": {"covariates": []},
     "effects": {"structure": None, "change": None},
-    "encoder": {"row_dependent": [], "offset": None},
+    "encoder": {"row_dependent": [], "offset": None, "typical": make_dict({})},
     "estimates": {"errors": None, "swap_allowance": None, "boost": None, "inflation": None},
     "factor": {"wants_numbers": True},
     "fit": {
+        "centre": None,
         "origin_is_far": False,
         "step_correlation": 0.0,
         "noise_share": 1.0,
@@ -65,6 +66,7 @@ _DEFAULTS: dict[str, Fields] = {
         "series": 0,
         "gaps": None,
         "relatives": None,
+        "own_kinship": None,
         "trials": None,
         "offsets": make_dict({}),
     },
@@ -93,6 +95,7 @@ _DEFAULTS: dict[str, Fields] = {
         "genotypes": False,
         "event": None,
         "index_has_labels": False,
+        "means": None,
         "dispersion": 0.0,
         "offsets": make_dict({}),
     },
@@ -104,7 +107,8 @@ _PARTS = {
     "random": "terms scale phi converged relatives unidentified origin_is_far can_cluster "
     "time_step step_correlation noise_share",
     "response": "log_likelihood n_parameters has_two_values is_skewed_count n_events n_rarer "
-    "dispersion is_dispersion_estimated overdispersion separating small_groups runaway",
+    "dispersion is_dispersion_estimated overdispersion excess_zeros separating small_groups "
+    "runaway",
 }
 
 
@@ -124,7 +128,7 @@ def _in_parts(fit: Fields, n_rows: int) -> Encoded:
     fit["converged"] = fit.pop("variances_converged")
     fit["has_two_values"] = fit.pop("is_binary")
     fit |= {"is_skewed_count": False, "is_dispersion_estimated": False}
-    fit |= {"dispersion": 0.0, "overdispersion": 1.0}
+    fit |= {"dispersion": 0.0, "overdispersion": 1.0, "excess_zeros": 0}
     for part, names in _PARTS.items():
         fit[part] = make_record(f"fitted_{part}", {name: fit.pop(name) for name in names.split()})
     return make_record("fit", fit)

@@ -153,7 +153,7 @@ def test_a_wide_model_estimates_the_extra_variance_and_finds_only_the_signals(le
     assert 0.02 < np.mean(scan.pvalue[2:] < 0.05) < 0.09
     assert result.group_test(["x8", "x9"], method="score").pvalue > 0.01
     assert np.all(np.abs(result.params[["x0", "x1"]] - [0.6, -0.5]) < 3 * result.bse[["x0", "x1"]])
-    assert 0.35 < result.dispersion < 0.7 if left == "y" else 0.05 < result.dispersion < 0.2
+    assert 0.35 < result.dispersion < 0.7
     for said in (messages, of_scan):
         assert any("The tests allow for that" in m for m in said) == (
             options.get("family") != NB["family"]
@@ -187,10 +187,10 @@ def test_a_small_model_is_fitted_as_asked_and_its_advice_on_overdispersion_works
 def test_sound_counts_are_seldom_called_overdispersed(scale, rng):
     data = study()
     means = scale * 20 * np.exp(0.5 * data.x0 + rng.normal(0, 0.5, 40)[data.g])
-    counts = rng.poisson(means.to_numpy()[:, None], (200, 30))
+    counts = rng.poisson(means.to_numpy()[:, None], (200, 100))
     model = hdmixedglm("~ x0 + (1 | g)", data, family="poisson")
     notes = warnings_of(lambda: model.fit_many(counts))[0].groupby("response").notes.first()
-    assert notes.str.contains("overdispersed").sum() <= 2
+    assert notes.str.contains("overdispersed").sum() <= 11  # At 5%, more has a chance of 0.004.
 
 
 def test_the_t_test_of_an_arm_is_exact_where_the_counts_are_so_large_as_to_be_normal(rng):

@@ -69,9 +69,18 @@ class TestEveryFamily:
             assert_allclose(function(ETA, moves)[order + 1], expected, 1e-5)
 
 
-def test_correlated_trials_have_the_variance_of_the_beta_binomial():
-    rho, chance = 0.2, expit(ETA)
-    truth = stats.betabinom(
-        TRIALS.astype(int), chance * (1 / rho - 1), (1 - chance) * (1 / rho - 1)
-    )
-    assert_allclose(RESPONSES["binomial"].dispersed(rho).variance(ETA), truth.var())
+def test_dispersed_trials_have_the_quasi_likelihood_of_their_variance():
+    response, chance = RESPONSES["binomial"].dispersed(0.7), expit(ETA)
+    spread = chance * (1 - chance)
+    variance = TRIALS * spread + TRIALS * (TRIALS - 1) * 0.7 * spread**2
+    score, curvature = response.derivatives(ETA)
+    assert_allclose(response.variance(ETA), variance)
+    assert_allclose(score, (Y - TRIALS * chance) * TRIALS * spread / variance)
+    for step, own in zip(np.eye(5), score, strict=True):
+        assert slope(lambda h, step=step: response.deviance(ETA + h * step)) == pytest.approx(
+            -2 * own
+        )
+    assert_allclose(-curvature, slope(lambda h: response.derivatives(ETA + h)[0]), 1e-6)
+    moves = np.full((5, 1), 0.8)
+    lost = (response.deviance(ETA + 0.8) - response.deviance(ETA)) / 2 + 0.8 * score.sum()
+    assert response.remainders(ETA, moves)[0].sum() == pytest.approx(lost)

@@ -10,7 +10,7 @@ from ..columns import Matrix
 from ..columns.factor import sizes, take, times, with_columns
 from ..design.aliasing import combinations
 from ..diagnostics.findings import Checks
-from ..fit import Cap, Fit, FittedDesign, FittedRandom, FittedScreening, FittedTerm, Slope
+from ..fit import Cap, Centre, Fit, FittedDesign, FittedRandom, FittedScreening, FittedTerm, Slope
 from ..inference.allowances import combined
 from ..inference.clustered import clustered
 from ..inference.estimates import Errors, Estimates
@@ -38,6 +38,8 @@ class Refit:
 
     coef: Floats  # one for each of the user's columns
     intercept_factor: Floats  # (N,) the intercept's column of the covariance factor
+    centre: float  # the linear predictor where every column is at its mean
+    centre_factor: Floats  # (N,) likewise
     blups: list[Floats]
     relatives: Floats  # the predicted effects of subjects without a response
 
@@ -59,18 +61,29 @@ def refit(problem: Problem, selection: Selection) -> Refit:
     coef = np.zeros(len(design.columns) + len(design.aliases) + n_ones)
     coef[design.columns] = design.recoding @ of_columns / design.spread
 
-    zero = -design.mean / design.spread @ design.recoding
-    origin = np.concatenate([np.ones(n_ones), zero @ loadings, zero[support]])
+    def at(deviations: Floats) -> Floats:
+        """Return the selected model's row where the user's columns are this far from ``mean``."""
+        recoded = deviations / design.spread @ design.recoding
+        return np.concatenate([np.ones(n_ones), recoded @ loadings, recoded[support]])
+
+    origin = at(-design.mean)
+    centre = at(problem.means[design.columns] - design.mean)
     if design.intercept is not None:
         coef[design.intercept] = (origin @ fitted + selection.centre) / design.intercept_value
-    factor = factor @ origin / design.intercept_value
     residual = selected.y - x @ fitted
     kinship = covariance.random.kinship
     relatives = np.empty(0)
     if kinship and kinship.relatives is not None:
         sums = np.bincount(kinship.groups, covariance.solve(residual))
         relatives = covariance.variances.covariances[0].item() * kinship.relatives @ sums
-    return Refit(coef, factor, covariance.blups(residual), relatives)
+    return Refit(
+        coef,
+        intercept_factor=factor @ origin / design.intercept_value,
+        centre=float(centre @ fitted + selection.centre),
+        centre_factor=factor @ centre,
+        blups=covariance.blups(residual),
+        relatives=relatives,
+    )
 
 
 def in_users_columns(problem: Problem, recoded: Estimates, refitted: Refit) -> Estimates:
@@ -93,23 +106,52 @@ def in_users_columns(problem: Problem, recoded: Estimates, refitted: Refit) -> E
     return Estimates(columns, values, factor, combined(back.sizes, recoded.allowance), bse, df=None)
 
 
-def with_errors(estimates: Estimates, selection: Selection, clusters: Indices | None) -> Estimates:
-    """Attach the kind of errors asked for, and keep no more rows of F than are needed."""
-    selected, settings = selection.whitened, selection.settings
+def without_correction(estimates: Estimates, separating: list[int], refitted: Refit) -> Estimates:
+    """Give separating columns the selected model's estimates.
+
+    Their rows have almost no weight, so de-biasing could throw them anywhere.
+    """
+    is_separating = np.isin(estimates.columns, separating)
+    values = np.where(is_separating, refitted.coef[estimates.columns], estimates.values)
+    return replace(estimates, values=values)
+
+
+def with_errors(
+    problem: Problem, selection: Selection, estimates: Estimates, refitted: Refit
+) -> tuple[Estimates, Centre | None]:
+    """Attach the kind of errors asked for, and keep no more rows of F than are needed.
+
+    A screened model's centre goes through the same change of rows.
+    """
+    clusters = problem.plan.clusters
     factor: Any = estimates.factor
-    is_tall = len(factor) > len(estimates.values)
-    if is_tall:
-        factor = factor[:, :]
-    errors: Errors
+    of_centre: Any = (
+        np.empty((len(factor), 0)) if problem.is_whole else refitted.centre_factor[:, None]
+    )
+    size = len(estimates.values)
+    is_tall = len(factor) > size
+    errors: Errors | None = None
     if clusters is not None:
-        errors, factor = clustered(selected, clusters, factor)
-    elif settings.use_t:
-        basis, factor = np.linalg.qr(factor) if is_tall else (np.eye(len(factor)), factor)
+        errors, factor = clustered(
+            selection.whitened, clusters, factor[:, :] if is_tall else factor
+        )
+        if of_centre.size:
+            of_centre = clustered(selection.whitened, clusters, of_centre)[1]
+    elif is_tall and selection.settings.use_t:
+        basis, triangle = np.linalg.qr(np.hstack([factor[:, :], of_centre]))
         errors = _satterthwaite(selection, basis)
-    else:
-        return replace(estimates, factor=triangular_factor(factor)) if is_tall else estimates
+        factor, of_centre = np.hsplit(triangle, [size])
+    elif is_tall:
+        factor, of_centre = np.hsplit(
+            triangular_factor(np.hstack([factor[:, :], of_centre])), [size]
+        )
+    elif selection.settings.use_t:
+        errors = _satterthwaite(selection, np.eye(len(factor)))
+    centre = None if problem.is_whole else Centre(refitted.centre, of_centre[:, 0].copy())
+    if errors is None:
+        return replace(estimates, factor=factor), centre
     found = Estimates.of(estimates.columns, estimates.values, factor, estimates.allowance, errors)
-    return replace(found, boost=estimates.boost)
+    return replace(found, boost=estimates.boost), centre
 
 
 def _satterthwaite(selection: Selection, basis: Floats) -> Satterthwaite:
@@ -128,6 +170,7 @@ def assemble(
     refitted: Refit,
     estimates: Estimates,
     checks: Checks,
+    centre: Centre | None = None,
 ) -> Fit:
     """Record a fit."""
     selected = selection.whitened
@@ -159,6 +202,7 @@ def assemble(
         selection.response,
         estimates,
         checks,
+        centre,
     )
 
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ..._utils.parallel import Runner
 from ..diagnostics.findings import Checks, check_findings
@@ -10,10 +11,11 @@ from ..estimators.projection import least_squares
 from ..families import Response
 from ..fit import Fit
 from ..inference.judge import judged
-from .assembly import assemble, in_users_columns, refit, with_errors
+from .assembly import assemble, in_users_columns, refit, with_errors, without_correction
 from .problem import Problem
 from .routes import route_of
 from .selection import Selection
+from .working_model import profile_of
 
 
 def fit_response(problem: Problem, response: Response, runner: Runner) -> Fit:
@@ -28,8 +30,14 @@ def fit_response(problem: Problem, response: Response, runner: Runner) -> Fit:
     estimates = in_users_columns(problem, recoded, refitted)
     # The factor may be as large as X, and the checks do not read it.
     recoded = replace(recoded, factor=np.empty((0, len(recoded.values))))
+    estimates = without_correction(estimates, selection.response.separating, refitted)
     estimates = judged(selection.judge, whitened, estimates)
-    estimates = with_errors(estimates, selection, problem.plan.clusters)
+    estimates, centre = with_errors(problem, selection, estimates, refitted)
+    if profile := profile_of(
+        problem.design, response, problem.random, selection.response, settings
+    ):
+        own = sparse.csr_array(sparse.identity(len(refitted.coef)))[estimates.columns]
+        estimates = profile.judged(estimates, own, np.ones(len(estimates.values), dtype=bool))
 
     # Beyond the paper: stand-ins, influential rows, omitted slopes and hidden factors.
     estimates, checks = check_findings(
@@ -41,7 +49,7 @@ def fit_response(problem: Problem, response: Response, runner: Runner) -> Fit:
         lambda: problem.omitted_factors,
         selection.screening.stand_in_pairs,
     )
-    return assemble(problem, selection, refitted, estimates, checks)
+    return assemble(problem, selection, refitted, estimates, checks, centre)
 
 
 def fit_null_model(problem: Problem, response: Response, runner: Runner) -> tuple[Selection, Fit]:

@@ -8,24 +8,28 @@ from ..._utils.messages import count
 from ..._utils.parallel import Runner
 from ..columns import Matrix
 from ..design.standardise import Design
-from ..families import Discrete
-from ..families.dispersion import overdispersion, working_reml
-from ..families.laplace import Maximum, maximise, restricted
+from ..families import Discrete, Response
+from ..families.dispersion import excess_zeros, overdispersion, working_reml
+from ..families.laplace import Maximum, estimate_variances, maximise
 from ..families.mode import PRIOR_SD, Conditional, Mode
 from ..families.separation import separating_columns
 from ..fit import FittedResponse
 from ..inference.deviance import DevianceJudge
 from ..inference.judge import Judge
+from ..inference.profile import Profile
 from ..linalg import Floats, Indices
 from ..random_effects.random_design import RandomDesign
 from ..random_effects.variances import Variances
 from ..screening.forward import conditional_on, select_forward
 from ..screening.rules import Screening
+from ..settings import Settings
 from ..whitened import WhitenedDesign
 from .problem import Problem
 from .scan import Scanned, scan_working
 from .selection import Selection
 
+#: Of each search for the variances, unless ``maxiter`` says otherwise.
+MOST_STEPS = 200
 # Fewer of the rarer outcome than this for each kept column are refused: the columns would nearly
 # always separate them.
 _LEAST_EVENTS = 2
@@ -40,8 +44,10 @@ _RUNAWAY = 4.0
 # A column all but separates the outcomes if Wald's z is below this, and its root is above it and
 # twice as large (Hauck and Donner, 1977).
 _PLAIN_Z = 3.0
-# The start of a search for the maximum may miss the least deviance by this much.
-_ROUGH = 3.0
+# A small model's p-values rest on its family, so it is warned of overdispersion at a loose level.
+# A screened one has allowed for that already.
+_SMALL_LEVEL = 0.05
+_SCREENED_LEVEL = 0.01
 
 
 class _AtMaximum(WhitenedDesign):
@@ -71,14 +77,15 @@ class WorkingModel:
         is_asked = family.estimates_dispersion and not response.dispersion
         has_room = bool(family.dispersion) and response.most_events.max() > 1
         is_free = is_asked if is_small else has_room
-        max_steps = problem.settings.maxiter or 200
+        max_steps = problem.settings.maxiter or MOST_STEPS
+
+        # Rare columns can take the credit for stray zeros, so every step of the search counts them.
+        zeros: list[int] = []
 
         def estimate(model: Conditional, near: Mode | None) -> Mode:
-            if has_room and is_small:
-                return working_reml(model, near, is_free, max_steps, _ROUGH)
-            if has_room:
-                return working_reml(model, near, is_free, max_steps)
-            return restricted(model, None if near is None else near.variances, max_steps)
+            mode = estimate_variances(model, near, is_free, max_steps, roughly=is_small)
+            zeros.append(excess_zeros(mode))
+            return mode
 
         screening, mode = select_forward(design, response, random, estimate, runner)
         fitted = FittedResponse(n_events=round(response.y.sum()), n_rarer=response.n_rarer)
@@ -89,7 +96,9 @@ class WorkingModel:
         model = conditional_on(design, response, screening.support, random, mode)
         if has_room and not is_asked:
             as_asked = working_reml(model, replace(mode, response=response), False, max_steps)
-            fitted = replace(fitted, overdispersion=overdispersion(model, as_asked))
+            fitted = replace(
+                fitted, overdispersion=overdispersion(model, as_asked, _SCREENED_LEVEL)
+            )
             if response.dispersion and fitted.overdispersion == 1:
                 mode = as_asked
                 fitted = replace(fitted, is_dispersion_estimated=False)
@@ -98,6 +107,7 @@ class WorkingModel:
             fitted,
             dispersion=mode.response.dispersion,
             separating=design.columns[separating].tolist(),
+            excess_zeros=max(zeros),
             small_groups=_small_groups(mode),
         )
         whitened = WhitenedDesign(design, mode.working, screening.support, mode.covariance)
@@ -113,14 +123,20 @@ class WorkingModel:
         return scan_working(null.whitened, null.judge, exog, scanned, runner)
 
 
+def scarcity(n_rarer: int, n_events: int, n_kept: int) -> str:
+    """Say how little a response has to tell."""
+    what = count(n_rarer, "event" if n_rarer == n_events else "non-event")
+    return f"the response has {what} in all, for {count(n_kept, 'kept column')}"
+
+
 def _require_events(response: Discrete, n_kept: int) -> None:
     if response.n_rarer >= _LEAST_EVENTS * max(n_kept, 2):
         return
     is_enough = response.n_rarer >= 2 * _LEAST_EVENTS
     remedy = "Keep fewer, or screen them with keep=[]" if is_enough else "More events are needed"
     raise ValueError(
-        f"There are too few events: the rarer outcome occurs {count(response.n_rarer, 'time')}, "
-        f"for {count(n_kept, 'kept column')}. {remedy}."
+        f"There are too few events: {scarcity(response.n_rarer, round(response.y.sum()), n_kept)}. "
+        f"{remedy}."
     )
 
 
@@ -144,13 +160,28 @@ def _whole(
         log_likelihood=maximum.log_likelihood,
         n_parameters=maximum.n_parameters,
         dispersion=mode.response.dispersion,
-        overdispersion=1.0 if is_free else overdispersion(model, mode),
+        overdispersion=1.0 if is_free else overdispersion(model, mode, _SMALL_LEVEL),
+        excess_zeros=excess_zeros(mode) if is_free else 0,
         separating=design.columns[separating].tolist(),
         runaway=_runaway(random, mode.variances, start.variances),
     )
-    judge = by_deviance if len(separating) else Judge(response, random)
     whitened = _AtMaximum(design, maximum)
-    return Selection(whitened, judge, screening, problem.settings, 0.0, fitted)
+    return Selection(whitened, Judge(response, random), screening, problem.settings, 0.0, fitted)
+
+
+def profile_of(
+    design: Design,
+    response: Response,
+    random: RandomDesign,
+    fitted: FittedResponse,
+    settings: Settings,
+) -> Profile | None:
+    """Return what tests a model held whole under separation, or None for any other."""
+    if not (isinstance(response, Discrete) and fitted.separating) or fitted.log_likelihood is None:
+        return None
+    return Profile(
+        design, response, random, fitted.is_dispersion_estimated, settings.maxiter or MOST_STEPS
+    )
 
 
 def _nearly_separating(design: Design, start: Mode, judge: Judge) -> Indices:

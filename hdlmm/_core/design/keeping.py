@@ -12,7 +12,7 @@ from ..random_effects import RandomDesign
 from ..settings import Settings
 from ..variance_components.henderson import degrees_of_freedom
 from .standardise import standardise
-from .terms import Term, with_whole_terms
+from .terms import Term, renumber, with_whole_terms
 
 #: So many terms are kept unasked, at most. More are seldom written out one by one.
 MAX_TERMS = 20
@@ -48,7 +48,7 @@ def choose_kept(
         return nothing, "none"
     is_long = _is_only_long(exog, np.arange(exog.shape[1]), columns, random)
     for reason, wanted in _short_lists(exog.shape[1], columns).items():
-        kept = _affordable(exog, wanted, columns.intercept, random)
+        kept = _affordable(exog, wanted, columns, random)
         if kept is not None:
             return kept, "long but written" if is_long else reason
     if len(columns.written) == 0:
@@ -84,7 +84,7 @@ def _is_only_long(
     n_terms = _count_terms(wanted, columns.intercept, columns.terms)
     if not MAX_TERMS < n_terms <= WIDE_TERMS or 2 * n_terms > len(exog):
         return False
-    kept = _affordable(exog, wanted, columns.intercept, random)
+    kept = _affordable(exog, wanted, columns, random)
     return kept is not None and bool(np.isin(wanted, kept).all())
 
 
@@ -94,16 +94,20 @@ def _count_terms(wanted: Indices, intercept: int | None, terms: Sequence[Term]) 
 
 
 def _affordable(
-    exog: Matrix, wanted: Indices, intercept: int | None, random: RandomDesign
+    exog: Matrix, wanted: Indices, columns: ColumnRoles, random: RandomDesign
 ) -> Indices | None:
     """Return the columns to keep, if they leave every variance half of its degrees of freedom.
 
     Parts of a whole, such as proportions, are left to screening: only sparsity tells them apart.
+    An empty cell of an interaction is no such case, which its term reveals.
     """
+    intercept = columns.intercept
     if intercept is not None:
         wanted = np.union1d(wanted, [intercept])
     place = None if intercept is None else int(np.searchsorted(wanted, intercept))
-    design = standardise(Matrix.of(exog[:, wanted]), place, wanted[:0])
+    design = standardise(
+        Matrix.of(exog[:, wanted]), place, wanted[:0], renumber(columns.terms, wanted)
+    )
     everything = np.arange(design.x.shape[1])
     before, after = (
         degrees_of_freedom(design.submodel(chosen), random)

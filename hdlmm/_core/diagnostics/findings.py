@@ -93,7 +93,7 @@ def check_findings(
     discoveries, discovered = estimates.take(found), places[found]
     needed = discoveries.coefficients.half_widths(LEVEL / (len(family) - len(found) + 1))
     boosts = np.ones(len(found)) if discoveries.boost is None else discoveries.boost
-    slacks = boosts - needed / np.abs(discoveries.values)  # As shares of Wald's z.
+    slacks = 1 - needed / np.abs(boosts * discoveries.values)  # As shares of each z.
     weighed = selected.z_tests(np.union1d(np.intersect1d(design.keep, places), discovered))
     evidence = {j: e for j, e in weighed.items() if e is not None}
     scores = dict(zip(evidence, selected.unit_scores(list(evidence.values())).T, strict=True))

@@ -15,6 +15,8 @@ LEAST_LOSS = 0.25
 LEAST_Z_LOST = 1.5
 #: There, a discovery that keeps this z is weakened, and has not vanished.
 SURVIVING_Z = 3.0
+# Under separation Wald's z is far below the evidence, and to lose this share of it is enough.
+_ALL_BUT_LOST = 0.9
 # The other groups contradict one group if their estimate falls short of its own by this z.
 _CONTRADICTION = 1.96
 
@@ -50,7 +52,7 @@ def find_fragile(
     parts = covariance.unwhiten(score) * covariance.on_raw(unexplained) / (sigma * evidence.z)
     z = abs(evidence.z)
     is_linear = not covariance.random.is_working
-    loss = max(slack, LEAST_LOSS, 1 / z)
+    loss = min(max(slack, LEAST_LOSS, 1 / z), _ALL_BUT_LOST)
     if is_linear:
         loss = max(loss, LEAST_Z_LOST / z, 1 - SURVIVING_Z / z)
     uncontradicted = None

@@ -1,7 +1,8 @@
 """Events out of n trials, with the logit link.
 
-With the dispersion ρ, the trials of a row are correlated, and Var = nπ(1 − π)·(1 + (n − 1)ρ), as in
-the beta-binomial. A row's log-likelihood is then divided by that factor (Williams, 1982).
+With the dispersion α, each row's log odds vary by about α, and Var = nπ(1 − π)·(1 + a·π(1 − π))
+with a = (n − 1)·α. The likelihood is then the quasi-likelihood of that variance (Williams, 1982),
+which for rare events is the negative binomial's.
 """
 
 from dataclasses import replace
@@ -20,7 +21,6 @@ _AS_COUNTS = "Give the numbers of events and of other outcomes, as in cbind(even
 class Binomial(Discrete):
     """y events out of ``trials``."""
 
-    most_dispersion = 1.0
     inverse_link = staticmethod(expit)
 
     def faults(self) -> list[Fault]:
@@ -31,11 +31,6 @@ class Binomial(Discrete):
             *count_faults(self.y, "Correct those rows.", _AS_COUNTS),
             *count_faults(others, "Correct those rows.", _AS_COUNTS),
         ]
-
-    @cached_property
-    def _shares(self) -> Floats:
-        """What each row's log-likelihood is multiplied by."""
-        return 1 / (1 + self.excess(self.y) * self.dispersion)
 
     @property
     def sides(self) -> Floats:
@@ -52,6 +47,11 @@ class Binomial(Discrete):
         """Every trial could have been an event."""
         return self.trials
 
+    @property
+    def latent_variance(self) -> float:
+        """The logistic distribution's, with the dispersion."""
+        return np.pi**2 / 3 + self.dispersion
+
     def start(self) -> Floats:
         """Return the log odds of all the trials together."""
         events = self.y.sum()
@@ -59,10 +59,25 @@ class Binomial(Discrete):
 
     def deviance(self, eta: Floats) -> float:
         """Measure from the saturated model, so that many trials cost no digits."""
-        return 2 * float(self._shares @ (self._misfit(eta) - self._least_misfit))
+        return 2 * float((self._misfit(eta) - self._least_misfit).sum())
 
     def _misfit(self, eta: Floats) -> Floats:
-        return self.trials * np.logaddexp(0, eta) - self.y * eta
+        """Return −ℓ, up to a constant."""
+        parts = (size * np.logaddexp(0, eta + shift) for size, shift in self._pieces)
+        return sum(parts, -self.y * eta)
+
+    @cached_property
+    def _pieces(self) -> list[tuple[Floats, Floats]]:
+        """The trials and the shifts of η, of the binomial likelihoods whose sum is this one.
+
+        With a = b² / (1 + b), partial fractions split the score into two, shifted by ±log(1 + b).
+        """
+        if not self.dispersion:
+            return [(self.trials, np.zeros(len(self.y)))]
+        a = self.dispersion * np.maximum(self.trials - 1, 0)
+        b = a / 2 + np.sqrt(a + a**2 / 4)
+        first = (self.trials + b * self.y) / (2 + b)
+        return [(first, np.log1p(b)), (self.trials - first, -np.log1p(b))]
 
     @cached_property
     def _least_misfit(self) -> Floats:
@@ -76,32 +91,46 @@ class Binomial(Discrete):
         return 2 * float(np.sum(self._least_misfit - ways))
 
     def derivatives(self, eta: Floats) -> tuple[Floats, Floats]:
-        """The link is canonical, so the observed curvature is the expected one."""
-        return self._shares * (self.y - self.trials * expit(eta)), self.weights(eta)
+        """Return (y − nπ) / (1 + a·π(1 − π)), and the pieces' curvature."""
+        score = (self.y - self.trials * expit(eta)) / (1 + self.dispersion * self.excess(eta))
+        curvatures = (size * _spread(eta + shift) for size, shift in self._pieces)
+        return score, sum(curvatures, np.zeros(len(eta)))
 
     def curvature_slope(self, eta: Floats) -> Floats:
-        """Return w·(1 − 2π)."""
-        return self.weights(eta) * (1 - 2 * expit(eta))
+        """Each piece has its curvature times 1 − 2π."""
+        parts = (
+            n * _spread(eta + shift) * (1 - 2 * expit(eta + shift)) for n, shift in self._pieces
+        )
+        return sum(parts, np.zeros(len(eta)))
 
     def weights(self, eta: Floats) -> Floats:
-        """Return nπ(1 − π) over the variance's factor."""
-        return self._shares * self.trials * expit(eta) * expit(-eta)
+        """Return nπ(1 − π) / (1 + a·π(1 − π))."""
+        return self.trials * _spread(eta) / (1 + self.dispersion * self.excess(eta))
 
     def excess(self, eta: Floats) -> Floats:
-        """Return n − 1."""
-        return np.maximum(self.trials - 1, 0)
+        """Return (n − 1)·π(1 − π)."""
+        return np.maximum(self.trials - 1, 0) * _spread(eta)
 
     def kurtosis(self, eta: Floats) -> Floats:
         """Return the binomial's."""
-        return (1 / np.maximum(expit(eta) * expit(-eta), 1e-300) - 6) / np.maximum(self.trials, 1)
+        return (1 / np.maximum(_spread(eta), 1e-300) - 6) / np.maximum(self.trials, 1)
 
     def cumulants(self, eta: Floats, moves: Floats) -> tuple[Floats, Floats, Floats]:
-        """Tilt each row's probability."""
-        size = (self._shares * self.trials)[:, None]
-        eta = eta[:, None]
-        tilted = expit(eta + moves)
-        value = np.logaddexp(0, eta + moves) - np.logaddexp(0, eta) - moves * expit(eta)
-        return size * value, size * (tilted - expit(eta)), size * tilted * (1 - tilted)
+        """Tilt each piece's probability. A quasi-likelihood has only its remainders to offer."""
+        value, slope, curvature = np.zeros((3, *moves.shape))
+        for size, shift in self._pieces:
+            n = size[:, None]
+            at = (eta + shift)[:, None]
+            tilted = expit(at + moves)
+            value += n * (np.logaddexp(0, at + moves) - np.logaddexp(0, at) - moves * expit(at))
+            slope += n * (tilted - expit(at))
+            curvature += n * tilted * (1 - tilted)
+        return value, slope, curvature
+
+
+def _spread(eta: Floats) -> Floats:
+    """Return π(1 − π)."""
+    return expit(eta) * expit(-eta)
 
 
 TRIALS = Family(
@@ -111,7 +140,7 @@ TRIALS = Family(
     title="Binomial",
     mean="probability",
     ratio="odds ratio",
-    dispersion="the correlation between the trials of one row",
+    dispersion="the variance of each row's own log odds",
     if_overdispersed="Give each row a random intercept: number the rows in a column, and add "
     "(1 | row) to the formula.",
     fixed_options=LAPLACE_FIXES,

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import betainc, gammaln, ndtri
 
 from ..linalg import Floats
 from .family import LAPLACE_FIXES, LAPLACE_REFUSES, Family
@@ -12,6 +12,8 @@ from .response import Discrete, Fault, count_faults
 
 # η is cut off here, where the square of μ is still finite. No count is near it.
 _LARGEST_ETA = 300.0
+# A new row's η is averaged over so many quantiles, which resolves tails of a few in a thousand.
+_N_NODES = 400
 _LOG_TWO_PI = float(np.log(2 * np.pi))
 
 
@@ -22,7 +24,6 @@ def _exp(eta: Floats) -> Floats:
 class Counts(Discrete):
     """y counts, where α is the ``dispersion``."""
 
-    most_dispersion = np.inf
     inverse_link = staticmethod(_exp)
 
     def faults(self) -> list[Fault]:
@@ -48,6 +49,31 @@ class Counts(Discrete):
     def most_events(self) -> Floats:
         """There is no limit."""
         return np.full(len(self.y), np.inf)
+
+    @property
+    def latent_variance(self) -> float:
+        """That of the log-normal distribution with the same mean and variance."""
+        return float(np.log1p(1 / self.y.mean() + self.dispersion))
+
+    def quantile(self, chance: float, eta: Floats, spread: Floats) -> Floats:
+        """Bisect the distribution function, averaged over the quantiles of η."""
+        normals = ndtri((np.arange(_N_NODES) + 0.5) / _N_NODES)
+        means = _exp(eta[:, None] + spread[:, None] * normals)
+        size = 1 / max(self.dispersion, 1e-12)
+        shares = means / (size + means)
+        low = np.full(len(eta), -1.0)
+        high = np.ceil((2 * means[:, -1] + 1) / (1 - chance)).clip(
+            max=2.0**52
+        )  # By Markov's bound.
+        while np.any(high - low > 1):
+            middle = np.ceil((low + high) / 2)
+            is_enough = betainc(middle[:, None] + 1, size, shares).mean(axis=1) <= 1 - chance
+            low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
+        return high
+
+    def chance_of_zero(self, eta: Floats) -> Floats:
+        """Return (1 + αμ)^(−1/α)."""
+        return np.exp(-self._log_growth(_exp(eta)))
 
     def start(self) -> Floats:
         """Return the logarithm of each count, moved off zero."""
@@ -142,7 +168,7 @@ POISSON = Family(
     Counts,
     "numbers",
     title="Poisson",
-    mean="count",
+    mean="rate",
     ratio="rate ratio",
     dispersion="alpha in Var = mu + alpha * mu^2",
     if_overdispersed="Use family='negative_binomial', which estimates the dispersion.",

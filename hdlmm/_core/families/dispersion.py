@@ -5,7 +5,7 @@ the squared residuals alone, and so suits counts that are not negative binomial 
 """
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, pdtrc
 
 from ..linalg import Floats
 from ..random_effects import Variances
@@ -19,9 +19,11 @@ _SETTLED = 0.5
 # Later rounds go only half way, which ends any swing between two working responses.
 _FULL_ROUNDS = 6
 _MOST_ROUNDS = 60
-# Overdispersion counts if Pearson's statistic passes this level, and this ratio to its mean.
-_LEVEL = 0.01
+# Overdispersion counts only from this ratio of Pearson's statistic to its mean.
 _LEAST_RATIO = 1.15
+# Zeros are counted where each has less than this chance, and their number is tested at this level.
+_UNLIKELY = 0.02
+_ZEROS_LEVEL = 1e-3
 
 
 class Coordinates:
@@ -42,7 +44,6 @@ class Coordinates:
         self._noise = min(1 / float(near.weights.mean()), 1.0)
         self._floor = floor
         self._is_free = with_dispersion
-        self._most = near.response.most_dispersion
         # At this dispersion the typical row has twice its own variance.
         self._unit = 1 / max(float(near.response.excess(near.eta).mean()), 1.0)
 
@@ -53,7 +54,7 @@ class Coordinates:
         if not self._is_free:
             return variances, self._floor
         extra = self._unit * float(np.sinh(min(abs(theta[-1]), 25))) ** 2
-        return variances, self._floor + extra / (1 + extra / self._most)
+        return variances, self._floor + extra
 
     def of(self, mode: Mode, least: float) -> Floats:
         """Return θ. ``least`` keeps it off zero, where the likelihood is flat."""
@@ -61,7 +62,6 @@ class Coordinates:
         if not self._is_free:
             return theta
         extra = max(mode.response.dispersion - self._floor, 0)
-        extra /= max(1 - extra / self._most, 1e-6)
         return np.append(theta, max(np.arcsinh(np.sqrt(extra / self._unit)), least))
 
 
@@ -128,8 +128,8 @@ class _WorkingDeviance:
         return float(squares + determinants - np.log(weights).sum())
 
 
-def overdispersion(model: Conditional, mode: Mode) -> float:
-    """Return the ratio of the residuals' variance to the model's, or 1 unless it is plainly more.
+def overdispersion(model: Conditional, mode: Mode, level: float) -> float:
+    """Return the ratio of the residuals' variance to the model's, or 1 unless it passes ``level``.
 
     This is Pearson's statistic over its degrees of freedom. A row counts for less where its squared
     residual is heavy-tailed, which keeps the statistic near χ² on low counts.
@@ -142,5 +142,16 @@ def overdispersion(model: Conditional, mode: Mode) -> float:
     shares = 2 / (2 + response.kurtosis(mode.eta).clip(min=0)) * (response.excess(mode.eta) > 0)
     df = float(shares @ (1 - factored.leverages() - of_columns))
     statistic = float(shares @ (mode.weights * mode.residual**2))
-    is_plain = df > 0.5 and statistic > _LEAST_RATIO * df and chdtrc(df, statistic) < _LEVEL
+    is_plain = df > 0.5 and statistic > _LEAST_RATIO * df and chdtrc(df, statistic) < level
     return statistic / df if is_plain else 1.0
+
+
+def excess_zeros(mode: Mode) -> int:
+    """Count the zeros that the model all but rules out, or return 0 if chance explains them."""
+    is_zero = mode.response.y == 0
+    chances = mode.response.chance_of_zero(mode.eta)
+    if chances is None:
+        return 0
+    is_unlikely = chances < _UNLIKELY
+    found = int(np.sum(is_zero & is_unlikely))
+    return found if found and pdtrc(found - 1, chances[is_unlikely].sum()) < _ZEROS_LEVEL else 0

@@ -9,13 +9,29 @@ from ..random_effects import Variances
 from ..variance_components.optimise import derivatives, newton, to_boundary
 from ..variance_components.parameters import Parameters
 from ..variance_components.uncertainty import inverse_root
-from .dispersion import Coordinates
+from .dispersion import Coordinates, working_reml
 from .mode import Conditional, Mode
 
 _STEP = 1e-5
+# The start of a search for the maximum may miss the least deviance by this much.
+_ROUGH = 3.0
 
 
-def restricted(model: Conditional, start: Variances | None, max_steps: int) -> Mode:
+def estimate_variances(
+    model: Conditional, near: Mode | None, with_dispersion: bool, max_steps: int, roughly: bool
+) -> Mode:
+    """Return the joint mode, at variances that suit it. ``near`` is that of a similar model.
+
+    A single trial says so little that the working response would shrink them, so it gets Laplace's.
+    """
+    if model.response.most_events.max() <= 1:
+        return _restricted(model, None if near is None else near.variances, max_steps)
+    if roughly:
+        return working_reml(model, near, with_dispersion, max_steps, _ROUGH)
+    return working_reml(model, near, with_dispersion, max_steps)
+
+
+def _restricted(model: Conditional, start: Variances | None, max_steps: int) -> Mode:
     """Choose the variances with β integrated out too, as REML does. β is at the joint mode."""
     parameters = Parameters(model.random)
 
@@ -42,6 +58,7 @@ class Maximum:
     mode: Mode
     cov: Floats  # (k, k) of β̂, from the Hessian in all the parameters
     log_likelihood: float  # without the prior
+    deviance: float  # −2 times that, with the prior
     n_parameters: int
 
 
@@ -145,6 +162,7 @@ def maximise(model: Conditional, start: Mode, with_dispersion: bool, max_steps: 
         mode.reporting(converged),
         cov=likelihood.root @ np.linalg.inv(information) @ likelihood.root.T,
         log_likelihood=float(model.prior @ mode.coef**2 - likelihood.deviance(point)) / 2,
+        deviance=likelihood.deviance(point),
         n_parameters=len(point),
     )
 

@@ -5,7 +5,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -48,9 +48,6 @@ class Discrete(Response, ABC):
 
     The methods take an (N,) η and return one value for each row, unless they say otherwise.
     """
-
-    #: The largest dispersion that has a meaning.
-    most_dispersion: ClassVar[float]
 
     @property
     @abstractmethod
@@ -98,6 +95,22 @@ class Discrete(Response, ABC):
     @abstractmethod
     def kurtosis(self, eta: Floats) -> Floats:
         """Return the excess kurtosis of y."""
+
+    @property
+    @abstractmethod
+    def latent_variance(self) -> float:
+        """The typical row's noise on the scale of η (Nakagawa, Johnson and Schielzeth, 2017)."""
+
+    def quantile(self, chance: float, eta: Floats, spread: Floats) -> Floats | None:
+        """Return a quantile of new rows whose η is normal with the standard deviation ``spread``.
+
+        Return None if that would take more to know than η, such as the number of trials.
+        """
+        return None
+
+    def chance_of_zero(self, eta: Floats) -> Floats | None:
+        """Return the chance of a zero, in a family whose zeros may have a cause of their own."""
+        return None
 
     def variance(self, eta: Floats) -> Floats:
         """Return the variance of y."""

@@ -59,8 +59,15 @@ class Cumulants:
         return self._root_and_wald(self._response.remainders, z)[0]
 
     def log_pvalue(self, z: Floats) -> Floats:
-        """Return the logarithm of the chance of a larger |z|."""
-        return np.logaddexp(self._log_tail(z), self._log_tail(-z)).clip(max=-1e-3)
+        """Return the logarithm of the chance of a larger |z|.
+
+        A dispersion gives only the variance of the rows, and their tails may be heavier than the
+        family's. So the deviance must then agree, in which an outlier weighs little.
+        """
+        found = np.logaddexp(self._log_tail(z), self._log_tail(-z))
+        if self._response.dispersion:
+            found = np.maximum(found, np.log(2) + log_ndtr(-self.root(z)))
+        return found.clip(max=-1e-3)
 
     def _log_tail(self, z: Floats) -> Floats:
         """Apply Barndorff-Nielsen's formula, capped by Chernoff's bound."""

@@ -13,7 +13,7 @@ from .response import Discrete
 
 
 def separating_columns(design: Design, support: Indices, response: Discrete) -> Indices:
-    """Return a few columns that have such a combination, or none."""
+    """Return few columns whose combinations predict all the rows that any can, or none."""
     x = design.submodel(support)
     sides = response.sides
     is_inside = (sides == 0) & (response.most_events > 0)
@@ -26,14 +26,20 @@ def separating_columns(design: Design, support: Indices, response: Discrete) -> 
         design.recoding[support][:, support].toarray()
     )
     both_ways = np.hstack([x, -x])
-    signed = both_ways * sides[:, None]
-    equal = np.vstack([signed.mean(axis=0), both_ways[is_inside]])
-    cost = np.tile(np.arange(x.shape[1]) >= n_constant, 2)
-    found = linprog(cost, -signed, np.zeros(len(x)), equal, np.arange(len(equal)) == 0)
-    if found.x is None:
-        return support[:0]
-    sizes = found.x.reshape(2, -1).sum(axis=0)[n_constant:]
-    return support[sizes > 1e-6 * sizes.max(initial=0)]
+    is_used = np.zeros(x.shape[1], dtype=bool)
+    is_open = sides != 0
+    # Each round predicts more rows, with as little as it can of the columns that are not yet used.
+    while is_open.any():
+        signed = both_ways[is_open] * sides[is_open, None]
+        equal = np.vstack([signed.mean(axis=0), both_ways[is_inside]])
+        cost = np.tile(np.where(is_used, 1e-6, 1) * (np.arange(x.shape[1]) >= n_constant), 2)
+        found = linprog(cost, -signed, np.zeros(len(signed)), equal, np.arange(len(equal)) == 0)
+        if found.x is None:
+            break
+        sizes = found.x.reshape(2, -1).sum(axis=0)
+        is_used |= sizes > 1e-6 * sizes[n_constant:].max(initial=0)
+        is_open[is_open] = signed @ found.x < 1e-6
+    return support[is_used[n_constant:]]
 
 
 def _has_maximum(x: Floats, response: Discrete) -> bool:

@@ -48,12 +48,12 @@ class Coefficients:
         """2·Φ̄((|estimate| − a)₊ / se), or the same with t."""
         return 2 * ndtr(-self.evidence.clip(min=0))
 
-    def half_widths(self, alpha: float) -> Floats:
+    def half_widths(self, alpha: float | Floats) -> Floats:
         """Return z·se + a, for a two-sided test at level ``alpha``."""
         z = -(ndtri(alpha / 2) if self.df is None else stdtrit(self.df, alpha / 2))
         return z * self._test_bse + self.allowance
 
-    def limits(self, alpha: float) -> Floats:
+    def limits(self, alpha: float | Floats) -> Floats:
         """Return each interval's ends, as two columns.
 
         Under a boost, the root at a distance u towards zero is (u + bend·u²) / se. That is Wald's
@@ -167,8 +167,14 @@ class Estimates:
         factor = times(part.factor, matrix.T)[:, :]
         allowance = abs(matrix) @ np.asarray(part.allowance)
         rows = Estimates.of(np.arange(len(values)), values, factor, allowance, self.errors)
-        boost = None
-        if part.boost is not None:
-            is_plain = (np.diff(matrix.indptr) == 1) & (null == 0)
-            boost = np.where(is_plain, part.boost[matrix.indices[matrix.indptr[:-1]]], 1)
-        return replace(rows, swap_allowance=abs(matrix) @ part.total_allowance, boost=boost)
+        rows = replace(rows, swap_allowance=abs(matrix) @ part.total_allowance)
+        if part.boost is None:
+            return rows
+        # The test of one coefficient against zero is that coefficient's own.
+        is_plain = (np.diff(matrix.indptr) == 1) & (null == 0)
+        own = matrix.indices[matrix.indptr[:-1]]
+        rows = replace(rows, boost=np.where(is_plain, part.boost[own], 1))
+        if part.inflation is None:
+            return rows
+        others = 1.0 if rows.inflation is None else rows.inflation
+        return replace(rows, inflation=np.where(is_plain, part.inflation[own], others))

@@ -71,12 +71,11 @@ def judged(judge: Judge, model: WhitenedDesign, estimates: Estimates) -> Estimat
     """Make each estimate's p-value that of its root. The factor is overwritten.
 
     Where the root is below z, the standard error and the allowance grow by their ratio. Where a
-    selected column's root is above z, that ratio is its ``boost``. A model held whole only gains.
+    selected column's root is above z, that ratio is its ``boost``.
     """
     if judge.is_exact:
         return estimates
     design = model.design
-    is_whole = len(design.keep) == design.x.shape[1]
     tested = estimates.columns[: len(estimates.columns) - (design.intercept is not None)]
     places = np.searchsorted(design.columns, tested)
     z = np.abs(estimates.values / estimates.bse)
@@ -86,7 +85,7 @@ def judged(judge: Judge, model: WhitenedDesign, estimates: Estimates) -> Estimat
     ratios[inside] = judge.of_selected(model, places[inside])
     # De-biasing adds noise to z, which a large ratio must not turn into more than the root.
     for i, test in zip(inside, model.z_tests(places[inside]).values(), strict=True):
-        if test is not None and ratios[i] > 1 and (is_whole or z[i] > abs(test.z)):
+        if test is not None and ratios[i] > 1 and z[i] > abs(test.z):
             ratios[i] = max(ratios[i] * abs(test.z) / z[i], 1)
 
     outside = np.setdiff1d(np.flatnonzero(z[: len(places)] > NEAR_NORMAL), inside)
@@ -96,7 +95,7 @@ def judged(judge: Judge, model: WhitenedDesign, estimates: Estimates) -> Estimat
         roots = judge.of_scores(model, scores, estimates.values[part] / estimates.bse[part])
         ratios[part] = np.minimum(roots / z[part], 1)
 
-    widening = np.ones(len(z)) if is_whole else 1 / ratios.clip(1e-3, 1)
+    widening = 1 / ratios.clip(1e-3, 1)
     return replace(
         estimates,
         factor=rescaled(estimates.factor, widening),

@@ -66,12 +66,21 @@ class Satterthwaite:
         return 1.0, float(2 * mean / (mean - len(df)))
 
 
+def information_of(likelihood: Likelihood, covariance: Covariance, at_optimum: bool) -> Floats:
+    """Return the information about ``Parameters.with_noise``.
+
+    At the REML optimum it is the observed one. Elsewhere that need not be positive, and the
+    expected information serves.
+    """
+    if at_optimum:
+        return likelihood.information(covariance.variances)
+    return likelihood.information_at(covariance, _FEW_EFFECTS)
+
+
 class Sensitivity:
     """How the variance of a score moves with θ, in units of the standard errors of θ̂.
 
-    At the REML optimum A is the inverse of the observed information. Elsewhere that need not be
-    positive, and the expected information serves. A working model's dispersion, if it was
-    estimated, counts as σ² does in a linear one.
+    A working model's dispersion, if it was estimated, counts as σ² does in a linear one.
     """
 
     def __init__(
@@ -86,11 +95,7 @@ class Sensitivity:
             moved = parameters.variances(parameters.of(covariance.variances, _OFF_ZERO))
             covariance = Covariance(covariance.random, moved.times(1 / moved.scale))
         self._variances = covariance.variances
-        information = (
-            likelihood.information(covariance.variances)
-            if at_optimum
-            else likelihood.information_at(covariance, _FEW_EFFECTS)
-        )
+        information = information_of(likelihood, covariance, at_optimum)
         if noise_is_known:
             information[-1] = information[:, -1] = 0
         self._root = inverse_root(information)

@@ -28,6 +28,17 @@ def unidentified(x: Floats, random: RandomDesign) -> list[Place]:
     """
     basis, _ = thin_qr(x)
     probes = project_out(basis, np.random.default_rng(0).standard_normal((len(x), 8)))
+    changes = covariance_changes(random, probes)
+    units = np.empty((len(changes), probes.size))
+    for unit, change in zip(units, changes.values(), strict=True):
+        unit[:] = project_out(basis, change).ravel() / (np.linalg.norm(change) or 1)
+    values, directions = np.linalg.eigh(units @ units.T)
+    involved = np.linalg.norm(directions[:, values < _CANCELLED**2], axis=1) > 0.01
+    return [place for place, is_involved in zip(changes, involved, strict=True) if is_involved]
+
+
+def covariance_changes(random: RandomDesign, probes: Floats) -> dict[Place, Floats]:
+    """Return ∂V times the (N, k) ``probes``, for each parameter."""
     zero = random.diagonal(0.0, np.zeros(len(random.components)))
     noise = replace(zero, scale=1.0, phi=0.0 if random.times is None else 0.5)
     changes = {NOISE: random.multiply(noise, probes)}
@@ -38,13 +49,7 @@ def unidentified(x: Floats, random: RandomDesign) -> list[Place]:
             covariances = list(zero.covariances)
             covariances[t] = psi
             changes[t, i, j] = random.multiply(replace(zero, covariances=covariances), probes)
-
-    units = np.empty((len(changes), probes.size))
-    for unit, change in zip(units, changes.values(), strict=True):
-        unit[:] = project_out(basis, change).ravel() / (np.linalg.norm(change) or 1)
-    values, directions = np.linalg.eigh(units @ units.T)
-    involved = np.linalg.norm(directions[:, values < _CANCELLED**2], axis=1) > 0.01
-    return [place for place, is_involved in zip(changes, involved, strict=True) if is_involved]
+    return changes
 
 
 def _free_entries(term: Effects) -> Iterator[tuple[int, int, Floats]]:

@@ -4,6 +4,7 @@ patsy's own designs cannot be pickled. A ``Coding`` can, and holds none of the r
 """
 
 import math
+import re
 import warnings
 from collections import ChainMap
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,6 +22,8 @@ from .factors import DEFAULTS, Factor
 
 #: Categories and interactions may expand to this many columns.
 MAX_CODED_COLUMNS = 50_000
+#: Columns that are a row-wise product of factors, each given as (position, contrasts).
+Block = list[tuple[int, Floats | None]]
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,7 @@ class Coding:
 
     columns: list[str]
     factors: list[CodedFactor]
-    # Each block of columns is a row-wise product of factors, given as (position, contrasts).
-    blocks: list[list[tuple[int, Floats | None]]]
+    blocks: list[Block]
     term_widths: list[int]  # for each term asked for, in the order of ``term_order``
     term_order: list[int]
 
@@ -47,6 +49,18 @@ class Coding:
     def variables(self) -> list[str]:
         """The data columns that it reads."""
         return list(dict.fromkeys(v for coded in self.factors for v in coded.factor.variables))
+
+
+def variable_of(coded: CodedFactor) -> str | None:
+    """Name the variable whose values are a factor's levels, as those of dose are in C(dose)."""
+    factor = coded.factor
+    if coded.categories is None or factor.column is not None:
+        return factor.column if coded.categories is not None else None
+    for name in factor.variables:
+        spellings = "|".join(map(re.escape, [name, f"Q({name!r})", f'Q("{name}")']))
+        if re.match(rf"(C|factor)\(({spellings})\s*[,)]", factor.label):
+            return name
+    return None
 
 
 class _Column(patsy.LookupFactor):
@@ -111,32 +125,35 @@ def apply_coding(
     zero_unseen: bool = False,
 ) -> Floats:
     """Build the matrix. An unseen category is an error, or with ``zero_unseen`` gives zeros."""
-    values = [_evaluate(coded, data, scope, n_rows, zero_unseen) for coded in coding.factors]
-    matrix = [np.empty((n_rows, 0))]
-    for block in coding.blocks:
-        product = np.ones((n_rows, 1))
-        for position, contrasts in block:
-            columns = values[position]
-            if contrasts is not None:
-                columns = contrasts[columns] * (columns >= 0)[:, None]
-            # As in patsy and R, the first factor varies fastest.
-            with np.errstate(invalid="ignore"):
-                product = (columns[:, :, None] * product[:, None, :]).reshape(n_rows, -1)
-        matrix.append(product)
-    return np.hstack(matrix)
+    values = [evaluate(coded, data, scope, n_rows, zero_unseen) for coded in coding.factors]
+    blocks = (block_columns(block, values, n_rows) for block in coding.blocks)
+    return np.hstack([np.empty((n_rows, 0)), *blocks])
+
+
+def block_columns(block: Block, values: Any, n_rows: int) -> Floats:
+    """Multiply a block's factors, given what ``evaluate`` returns for each, by its position."""
+    product = np.ones((n_rows, 1))
+    for position, contrasts in block:
+        columns = values[position]
+        if contrasts is not None:
+            columns = contrasts[columns] * (columns >= 0)[:, None]
+        # As in patsy and R, the first factor varies fastest.
+        with np.errstate(invalid="ignore"):
+            product = (columns[:, :, None] * product[:, None, :]).reshape(n_rows, -1)
+    return product
 
 
 def depends_on_other_rows(
     coded: CodedFactor, data: Mapping[str, Any], scope: Mapping[str, Any], n_rows: int
 ) -> bool:
     """Tell whether a factor changes when it is evaluated on a few rows alone."""
-    whole = _evaluate(coded, data, scope, n_rows, zero_unseen=True)
+    whole = evaluate(coded, data, scope, n_rows, zero_unseen=True)
     by_value = np.argsort(whole.reshape(n_rows, -1)[:, 0], kind="stable")
     for rows in (by_value[:2], by_value[-2:], by_value[[n_rows // 2]]):
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                part = _evaluate(coded, select_rows(data, rows), scope, len(rows), zero_unseen=True)
+                part = evaluate(coded, select_rows(data, rows), scope, len(rows), zero_unseen=True)
         except ValueError:
             continue  # Then predict fails too, and misleads no one.
         if part.shape != whole[rows].shape or not np.allclose(part, whole[rows], 1e-9, 1e-12):
@@ -176,7 +193,7 @@ def _environment(scope: Mapping[str, Any]) -> patsy.EvalEnvironment:
     return patsy.EvalEnvironment([ChainMap({}, scope, DEFAULTS)])  # type: ignore[arg-type]
 
 
-def _evaluate(
+def evaluate(
     coded: CodedFactor,
     data: Mapping[str, Any],
     scope: Mapping[str, Any],

@@ -41,6 +41,8 @@ class Encoder:
     scope: dict[str, Any]
     row_dependent: list[str] = field(default_factory=list)  # factors such as I(x - x.mean())
     offset: Coding | None = None  # of the offset(…) terms
+    #: For each variable of ``fixed``, its mean alone, or else its distinct values.
+    typical: dict[str, list[Any]] = field(default_factory=dict)
 
     def warn_row_dependent(self) -> None:
         """Warn of transforms that new rows would compute afresh."""
@@ -90,13 +92,13 @@ class Encoder:
             matrix[complete] = apply_coding(
                 coding,
                 select_rows(data, complete),
-                self._whole_scope(),
+                self.whole_scope(),
                 int(complete.sum()),
                 zero_unseen=zero_unseen,
             )
         return matrix
 
-    def _whole_scope(self) -> dict[str, Any]:
+    def whole_scope(self) -> dict[str, Any]:
         """Take from the caller whatever could not be saved."""
         unsaved, caller = [n for n, v in self.scope.items() if v is UNSAVED], caller_namespace()
         if absent := [name for name in unsaved if name not in caller]:

@@ -27,6 +27,9 @@ from .factors import Factors
 from .layout import Layout
 from .variables import Stored, Variables, read_variables
 
+# More distinct values are data rather than levels, and a saved result may be meant to hold none.
+_MOST_TYPICAL = 50
+
 
 @dataclass(frozen=True)
 class Source:
@@ -58,6 +61,17 @@ class Source:
                 len(self.rows),
             )
         ]
+
+    def typical(self, coding: Coding) -> dict[str, list[Any]]:
+        """Return each variable's mean or, if it holds a few categories, those."""
+        found = {}
+        columns = {name: self._column(name) for name in coding.variables}
+        for name, values in select_rows(columns, self.rows).items():
+            if isinstance(values, pd.Series) and is_number_dtype(values.dtype):
+                found[name] = [float(values.mean())]
+            elif isinstance(values, pd.Series) and values.nunique() <= _MOST_TYPICAL:
+                found[name] = sorted(values.unique().tolist(), key=str)
+        return found
 
     def code_by_group(self, terms: Sequence[Term], groups: Indices) -> tuple[list[Coding], Effects]:
         """Code a variance component within each group, as MixedLM does."""

@@ -1,0 +1,1 @@
+"""Predictions from the selected model: their rows, their values and their intervals."""

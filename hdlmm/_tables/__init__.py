@@ -1,0 +1,1 @@
+"""The tables of a paper: Type III tests, marginal means, shares of variance and the like."""

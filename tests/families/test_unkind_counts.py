@@ -1,0 +1,89 @@
+"""Counts and trials with heavy tails, stray zeros, and arms without any event."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+from hdlmm import hdmixedglm
+from hdlmm.exceptions import EstimatorWarning
+
+from ..studies import warnings_of
+
+NB = {"family": "negative_binomial"}
+
+
+def null_study(rng):
+    """Forty subjects with four rows, 200 features without effects, and the subjects' intercepts."""
+    g = np.arange(160) // 4
+    features = pd.DataFrame(rng.normal(size=(160, 200))).add_prefix("m")
+    return pd.DataFrame({"g": g}), features, rng.normal(0, 0.5, 40)[g]
+
+
+def quietly(work):
+    return warnings_of(work)[0]
+
+
+@pytest.mark.parametrize("tail", ["log odds", "beta"])
+def test_rare_and_dispersed_trials_hold_their_level(tail, rng):
+    """At 5%, more than 4 errors in 20 runs have a chance of 0.003."""
+    errors = []
+    for _ in range(20):
+        data, features, u = null_study(rng)
+        chance = rng.beta(0.3, 8, 160) if tail == "beta" else expit(4 + u + rng.normal(0, 1.5, 160))
+        data["y"] = rng.binomial(40, chance)
+        model = hdmixedglm("cbind(y, 40 - y) ~ . + (1 | g)", data, features=features)
+        of_all = quietly(model.fit).group_test(method="score").pvalue
+        errors.append([quietly(model.scan).pvalue_holm.min() < 0.05, of_all < 0.05])
+    assert np.sum(errors, axis=0).max() <= 4
+
+
+def test_rare_columns_that_meet_stray_zeros_are_reported(rng):
+    data, features, u = null_study(rng)
+    features = 1.0 * (features > 1.8)
+    features[["m0", "m1", "m2"]] = 0.0
+    features.loc[0, "m0"] = features.loc[5, "m1"] = features.loc[[9, 14], "m2"] = 1
+    features.loc[[0, 5, 9], "m3":] = 0
+    features["m3"] = 1.0 * (features.index == 14)
+    data["y"] = rng.poisson(100 * np.exp(u)) * ~data.index.isin([0, 5, 9, 30, 77])
+    model = hdmixedglm("y ~ . + (1 | g)", data, features=features, **NB)
+    result, messages = warnings_of(model.fit)
+    for said in (messages, warnings_of(model.scan)[1]):
+        assert any("zeros that the negative binomial all but rules out" in m for m in said)
+    single = [name for name in result.discoveries().index if features[name].sum() == 1]
+    assert single
+    for kind in ("Fragile", "separation"):
+        (message,) = (m for m in messages if kind in m)
+        assert all(repr(name) in message for name in single)
+    assert result.params.abs().max() < 20
+
+
+def test_three_subjects_without_counts_are_not_overwhelming_evidence(rng):
+    """If each of six has the feature by chance, one arm has all of it 2 times in 64."""
+    data = pd.DataFrame({"g": np.arange(24) // 4, "arm": np.arange(24) // 12})
+    data["y"] = rng.poisson(30 * rng.gamma(3, 1 / 3, 24)) * data.arm
+    assert 1e-4 < quietly(hdmixedglm("y ~ arm + (1 | g)", data, **NB).fit).pvalues.arm < 0.05
+
+
+@pytest.mark.parametrize(
+    ("left", "options"), [("y", NB), ("cbind(y, 20 - y)", {}), ("I(y > 0)", {})]
+)
+def test_the_tests_of_an_arm_without_events_do_not_depend_on_its_coding(left, options, rng):
+    g = np.arange(72) // 4
+    data = pd.DataFrame({"g": g, "a": np.array(list("ABC"))[g % 3]})
+    data["y"] = rng.poisson(np.exp(rng.normal(0, 0.3, 18))[g]) * (data.a != "C")
+    codings = "a", "C(a, Treatment('B'))", "C(a, Treatment('C'))", "C(a, Sum)"
+    models = [hdmixedglm(f"{left} ~ {a} + (1 | g)", data, **options) for a in codings]
+    first, second, *others = (quietly(model.fit) for model in models)
+    expected = first.marginal_contrasts("a").pvalue
+    assert expected[1:].max() < 1e-3
+    assert_allclose(expected[1:], [first.pvalues.iloc[2], second.pvalues.iloc[2]], 0.02)
+    assert first.t_test("a[T.C] - a[T.B]").pvalue == pytest.approx(expected[2])
+    for result in (second, *others):
+        assert_allclose(result.marginal_contrasts("a").pvalue, expected, 0.02)
+        assert_allclose(result.anova().pvalue, first.anova().pvalue, 0.02)
+    assert first.anova().pvalue.item() < 1e-3
+    first.remove_data()
+    with pytest.warns(EstimatorWarning, match="needs the data"):
+        first.t_test("a[T.C] - a[T.B]")

@@ -1,0 +1,264 @@
+"""Type III tests and marginal means, against lmerTest and emmeans."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from hdlmm import HDMixedLM, hdmixedglm, hdmixedlm, plots
+from hdlmm.exceptions import AliasWarning
+
+from ..studies import read_shared, warnings_of
+
+AS_IN_R = {"reml": True, "use_t": True}
+NUMBERS = ["coef", "std_err", "df", "ci_lower", "ci_upper"]
+
+
+@cache
+def slopes():
+    return read_shared("reference/means/slopes.csv.gz")
+
+
+@cache
+def in_r(name):
+    return read_shared("reference/means/grids.json")[name]
+
+
+def fit(right, data=None, **options):
+    model = hdmixedlm(f"y ~ {right} + (1 | id)", slopes() if data is None else data)
+    return warnings_of(lambda: model.fit(**AS_IN_R | options))[0]
+
+
+def assert_means(found, rows):
+    expected = pd.DataFrame(rows)[["emmean", "SE", "df", "lower.CL", "upper.CL"]]
+    assert_allclose(found[NUMBERS], expected.astype(float), 1e-3, 1e-4)
+
+
+def assert_pairs(found, rows, atol=1e-4):
+    expected = pd.DataFrame(rows)[["estimate", "SE", "df", "lower.CL", "upper.CL", "p.value"]]
+    assert_allclose(found[[*NUMBERS, "pvalue_adjusted"]], expected.astype(float), 1e-3, atol)
+
+
+def assert_anova(found, rows):
+    expected = pd.DataFrame(rows)[["F value", "NumDF", "DenDF", "Pr(>F)"]].to_numpy()
+    expected, found = (table[np.argsort(table[:, 0])] for table in (expected, found.to_numpy()))
+    assert_allclose(found[:, :2], expected[:, :2], 1e-3)
+    assert_allclose(found[:, 2:], expected[:, 2:], 1e-2)
+
+
+@pytest.mark.parametrize(
+    "coding", ["arm", "C(arm, Sum)", "C(arm, Treatment('low'))", "C(arm, Poly)"]
+)
+@pytest.mark.parametrize("name", ["trial", "slopes"])
+def test_the_tables_are_rs_under_any_coding(name, coding):
+    data, expected = (read_shared(f"reference/means/{name}.{kind}") for kind in ("csv.gz", "json"))
+    result = hdmixedlm(expected["formula"].replace("arm", coding), data).fit(**AS_IN_R)
+    by = expected["by"]
+    assert_anova(result.anova(), expected["anova"])
+    terms = [row["term"].replace("arm", coding) for row in expected["anova"]]
+    assert sorted(result.anova().index) == sorted(terms)
+    assert_means(result.marginal_means("arm"), expected["means"])
+    assert_pairs(result.marginal_contrasts(coding), expected["pairs"])
+    means, pairs = result.marginal_means("arm", by), result.marginal_contrasts("arm", by)
+    assert_means(means, expected["means_by"])
+    assert_pairs(pairs, expected["pairs_by"])
+    for table, key, columns in (
+        (means, "means_by", ["arm", by]),
+        (pairs, "pairs_by", ["contrast", by]),
+    ):
+        assert table[columns].to_numpy().tolist() == [
+            [row[c] for c in columns] for row in expected[key]
+        ]
+
+
+@pytest.mark.parametrize(
+    ("name", "right", "arguments"),
+    [
+        ("factor", "arm * C(t) + sex", ("t", "arm")),
+        ("spline", "arm * bs(t, df=3) + log(age)", ("arm",)),
+        ("square", "sex * arm * age + I(age**2) + visit", ("arm", "sex")),
+        ("at", "arm * log(age) + sex * t", ("arm", "age", {"age": [40, 60], "sex": "M"})),
+        ("nested", "arm + arm:visit", ("visit", "arm")),
+        ("origin", "0 + arm + arm:t", ("arm",)),
+    ],
+)
+def test_transformed_and_nested_terms_are_emmeans(name, right, arguments):
+    result, expected = fit(right), in_r(name)
+    result = pickle.loads(pickle.dumps(result))
+    result.remove_data()
+    assert_means(result.marginal_means(*arguments), expected["means"])
+    assert_pairs(result.marginal_contrasts(*arguments), expected["pairs"])
+    rows = expected["anova"]
+    if name == "nested":  # lmerTest tests the arms at the first visit here, and not on average.
+        crossed = fit("arm * visit").anova().loc["arm"]
+        rows = [dict(zip(["F value", "NumDF", "DenDF", "Pr(>F)"], crossed, strict=True)), rows[1]]
+    assert_anova(result.anova(), rows)
+
+
+@pytest.mark.parametrize("arm", ["arm", "C(arm, Sum)", "C(arm, Treatment('low'))"])
+def test_an_empty_cell_gives_nan_only_where_it_is_needed(arm):
+    data = slopes().query("not (arm == 'high' and visit == 'v1')")
+    result, expected = fit(f"{arm} * visit", data), in_r("gap")
+    with pytest.warns(
+        AliasWarning, match="means 'high, v1' cannot be estimated.*no rows in a cell"
+    ):
+        assert_means(result.marginal_means("arm", "visit"), expected["means"])
+    with pytest.warns(AliasWarning, match="'low - high, v1'"):
+        pairs = result.marginal_contrasts("arm", "visit")
+    assert_pairs(pairs.iloc[3:], expected["pairs"][3:])
+    assert pairs.pvalue_adjusted[2] == pairs.pvalue[2]
+    with pytest.warns(AliasWarning):
+        assert result.marginal_means("arm").coef.isna().tolist() == [True, False, False]
+    with pytest.warns(AliasWarning, match="Type III"):
+        table = result.anova()
+    assert table.df_num.tolist() == [1, 2, 5]
+    assert table.statistic.iloc[2] == pytest.approx(expected["anova"][2]["F value"], rel=1e-3)
+    later = result.marginal_means("arm", at={"visit": ["v2", "v3", "v4"]})
+    assert later.coef.notna().all()
+
+
+def test_dunnetts_method_is_the_multivariate_t(rng):
+    """emmeans integrates it to 0.001, at one df for a whole family."""
+    found = fit("arm * visit + age").marginal_contrasts("visit", "arm", reference="v2")
+    assert found.contrast[:3].tolist() == ["v1 - v2", "v3 - v2", "v4 - v2"]
+    assert_pairs(found, in_r("dunnett"), atol=1e-2)
+    samples = [rng.normal(0.4 * k, 1, 8 + 3 * k) for k in range(5)]
+    data = pd.DataFrame(
+        {"y": np.concatenate(samples), "k": np.repeat(range(5), list(map(len, samples)))}
+    )
+    result = hdmixedlm("y ~ C(k)", data).fit(**AS_IN_R)
+    exact = stats.dunnett(*samples[1:], control=samples[0], random_state=0)
+    assert_allclose(
+        result.marginal_contrasts("k", reference=0).pvalue_adjusted, exact.pvalue, 0, 1e-3
+    )
+    later, earlier = np.tril_indices(5, -1)
+    tukey = stats.tukey_hsd(*samples).pvalue[later, earlier]
+    assert_allclose(result.marginal_contrasts("k").pvalue_adjusted, tukey, 1e-4, 1e-8)
+
+
+def test_other_adjustments_and_an_interval_that_agrees_with_its_test():
+    result = fit("arm * visit + age")
+    plain = result.marginal_contrasts("visit", adjust=None)
+    assert_allclose(plain.pvalue_adjusted, plain.pvalue)
+    bonferroni = result.marginal_contrasts("visit", adjust="bonferroni").pvalue_adjusted
+    assert_allclose(bonferroni, (6 * plain.pvalue).clip(upper=1))
+    for options in ({}, {"reference": "v1"}):
+        best = result.marginal_contrasts("visit", **options).nsmallest(1, "pvalue")
+        edge = result.marginal_contrasts("visit", alpha=best.pvalue_adjusted.item(), **options)
+        assert edge.loc[best.index, ["ci_lower", "ci_upper"]].abs().min(axis=None) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "options", "mean", "ratio"),
+    [
+        ("counts", "count ~ arm * sex + t", {"family": "poisson"}, "rate", "rate_ratio"),
+        ("events", "case ~ arm + sex + t", {}, "probability", "odds_ratio"),
+    ],
+)
+def test_events_and_counts_turn_into_probabilities_rates_and_ratios(
+    name, formula, options, mean, ratio
+):
+    data = slopes().assign(count=lambda d: np.exp(d.y / 2 + 1).round(), case=lambda d: d.y > 1.5)
+    model = hdmixedglm(f"{formula} + (1 | id)", data, **options)
+    result = warnings_of(lambda: model.fit(use_t=False))[0]
+    means = result.marginal_means("arm", which="mean")
+    pairs = result.marginal_contrasts("arm", which="mean")
+    expected = pd.DataFrame(in_r(name)["means"]), pd.DataFrame(in_r(name)["pairs"])
+    assert_allclose(means[[mean, "std_err"]], expected[0].iloc[:, 1:3], 2e-3)
+    assert_allclose(pairs[[ratio, "std_err"]], expected[1].iloc[:, 1:3], 2e-3)
+    assert pairs.contrast.tolist() == expected[1].contrast.tolist()
+    assert_allclose(np.log(pairs.ci_upper), result.marginal_contrasts("arm").ci_upper)
+    assert "conditional on the random effects" in " ".join(repr(means).split())
+
+
+def wide(rng, n_features=300):
+    """Arm b adds 1. The features are far from centred, and the first adds 2 for each unit."""
+    g = np.arange(150) // 5
+    data = pd.DataFrame({"g": g, "arm": np.array(list("abc"))[g % 3], "visit": np.arange(150) % 5})
+    x = pd.DataFrame(rng.normal(5, 1, (150, n_features))).add_prefix("x")
+    truth = 2 * x.x0.mean() + np.array([0, 1, 0])
+    data["y"] = 2 * x.x0 + (data.arm == "b") + rng.normal(0, 0.4, 30)[g] + rng.normal(0, 0.5, 150)
+    return hdmixedlm("y ~ . + arm + C(visit) + (1 | g)", data, features=x), truth
+
+
+@pytest.mark.parametrize("n_features", [40, 300])
+@pytest.mark.parametrize(
+    "options", [{}, {"use_t": True}, {"cov_type": "cluster"}, {"hidden_factors": 2}]
+)
+def test_a_wide_model_holds_its_screened_columns_at_their_means(options, n_features, rng):
+    model, truth = wide(rng, n_features)
+    result = model.fit(estimator="gls", **options)
+    means, pairs = result.marginal_means("arm"), result.marginal_contrasts("arm", adjust=None)
+    assert np.all(np.abs(means.coef - truth) < 3 * means.std_err)
+    assert means.std_err.mean() == pytest.approx(np.sqrt((0.4**2 + 0.5**2 / 5) / 10), rel=0.4)
+    assert_allclose(
+        pairs.coef, [means.coef[b] - means.coef[a] for b, a in ((1, 0), (2, 0), (2, 1))]
+    )
+    expected = result.t_test("arm[T.b], arm[T.c], arm[T.c] - arm[T.b]").summary_frame()
+    shared = ["coef", "std_err", "bias_allowance", "pvalue", "ci_lower"]
+    assert_allclose(pairs[shared], expected[shared])
+    table = result.anova()
+    assert table.index.tolist() == ["arm", "C(visit)"]
+    assert table.pvalue["arm"] == pytest.approx(result.f_test("arm[T.b], arm[T.c]").pvalue, rel=0.2)
+    assert table.pvalue["arm"] < 0.05 < table.pvalue["C(visit)"]
+
+
+def test_fit_many_gives_the_same_type_three_tests():
+    data = slopes().assign(z=lambda d: d.y**2)
+    model = hdmixedlm("~ arm * t + arm * sex + (1 | id)", data)
+    table = warnings_of(lambda: model.fit_many(data[["y", "z"]], anova=True, **AS_IN_R))[0]
+    expected = fit("arm * t + arm * sex").anova()
+    rows = table[table.response == "y"].set_index("term").loc[expected.index + " (Type III)"]
+    assert_allclose(rows[["statistic", "df_num", "df", "pvalue"]], expected, 1e-3)
+
+
+def test_numbers_and_thresholds_have_levels_where_that_is_plain():
+    data = slopes().assign(male=lambda d: 1 * (d.sex == "M"), old=lambda d: d.age > 50)
+    expected = fit("sex + old + arm", data).marginal_means("sex", "old")[NUMBERS]
+    found = fit("male + I(age > 50) + arm", data).marginal_means("male", "I(age>50)")
+    assert_allclose(found[NUMBERS], expected, 1e-5)
+    arrays = HDMixedLM(data.y, data[["male", "age"]].assign(const=1), data.id).fit()
+    assert_allclose(arrays.marginal_contrasts("male").coef, arrays.params.male)
+    assert_allclose(arrays.anova().pvalue, arrays.pvalues[:2])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"factor": "Arm"}, "no variable of the fixed effects. Did you mean 'arm'"),
+        ({"factor": "age"}, r"is a number.*at=\{'age'"),
+        ({"factor": "arm", "by": "arm"}, "different variables"),
+        ({"factor": "arm", "at": {"visit": "v9"}}, "Choose among"),
+        ({"factor": "arm", "at": {"age": -1}}, "undefined"),
+        ({"factor": "arm", "at": {"id": 1}}, "no variable"),
+        ({"factor": "arm", "reference": "none"}, "no level"),
+        ({"factor": "arm", "adjust": "dunnett"}, "reference"),
+    ],
+)
+def test_slips_are_named(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        fit("arm * visit + log(age)").marginal_contrasts(**arguments)
+
+
+def test_the_plot_has_a_line_for_each_level_of_by():
+    result = fit("arm * visit")
+    means = result.marginal_means("visit", "arm")
+    for ax in (
+        plots.marginal_means(means, ax=Figure().subplots()),
+        plots.marginal_means(result, "visit", by="arm", ax=Figure().subplots()),
+    ):
+        assert [text.get_text() for text in ax.get_legend().get_texts()] == [
+            "high",
+            "low",
+            "placebo",
+        ]
+        assert_allclose(np.concatenate([line.get_ydata() for line in ax.lines]), means.coef)
+        assert_allclose(
+            np.array(ax.collections[1].get_segments())[:, :, 1],
+            means[["ci_lower", "ci_upper"]][4:8],
+        )
