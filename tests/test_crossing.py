@@ -28,6 +28,16 @@ def predictions(result, inputs):
     return found.to_numpy()[np.argsort(inputs.data.row)]
 
 
+def intervals(result, inputs):
+    found = result.get_prediction(inputs.data, True, features=inputs.features).summary_frame()
+    return found.to_numpy()[np.argsort(inputs.data.row)]
+
+
+def means(result, inputs):
+    table = result.marginal_means("age", at={"age": inputs.data.age.quantile([0.1, 0.9])})
+    return table[["coef", "ci_lower"]]
+
+
 #: Numbers without units, in an order that no form changes. An entry point joins by one line.
 ENTRY_POINTS = {
     "fit": lambda result, inputs: result.pvalues,
@@ -37,6 +47,10 @@ ENTRY_POINTS = {
     "group_test": lambda result, inputs: result.group_test(thirds(inputs)).pvalue,
     "score test": lambda result, inputs: result.group_test(thirds(inputs), method="score").pvalue,
     "predict": predictions,
+    "get_prediction": intervals,
+    "anova": lambda result, inputs: result.anova().pvalue,
+    "marginal_means": means,
+    "variance_explained": lambda result, inputs: result.variance_explained(),
 }
 
 

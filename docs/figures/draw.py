@@ -1,5 +1,6 @@
 """Redraw the manual's pictures: python docs/figures/draw.py."""
 
+import doctest
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -35,6 +36,11 @@ def main() -> None:
     data["x9"] = data.x1 + 0.02 * data.x9
     test = hdmixedlm("y ~ . + (1 | g)", data).fit(estimator="gls").hierarchical_test()
     plots.dendrogram(test).figure.savefig(folder / "dendrogram.png")
+
+    page = doctest.DocTestParser().get_examples((folder.parent / "trial.rst").read_text("utf-8"))
+    names = {}
+    exec("".join(example.source for example in page), names)
+    names["ax"].figure.savefig(folder / "means.png")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from scipy import stats
 from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 
-from hdlmm import hdmixedglm, hdmixedlm, random_part
+from hdlmm import genetics, hdmixedglm, hdmixedlm, random_part
 from hdlmm.exceptions import BoundaryWarning
 
 from ..studies import read_shared, relatives, warnings_of
@@ -132,3 +132,13 @@ def test_each_table_package_shows_the_random_part(data):
     ):
         assert " & ".join(["id Var", *rows["id Var"]]) in " ".join(latex.split())
     assert "id Var" not in str(summary_col(results))
+
+
+def test_the_heritability_of_the_mice_is_gemmas():
+    """GEMMA 0.98.5 gives this pve for -lmm 1, with the -gk 1 kinship of all the mice."""
+    mice = read_shared("data/mice.csv.xz")
+    kinship = genetics.marker_kinship(mice.iloc[:, 38:], standardise=False)
+    shares = fit(
+        "Biochem.HDL ~ GENDER", mice.iloc[:, :38], {"kinship": kinship}
+    ).variance_explained()
+    assert shares.iloc[1] / (1 - shares["fixed"]) == pytest.approx(0.482418, abs=5e-4)
