@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import sys
+import threading
 import time
 import uuid
 from functools import partial
@@ -17,11 +18,15 @@ from distributed import Client, LocalCluster
 from joblib import parallel_config
 
 from hdlmm import hdmixedglm
+from hdlmm._core.columns import columns, matrix
+from hdlmm._core.columns.bed import BedFile
 from hdlmm._many import fitting
 from hdlmm._utils import cluster
 from hdlmm._utils.parallel import Runner
-from hdlmm.exceptions import WorkerError
+from hdlmm.exceptions import MissingDataWarning, WorkerError
 
+from ..crossing import MODELS
+from ..storages import stored
 from ..studies import arrays
 
 
@@ -72,6 +77,48 @@ def test_local_workers_give_the_serial_results(serial):
 def test_a_cluster_gives_the_serial_results(serial, dask, n_jobs):
     with dask():
         assert_equal_tables(every_kind_of_work(n_jobs), serial)
+
+
+@pytest.fixture
+def streamed(monkeypatch, tmp_path):
+    """A model of a .bed, each of whose passes is cut into several tasks."""
+    monkeypatch.setattr(matrix, "HELD_ENTRIES", 0)
+    monkeypatch.setattr(matrix, "_TASK_ENTRIES", 8000)
+    monkeypatch.setattr(columns, "_BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(columns, "_BLOCKS_PER_TASK", 3)
+    with pytest.warns(MissingDataWarning):
+        return MODELS["kinship"].build(stored("bed", tmp_path), missing="impute")
+
+
+@pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
+@pytest.mark.parametrize("estimator", ["ridge", "gls"])
+def test_passes_over_a_file_run_on_several_threads_with_progress(
+    estimator, streamed, monkeypatch, capsys
+):
+    expected = streamed.fit(estimator=estimator, n_jobs=1).summary_frame()
+    readers, read = set(), BedFile._bytes
+
+    def noted_read(*arguments):
+        readers.add(threading.get_ident())
+        return read(*arguments)
+
+    monkeypatch.setattr(BedFile, "_bytes", noted_read)
+    table = streamed.fit(estimator=estimator, n_jobs=2, progress=True).summary_frame()
+    assert_equal_tables([table], [expected])
+    assert len(readers - {threading.get_ident()}) >= 2
+    shown = capsys.readouterr().err
+    assert "Gram matrix: 100%" in shown
+    assert "Reading columns: 100%" in shown
+
+
+@pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
+def test_the_workers_of_a_cluster_read_their_own_blocks(streamed, dask, monkeypatch, capsys):
+    expected = streamed.fit(estimator="gls", n_jobs=1).summary_frame()
+    monkeypatch.setattr(BedFile, "products", None)  # Only here: the workers have their own class.
+    with dask():
+        table = streamed.fit(estimator="gls", progress=True).summary_frame()
+    assert_equal_tables([table], [expected])
+    assert "Gram matrix: 100%" in capsys.readouterr().err
 
 
 class Design:
