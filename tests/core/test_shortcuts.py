@@ -1,14 +1,21 @@
 """The quick routes through the random effects give what the plain ones do."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import multivariate_normal
 
 from hdlmm._core.linalg import orthonormal_basis, project_out
 from hdlmm._core.random_effects import Covariance, Effects, RandomDesign, Variances
 from hdlmm._core.random_effects.first_stage import RecentStages
+from hdlmm._core.random_effects.kinship import Kinship
 from hdlmm._core.variance_components.henderson import degrees_of_freedom, residual_dof
+from hdlmm._core.variance_components.likelihood import Likelihood
 from hdlmm._core.variance_components.tall import ColumnSpace, thin_qr
+
+from ..studies import relatives
 
 N = 1200
 
@@ -76,3 +83,21 @@ def test_tall_bases_are_exact_however_collinear_or_small_the_columns(apart, size
     basis, triangle = thin_qr(x)
     assert_allclose(basis.T @ basis, np.eye(4), atol=1e-12)
     assert_allclose(basis @ triangle, x, atol=1e-12)
+
+
+def test_a_likelihood_rotates_its_data_and_the_crossed_effects_once(rng):
+    subjects, cages, ones = np.arange(60), np.arange(60) % 7, np.ones((60, 1))
+    terms = [Effects.by_level(subjects, ones, 60), Effects.by_level(cages, ones, 7)]
+    kinship = Kinship(relatives(60, rng), subjects, None)
+    random = RandomDesign(subjects, terms, kinship=kinship, further={1: cages})
+    y = rng.standard_normal(60)
+    likelihood = Likelihood(ones, y, random, restricted=False)
+    with mock.patch.object(kinship.basis, "coordinates", wraps=kinship.basis.coordinates) as rotate:
+        for inherited in (0.3, 1.0, 2.0):
+            variances = Variances(0.7, [np.array([[inherited]]), np.eye(1)])
+            v = random.matrix(variances)
+            weights = np.linalg.solve(v, ones[:, 0])
+            mean = np.full(60, weights @ y / weights.sum())
+            expected = -2 * multivariate_normal.logpdf(y, mean, v)
+            assert likelihood.deviance(variances) == pytest.approx(expected)
+    assert rotate.call_count == 2

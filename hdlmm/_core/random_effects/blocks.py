@@ -31,10 +31,6 @@ class Basis:
         """Return the diagonal of U·diag(weights)·Uᵀ."""
         return self._u.power(2) @ weights
 
-    def of_design(self, x: Any) -> Any:
-        """Return Uᵀx for a matrix that is asked about again and again. Do not write to either."""
-        return self.coordinates(x)
-
 
 class Spectral:
     """Whitens I + U·diag(excess)·Uᵀ by its symmetric root."""

@@ -168,16 +168,17 @@ class Covariance:
             norms[block] -= squared_norms(self._across(x[:, block], coordinates[:, block]))
         return norms
 
-    def whitened_triangle(self, x: Floats) -> Floats:
-        """Return the R of W·x = QR, for a few columns that are asked about again and again."""
-        random = self.random
-        if random.kinship is not None and self._is_plain:
-            # Rotating costs M² a column. The Gram matrix needs only Uᵀx, which is computed once.
+    def whitened_triangle(self, x: Floats, coordinates: Floats | None = None) -> Floats:
+        """Return the R of W·x = QR.
+
+        ``coordinates`` are those of x in ``rotation``, if they are known. The Gram matrix needs no
+        more than them, which saves M² for each column.
+        """
+        if coordinates is not None:
             first = self._first
-            coordinates = first.basis.of_design(x)
             gram = x.T @ x - coordinates.T @ coordinates
             gram += coordinates.T / (1 + first.excess) @ coordinates
-            if random.elimination.crossed:
+            if self.random.elimination.crossed:
                 across = self._across(x, coordinates)
                 gram -= across.T @ across
             with suppress(np.linalg.LinAlgError):

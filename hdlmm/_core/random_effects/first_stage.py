@@ -29,6 +29,7 @@ class FirstStage:
     """
 
     def __init__(self, random: RandomDesign, roots: list[Floats], phi: float) -> None:
+        self._random = random
         self._roots = roots
         self._phi = phi
         self.serial = random.serial(phi)
@@ -53,7 +54,9 @@ class FirstStage:
     @cached_property
     def inside(self) -> Any:
         """Uᵀz, the crossed columns' coordinates in the spectral stage's basis."""
-        return self.spectral.basis.of_design(self.z)
+        if self._random.kinship is not None and self._random.times is None:
+            return self._random.rotated_crossed
+        return self.spectral.basis.coordinates(self.z)
 
     @cached_property
     def gram(self) -> Any:

@@ -36,12 +36,9 @@ class KinshipBasis(Basis):
         used = slice(None) if self.is_square else values > 1e-12 * values[-1]
         self.eigenvalues = values[used].clip(min=0)
         self._rotation = vectors[:, used]
-        self._remembered: list[tuple[Any, Floats]] = []
 
     def coordinates(self, x: Any) -> Floats:
-        """Return Uᵀx. Do not write to it."""
-        if (known := self.remembered(x)) is not None:
-            return known
+        """Return Uᵀx, which costs M² for each column."""
         if sparse.issparse(x):
             return (super().coordinates(x).T @ self._rotation).T
         rotated = np.empty((len(self.eigenvalues), *x.shape[1:]))
@@ -52,21 +49,6 @@ class KinshipBasis(Basis):
     def expand(self, coordinates: Floats) -> Floats:
         """Return U · coordinates."""
         return super().expand(self._rotation @ coordinates)
-
-    def of_design(self, x: Any) -> Floats:
-        """Return Uᵀx, which costs M²·p the first time that ``x`` is seen."""
-        coordinates = self.coordinates(x)
-        self.forget(x)
-        self._remembered = [*self._remembered[-11:], (x, coordinates)]
-        return coordinates
-
-    def remembered(self, x: Any) -> Floats | None:
-        """Return the Uᵀx that ``of_design`` kept, if it did."""
-        return next((coordinates for seen, coordinates in self._remembered if seen is x), None)
-
-    def forget(self, x: Any) -> None:
-        """Free that."""
-        self._remembered = [pair for pair in self._remembered if pair[0] is not x]
 
 
 class Rotated(Spectral):

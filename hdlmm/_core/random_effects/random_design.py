@@ -154,6 +154,12 @@ class RandomDesign:
         return self.elimination.under(self.serial(0.0))
 
     @cached_property
+    def rotated_crossed(self) -> Floats:
+        """Those crossed columns in the kinship's eigenvectors, which no variance changes."""
+        assert self.kinship is not None
+        return self.kinship.basis.coordinates(self.weighted[1])
+
+    @cached_property
     def spans(self) -> Spans:
         """Least squares on the weighted columns of the components."""
         serial = self.serial(0.0)

@@ -87,7 +87,9 @@ class Likelihood:
         covariance = None
         if found is None:
             covariance = Covariance(self.random, variances, recent)
-            found = np.diag(covariance.whitened_triangle(self._data)), covariance.log_determinant
+            rotated = None if covariance.rotation is None else self._rotated
+            triangle = covariance.whitened_triangle(self._data, rotated)
+            found = np.diag(triangle), covariance.log_determinant
         diagonal = np.abs(found[0])
         log_determinants = found[1] + self._constant
         if self.restricted:
@@ -96,6 +98,12 @@ class Likelihood:
             ratio = variances.covariances[0].item() / sigma**2
             log_determinants += np.log1p(ratio * self._lost_eigenvalue * diagonal[0] ** 2)
         return _Evaluation(float(diagonal[-1] ** 2), float(log_determinants), sigma, covariance)
+
+    @cached_property
+    def _rotated(self) -> Floats:
+        """[X y] in the kinship's eigenvectors, which serve at any variances."""
+        assert self.random.kinship is not None
+        return self.random.kinship.basis.coordinates(self._data)
 
     @cached_property
     def _reduced(self) -> Floats:
@@ -199,7 +207,10 @@ class Likelihood:
         With the residual as a random probe of the trace, this is the average information. On the
         span of the terms with at most ``exact_up_to`` effects, it is the expected one instead.
         """
-        data = covariance.whiten(self._data)
+        if covariance.rotation is None:
+            data = covariance.whiten(self._data)
+        else:
+            data = covariance.whiten_rotated(self._data, self._rotated)
         basis, _ = thin_qr(data[:, :-1])
         probes = project_out(basis, data[:, -1:]) / covariance.sigma
         if exact_up_to:
