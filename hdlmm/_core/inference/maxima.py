@@ -18,6 +18,7 @@ _LARGE = 2e8
 # Below this many, part of the work shows no progress bar.
 _QUIET = 1e11
 _NEIGHBOURS = 128
+_BESIDE = 2
 _FIRST_STAGE = 512
 _GROWTH = 8
 
@@ -134,10 +135,14 @@ class Maxima:
         return self._unit * _scan(left, right, self._own[index] - columns.start, runner)
 
     def _among(self, index: Indices) -> Floats:
+        """Meet a block's own columns and those beside them, which are the likeliest to be alike."""
         found = np.empty(len(index))
+        offsets = np.arange(-_BESIDE, _BESIDE + 1)
         for block in blocks(len(index), _NEIGHBOURS):
-            tile = np.abs(self._left[:, index[block]].T @ self._right[:, self._own[index[block]]])
-            np.fill_diagonal(tile, 0)
+            own = self._own[index[block]]
+            met = np.unique((own[:, None] + offsets).clip(0, self._right.shape[1] - 1))
+            tile = np.abs(self._left[:, index[block]].T @ self._right[:, met])
+            tile[np.arange(len(own)), np.searchsorted(met, own)] = 0
             found[block] = tile.max(axis=1)
         return self._unit * found
 

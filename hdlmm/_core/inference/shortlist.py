@@ -9,20 +9,40 @@ from .allowances import tighten
 from .estimates import Estimates
 from .joint_tests import holm
 
+# So many of the best bounds are tightened at first, and this many times more in each round.
+_FIRST_ROUND = 2048
+_GROWTH = 3
+
 
 def leading(estimates: Estimates, among: Indices, number: int) -> Indices:
-    """Return the ``number`` with most evidence, in order. Ties keep the order of ``among``."""
-    number, bar = min(number, len(among)), -np.inf
-    while number:
-        best = among[np.argpartition(-estimates.at_best().evidence[among], number - 1)[:number]]
-        estimates.allowance[best]  # Reading them makes them exact.
+    """Return the ``number`` with most evidence, in order. Ties keep the order of ``among``.
+
+    What is known of an allowance bounds the evidence from above. Each round tightens the best
+    bounds and makes the very best exact. Those set a bar, and whatever is bounded below it is out.
+    """
+    number = min(number, len(among))
+    if number == 0:
+        return among[:0]
+    exact = among[:0]
+    n_tightened = max(_FIRST_ROUND, number)
+    while True:
         known = estimates.at_best()
         evidence = known.evidence
-        bar = max(bar, evidence[best].min())
-        among = among[~(evidence[among] < bar)]
-        if not tighten(estimates.allowance, among, known.allowance):
-            return among[np.argsort(-evidence[among], kind="stable")][:number]
-    return among[:0]
+        if len(exact):
+            bar = evidence[_best(evidence, exact, number)].min()
+            among = among[~(evidence[among] < bar)]
+        tightened = _best(evidence, among, n_tightened)
+        if not tighten(estimates.allowance, tightened, known.allowance):
+            return tightened[:number]
+        best = _best(estimates.at_best().evidence, among, number)
+        estimates.allowance[best]  # Reading them makes them exact.
+        exact = np.union1d(exact, best)
+        n_tightened = min(_GROWTH * n_tightened, len(among))
+
+
+def _best(evidence: Floats, among: Indices, number: int) -> Indices:
+    """Return the ``number`` with most evidence, or all if they are fewer. Ties go to the first."""
+    return among[np.argsort(-evidence[among], kind="stable")[:number]]
 
 
 def pvalues_up_to(
