@@ -1,5 +1,6 @@
 """Time the way from PLINK files to signal sets, beside GEMMA where it is installed."""
 
+import os
 import shutil
 import subprocess
 import tempfile
@@ -14,7 +15,7 @@ from bed_reader import to_bed
 from hdlmm import genetics, hdmixedlm
 
 from ..common import read_shared
-from .measure import Row, in_new_process, reset_peak, resident_bytes, seconds
+from .measure import Row, in_new_process, reset_peak, resident_bytes
 
 
 def _write(folder: Path, markers: np.ndarray, y: np.ndarray, male: np.ndarray) -> None:
@@ -47,10 +48,17 @@ def _analyse(folder: Path) -> tuple[np.ndarray, int]:
     return np.diff([*clock, time.perf_counter()]), resident_bytes() - before
 
 
-def _gemma(folder: Path) -> None:
+def gemma_seconds(folder: Path, one_core: bool = False) -> float | None:
+    """Time GEMMA's kinship and scan of the study in this folder, if it is installed."""
+    if shutil.which("gemma") is None:
+        print("Skipped GEMMA's rows: it is not installed")
+        return None
+    environment = os.environ | ({"OPENBLAS_NUM_THREADS": "1"} if one_core else {})
+    start = time.perf_counter()
     for options in ("-gk 1", "-c covariates -k output/result.cXX.txt -lmm 1"):
         command = ["gemma", "-bfile", "study", *options.split()]
-        subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+    return time.perf_counter() - start
 
 
 def _compare(name: str, markers: np.ndarray, y: np.ndarray, male: np.ndarray) -> Iterator[Row]:
@@ -61,10 +69,8 @@ def _compare(name: str, markers: np.ndarray, y: np.ndarray, male: np.ndarray) ->
             f"sets take {sets / fit:.1f} times the fit; adds {added / 8 / markers.size:.1f} times X"
         )
         yield name, "≤ 1.5; ≤ 6", ratio, f"to scan {scan:.1f} s; fit {fit:.1f} s; sets {sets:.1f} s"
-        if shutil.which("gemma") is None:
-            print("Skipped GEMMA's rows: it is not installed")
+        if (theirs := gemma_seconds(Path(path))) is None:
             return
-        (theirs,) = seconds(lambda: _gemma(Path(path)), repeats=1)
     for work, target, ours in (("scan", "≥ 3", scan), ("sets", "≥ 1", scan + fit + sets)):
         ratio = f"{theirs / ours:.1f} times as fast as GEMMA's scan"
         yield f"… from files to {work}", target, ratio, f"{ours:.1f} s; GEMMA {theirs:.1f} s"

@@ -46,7 +46,7 @@ def insteval() -> Iterator[Row]:
     (time,) = seconds(lambda: results.append(hdmixedlm(formula, data).fit(reml=True)), repeats=1)
     np.testing.assert_allclose(results[0].llf, their_llf, rtol=0, atol=1e-2)
     name, detail = "REML on InstEval, three crossed factors", f"{time:.1f} s; lmer {theirs:.1f} s"
-    yield name, "≤ 1", f"{time / theirs:.2f} times lmer", detail
+    yield name, "≤ 0.4", f"{time / theirs:.2f} times lmer", detail
 
 
 def logistic() -> Iterator[Row]:

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hdlmm import HDMixedLM, datasets, genetics, hdmixedlm
 
 from ..common import SHARED, UnavailableError, read_mice, read_shared, standardised_kinship
 from .against_gemma import families, hdl
+from .against_history import history
 from .against_r import features, insteval, logistic
 from .measure import (
     Row,
@@ -25,6 +27,7 @@ from .measure import (
     seconds_and_added_bytes,
     yardstick,
 )
+from .whole_genome import large_study, study
 
 HIDIMSTAT_MEMORY_CAP = 16 * 2**30
 
@@ -240,7 +243,29 @@ def _westfall_young(model: HDMixedLM) -> object:
 def adjustment() -> Iterator[Row]:
     time, added = in_new_process(_cost, 200, 80_000, 5, _westfall_young, 1)
     ratio = f"adds {added / (1600 * 80_000):.1f} times X"
-    yield "Westfall–Young, N = 200, p = 80,000", "≤ 5", ratio, f"{time:.0f} s"
+    yield "Westfall–Young, N = 200, p = 80,000", "≤ 2.5", ratio, f"{time:.0f} s"
+
+
+def _sparse_summary() -> tuple[float, int]:
+    rng, n_rows, n_columns = np.random.default_rng(0), 2000, 100_000
+    parts = [
+        sparse.csc_array(rng.poisson(0.0202, (n_rows, 1000)).astype(float)) for _ in range(100)
+    ]
+    x, groups = sparse.hstack(parts, "csc"), np.arange(n_rows) // 5
+    del parts
+    y = 2 * x @ (np.arange(n_columns) < 5) + rng.standard_normal(400)[groups]
+    data = pd.DataFrame({"y": y + rng.normal(0, 0.5, n_rows), "g": groups})
+
+    def work() -> str:
+        return str(hdmixedlm("y ~ . + (1 | g)", data, features=x).fit().summary())
+
+    return seconds(work, repeats=1)[0], resident_bytes()
+
+
+def sparse_table() -> Iterator[Row]:
+    time, peak = in_new_process(_sparse_summary)
+    name = "sparse counts, N = 2,000, p = 100,000, 2% filled, to summary"
+    yield name, "≤ 0.8", f"peaks at {peak / 1e9:.2f} GB", f"{time:.0f} s"
 
 
 def reml() -> Iterator[Row]:
@@ -300,8 +325,9 @@ def relatives() -> Iterator[Row]:
 CASES = {
     case.__name__: case
     for cases in [
-        (riboflavin, wide, mice, lasso, genome, adjustment, sets, tall, reml),
+        (riboflavin, wide, mice, lasso, genome, adjustment, sets, tall, history, reml),
         (insteval, logistic, hdl, families, features, many, relatives, regions),
+        (sparse_table, study, large_study),
     ]
     for case in cases
 }
