@@ -10,12 +10,15 @@ from ..linalg import Floats, Mask, orthonormal_basis, project_out
 from ..random_effects import Covariance, RandomDesign, Variances
 from ..random_effects.first_stage import RecentStages
 from .henderson import henderson, residual_dof
-from .optimise import derivatives, newton, scoring, to_boundary
+from .optimise import derivatives, newton, scoring, sparing_newton, to_boundary
 from .parameters import Parameters
 from .tall import thin_qr
 
 # A search starts each root of a variance at least this far from zero, where the slope vanishes.
 _OFF_ZERO = 0.2
+# With this many rows an evaluation is costly, and the first guess is good enough to start nearer.
+_MANY_ROWS = 20_000
+_OFF_ZERO_WITH_MANY = 0.05
 # A kinship matrix is centred if the constant has less than this share of its average eigenvalue.
 _CENTRED = 0.05
 
@@ -150,16 +153,24 @@ class Likelihood:
         recent = RecentStages(self.random)
         theta = parameters.of(start)
         free = np.ones(len(theta), dtype=bool) if held is None else ~held
-        theta[free] = parameters.of(start, _OFF_ZERO)[free]
+        has_many_rows = len(self.y) >= _MANY_ROWS
+        off_zero = _OFF_ZERO_WITH_MANY if has_many_rows else _OFF_ZERO
+        theta[free] = parameters.of(start, off_zero)[free]
+        known: dict[bytes, tuple[float, Variances]] = {}
 
         def profile(point: Floats) -> tuple[float, Variances]:
             theta[free] = point
-            return self.profile(adjust(parameters.variances(theta)), recent)
+            if (key := theta.tobytes()) not in known:
+                known[key] = self.profile(adjust(parameters.variances(theta)), recent)
+            return known[key]
 
         def deviance(point: Floats) -> float:
             return profile(point)[0]
 
-        point, converged = newton(deviance, theta[free], 1e-9, max_steps or 200)
+        if has_many_rows:
+            point, converged = sparing_newton(deviance, theta[free], max_steps or 200)
+        else:
+            point, converged = newton(deviance, theta[free], 1e-9, max_steps or 200)
         _, best = profile(to_boundary(deviance, point, 1e-7))
         return replace(best, converged=converged)
 

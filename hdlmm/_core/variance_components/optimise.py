@@ -9,24 +9,36 @@ from scipy.optimize import minimize
 from ..linalg import Floats, Mask
 
 _STEP = 1e-3
+# Over this distance the mixed derivatives hardly change.
+_SHORT_STEP = 0.01
+# Within this of the least deviance, a Newton step is safe without a look at where it lands.
+_NEAR = 1e-5
 # Working variances may miss the least deviance by this much, which is a tenth of a standard error.
 _ROUGH = 1e-2
 
 
-def derivatives(function: Callable[[Floats], float], point: Floats) -> tuple[Floats, Floats]:
-    """Return the (d,) gradient and the (d, d) Hessian, from d² + d + 1 values around ``point``."""
+def derivatives(
+    function: Callable[[Floats], float], point: Floats, nearby: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Return the (d,) gradient and the (d, d) Hessian, from d² + d + 1 values around ``point``.
+
+    With the Hessian of a ``nearby`` point for the mixed derivatives, 2d + 1 values are enough.
+    """
     steps = _STEP * np.eye(len(point))
     centre = function(point)
     up = np.array([function(point + h) for h in steps])
     down = np.array([function(point - h) for h in steps])
     second_differences = up + down - 2 * centre
+    gradient = (up - down) / (2 * _STEP)
+    if nearby is not None:
+        return gradient, nearby + np.diag(second_differences / _STEP**2 - np.diag(nearby))
     hessian = np.diag(second_differences)
     for i, j in zip(*np.triu_indices(len(point), 1), strict=True):
         both = steps[i] + steps[j]
         along_both = function(point + both) + function(point - both) - 2 * centre
         hessian[i, j] = (along_both - second_differences[i] - second_differences[j]) / 2
         hessian[j, i] = hessian[i, j]
-    return (up - down) / (2 * _STEP), hessian / _STEP**2
+    return gradient, hessian / _STEP**2
 
 
 def newton(
@@ -80,6 +92,34 @@ def newton(
         options={"gtol": 1e-9, "maxiter": max_steps, "max_trust_radius": 4.0},
     ).x
     return point, gain(point) < max(precision, 1e-4)
+
+
+def sparing_newton(
+    function: Callable[[Floats], float], start: Floats, max_steps: int
+) -> tuple[Floats, bool]:
+    """Do as ``newton`` does, in about half the evaluations.
+
+    The mixed derivatives are kept while the steps are short, and the last step is not checked.
+    The gradient is always new, so the search ends at the same optimum.
+    """
+    whole: list[tuple[Floats, Floats]] = []  # where all derivatives were taken, and the Hessian
+
+    @lru_cache(2)
+    def local(key: bytes) -> tuple[Floats, Floats]:
+        point = np.frombuffer(key)
+        if whole and np.abs(point - whole[-1][0]).max() < _SHORT_STEP:
+            return derivatives(function, point, nearby=whole[-1][1])
+        gradient, hessian = derivatives(function, point)
+        whole.append((point, hessian))
+        return gradient, hessian
+
+    point, converged = newton(function, start, _NEAR, max_steps, lambda p: local(p.tobytes()))
+    if len(point) == 0 or not converged:
+        return point, converged
+    gradient, hessian = local(point.tobytes())
+    if np.linalg.eigvalsh(hessian)[0] < 1:  # In a flat direction the step could be long.
+        return newton(function, point, 1e-9, max_steps)
+    return point - np.linalg.solve(hessian, gradient), True
 
 
 def scoring(
