@@ -12,6 +12,8 @@ from ..linalg import Floats, Indices, blocks, squared_norms
 
 _TILE = 1024
 _TILES_PER_TASK = 32
+# Streamed columns are read anew for every row of tiles, so those are taller.
+_STREAMED_HEIGHT = 3072
 # The allowance needs about five digits. Above this many multiplications it is worth using float32,
 # and waiting to be asked.
 _LARGE = 2e8
@@ -43,11 +45,13 @@ class Maxima:
     """
 
     _unit = 1.0  # what the left was divided by
+    _is_symmetric = False  # whether the product is known to be
 
     def __init__(
         self, left: Factor, right: Factor, own: Indices, runner: Runner, precise: bool = False
     ) -> None:
         is_large = not precise and len(left) * left.shape[1] * right.shape[1] > _LARGE
+        self._is_symmetric = left is right
         if isinstance(right, Mapped) and right.map is not None:
             # The map moves to the left, so that a pass over the right is one over the raw columns.
             left = transformed(left, right.map.T.__matmul__)
@@ -105,7 +109,7 @@ class Maxima:
         with self._lock:
             index = index[self.stages_left[index] > 0]
             if 2 * len(index) > len(self._own):  # Then one pass over everything is cheaper.
-                found = _scan(self._left, self._right, self._own, self._runner)
+                found = _scan(self._left, self._right, self._own, self._runner, self._is_symmetric)
                 self.record(index, self._unit * found[index])
             elif len(index):
                 self.record(index, self._against(index, slice(0, None)))
@@ -166,12 +170,14 @@ def _against_all(left: Floats, right: Mapped, own: Indices) -> Floats:
     return found
 
 
-def _scan(left: Factor, right: Factor, own: Indices, runner: Runner) -> Floats:
-    """If ``left`` is ``right``, only one triangle of the symmetric product is computed."""
-    symmetric = left is right
+def _scan(
+    left: Factor, right: Factor, own: Indices, runner: Runner, symmetric: bool = False
+) -> Floats:
+    """Return each row's maximum. Of a ``symmetric`` product only one triangle is computed."""
+    height = _STREAMED_HEIGHT if isinstance(right, Mapped) else _TILE
     tasks = [
         (rows, columns)
-        for rows in blocks(left.shape[1], _TILE)
+        for rows in blocks(left.shape[1], height)
         for columns in blocks(right.shape[1], _TILES_PER_TASK * _TILE, rows.start * symmetric)
     ]
     largest = np.zeros(left.shape[1])
@@ -203,4 +209,4 @@ def _maxima(
         of_rows = np.maximum(of_rows, tile.max(axis=1))
         if symmetric:
             of_columns[block] = tile.max(axis=0)
-    return unit * of_rows, of_columns
+    return unit * of_rows, unit * of_columns
