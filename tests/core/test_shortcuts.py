@@ -7,13 +7,17 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
+from hdlmm._core.columns import Matrix
+from hdlmm._core.design.standardise import standardise
 from hdlmm._core.linalg import orthonormal_basis, project_out
 from hdlmm._core.random_effects import Covariance, Effects, RandomDesign, Variances
 from hdlmm._core.random_effects.first_stage import RecentStages
 from hdlmm._core.random_effects.kinship import Kinship
+from hdlmm._core.screening.pairs import condensed
 from hdlmm._core.variance_components.henderson import degrees_of_freedom, residual_dof
 from hdlmm._core.variance_components.likelihood import Likelihood
 from hdlmm._core.variance_components.tall import ColumnSpace, thin_qr
+from hdlmm._core.whitened import WhitenedDesign
 
 from ..studies import relatives
 
@@ -101,3 +105,39 @@ def test_a_likelihood_rotates_its_data_and_the_crossed_effects_once(rng):
             expected = -2 * multivariate_normal.logpdf(y, mean, v)
             assert likelihood.deviance(variances) == pytest.approx(expected)
     assert rotate.call_count == 2
+
+
+@pytest.mark.parametrize("units", [1, 1e8])
+@pytest.mark.parametrize("n_terms", [1, 3])
+def test_condensed_rows_keep_the_whitened_inner_products(n_terms, units, crossed, rng):
+    random = RandomDesign(crossed.groups, crossed.terms[:1]) if n_terms == 1 else crossed
+    x = np.column_stack([rng.standard_normal((N, 6)), np.ones(N)])
+    y = units * (x[:, 0] + rng.standard_normal(N))
+    design = standardise(Matrix.of(x), 6, np.arange(0))
+    variances = Variances(1.0, [np.eye(term.q) for term in random.terms]).times(units**2)
+    model = WhitenedDesign(design, y, np.array([0]), Covariance(random, variances))
+    small_design, small_y, white = condensed(model)
+    assert len(small_y) == 8
+
+    tall = model.on(np.array([0, 2]))
+    small = WhitenedDesign(small_design, small_y, tall.support, white)
+    assert_allclose(small.norms, tall.norms, rtol=1e-9)
+    found, expected = (m.residual @ m.transform(m.design.x.dense()) / units for m in (small, tall))
+    assert_allclose(found, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.parametrize("of_items", [0.0, 0.1, 2.0])
+def test_the_search_for_many_rows_finds_the_same_optimum(
+    method, of_items, crossed, rng, monkeypatch
+):
+    effects = [term.z @ rng.standard_normal(term.z.shape[1]) for term in crossed.terms]
+    y = effects[0] + of_items * effects[1] + 0.3 * effects[2] + rng.standard_normal(N)
+    likelihood = Likelihood(np.ones((N, 1)), y, crossed, restricted=method == "reml")
+    expected = likelihood.maximise()
+    monkeypatch.setattr("hdlmm._core.variance_components.likelihood._MANY_ROWS", 0)
+    found = likelihood.maximise()
+    assert found.converged
+    assert likelihood.deviance(found) == pytest.approx(likelihood.deviance(expected), abs=1e-6)
+    for psi, other in zip(found.covariances, expected.covariances, strict=True):
+        assert_allclose(psi, other, rtol=1e-4, atol=1e-6)

@@ -140,6 +140,8 @@ class Matrix(Columns):
     @cached_property
     def summary(self) -> Summary:
         """The range, mean and variance of each column."""
+        if self.array is not None and self.array.flags.c_contiguous and len(self) > self.shape[1]:
+            return _summary_by_rows(self.array)
         parts = [np.empty((4, 0))]
         for run in blocks(self.shape[1], max(2**18 // max(len(self), 1), 32)):
             block = self.read(np.arange(run.start, run.stop))
@@ -189,6 +191,18 @@ class Matrix(Columns):
     def in_memory(self) -> "Matrix":
         """Return the same matrix, free of any file."""
         return replace(self, parts=[replace(p, storage=p.storage.in_memory()) for p in self.parts])
+
+
+def _summary_by_rows(values: Floats) -> Summary:
+    """Summarise a tall array in the order of its memory, which blocks of columns would not."""
+    squares = np.zeros(values.shape[1])
+    with np.errstate(all="ignore"):
+        mean = values.mean(axis=0)
+        for rows in blocks(len(values), max(2**17 // max(values.shape[1], 1), 1)):
+            squares += squared_norms(values[rows] - mean)
+    low = np.fmin.reduce(values, axis=0)
+    high = np.fmax.reduce(values, axis=0)
+    return Summary(low, high, mean, squares / len(values))
 
 
 def _products(storages: list[Storage], weights: Floats, task: tuple[int, slice]) -> Floats:

@@ -11,11 +11,20 @@ from .factor import Factor, mapped
 
 @dataclass(frozen=True)
 class ThinSVD:
-    """X = left · diag(values) · right, with only the r non-zero singular values."""
+    """X = Q · diag(values) · right, with only the r non-zero singular values.
 
-    left: Floats  # (N, r)
+    Q is ``left``, times ``mixing`` if there is one. A tall Q would cost N·p·r to form.
+    """
+
+    left: Floats  # (N, r), or (N, p) before its mixing
     values: Floats  # (r,)
     right: Factor  # (r, p)
+    mixing: Floats | None = None  # (p, r)
+
+    def coordinates(self, rows: Floats) -> Floats:
+        """Return the products of (N,) or (k, N) ``rows`` with Q."""
+        products = rows @ self.left
+        return products if self.mixing is None else products @ self.mixing
 
 
 def thin_svd(x: Columns, without: Floats, max_rank: int) -> ThinSVD:
@@ -37,7 +46,7 @@ def thin_svd(x: Columns, without: Floats, max_rank: int) -> ThinSVD:
         values, vectors = np.sqrt(eigenvalues[-rank:]), vectors[:, -rank:]
         if is_wide:
             return ThinSVD(vectors, values, mapped((vectors / values).T, x))
-        return ThinSVD(x @ (vectors / values), values, vectors.T)
+        return ThinSVD(x.dense(), values, vectors.T, mixing=vectors / values)
 
     reduced = x.dense() if isinstance(x, Held) else _square_with_its_gram(x)
     left, values, right = np.linalg.svd(project_out(without, reduced), full_matrices=False)

@@ -109,8 +109,8 @@ def _affordable(
         Matrix.of(exog[:, wanted]), place, wanted[:0], renumber(columns.terms, wanted)
     )
     everything = np.arange(design.x.shape[1])
-    before, after = (
-        degrees_of_freedom(design.submodel(chosen), random)
-        for chosen in (everything[:0], everything)
-    )
+    before = degrees_of_freedom(design.submodel(everything[:0]), random)
+    after = before - len(everything)  # A column costs each variance one at most.
+    if np.any(2 * after < before):
+        after = degrees_of_freedom(design.submodel(everything), random)
     return np.delete(wanted, design.collinear) if np.all(2 * after >= before) else None

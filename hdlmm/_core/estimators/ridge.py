@@ -48,7 +48,7 @@ class Ridge:
         if penalty is None:
             penalty = svd.values.min() ** 2 / n_rows / 1e6
 
-        self._left, self._singular = svd.left, svd.values
+        self._svd = svd
         # The ridge estimate is Γ · diag(gain) · Qᵀy.
         self._gain = svd.values / (svd.values**2 + n_rows * penalty)
         self._rows = (
@@ -63,16 +63,17 @@ class Ridge:
     ) -> Estimates:
         """Correct the ridge estimate for its projection bias."""
         y, support, covariance = selected.y, selected.support, selected.covariance
+        svd = self._svd
         x = project_out(self._nuisance, self._x[:, support])
         solver = least_squares_weights(x)  # β⁰ = solverᵀy
         # Each estimate is the ridge term, plus these weights on β⁰. Γᵀ = D⁻¹QᵀX gives P's columns.
-        weights = -(x.T @ self._left / self._singular) @ self._rows / self._diagonal
+        weights = -(svd.coordinates(x.T) / svd.values) @ self._rows / self._diagonal
         own = np.flatnonzero(np.isin(targets, support))
         weights[np.searchsorted(support, targets[own]), own] += 1
-        values = y @ self._left * self._gain @ self._rows / self._diagonal + y @ solver @ weights
+        values = svd.coordinates(y) * self._gain @ self._rows / self._diagonal
+        values += y @ solver @ weights
 
-        coloured = covariance.sigma * self._gain * covariance.on_whitened(self._left)
-        factor = rescaled(transformed(self._rows, coloured.__matmul__), 1 / self._diagonal)
+        factor = self._paper_factor(covariance)
         bound = settings.bias_bound
         if bound is None:
             bound = bias_bound(covariance, self._x.shape[1], settings.eta)
@@ -82,6 +83,16 @@ class Ridge:
         initial = covariance.sigma * covariance.on_whitened(solver)
         factor, bse = _with_initial_fit(factor, initial, weights, allowance)
         return Estimates(targets, values, factor, allowance, bse, df=None)
+
+    def _paper_factor(self, covariance: Covariance) -> Factor:
+        """Return σ·W⁻ᵀQ·diag(gain)·Γᵀ, with each column divided by its P_jj."""
+        svd = self._svd
+        coloured = covariance.on_whitened(svd.left)
+        gain = covariance.sigma * self._gain
+        if svd.mixing is not None:  # The small matrices are multiplied first.
+            return coloured @ (svd.mixing * gain @ self._rows / self._diagonal)
+        coloured *= gain
+        return rescaled(transformed(self._rows, coloured.__matmul__), 1 / self._diagonal)
 
 
 def _with_initial_fit(

@@ -168,6 +168,14 @@ class Covariance:
             norms[block] -= squared_norms(self._across(x[:, block], coordinates[:, block]))
         return norms
 
+    def whitened_gram(self, x: Floats, gram: Floats) -> Floats:
+        """Return (W·x)ᵀ(W·x), given the ``gram`` xᵀx, without whitening if that is cheaper."""
+        if not self._is_plain or self.random.is_dense or self.random.elimination.crossed:
+            whitened = self.whiten(x)
+            return whitened.T @ whitened
+        shrunk = self._first.basis.coordinates(x) * np.sqrt(self._first.shrinkage)[:, None]
+        return gram - shrunk.T @ shrunk
+
     def whitened_triangle(self, x: Floats, coordinates: Floats | None = None) -> Floats:
         """Return the R of W·x = QR.
 

@@ -1,7 +1,7 @@
 """The lasso and the scaled lasso, by scikit-learn's coordinate descent on a working set."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -83,6 +83,7 @@ class LassoFit:
     support: Indices  # (s,) sorted
     coef: Floats  # (s,)
     residual: Floats  # (N,)
+    correlations: Floats | None = None  # (p,) Xᵀr / N, which saves a later start its first pass
 
 
 def lasso(
@@ -94,19 +95,21 @@ def lasso(
 ) -> LassoFit:
     """Minimise ‖y − Xβ‖² / (2N) + penalty · ‖β‖₁, without the column ``exclude``.
 
-    Solve on a few columns, add those that break the optimality conditions, and repeat.
+    Solve on a few columns, add those that break the optimality conditions, and repeat. A
+    ``start`` must be a solution on the same ``x`` and ``y``.
     """
     fit = start or LassoFit(np.empty(0, dtype=np.intp), np.empty(0), y)
     working = fit.support
     solved = len(working) == 0
     while True:
-        gradient = np.abs(x.correlate(fit.residual))
+        correlations = x.correlate(fit.residual) if fit.correlations is None else fit.correlations
+        gradient = np.abs(correlations)
         gradient[working] = 0
         if exclude is not None:
             gradient[exclude] = 0
         entering = np.flatnonzero(gradient > penalty * (1 + _SLACK))
         if solved and len(entering) == 0:
-            return fit
+            return replace(fit, correlations=correlations)
         room = max(30, len(working))
         if len(entering) > room:
             entering = entering[np.argpartition(gradient[entering], -room)[-room:]]

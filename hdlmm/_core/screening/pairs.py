@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..columns import Held
 from ..design.standardise import Design
 from ..linalg import Floats, Indices, column_blocks, project_out, squared_norms
-from ..random_effects import Background, Covariance
+from ..random_effects import Background, Covariance, Effects, RandomDesign, Variances
 from ..whitened import WhitenedDesign
 
 # The ridge penalty for each column. It is small, so that a column is seen beside its neighbours.
@@ -28,6 +29,8 @@ _TIGHT = 0.64
 # and explain this share of it. Without the last they fit noise in small samples.
 _PART_PRICE, _EXPLAINED_AWAY, _RESEMBLANCE = 4.0, 3.0, 0.6
 _MOST_PARTS = 3
+# From so many rows it pays to condense them.
+_TALL_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,13 @@ class PairSearch:
     """Looks for masked pairs at fixed variances."""
 
     def __init__(self, model: WhitenedDesign) -> None:
-        design, covariance = model.design, model.covariance
+        n_rows, n_columns = model.design.x.shape
+        is_tall = n_rows >= max(_TALL_ROWS, 4 * n_columns)
+        #: The data on which ridge regressions are run.
+        self._design, self._y, covariance = (
+            condensed(model) if is_tall else (model.design, model.y, model.covariance)
+        )
+        design = self._design
         # Ridge regression is GLS under a V that gives every column a random effect.
         background = Background(
             design.x.gram if design.is_wide else design.x.dense(), design.is_wide
@@ -89,9 +98,9 @@ class PairSearch:
         """Yield the pairs that fit about as well as a selected column, or better, in its place."""
         design, sigma = model.design, noise_level(model)
         chosen, directions = _evident(model, threshold)
-        ridge = WhitenedDesign(design, model.y, model.support, self._ridge)
+        ridge = self._ridge_on(model.support)
         # The parts of a column have large coefficients in its ridge regression on the others.
-        coefs = np.abs(self._ridge.on_raw(ridge.unique_directions(chosen)).T @ design.x)
+        coefs = np.abs(self._ridge.on_raw(ridge.unique_directions(chosen)).T @ self._design.x)
         for column, own, coef in zip(chosen.tolist(), directions.T, coefs, strict=True):
             tried = _linked(design, _shortlist(model, coef))
             x = model.whitening.columns(tried)
@@ -103,14 +112,43 @@ class PairSearch:
                 pair = np.sort(tried[list(np.unravel_index(gains.argmax(), gains.shape))])
                 yield StandInPair(column, pair, bool(most > alone + _PART_PRICE))
 
+    def _ridge_on(self, support: Indices) -> WhitenedDesign:
+        return WhitenedDesign(self._design, self._y, support, self._ridge)
+
     def _promising(self, model: WhitenedDesign) -> Indices:
-        ridge, x = WhitenedDesign(model.design, model.y, model.support, self._ridge), model.design.x
+        ridge = self._ridge_on(model.support)
+        x = self._design.x
         coef = np.abs(self._ridge.on_raw(ridge.residual) @ x)
         best = _shortlist(model, coef)
         shortlist, sizes = x[:, best], np.empty(len(best))
         for block in column_blocks(shortlist):
             sizes[block] = np.sqrt(squared_norms(ridge.transform(shortlist[:, block])))
         return best[np.argsort(-coef[best] / sizes, kind="stable")[:_TRIED]]
+
+
+def condensed(model: WhitenedDesign) -> tuple[Design, Floats, Covariance]:
+    """Return a design, a response and a white V of about p rows, in the place of N.
+
+    They have the inner products of the whitened constants, columns and residual. So any regression
+    that holds the model's support has the same residual products on them. They are a root of the
+    Gram matrix, whose half of the digits is enough to rank columns by.
+    """
+    design, covariance = model.design, model.covariance
+    constants = covariance.whiten(design.submodel(model.support[:0]))
+    size = np.linalg.norm(model.residual) / np.sqrt(len(model.y))  # No unit may swamp the columns.
+    others = np.column_stack([constants, model.residual / size])
+    across = covariance.on_raw(others).T @ design.x
+    of_columns = covariance.whitened_gram(design.x.dense(), design.x.gram)
+    gram = np.block([[of_columns, across.T], [across, others.T @ others]])
+    values, vectors = np.linalg.eigh(gram)
+    root = (vectors * np.sqrt(values.clip(min=0))).T
+
+    x, constants, residual = np.hsplit(root, [design.x.shape[1], len(root) - 1])
+    small = replace(design, x=Held(x), intercept=None, nuisance=constants)
+    rows = np.arange(len(root))
+    independent = RandomDesign(rows, [Effects.by_level(rows, root[:, :0], len(rows))])
+    white = Covariance(independent, Variances(covariance.sigma**2, [np.empty((0, 0))]))
+    return small, size * residual[:, 0], white
 
 
 def _gains(first: Floats, second: Floats, r: Floats, threshold: float) -> Floats:
