@@ -26,6 +26,20 @@ def test_the_estimate_is_near_the_measured_peak(estimator, n_groups, p, n_target
     assert 0.5 < memory.fit_memory(model.nobs, p, n_targets) / peak < 2
 
 
+@pytest.mark.parametrize("estimator", ["ridge", "gls"])
+@pytest.mark.parametrize(("n_rows", "n_columns"), [(100, 100_000), (1000, 9000)])
+def test_the_estimate_of_a_streamed_fit_is_near_its_peak(estimator, n_rows, n_columns, rng):
+    calls = rng.integers(3, size=(n_rows, n_columns), dtype=np.int8)
+    calls[:, -1] = 1
+    y = 2.0 * calls[:, 0] + rng.normal(0, 2, n_rows // 5).repeat(5) + rng.standard_normal(n_rows)
+    model = HDMixedLM(y, calls, np.arange(n_rows) // 5)
+    tracemalloc.start()
+    model.fit(estimator=estimator)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 0.5 < memory.fit_memory(n_rows, n_columns, n_columns, streamed=True) / peak < 2
+
+
 def test_a_fit_that_cannot_fit_is_refused_with_its_need_and_a_remedy(monkeypatch):
     model = arrays(p=20_000).model()
     monkeypatch.setattr(memory, "available_memory", lambda: 1e7)
