@@ -19,10 +19,10 @@ def fit_memory(
 ) -> float:
     """Estimate the bytes that a fit adds to the model's own. Kinship relates ``n_related``.
 
-    A ``streamed`` matrix needs a dozen of N × N, a hundred numbers a column, and a few blocks.
+    A ``streamed`` matrix needs 11 arrays of N × N, 120 numbers a column, and two blocks.
     """
     if streamed:
-        return 8.0 * (12 * n_rows**2 + 6 * n_related**2 + 100 * n_columns + 2**23)
+        return 8.0 * (11 * n_rows**2 + 6 * n_related**2 + 120 * n_columns + 2**21)
     square = 4 * min(n_rows, n_columns) ** 2 + n_related * (6 * n_related + n_columns)
     if n_rows > n_columns:
         return 8.0 * (n_rows * (4 * n_columns + n_targets) + square)
