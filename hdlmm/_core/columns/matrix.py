@@ -140,7 +140,7 @@ class Matrix(Columns):
     @cached_property
     def summary(self) -> Summary:
         """The range, mean and variance of each column."""
-        if self.array is not None and self.array.flags.c_contiguous and len(self) > self.shape[1]:
+        if self.array is not None and len(self) > self.shape[1]:
             return _summary_by_rows(self.array)
         parts = [np.empty((4, 0))]
         for run in blocks(self.shape[1], max(2**18 // max(len(self), 1), 32)):
@@ -194,12 +194,18 @@ class Matrix(Columns):
 
 
 def _summary_by_rows(values: Floats) -> Summary:
-    """Summarise a tall array in the order of its memory, which blocks of columns would not."""
-    squares = np.zeros(values.shape[1])
+    """Summarise a tall array by blocks of rows, which is quicker than by columns.
+
+    Each block is laid out by rows, so that the rounding does not depend on the array's layout.
+    """
+    cuts = list(blocks(len(values), max(2**17 // max(values.shape[1], 1), 1)))
+    totals, squares = np.zeros((2, values.shape[1]))
     with np.errstate(all="ignore"):
-        mean = values.mean(axis=0)
-        for rows in blocks(len(values), max(2**17 // max(values.shape[1], 1), 1)):
-            squares += squared_norms(values[rows] - mean)
+        for rows in cuts:
+            totals += np.ascontiguousarray(values[rows]).sum(axis=0)
+        mean = totals / len(values)
+        for rows in cuts:
+            squares += squared_norms(np.subtract(values[rows], mean, order="C"))
     low = np.fmin.reduce(values, axis=0)
     high = np.fmax.reduce(values, axis=0)
     return Summary(low, high, mean, squares / len(values))
