@@ -1,6 +1,7 @@
 """A model's checked inputs, whether they came as arrays or as a formula."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -51,14 +52,16 @@ class Observations:
         """The sum of the offsets."""
         return sum(self.offsets.values(), np.zeros(len(self.endog)))
 
+    @cached_property
+    def _related(self) -> Kinship | None:
+        """Kept, so that a scan, a fit and its sets share one eigendecomposition."""
+        if self.kinship is None:
+            return None
+        return Kinship(self.kinship, self.groups, self.weights, self.relatives)
+
     def random_design(self) -> RandomDesign:
         """Say what the response's covariance is made of."""
-        kinship = (
-            None
-            if self.kinship is None
-            else Kinship(self.kinship, self.groups, self.weights, self.relatives)
-        )
-        structures = self.weights, self.times, kinship
+        structures = self.weights, self.times, self._related
         return RandomDesign(
             self.groups, self.effects, *structures, further=self.further, series=self.series
         )

@@ -51,10 +51,10 @@ def screenable(selected: WhitenedDesign, columns: Indices) -> Indices:
     candidates = np.intersect1d(columns, plain)
     factors = slope_factors(random)
     x = design.submodel(selected.support)
-    found = []
+    found: list[int] = []
     for factor in factors:
         adjusted = slope_pvalues(selected, candidates, factor) * len(plain) * len(factors)
-        for column in candidates[adjusted <= LEVEL]:
+        for column in np.setdiff1d(candidates[adjusted <= LEVEL], found).tolist():
             slope = slope_term(design.x[:, column], random, factor)
             larger = random.with_terms([*random.terms, slope])
             if widens(random, larger) and leaves_noise(x, larger):
