@@ -96,7 +96,9 @@ def test_any_random_effect_can_be_drawn():
 @pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"dendrogram", "volcano"}))
 def test_names_are_not_read_as_mathematics(name, frame, ax):
     data = frame.rename(columns={"x1": r"$\nope{$"}).assign(g=r"$\nope{" + frame.g + "$")
-    assert getattr(plots, name)(hdmixedlm("y ~ .", data, groups="g").fit(), ax=ax) is ax
+    data["diet"] = r"$\nope{" + frame.diet + "$"
+    factors = ["diet"] * (name == "marginal_means")
+    assert getattr(plots, name)(hdmixedlm("y ~ .", data, groups="g").fit(), *factors, ax=ax) is ax
     ax.figure.savefig(io.BytesIO())
 
 

@@ -17,6 +17,7 @@ from ..common import SHARED, UnavailableError, read_mice, read_shared, standardi
 from .against_gemma import families, hdl
 from .against_history import history
 from .against_r import features, insteval, logistic
+from .counts import count_models
 from .measure import (
     Row,
     Work,
@@ -326,7 +327,7 @@ CASES = {
     case.__name__: case
     for cases in [
         (riboflavin, wide, mice, lasso, genome, adjustment, sets, tall, history, reml),
-        (insteval, logistic, hdl, families, features, many, relatives, regions),
+        (insteval, logistic, count_models, hdl, families, features, many, relatives, regions),
         (sparse_table, study, large_study),
     ]
     for case in cases

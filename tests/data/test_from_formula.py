@@ -72,20 +72,6 @@ def test_a_categorical_outcome_keeps_its_order_in_any_container():
         assert_allclose(hdmixedglm("~ age", DATA).fit_many(responses).coef, expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("formula", "message"),
-    [
-        ("cbind(sick, well) ~ age", "each trial its own row"),
-        ("sick + well ~ age", "each trial its own row"),
-        ("I(sick / 2) ~ age", "each trial its own row"),
-        ("I(sick > 1) ~ age + offset(well)", r"offset\(\) is not supported"),
-    ],
-)
-def test_trials_and_offsets_are_refused_as_such(formula, message):
-    with pytest.raises(ValueError, match=message):
-        hdmixedglm(formula, DATA.assign(sick=X.m0, well=2 - X.m0))
-
-
 def test_a_model_without_room_is_refused_but_one_of_a_few_columns_is_built(monkeypatch):
     monkeypatch.setattr(memory, "_NEGLIGIBLE", 0)
     monkeypatch.setattr(memory, "available_memory", lambda: 8 * X.size)

@@ -72,7 +72,7 @@ def test_the_scores_and_their_leakage_are_those_of_the_dense_equations(n, p, siz
     fitted = warnings_of(hdmixedlm("y ~ . + (1 | g)", data, features=features).fit)[0]
     again = Refitting.of(fitted.model._study, fitted._fit, np.empty(0, dtype=np.intp), Runner())
     covariance = Covariance(again.judge.random, again.variances)
-    base = WhitenedDesign(again.design, again.judge.y, again.design.keep, covariance)
+    base = WhitenedDesign(again.design, again.judge.response.y, again.design.keep, covariance)
     null, members = base.on(np.array([p - 1])), np.arange(size)
     (scores,) = Scorer(base).scores([members], null, lambda _, z: np.ones(len(z)))
     (leakage,) = leakages(base, [members], [scores])

@@ -36,19 +36,21 @@ def with_every_trouble(fit):
         few_df={1: 3.0},
         hidden=[1] * (fit.settings.hidden_factors is None),
     )
-    terms = [replace(term, covariance=0 * term.covariance) for term in fit.terms]
-    return replace(
-        fit,
-        checks=checks,
-        terms=terms,
-        settled=fit.settings.screening == "onestep",
-        variances_converged=False,
+    random = replace(
+        fit.random,
+        terms=[replace(term, covariance=0 * term.covariance) for term in fit.random.terms],
+        converged=False,
         step_correlation=1.0,
         noise_share=0.0,
-        confounding=1.0,
-        capped=["columns", "slopes"],
         origin_is_far=fit.settings.vc_method == "henderson",
     )
+    screening = replace(
+        fit.screening,
+        settled=fit.settings.screening == "onestep",
+        confounding=1.0,
+        capped=["columns", "slopes"],
+    )
+    return replace(fit, checks=checks, random=random, screening=screening)
 
 
 @pytest.mark.parametrize("options", OPTIONS)
