@@ -100,7 +100,8 @@ class MixedLMNames:
         have the units of a variance, so take intervals from ``profile_re``. Under Henderson's
         method it rests on REML's information. A parameter at zero, or held fixed, has NaN.
         """
-        errors, found = self._uncertainty().ratio_errors(), {}
+        errors = self._uncertainty().ratio_errors()
+        found = {}
         for parameter in self._random.parameters():
             term, i, j = parameter.place
             found[parameter.label] = (parameter.value and errors[term][i, j]) or np.nan
@@ -160,7 +161,8 @@ class MixedLMNames:
         return places[int(re_ix)]
 
     def _uncertainty(self) -> Uncertainty:
-        data, fit = self.model._study.data, self._fit
+        data = self.model._study.data
+        fit = self._fit
         x = data.exog[
             :,
             [
@@ -272,7 +274,9 @@ def read_parameters(option: str, value: Any, labels: Labels) -> ByParameter | No
     """Read ``free`` or ``start_params``: a MixedLMParams, or the latter packed into a vector."""
     if value is None:
         return None
-    p, q, n_components = len(labels.columns), len(labels.re_names), len(labels.vc_names)
+    p = len(labels.columns)
+    q = len(labels.re_names)
+    n_components = len(labels.vc_names)
     n_random = q * (q + 1) // 2 + n_components
     if option == "start_params" and np.shape(value) in ((n_random,), (p + n_random,)):
         packed = np.asarray(value, dtype=float)[len(value) - n_random :]

@@ -187,7 +187,8 @@ class HDMixedLM(Model):
         self.data.const_idx = study.intercept
         self.formula = None if study.encoder is None else study.encoder.formula
         self.nobs = study.nobs
-        self.k_fe, self.k_re = len(labels.columns), len(labels.re_names)
+        self.k_fe = len(labels.columns)
+        self.k_re = len(labels.re_names)
         self.k_vc = len(labels.vc_names)
         self.group_labels = list(labels.group_labels or range(study.nobs))
         self.n_groups = len(self.group_labels)

@@ -77,8 +77,10 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
     _model_of: ClassVar[Callable[[Study], Any]]
 
     def __init__(self, model: Any, fit: Fit, runner: Runner | None = None) -> None:
-        study, self._runner = model._study, runner or Runner.from_options(None, None)
-        self._fit, self._labels = fit, study.labels
+        study = model._study
+        self._runner = runner or Runner.from_options(None, None)
+        self._fit = fit
+        self._labels = study.labels
         self._tester = Tester(fit, study.labels, Separation(study, fit))
         self._random = RandomEffects(fit, study.labels)
         super().__init__(model, self._series(self._tester.spread(fit.estimates.values)))
@@ -165,7 +167,8 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
     @property
     def hidden_factors(self) -> pd.DataFrame:
         """The scores of the hidden factors in the model, one row an observation."""
-        data, scores = self.model._study.observations, self._fit.design.hidden_scores
+        data = self.model._study.observations
+        scores = self._fit.design.hidden_scores
         names = [f"factor{k + 1}" for k in range(scores.shape[1])]
         index = None if data is None else data.rows.labels
         return pd.DataFrame(scores.reshape(self.nobs, -1), index, names, copy=True)
@@ -435,7 +438,8 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
                 f"{MAX_COVARIANCE_COLUMNS:,}. Ask for a block with cov_params(column=[...])."
             )
         estimates = self._tester.take(self._tester.tested(columns))
-        tested, names = self._labels.names(estimates.columns), self._labels.names(columns)
+        tested = self._labels.names(estimates.columns)
+        names = self._labels.names(columns)
         root = estimates.root
         block = pd.DataFrame(root.T @ root, index=tested, columns=tested)
         return block.reindex(index=names, columns=names)

@@ -70,8 +70,10 @@ def forest(
             )
             table = table.drop(result._labels.names(intercept)).dropna(subset="pvalue")
     ax = axes(ax, height=1.4 + 0.25 * len(table))
-    rows, allowance = np.arange(len(table)), table["bias_allowance"]
-    lower, upper = table["ci_lower"], table["ci_upper"]
+    rows = np.arange(len(table))
+    allowance = table["bias_allowance"]
+    lower = table["ci_lower"]
+    upper = table["ci_upper"]
 
     def shown(values: Any) -> Any:
         return np.exp(np.clip(values, -300, 300)) if ratio else values
@@ -106,7 +108,8 @@ def marginal_means(
         means = means.marginal_means(*args, **options)
     elif args or options or LAYOUT not in means.attrs:
         raise TypeError("Pass the table of result.marginal_means alone, or a result and a factor.")
-    layout, ax = means.attrs[LAYOUT], axes(ax)
+    layout = means.attrs[LAYOUT]
+    ax = axes(ax)
 
     def labels(names: list[str]) -> pd.Series:
         rows = means[names].itertuples(index=False) if names else [()] * len(means)
@@ -159,11 +162,13 @@ def manhattan(
     """
     check_level(alpha)
     table, orders = _table_to_draw(result, columns)
-    names, is_scan = table.index, isinstance(result, pd.DataFrame)
+    names = table.index
+    is_scan = isinstance(result, pd.DataFrame)
     chromosomes = described_as(table, CHROMOSOME) if chromosomes is None else chromosomes
     positions = described_as(table, POSITION) if positions is None else positions
     middles: dict[str, float] = {}
-    places, ranks = orders[-1].get_indexer(names).astype(float), np.zeros(len(names), dtype=np.intp)
+    places = orders[-1].get_indexer(names).astype(float)
+    ranks = np.zeros(len(names), dtype=np.intp)
     if positions is not None:
         positions = pd.to_numeric(by_column(positions, "positions", names, orders))
         places = positions.to_numpy(dtype=float)
@@ -175,14 +180,16 @@ def manhattan(
     adjusted = result["pvalue_holm"] if is_scan else result.adjust_pvalues()
     found = named = (table["pvalue_holm"].to_numpy() <= alpha) & (not is_scan)
     if sets is not None:
-        found, named = names.isin([n for m in sets["members"] for n in m]), names.isin(sets["lead"])
+        found = names.isin([n for m in sets["members"] for n in m])
+        named = names.isin(sets["lead"])
     ax = axes(ax, width=8)
     for parity, color in enumerate([PLAIN, PALE][: len(middles) or 1]):
         others = ~found & (ranks % 2 == parity)
         ax.plot(places[others], heights[others], ".", color=color, markersize=3, rasterized=True)
     label = None if sets is None else "in a signal set"
     ax.plot(places[found], heights[found], "o", color=STRONG, markersize=4, label=label)
-    threshold, label = alpha / max(np.sum(adjusted > alpha), 1), f"Holm threshold at {alpha:g}"
+    threshold = alpha / max(np.sum(adjusted > alpha), 1)
+    label = f"Holm threshold at {alpha:g}"
     ax.axhline(-np.log10(threshold), color=GUIDE, linestyle="--", linewidth=1, label=label)
     _name_highest(ax, names[named], places[named], heights[named])
     if middles:
@@ -210,8 +217,10 @@ def volcano(
             f"The table has no coefficient {term!r}. Choose among "
             f"{quoted(table['term'].unique(), 12)}."
         )
-    places, heights = rows["coef"].to_numpy(), _minus_log10(rows["pvalue"])
-    found, ax = rows["pvalue_fdr"].to_numpy() <= alpha, axes(ax)
+    places = rows["coef"].to_numpy()
+    heights = _minus_log10(rows["pvalue"])
+    found = rows["pvalue_fdr"].to_numpy() <= alpha
+    ax = axes(ax)
     ax.axvline(0, color=GUIDE, linewidth=0.8)
     ax.plot(places[~found], heights[~found], ".", color=PLAIN, markersize=3, rasterized=True)
     label = f"{found.sum():,} at a false discovery rate of {alpha:g}"
@@ -364,10 +373,12 @@ def _table_to_draw(
             raise ValueError(
                 "The table has no pvalue and pvalue_holm. Pass model.scan(), or a result."
             )
-        table, others = result, [result.index]
+        table = result
+        others = [result.index]
         chosen = table if columns is None else table.loc[np.atleast_1d(columns)]
     else:
-        fit, table = result._fit, result.summary_frame()
+        fit = result._fit
+        table = result.summary_frame()
         positions = np.flatnonzero(np.arange(len(table)) != fit.design.intercept)
         others = [table.index[positions], table.index]
         if columns is not None:
@@ -414,7 +425,8 @@ def _normal_qq(values: pd.Series, ylabel: str, ax: "Axes | None") -> "Axes":
     values = values.sort_values()
     quantiles = stats.norm.ppf((np.arange(len(values)) + 0.5) / len(values))
     low, high = values.quantile([0.25, 0.75])
-    slope, ends = (high - low) / (2 * stats.norm.ppf(0.75)), quantiles[[0, -1]]
+    slope = (high - low) / (2 * stats.norm.ppf(0.75))
+    ends = quantiles[[0, -1]]
     ax = axes(ax, width=4.6)
     ax.plot(quantiles, values.to_numpy(), ".", color=PLAIN, markersize=6)
     ax.plot(ends, (low + high) / 2 + slope * ends, color=GUIDE, linewidth=1)
@@ -426,7 +438,8 @@ def _normal_qq(values: pd.Series, ylabel: str, ax: "Axes | None") -> "Axes":
 
 def _name_highest(ax: "Axes", names: pd.Index, x: np.ndarray, y: np.ndarray) -> None:
     """A name points towards the middle, and moves down if a higher one is in its way."""
-    middle, near = np.mean(ax.get_xlim()), 0.4 * np.ptp(ax.get_xlim())
+    middle = np.mean(ax.get_xlim())
+    near = 0.4 * np.ptp(ax.get_xlim())
     line = 0.045 * np.ptp(ax.get_ylim())
     taken: list[tuple[float, float]] = []
     for j in np.argsort(-y)[:_MOST_LABELS]:

@@ -50,7 +50,8 @@ def solve_lower(lower: Floats, x: Floats, transpose: bool = False) -> Floats:
 
     SciPy's solver runs on another copy of BLAS, whose threads and NumPy's wait for each other.
     """
-    matrix, solved = lower.T if transpose else lower, np.empty(x.shape)
+    matrix = lower.T if transpose else lower
+    solved = np.empty(x.shape)
     for block in list(blocks(len(lower), 128))[:: -1 if transpose else 1]:
         done = slice(block.stop, None) if transpose else slice(block.start)
         solved[block] = np.linalg.inv(matrix[block, block]) @ (
@@ -108,7 +109,8 @@ def least_squares_weights(x: Floats) -> Floats:
 
 def constant_columns(x: Floats) -> Mask:
     """Mark the columns that vary by no more than rounding error."""
-    high, low = x.max(axis=0), x.min(axis=0)
+    high = x.max(axis=0)
+    low = x.min(axis=0)
     return high - low <= 1e-13 * np.abs(high)
 
 

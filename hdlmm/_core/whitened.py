@@ -29,7 +29,8 @@ class Whitening:
     """W·X for one V, which models on different supports share."""
 
     def __init__(self, x: Columns, covariance: Covariance) -> None:
-        self._x, self._covariance = x, covariance
+        self._x = x
+        self._covariance = covariance
 
     @cached_property
     def _rotated(self) -> Floats | None:
@@ -96,7 +97,10 @@ class WhitenedDesign:
         covariance: Covariance,
         whitening: "Whitening | None" = None,
     ) -> None:
-        self.design, self.y, self.support, self.covariance = design, y, support, covariance
+        self.design = design
+        self.y = y
+        self.support = support
+        self.covariance = covariance
         self.whitening = whitening or Whitening(design.x, covariance)
         self.basis, self.triangle = np.linalg.qr(covariance.whiten(design.submodel(support)))
         self.n_constant = len(self.triangle) - len(support)
@@ -178,7 +182,8 @@ class WhitenedDesign:
 
     def z_tests(self, columns: Indices) -> dict[int, ZTest | None]:
         """Weigh some of the user's coefficients. One whose column Ŝ reproduces gets None."""
-        inside, nothing = np.isin(columns, self.support), self.basis[:, :0]
+        inside = np.isin(columns, self.support)
+        nothing = self.basis[:, :0]
         for term in self.design.terms:  # Ŝ lacks a term's columns only where others span them.
             if not np.isin(term.columns + term.lower_order, self.support).all():
                 inside &= ~np.isin(columns, term.columns)

@@ -76,7 +76,10 @@ def study_from_arrays(
     x, names = _read_exog(exog, rows)
     variables = names or _default_names(_matrix(x))
 
-    z, re_names, components, factors = np.empty((len(y), 0)), [], {}, {}
+    z = np.empty((len(y), 0))
+    re_names = []
+    components = {}
+    factors = {}
     if groups is not None:
         factors["groups"] = read_groups(groups, rows).rename("groups")
         if isinstance(options.kinship, pd.DataFrame) and not by_index:
@@ -86,7 +89,8 @@ def study_from_arrays(
             z, given = read_matrix(exog_re, rows, "exog_re")
             re_names = given or [f"x_re{j + 1}" for j in range(z.shape[1])]
         elif not components or options.kinship is not None:
-            z, re_names = np.ones((len(y), 1)), ["Group"]
+            z = np.ones((len(y), 1))
+            re_names = ["Group"]
 
     def code(complete: Mask, numbered: dict[str, Numbered]) -> Coded:
         groups, levels = numbered.get("groups", (np.arange(complete.sum()), None))

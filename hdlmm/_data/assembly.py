@@ -131,7 +131,8 @@ def assemble(inputs: Inputs, options: Options) -> Study:
     if inputs.times is not None:
         times = inputs.times[complete]
         name = series_factor(times, factors, inputs.series)
-        series, times = terms[list(factors).index(name)], check_times(times, factors[name])
+        series = terms[list(factors).index(name)]
+        times = check_times(times, factors[name])
     kinship = relatives = own_kinship = None
     if options.kinship is not None:
         kinship = read_kinship(options.kinship, groups, group_labels)
@@ -192,7 +193,8 @@ def _code(
     for names, mask in inputs.gaps:
         if fillable:
             needed = np.array([name not in fillable for name in names], dtype=bool)
-            names, mask = list(compress(names, needed)), mask[:, np.flatnonzero(needed)]
+            names = list(compress(names, needed))
+            mask = mask[:, np.flatnonzero(needed)]
         gaps.append((names, mask))
     for values in (
         *inputs.factors.values(),

@@ -114,7 +114,8 @@ class Features:
 
     @values.setter
     def values(self, frame: pd.DataFrame) -> None:
-        self._frame, self._storage = frame, None
+        self._frame = frame
+        self._storage = None
 
     @property
     def _columns(self) -> pd.Index:
@@ -158,7 +159,8 @@ class Features:
         vars(self).update(state)
 
     def __repr__(self) -> str:
-        n_samples, n_features = len(self._frame), len(self._columns)
+        n_samples = len(self._frame)
+        n_features = len(self._columns)
         described = f" described by {quoted(self.info.columns, 8)}" * bool(self.info.shape[1])
         return (
             f"Features: {count(n_samples, 'sample')}, and {count(n_features, 'feature')}{described}"
@@ -186,7 +188,9 @@ def _rows_by_name(described: list[str], names: list[str]) -> list[int]:
 
 def made_unique(names: list[str]) -> list[str]:
     """Number the repeats of a name."""
-    taken, repeats, unique = set(names), Counter[str](), []
+    taken = set(names)
+    repeats = Counter[str]()
+    unique = []
     for name in names:
         new = name
         while name in repeats and new in taken:
@@ -259,7 +263,8 @@ def join_features(data: pd.DataFrame, values: pd.DataFrame, rows: Indices) -> pd
     if not np.array_equal(rows, np.arange(len(values))):
         values = values.reset_index(drop=True).reindex(rows)
     values = values.copy(deep=False)
-    values.index, values.attrs = data.index, {}
+    values.index = data.index
+    values.attrs = {}
     joined = pd.concat([data, values], axis=1)
     joined.attrs = data.attrs
     return joined

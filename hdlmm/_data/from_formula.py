@@ -63,7 +63,8 @@ def study_from_formula(
 ) -> tuple[Study, dict[str, Any]]:
     """Read the arguments of ``HDMixedLM.from_formula``. Also return the data's columns by name."""
     frame = to_frame(data, "data")
-    named, has_features = column_arrays(frame), np.ones(len(frame), dtype=bool)
+    named = column_arrays(frame)
+    has_features = np.ones(len(frame), dtype=bool)
     if features is not None:
         features = as_features(features)
         found = feature_rows(frame, features._frame)
@@ -115,7 +116,8 @@ def study_from_formula(
     response = formulas.response
     in_response = [variable for key in response for variable in factors.variables(key)]
     reserved = {*in_response, *subgroup_columns(formulas, factors, frame)}
-    labels, group_columns = {}, []
+    labels = {}
+    group_columns = []
     for grouping in groupings:
         if grouping.columns:
             labels[":".join(grouping.columns)] = joint_labels(frame, grouping.columns)
@@ -123,7 +125,8 @@ def study_from_formula(
             group_columns.append(grouping.columns)
         else:
             given = read_groups(groups, rows)
-            labels["groups"], copies = given.rename("groups"), copies_of_groups(frame, given)
+            labels["groups"] = given.rename("groups")
+            copies = copies_of_groups(frame, given)
             reserved.update([*copies, str(given.name)])
             group_columns.append(copies[:1])
     if related is not None and not by_index:
@@ -220,7 +223,8 @@ def _other_features(
     frame: pd.DataFrame, features: Features, rows: Indices, fixed: list[Term]
 ) -> tuple[pd.DataFrame, Stored | None]:
     """Join the features that "." has put in interactions, and store those that stand alone."""
-    names, joined = features._columns, set(frame.columns.tolist())
+    names = features._columns
+    joined = set(frame.columns.tolist())
     interacting = {key for term in fixed if len(term) > 1 for key in term} - joined
     frame = join_features(frame, features._dense(np.flatnonzero(names.isin(interacting))), rows)
     alone = (term[0] for term in fixed if len(term) == 1)
@@ -237,7 +241,8 @@ def _described(study: Study, features: Features, fixed: list[Term], factors: Fac
 
     A column is a feature if its term reads one, whatever it is named and however it is transformed.
     """
-    labels, names = study.labels, set(features.info.index)
+    labels = study.labels
+    names = set(features.info.index)
     made_from: dict[int, set[str]] = {}
     for term in fixed:
         if used := names.intersection(v for key in term for v in factors.variables(key)):
@@ -294,7 +299,9 @@ class _Coder:
 
     def code(self, complete: Mask, numbered: dict[str, Numbered]) -> Coded:
         """Build the matrices, their names, and the way to build them again for new rows."""
-        factors, variables, components = self.factors, self.variables, self.formulas.components
+        factors = self.factors
+        variables = self.variables
+        components = self.formulas.components
         source = Source(self.frame, variables, factors, np.flatnonzero(complete))
         groups, group_labels = next(iter(numbered.values()), (np.arange(len(source.rows)), None))
         warn_about_identifiers(variables, self.dot, complete, groups if numbered else None)
@@ -302,7 +309,8 @@ class _Coder:
 
         groupings = self.groupings or [Grouping([], [])]
         levels = [codes for codes, _ in numbered.values()] or [groups]
-        random, effects = [], []
+        random = []
+        effects = []
         for grouping, codes in zip(groupings, levels, strict=True):
             coding, values = source.code(grouping.terms)
             random.append(coding)

@@ -77,9 +77,11 @@ def read_times(given: Any, rows: Rows, named: Mapping[str, Any]) -> pd.Series | 
     if given is None:
         return None
     column = read_column(given, "ar1", rows, named)
-    kind, unit = pd.api.types.infer_dtype(column, skipna=True), "day"
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    unit = "day"
     if kind == "period":
-        periods, unit = pd.PeriodIndex(column), "period"
+        periods = pd.PeriodIndex(column)
+        unit = "period"
         numbers = np.where(periods.isna(), np.nan, periods.asi8)
     elif kind.startswith(("date", "timedelta")):
         spans = pd.to_datetime(column, utc=True) if "date" in kind else pd.to_timedelta(column)
@@ -90,7 +92,8 @@ def read_times(given: Any, rows: Rows, named: Mapping[str, Any]) -> pd.Series | 
         )
     else:
         remedy = "ar1 takes numbers, dates or durations."
-        numbers, unit = require_numbers(column, str(column.name), remedy), ""
+        numbers = require_numbers(column, str(column.name), remedy)
+        unit = ""
     times = pd.Series(numbers, name=column.name)
     times.attrs["unit"] = unit
     return times
@@ -168,7 +171,8 @@ def check_weights(weights: pd.Series) -> Floats:
 
 def check_times(times: pd.Series, series: Numbered) -> Floats:
     """Refuse times that are infinite, or repeated within a series."""
-    values, (groups, labels) = times.to_numpy(copy=True), series
+    values = times.to_numpy(copy=True)
+    (groups, labels) = series
     require_finite(values[:, None], [str(times.name)])
     later, _, lags = predecessors(groups, values)
     for row in later[lags == 0]:
@@ -205,7 +209,8 @@ def kinship_labels(kinship: Any) -> list[str]:
 
 def read_kinship(kinship: Any, groups: Indices, labels: Sequence[Hashable]) -> Floats:
     """Return the groups' part of the matrix, in their order and positive semi-definite."""
-    rows, wanted = pd.Index(kinship_labels(kinship)), list(map(as_text, labels))
+    rows = pd.Index(kinship_labels(kinship))
+    wanted = list(map(as_text, labels))
     if absent := [label for label in wanted if label not in rows]:
         raise ValueError(
             f"kinship is missing the labels of {count(len(absent), 'group')}: {quoted(absent)}. "

@@ -67,8 +67,12 @@ class Groups:
     def __init__(
         self, study: Study, fit: Fit, tester: Tester, runner: Runner, n_draws: int, seed: int
     ) -> None:
-        self._study, self._fit, self._tester, self._runner = study, fit, tester, runner
-        self._n_draws, self._seed = n_draws, seed
+        self._study = study
+        self._fit = fit
+        self._tester = tester
+        self._runner = runner
+        self._n_draws = n_draws
+        self._seed = seed
         self._scoring: dict[_Setting, tuple[Refitting, GroupTester]] = {}
 
     @property
@@ -85,7 +89,8 @@ class Groups:
 
     def read(self, by: Any) -> dict[Hashable, Indices]:
         """Sort the screened columns by a column of their description, or by a Series or dict."""
-        info, columns = self._study.info, self.screened
+        info = self._study.info
+        columns = self.screened
         if isinstance(by, str):
             if info is None or by not in info:
                 known = [] if info is None else list(info.columns)
@@ -139,7 +144,8 @@ class Groups:
 
     def _feature_names(self, columns: Indices, known: pd.Index) -> list[str]:
         """A column such as "m0[T.True]" or "m0:age" goes by its feature, unless it is listed."""
-        names, sources = self._study.labels.names(columns), self._study.labels.sources
+        names = self._study.labels.names(columns)
+        sources = self._study.labels.sources
         return [sources[n] if n in sources and n not in known else n for n in names]
 
     def one(self, spec: ColumnSpec | None, method: Method | None) -> JointTest:
@@ -197,7 +203,8 @@ class Groups:
         absent: Sequence[list[str]] | None = None,
     ) -> pd.DataFrame:
         """Test each group, and adjust for their number."""
-        labels, members = self._study.labels, list(groups.values())
+        labels = self._study.labels
+        members = list(groups.values())
         found = self.by_score(members) if method == "score" else list(map(self._by_max, members))
         pvalues = np.array([one.pvalue for one in found])
         adjusted = pvalues.copy()
@@ -341,7 +348,8 @@ class Groups:
 
     def _by_max(self, columns: Indices) -> Outcome:
         tester = self._tester
-        tested, left_out = tester.tested(columns), tester.left_out(columns)
+        tested = tester.tested(columns)
+        left_out = tester.left_out(columns)
         if len(tested) == 0:
             return Outcome(tested, left_out)
         statistic, pvalue = tester.maximum(tested, self._n_draws, self._seed)

@@ -37,7 +37,8 @@ def pairwise(
     names = [f"{levels[b]}-{levels[a]}" for a, b in zip(earlier, later, strict=True)]
 
     tests = tester.each_row(matrix)
-    z, pvalues = "z" if tests.df is None else "t", np.atleast_1d(tests.pvalue)
+    z = "z" if tests.df is None else "t"
+    pvalues = np.atleast_1d(tests.pvalue)
     lower, upper = tests.conf_int(alpha).T
     table: dict[str, Any] = {"coef": tests.effect, "std err": tests.sd, z: tests.statistic}
     table |= {f"P>|{z}|": pvalues, "Conf. Int. Low": lower, "Conf. Int. Upp.": upper}

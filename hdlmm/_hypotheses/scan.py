@@ -54,7 +54,8 @@ def scan(study: Study, plan: Plan, runner: Runner) -> Scan:
 
 def _null_study(study: Study, kept: Indices, held: Indices, plan: Plan, runner: Runner) -> Study:
     """Return the study of the ``held`` columns, followed by any hidden factors."""
-    exog, names = study.data.exog[:, held], study.labels.names(held)
+    exog = study.data.exog[:, held]
+    names = study.labels.names(held)
     if number := plan.settings.hidden_factors:
         design = standardise(
             study.data.exog, study.intercept, kept, study.columns.terms, None, runner

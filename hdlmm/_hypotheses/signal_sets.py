@@ -27,7 +27,9 @@ _OWN_COLUMNS = [
     *(family.ratio_column + end for family in FAMILIES.values() if family.ratio for end in _ENDS),
 ]
 #: The keys in ``attrs`` for the level of the intervals, each lead's ``Effect``, and their fit.
-_ALPHA, _EFFECTS, _ORIGIN = "hdlmm.alpha", "hdlmm.effects", "hdlmm.origin"
+_ALPHA = "hdlmm.alpha"
+_EFFECTS = "hdlmm.effects"
+_ORIGIN = "hdlmm.origin"
 
 
 class SignalSets(pd.DataFrame):
@@ -74,7 +76,8 @@ def ratio_in(sets: pd.DataFrame) -> str:
 
 def effect_in_words(sets: pd.DataFrame, number: Hashable) -> str:
     """Word one set's effect and interval, or nothing if the table has lost them."""
-    name, columns = "Effect", ["coef", "ci_lower", "ci_upper"]
+    name = "Effect"
+    columns = ["coef", "ci_lower", "ci_upper"]
     if ratio := ratio_in(sets):
         name = ratio.capitalize()
         columns = [ratio.replace(" ", "_") + end for end in _ENDS]
@@ -175,7 +178,8 @@ def signal_sets(
 
 
 def _note(found: SignalSet, study: Study, fit: Fit, tester: Tester, alpha: float) -> str:
-    lead, note = found.members[0], "The lead is also a discovery."
+    lead = found.members[0]
+    note = "The lead is also a discovery."
     if not tester.holm[lead] <= alpha:
         note = f"The lead is no discovery: it {tester.why_no_discovery(lead, alpha)}."
     if pair := study.labels.names(fit.checks.stand_in_pairs.get(lead, [])):

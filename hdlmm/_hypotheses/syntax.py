@@ -51,9 +51,11 @@ def read_hypothesis(spec: Any, labels: Labels) -> Hypothesis:
     elif isinstance(spec, list | tuple | pd.Index) and all(isinstance(s, str) for s in spec):
         matrix, null = _stack(_parse(",".join(spec), labels), n_columns)
     elif isinstance(spec, tuple) and len(spec) == 2 and len(np.shape(spec[0])):
-        matrix, null = _read_matrix(spec[0], labels), np.ravel(spec[1]).astype(float)
+        matrix = _read_matrix(spec[0], labels)
+        null = np.ravel(spec[1]).astype(float)
     else:
-        matrix, null = _read_matrix(spec, labels), np.zeros(1)
+        matrix = _read_matrix(spec, labels)
+        null = np.zeros(1)
 
     if len(null) not in (1, matrix.shape[0]):
         raise ValueError(f"R has {matrix.shape[0]} rows but r has {len(null)}. Give one r a row.")

@@ -39,9 +39,13 @@ class Tester:
 
     def __init__(self, fit: Fit, labels: Labels, profile: Callable[[], Profile | None]) -> None:
         self._profile = profile if fit.is_whole and fit.response.separating else None
-        estimates, intercept = fit.estimates, fit.design.intercept
-        self.estimates, self.labels, self.intercept = estimates, labels, intercept
-        self.stand_ins, self._aliases = fit.checks.stand_ins, fit.design.aliases
+        estimates = fit.estimates
+        intercept = fit.design.intercept
+        self.estimates = estimates
+        self.labels = labels
+        self.intercept = intercept
+        self.stand_ins = fit.checks.stand_ins
+        self._aliases = fit.design.aliases
         self._is_whole = fit.is_whole
         self._preferred = {
             intercept,
@@ -144,7 +148,8 @@ class Tester:
         """Adjust the family's p-values; the other columns get NaN."""
         method = method.lower() if isinstance(method, str) else method
         check_choice("method", method, ["westfall-young", *multitest_alias])
-        method, family = multitest_alias.get(method, method), self.slots[self.family]
+        method = multitest_alias.get(method, method)
+        family = self.slots[self.family]
         if method == "h" or len(family) == 0:
             return self.holm
         adjust: Callable[[Floats], Floats] = partial(
@@ -203,7 +208,8 @@ class Tester:
     def all_rows(self, spec: Any, n_draws: int, seed: int) -> JointTest:
         """Test the rows of a hypothesis together."""
         hypothesis = read_hypothesis(spec, self.labels)
-        rows, matrix = self._contrasts(hypothesis), hypothesis.matrix
+        rows = self._contrasts(hypothesis)
+        matrix = hypothesis.matrix
         if matrix.nnz == matrix.shape[0] and not hypothesis.null.any():
             rows = self._as_set(matrix.indices)
         return self._joint(rows, hypothesis, hypothesis.describe(self.labels), n_draws, seed)
@@ -242,12 +248,11 @@ class Tester:
         inside = np.concatenate([columns, self._copies_inside(columns)])
         if pvalue > alpha or len(inside) + (self.intercept is not None) >= len(self.slots):
             return pvalue, 0.0
-        least_pvalues, size = (
-            self.stand_ins.least_pvalues(columns, inside),
-            np.abs(estimates.z) * estimates.bse,
-        )
+        least_pvalues = self.stand_ins.least_pvalues(columns, inside)
+        size = np.abs(estimates.z) * estimates.bse
         evidence = estimates.coefficients.evidence
-        replaceable, lead = least_pvalues > alpha, np.argmax(evidence)
+        replaceable = least_pvalues > alpha
+        lead = np.argmax(evidence)
         if replaceable[lead] and not replaceable.all():  # The others must carry the cluster.
             swap_allowance = estimates.total_allowance + size * replaceable
             pvalue = maximum_test(replace(estimates, swap_allowance=swap_allowance), n_draws, seed)[
@@ -381,7 +386,8 @@ def adjust_by_statsmodels(pvalues: Floats, alpha: float, method: str) -> Floats:
 
 def false_discovery_rates(pvalues: Floats) -> Floats:
     """Adjust by Benjamini and Hochberg's method. A NaN is not counted."""
-    adjusted, tested = pvalues.copy(), ~np.isnan(pvalues)
+    adjusted = pvalues.copy()
+    tested = ~np.isnan(pvalues)
     if tested.any():
         adjusted[tested] = adjust_by_statsmodels(pvalues[tested], 0.05, "fdr_bh")
     return adjusted

@@ -56,7 +56,9 @@ def fit_many(
     data = study.data
     tests = read_tests(tests, study.labels)
     frame, info = read_responses(responses, study)
-    outcomes, endogs, dropped = {}, {}, {}
+    outcomes = {}
+    endogs = {}
+    dropped = {}
     for name, column in frame.items():
         try:
             endogs[name], dropped[name] = read_response(column, name, study)
@@ -160,7 +162,9 @@ def _reference_notices(references: NewReferences) -> list[Notice]:
 
 
 def _on_rows(work: _Work, rows: Mask, runner: Runner) -> tuple[Problem, NewReferences]:
-    plan, labels, data = work.problem.plan, work.study.labels, work.study.data.take(rows)
+    plan = work.problem.plan
+    labels = work.study.labels
+    data = work.study.data.take(rows)
     references = NewReferences()
     if work.from_formula:
         exog, references = without_absent_levels(

@@ -86,7 +86,8 @@ def read_response(column: pd.Series, name: str, study: Study) -> tuple[Floats, l
         endog = column.to_numpy()
     else:
         endog = numeric_matrix(column.to_frame(), [name], "A response must be numbers.")[:, 0]
-    complete, notices = ~np.isnan(endog), []
+    complete = ~np.isnan(endog)
+    notices = []
     if not complete.all():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

@@ -76,7 +76,8 @@ def tabulate(
         by_block = pd.Series(values).repeat([len(o.blocks) for o in outcomes.values()])
         return by_block.repeat(sizes).reset_index(drop=True)
 
-    terms, adjusted = pd.Series(stacked("term", "", object)), stacked("pvalue")
+    terms = pd.Series(stacked("term", "", object))
+    adjusted = stacked("pvalue")
     for rows in terms.groupby(terms).indices.values():
         adjusted[rows] = false_discovery_rates(adjusted[rows])
     each = outcomes.values()

@@ -76,7 +76,8 @@ def _as_fitted(term: Effects, has_levels: bool) -> Placed:
 
 def _groups(study: Study, request: Request, new: NewRows) -> pd.Series:
     """Return the new rows' labels in the model's first factor."""
-    groups, encoder = request.groups, study.encoder
+    groups = request.groups
+    encoder = study.encoder
     known = study.labels.group_labels or []
     if groups is None and study.groups_are_index and new.rows.index is not None:
         _require_subjects(new.given, study)
@@ -106,7 +107,8 @@ def _levels(study: Study, new: NewRows, groups: pd.Series | None) -> dict[int, I
 def _of_new_rows(
     study: Study, fit: Fit, request: Request, new: NewRows, levels: Mapping[int, Indices]
 ) -> list[Placed]:
-    encoder, fitted = study.encoder, fit.random.terms
+    encoder = study.encoder
+    fitted = fit.random.terms
     if encoder is None:
         values = _read_exog_re(request.exog_re, new.rows, study.labels)
         return [_placed(values, levels[0], fitted[0])]
@@ -128,7 +130,8 @@ def _component(
     z = sparse.lil_array((len(frame), starts[-1]))
     values = np.empty((len(frame), 1))
     for m in np.unique(groups).tolist():
-        rows, coding = np.flatnonzero(groups == m), codings[max(m, 0)]
+        rows = np.flatnonzero(groups == m)
+        coding = codings[max(m, 0)]
         if m >= 0:
             z[rows, starts[m] : starts[m + 1]] = encoder.coded(
                 coding, frame.iloc[rows], zero_unseen=True

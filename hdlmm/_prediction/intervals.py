@@ -59,7 +59,8 @@ class Prediction:
     @property
     def se_mean(self) -> Floats:
         """Their standard errors, by the delta method if there is a link."""
-        back, eta = self._response.inverse_link, self._linear.to_numpy()
+        back = self._response.inverse_link
+        eta = self._linear.to_numpy()
         if not isinstance(self._response, Discrete):
             return self._of_mean.sd
         return self._of_mean.sd * (back(eta + 1e-5) - back(eta - 1e-5)) / 2e-5
@@ -77,7 +78,8 @@ class Prediction:
 
     def _limits(self, obs: bool, alpha: float) -> Floats | None:
         check_level(alpha)
-        eta, response = self._linear.to_numpy(), self._response
+        eta = self._linear.to_numpy()
+        response = self._response
         error = self._of_observation if obs else self._of_mean
         if not (obs and isinstance(response, Discrete)):
             return response.inverse_link(eta[:, None] + np.outer(error.half_widths(alpha), [-1, 1]))
@@ -148,7 +150,8 @@ def _columns(fit: Fit) -> Indices:
 
 def _predictor(study: Study, fit: Fit) -> Predictor:
     """Return to the selected model or, for events and counts, to its working model."""
-    data, response = study.data, study.response.dispersed(fit.response.dispersion)
+    data = study.data
+    response = study.response.dispersed(fit.response.dispersion)
     x = np.hstack([data.exog[:, _columns(fit)], fit.design.hidden_scores.reshape(study.nobs, -1)])
     random, variances = as_fitted(data.exog, data.random_design(), fit)
     if isinstance(response, Discrete):
@@ -166,7 +169,8 @@ def _loadings(study: Study, placement: Placement) -> list[Loading]:
     data = study.data
     if data.kinship is None:
         return loadings
-    z, diagonal = placement.terms[0].z, np.diag(data.kinship)
+    z = placement.terms[0].z
+    diagonal = np.diag(data.kinship)
     links = z @ data.kinship
     own = np.where(np.diff(z.indptr) > 0, z @ diagonal, diagonal.mean())
     related = np.flatnonzero(placement.relatives >= 0)
@@ -200,7 +204,9 @@ def _by_contrasts(
     if len(rows) == 0 or np.any(tester.slots[np.unique(matrix.indices)] < 0):
         return error
     found = tester.rows(matrix[rows])
-    sd, df, inflation = error.sd.copy(), error.df.copy(), np.ones(len(is_known))
+    sd = error.sd.copy()
+    df = error.df.copy()
+    inflation = np.ones(len(is_known))
     sd[rows] = found.bse
     df[rows] = np.inf if found.df is None else found.df
     inflation[rows] = 1 if found.inflation is None else found.inflation

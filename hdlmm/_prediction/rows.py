@@ -151,7 +151,8 @@ def _with_features(
     frame = features._frame.iloc[:, :0] if new is None else to_frame(new, "The new data")
     found = feature_rows(frame, features._frame)
     refuse_shared_names(frame, features)
-    names, is_idle = features._columns, np.zeros(len(features._columns), dtype=bool)
+    names = features._columns
+    is_idle = np.zeros(len(features._columns), dtype=bool)
     if is_large(len(features._frame), len(names)):
         is_idle = ~names.isin(study.encoder.variables(_used(fit)))
     values = features._dense(np.flatnonzero(~is_idle))
@@ -194,7 +195,8 @@ def _read_exog(new: Any, labels: Labels) -> tuple[Rows, Matrix]:
         return Rows.all(None, storage.shape[0]), Matrix(
             [Part(storage, np.arange(storage.shape[1]))]
         )
-    index, values = own_index(new), to_pandas_or_numpy(new)
+    index = own_index(new)
+    values = to_pandas_or_numpy(new)
     if isinstance(values, pd.DataFrame):
         values = to_frame(values, "The new data")
         if not labels.position.keys().isdisjoint(values.columns):

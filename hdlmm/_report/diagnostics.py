@@ -36,7 +36,8 @@ class Diagnostics:
     """
 
     def __init__(self, table: pd.DataFrame, dominated: Callable[[], list[str]]) -> None:
-        self.table, self._dominated = table, dominated
+        self.table = table
+        self._dominated = dominated
 
     @property
     def dominated(self) -> list[str]:
@@ -148,7 +149,8 @@ def _confounding(fit: Fit) -> _Check:
 
 
 def _near_twins(study: Study, fit: Fit) -> _Check:
-    names, twins = study.labels.columns, fit.checks.near_copies
+    names = study.labels.columns
+    twins = fit.checks.near_copies
     if not twins and len(fit.screening.selected) > len(fit.design.kept):
         return np.nan, False, "Not checked, because version 0.1 saved this result without its data."
     largest = max((r for _, r in twins.values()), default=0.0)

@@ -59,7 +59,8 @@ def register_with_stargazer(*classes: type) -> None:
 
 
 def _for_stargazer(result: Results | Excerpt) -> dict[str, Any]:
-    limits, n_groups = result.conf_int(), result.model.n_groups
+    limits = result.conf_int()
+    n_groups = result.model.n_groups
     return {
         "dependent_variable": result.model.endog_names,
         "cov_names": result.params.index.to_numpy(),

@@ -13,7 +13,8 @@ from .._utils.messages import quoted
 # The space between chromosomes, as a share of their total length.
 _GAP = 0.01
 #: The names under which a description of features may place them.
-CHROMOSOME, POSITION = ("chromosome", "chr", "chrom"), ("position", "pos", "bp")
+CHROMOSOME = ("chromosome", "chr", "chrom")
+POSITION = ("position", "pos", "bp")
 
 
 def described_as(table: pd.DataFrame, names: tuple[str, ...]) -> pd.Series | None:

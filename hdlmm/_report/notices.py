@@ -122,7 +122,8 @@ def lasso_is_unreliable(fit: Fit) -> bool:
 
 def variance_notices(fit: Fit, labels: Labels) -> list[Notice]:
     """Explain each variance parameter that is at its limit, or cannot be told from others."""
-    random, messages = RandomEffects(fit, labels), {}
+    random = RandomEffects(fit, labels)
+    messages = {}
     if fit.random.unidentified:
         names = [
             p.label for p in random.with_errors(ar1=True) if p.place in fit.random.unidentified
@@ -222,7 +223,8 @@ def fragile_message(fit: Fit, labels: Labels, data: Observations | None = None) 
     for case in fit.checks.fragile:
         culprit = "one group" if case.whole_group else "one row"
         if data is not None and case.whole_group and labels.group_labels:
-            term, levels = term_names(labels)[case.factor], {0: data.groups, **data.further}
+            term = term_names(labels)[case.factor]
+            levels = {0: data.groups, **data.further}
             noun = term.name if labels.factors else "group"
             culprit = f"{noun} {term.levels[levels[case.factor][case.row]]}"
         elif data is not None:
@@ -286,7 +288,8 @@ def scan_notices(null: Fit, study: Study) -> list[Notice]:
 
 def response_notices(fit: Fit, study: Study) -> list[Notice]:
     """Report a response that does not suit its family, or says too little to be fitted in it."""
-    response, labels = fit.response, study.labels
+    response = fit.response
+    labels = study.labels
     if response.has_two_values:
         return [Notice("binary response", InputWarning, BINARY)]
     if response.is_skewed_count:

@@ -46,7 +46,8 @@ class Parameter:
 
 def term_names(labels: Labels) -> list[TermNames]:
     """Name the model's own terms: the groups', the variance components, and further factors."""
-    group, groups = labels.group_name, labels.group_labels or []
+    group = labels.group_name
+    groups = labels.group_labels or []
     plain = ["Intercept" if name == group else name for name in labels.re_names]
     terms = [TermNames(group, plain, labels.re_names, groups, "groups")]
     for name, columns in zip(labels.vc_names, labels.vc_columns, strict=True):
@@ -62,9 +63,12 @@ class RandomEffects:
     """The model's random terms, followed by the slopes that screening chose."""
 
     def __init__(self, fit: Fit, labels: Labels) -> None:
-        self._fit, self._groups, names = fit, labels.group_labels or [], term_names(labels)
+        self._fit = fit
+        self._groups = labels.group_labels or []
+        names = term_names(labels)
         for slope in fit.random.slopes:
-            of, column = names[slope.factor], labels.columns[slope.column]
+            of = names[slope.factor]
+            column = labels.columns[slope.column]
             shown = column if of.role == "groups" else f"{column} | {of.name}"
             names.append(TermNames(of.name, [column], [shown], of.levels, of.role))
         self.terms: list[RandomTerm] = []
@@ -152,7 +156,8 @@ class RandomEffects:
         """Return each factor's effects, as lme4 does."""
         frames: dict[str, pd.DataFrame] = {}
         for term in (term for term in self.terms if term.columns):
-            key, index = term.name, pd.Index(term.levels, tupleize_cols=term.role == "component")
+            key = term.name
+            index = pd.Index(term.levels, tupleize_cols=term.role == "component")
             if term.role == "component":
                 key += " (vc)" * (key in frames)
                 index = index.droplevel(0) if len(self._groups) == 1 else index

@@ -106,7 +106,8 @@ def _replaced(tester: Tester, table: pd.DataFrame, alpha: float) -> dict[int, st
 
 
 def _header(study: Study, fit: Fit, yname: str | None, n_found: int) -> dict[str, str]:
-    labels, settings = study.labels, fit.settings
+    labels = study.labels
+    settings = fit.settings
     in_words = "correlated with intercept" if settings.re_cov == "any origin" else settings.re_cov
     structure = [str(in_words)] * (len(labels.re_names) > 1)
     errors = "cluster-robust" if settings.cov_type == "cluster" else "model-based"
@@ -154,9 +155,11 @@ def _pvalue(value: float) -> str:
 
 
 def _coefficients(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    z, df = "z", {}
+    z = "z"
+    df = {}
     if "df" in table:
-        z, df = "t", {"df": ["" if np.isnan(value) else _df(value) for value in table["df"]]}
+        z = "t"
+        df = {"df": ["" if np.isnan(value) else _df(value) for value in table["df"]]}
     columns = {
         "Coef.": map(_number, table["coef"]),
         "Std.Err.": map(_number, table["std_err"]),

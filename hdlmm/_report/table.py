@@ -22,7 +22,8 @@ def coefficient_columns(
     """Return the same as arrays, since a frame takes longer to build than a small model to fit."""
     tested = None if columns is None else tester.tested(columns)
     rows = (fit.estimates if tested is None else tester.take(tested)).coefficients
-    columns, slots = np.arange(len(tester.slots)) if columns is None else columns, tester.slots
+    columns = np.arange(len(tester.slots)) if columns is None else columns
+    slots = tester.slots
     if tested is not None:
         slots = np.where(slots[columns] >= 0, np.cumsum(slots[columns] >= 0) - 1, -1)
 

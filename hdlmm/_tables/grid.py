@@ -118,7 +118,8 @@ class Grid:
     def levels(self, name: str) -> list[Any]:
         """Return the values of an axis that is shown. A number with two values shows both."""
         if name not in self.factors and name not in self._given:
-            column, data = self._study.labels.position.get(name), self._study.observations
+            column = self._study.labels.position.get(name)
+            data = self._study.observations
             values = (
                 np.empty(0) if data is None or column is None else np.unique(data.exog[:, column])
             )

@@ -99,11 +99,13 @@ def likelihood_ratio(larger: Candidate, smaller: Candidate) -> LikelihoodRatioTe
             remedy = "Call compare_lr_test on the larger model, and pass the smaller."
         raise ValueError(f"The restricted model is not nested in this one: {reason}. {remedy}")
 
-    x, own = larger.x[order], smaller.x
+    x = larger.x[order]
+    own = smaller.x
     is_same = x.shape == own.shape and np.array_equal(np.unique(x, axis=1), np.unique(own, axis=1))
     methods = {larger.fit.settings.vc_method, smaller.fit.settings.vc_method}
     method: VarianceMethod = "reml" if is_same and "ml" not in methods else "ml"
-    full, restricted = larger.by(method).response, smaller.by(method).response
+    full = larger.by(method).response
+    restricted = smaller.by(method).response
     df = full.n_parameters - restricted.n_parameters
     if df <= 0:
         raise ValueError("The two models are the same, so there is nothing to test.")
@@ -164,7 +166,8 @@ def _warn_of_assumptions(larger: Candidate, has_same_columns: bool) -> None:
 
 def _common_rows(larger: Study, smaller: Study) -> Indices:
     """Return where each row of the smaller model lies in the larger, or refuse."""
-    own, others = smaller.data.rows.labels, larger.data.rows.labels
+    own = smaller.data.rows.labels
+    others = larger.data.rows.labels
     if len(own) != len(others):
         raise ValueError(
             f"The models have different rows: {len(others):,} and {len(own):,}. A variable of only "
@@ -187,7 +190,8 @@ def _common_rows(larger: Study, smaller: Study) -> Indices:
 
 def _why_not_nested(larger: Candidate, smaller: Candidate, order: Indices) -> str:
     """Return the first reason, or nothing if the smaller model is nested."""
-    full, restricted = larger.fit.response, smaller.fit.response
+    full = larger.fit.response
+    restricted = smaller.fit.response
     if larger.fit.family.response is not smaller.fit.family.response:
         return "its family differs"
     if not full.is_dispersion_estimated and (

@@ -79,7 +79,9 @@ class Means:
         by: Names | None,
         at: Mapping[str, Any] | None,
     ) -> None:
-        self._study, self._fit, self._tester = study, fit, tester
+        self._study = study
+        self._fit = fit
+        self._tester = tester
         self._grid = grid = Grid(study, at)
         self._factors = [grid.axis(name, "factor") for name in _listed(factor)]
         self._by = [grid.axis(name, "by") for name in _listed(by)]
@@ -169,7 +171,8 @@ class Means:
 
     def _means(self) -> _Rows:
         """A screened model's coefficients give only the way from its centre to each cell."""
-        means, centre = self._study.column_means, self._fit.centre
+        means = self._study.column_means
+        centre = self._fit.centre
         if self._fit.is_whole:
             whole = np.tile(means, (len(self._rows), 1))
             whole[:, self._columns] = self._rows

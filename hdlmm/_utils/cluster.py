@@ -29,7 +29,8 @@ def on_cluster(
     _require_package(client)
     shared = client.scatter(job, broadcast=True, hash=False)
     futures = [client.submit(methodcaller("__call__", t), shared, **options) for t in tasks]
-    waiting, remaining = as_completed(futures, loop=client.loop), set(futures)
+    waiting = as_completed(futures, loop=client.loop)
+    remaining = set(futures)
     try:
         while remaining:
             started = time.monotonic()

@@ -9,9 +9,11 @@ from types import FrameType
 
 def caller_frame() -> tuple[FrameType | None, int]:
     """Return the nearest frame outside this package, and how many calls above here it is."""
-    frame, depth = inspect.currentframe(), 0
+    frame = inspect.currentframe()
+    depth = 0
     while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "hdlmm":
-        frame, depth = frame.f_back, depth + 1
+        frame = frame.f_back
+        depth = depth + 1
     return frame, depth
 
 

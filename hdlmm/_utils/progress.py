@@ -31,7 +31,8 @@ def _track(items: Iterable[Any], total: int, label: str, delay: float) -> Iterab
 
 
 def _plain(items: Iterable[Any], total: int, label: str, delay: float) -> Iterator[Any]:
-    start, shown = time.monotonic(), ""
+    start = time.monotonic()
+    shown = ""
     try:
         for done, item in enumerate(items, 1):
             line = f"\r{label}: round {done}"

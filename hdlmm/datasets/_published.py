@@ -46,7 +46,8 @@ def load_mice(folder: str | os.PathLike[str] | None = None) -> tuple[pd.DataFram
         megabases, but they look like centimorgans.
     """
     objects = _read("mice.RData", folder)
-    traits, genotypes = _plain(objects["mice.pheno"]), objects["mice.X"]
+    traits = _plain(objects["mice.pheno"])
+    genotypes = objects["mice.X"]
     traits = traits.set_index("SUBJECT.NAME").rename_axis("mouse")
     places = _plain(objects["mice.map"]).set_index("snp_id").rename_axis(None)
     info = places[["chr", "mbp"]].set_axis(["chromosome", "position"], axis=1)

@@ -70,7 +70,8 @@ def _download() -> Path:
     """Fetch whichever file is absent from the cache or damaged in it."""
     cache = cache_folder()
     for name, expected in _GIT_HASHES.items():
-        path, url = cache / name, f"{_URL}/{name}"
+        path = cache / name
+        url = f"{_URL}/{name}"
         if path.is_file() and _git_hash(path.read_bytes()) == expected:
             continue
         remedy = (

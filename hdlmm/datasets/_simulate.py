@@ -89,7 +89,8 @@ def simulate(
     if design == "M1":
         columns[:, 1:] *= np.sqrt(1 - 0.2**2)
         columns = lfilter([1], [1, -0.2], columns, axis=1)
-    x, z = columns[:, :p], columns[:, p:]
+    x = columns[:, :p]
+    z = columns[:, p:]
     if design == "clustered":
         within = np.resize([0, 0.5, 0.95], p)
         x = np.sqrt(1 - within) * x + np.sqrt(within) * rng.standard_normal((n_groups, p))[groups]

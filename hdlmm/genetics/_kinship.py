@@ -65,10 +65,12 @@ def marker_kinship(
     else:
         part = features._dense(used)
         values = numeric_matrix(part, part.columns, "Markers count the copies of an allele.")
-        storage, places = ArrayStorage(values), np.arange(len(used))
+        storage = ArrayStorage(values)
+        places = np.arange(len(used))
     # Rounding in float32 is a thousandth of the sampling error of so many markers.
     dtype = storage.precision if is_large(size, len(used)) else np.float64
-    total, shared = np.zeros((size, size)), np.zeros((size, size))
+    total = np.zeros((size, size))
+    shared = np.zeros((size, size))
     for block in blocks(len(used), max(2**22 // size, 256)):
         x = storage.read(places[block], dtype)
         gaps = np.isnan(x)
@@ -217,7 +219,8 @@ def _labelled(samples: list[Sample]) -> pd.DataFrame:
 
 
 def _binary(path: Path, size: int) -> Floats:
-    triangle, n_bytes = size * (size + 1) // 2, path.stat().st_size
+    triangle = size * (size + 1) // 2
+    n_bytes = path.stat().st_size
     layouts = [(triangle, 4), (triangle, 8), (size**2, 4), (size**2, 8)]
     for n_entries, width in layouts[: 1 if path.name.endswith(".grm.bin") else None]:
         if n_entries * width == n_bytes:

@@ -92,7 +92,8 @@ def _in_known_families(samples: list[Sample], known: dict[Sample, None]) -> list
 
 
 def _columns(table: TextTable, is_trait: bool, taken: Collection[str]) -> dict[str, np.ndarray]:
-    width, n_ids = table.width(), header_ids(table)
+    width = table.width()
+    n_ids = header_ids(table)
     names = dict(enumerate(table.rows[0]))
     if not n_ids:
         is_fam = _has_ending(table.path, "fam")

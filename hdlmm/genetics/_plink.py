@@ -65,7 +65,8 @@ def read_plink(
     """
     check_number("min_maf", min_maf, 0, 0.5 + 1e-9)
     bed, bim, fam = _files(prefix)
-    people, info = read_fam(fam), _read_bim(bim)
+    people = read_fam(fam)
+    info = _read_bim(bim)
     _check_bed(bed, len(people), len(info))
     everyone = label_samples(pd.DataFrame(index=range(len(people))), people)
     rows = np.arange(len(people)) if samples is None else _chosen_samples(everyone, samples, fam)
@@ -121,7 +122,8 @@ def read_fam(path: Path) -> list[Sample]:
         raise table.error(
             0, "a .fam has the FID, IID, father, mother, sex and phenotype. Restore them."
         )
-    first, others = table.rows[0][4], {row[4] for row in table.rows[1:]}
+    first = table.rows[0][4]
+    others = {row[4] for row in table.rows[1:]}
     if not header_ids(table) and others <= {"0", "1", "2"} and first.lower() in ("sex", "gender"):
         raise table.error(0, "a .fam has no header. Delete the line.")
     return read_samples(table)
@@ -135,7 +137,8 @@ def _read_bim(path: Path) -> pd.DataFrame:
         )
     frame = pd.DataFrame(table.rows, dtype=object)
     written = pd.to_numeric(frame[0], errors="coerce")  # A spreadsheet may write 1 as 1.0.
-    frame[0], numbers = frame[0].where(written % 1 != 0, written.map(as_text)), {}
+    frame[0] = frame[0].where(written % 1 != 0, written.map(as_text))
+    numbers = {}
     for name, column in (("position", 3), ("cm", 2)):
         text = frame[column].str.replace(",", ".") if name == "cm" else frame[column]
         numbers[name] = pd.to_numeric(text, errors="coerce")
@@ -148,7 +151,8 @@ def _read_bim(path: Path) -> pd.DataFrame:
         )
     for row in np.flatnonzero((frame[[0, 4, 5]] == "").any(axis=1)).tolist():
         raise table.error(row, "its chromosome or an allele is empty. Write 0 if it is unknown.")
-    places, times = frame[0] + ":" + numbers["position"].astype(int).astype(str), Counter(frame[1])
+    places = frame[0] + ":" + numbers["position"].astype(int).astype(str)
+    times = Counter(frame[1])
     is_named = [times[name] == 1 and name not in (".", "") for name in frame[1]]
     info = {
         "chromosome": frame[0],
@@ -169,7 +173,8 @@ def _check_bed(path: Path, n_samples: int, n_markers: int) -> None:
             raise ValueError(
                 f"{path} is not a PLINK .bed in marker order. Write it again with --make-bed."
             )
-    width, size = -(-n_samples // 4), path.stat().st_size - 3
+    width = -(-n_samples // 4)
+    size = path.stat().st_size - 3
     cause = ""
     if size != width * n_markers:
         cause = f"it has {size:,} bytes of calls, where they need {width * n_markers:,}"

@@ -11,7 +11,7 @@ from statsmodels.iolib.summary2 import summary_col
 from hdlmm import hdmixedglm, hdmixedlm, plots
 from hdlmm._core.inference.selective import selective_interval
 
-from ..studies import clustered_response
+from ..studies import clustered_response, warnings_of
 
 
 @pytest.fixture(scope="module")
@@ -80,8 +80,7 @@ def test_among_tied_pvalues_the_summary_shows_the_selected_columns_first(result)
 
 def test_a_lead_that_separates_the_outcomes_has_an_interval_without_an_end(data):
     cases = data.assign(y=data.x20 < 0).iloc[:160]
-    with pytest.warns(UserWarning, match="separation"):
-        sets = hdmixedglm("y ~ . + (1 | g)", cases).fit().signal_sets()
+    sets = warnings_of(hdmixedglm("y ~ . + (1 | g)", cases).fit)[0].signal_sets()
     assert sets.lead.tolist() == ["x20"]
     assert sets.ci_lower[0] == -np.inf
     assert sets.ci_upper[0] < 0 == sets.odds_ratio_lower[0]

@@ -90,8 +90,12 @@ class GroupTester:
         at_null: bool,
         bias_bound: float | None,
     ) -> None:
-        self._design, self._judge, self._variances = design, judge, variances
-        self._clusters, self._omitted, self._at_null = clusters, omitted, at_null
+        self._design = design
+        self._judge = judge
+        self._variances = variances
+        self._clusters = clusters
+        self._omitted = omitted
+        self._at_null = at_null
         y, random = judge.working(design, selected)
         self._selected = WhitenedDesign(design, y, selected, Covariance(random, variances))
         self._firm = self._pruned(self._selected)
@@ -143,7 +147,8 @@ class GroupTester:
             width += len(members)
             if width >= _BATCH:
                 yield self._firm, batch
-                batch, width = [], 0
+                batch = []
+                width = 0
         if batch:
             yield self._firm, batch
 
@@ -290,7 +295,8 @@ class _Evidence:
 
         As with single columns, a level is excused if the others agree with it and only lack power.
         """
-        covariance, root = self.null.covariance, self.scores.root
+        covariance = self.null.covariance
+        root = self.scores.root
         direction = root @ (self._residual @ root)
         if self._union_bound < self._by_sum:
             direction = self.scores.units[:, self._excess.argmax()]

@@ -67,7 +67,8 @@ def correlation_linkage(x: Floats) -> Floats:
     x = x - x.mean(axis=0)
     norms = np.sqrt(squared_norms(x))
     x /= np.where(norms > 0, norms, 1)
-    distances, start = np.empty(n_columns * (n_columns - 1) // 2), 0
+    distances = np.empty(n_columns * (n_columns - 1) // 2)
+    start = 0
     for block in blocks(n_columns, 256):
         for i, row in enumerate(1 - np.abs(x[:, block].T @ x[:, block.start :])):
             distances[start : start + len(row) - i - 1] = row[i + 1 :]

@@ -91,7 +91,8 @@ def _residuals(
         norms[norms <= RANK_TOLERANCE**2 * squared_norms(x) + rounding] = np.nan
         if index is not columns:
             basis.append(own / np.sqrt(np.nan_to_num(norms, nan=np.inf)))
-    rank, explained = np.zeros(len(columns), dtype=np.intp), np.zeros(len(columns))
+    rank = np.zeros(len(columns), dtype=np.intp)
+    explained = np.zeros(len(columns))
     for unit in basis:
         rank += unit.any(axis=0)
         explained += (null.residual @ unit) ** 2
@@ -125,7 +126,8 @@ def _sums(null: WhitenedDesign, exog: Matrix, scanned: Scanned, runner: Runner) 
     for places, companions in left.batches(len(exog)):
         own = _residuals(null, exog, left.columns[places], companions)
         at = np.searchsorted(scanned.columns, left.columns[places])
-        found.products[at], found.norms[at] = null.residual @ own.columns, own.norms
+        found.products[at] = null.residual @ own.columns
+        found.norms[at] = own.norms
         found.rank[at], found.explained[at] = own.rank, own.explained
     return found
 
@@ -148,7 +150,8 @@ def scan_working(
 ) -> Floats:
     """The same for events or counts, by the score test."""
     sums = _sums(null, exog, scanned, runner)
-    coef, bse = sums.products / sums.norms, null.covariance.sigma / np.sqrt(sums.norms)
+    coef = sums.products / sums.norms
+    bse = null.covariance.sigma / np.sqrt(sums.norms)
     numbers = np.array([coef, bse, 2 * ndtr(-np.abs(coef / bse))])
     explained = sums.explained / null.covariance.sigma**2
     is_moved = (explained > chdtri(sums.rank, _REFIT_LEVEL)) & ~np.isnan(sums.norms)

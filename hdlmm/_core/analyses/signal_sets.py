@@ -54,8 +54,10 @@ class Effect:
         bse = self.bse * stdtrit(self.df, alpha / 2) / ndtri(alpha / 2)
         lower, upper = selective_interval(self.coef / bse, self.threshold * self.bse / bse, alpha)
         # Just above the threshold the limits would both lie below the estimate.
-        lower, upper = min(lower * bse, self.coef), max(upper * bse, self.coef)
-        lower, upper = lower - self.allowance, upper + self.allowance
+        lower = min(lower * bse, self.coef)
+        upper = max(upper * bse, self.coef)
+        lower = lower - self.allowance
+        upper = upper + self.allowance
         if self.is_unbounded:
             return (lower, np.inf) if self.coef > 0 else (-np.inf, upper)
         return lower, upper
@@ -95,7 +97,8 @@ def find_signal_sets(
     ``omitted`` are the hidden factors that the design lacks. Also tell whether the search had to
     turn a column away, because the model had grown to half of the rows.
     """
-    n_tests, terms = design.x.shape[1] - len(design.keep), design.terms
+    n_tests = design.x.shape[1] - len(design.keep)
+    terms = design.terms
     if n_tests == 0:
         return [], False
     design = replace(design, terms=[])  # A term's recoded columns compete one by one.
@@ -115,10 +118,8 @@ def find_signal_sets(
             rows = np.setdiff1d(np.concatenate([deleted, *suspects]), deleted)
             if len(rows) == 0 or len(rows) + len(support) > design.max_rank - _FEW_OUTSIDE:
                 break
-            design, deleted = (
-                design.adjusted_for(indicators(len(y), rows)),
-                np.append(deleted, rows),
-            )
+            design = design.adjusted_for(indicators(len(y), rows))
+            deleted = np.append(deleted, rows)
             support = np.sort(
                 design.independent(np.append(design.keep, np.setdiff1d(support, design.keep)))
             )
@@ -179,7 +180,8 @@ def _with_strongest_level_first(model: WhitenedDesign, members: list[int]) -> li
 
 def _effect(model: WhitenedDesign, members: list[int], threshold: float, df: float) -> Effect:
     """Estimate the first member's coefficient. Its allowance is for columns outside the set."""
-    design, sigma = model.design, model.covariance.sigma
+    design = model.design
+    sigma = model.covariance.sigma
     lead = np.searchsorted(design.columns, members[:1])
     weights = design.decoding(lead, model.support)[0] / design.spread[lead]
     score = model.scores()[:, model.n_constant :] @ weights

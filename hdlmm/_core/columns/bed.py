@@ -83,7 +83,8 @@ class BedFile(FileStorage, _Genotypes):
         with self.source.path.open("rb", buffering=0) as file:
             for run in np.split(order, np.flatnonzero(np.diff(markers[order]) > _NEAR) + 1):
                 if len(run):
-                    first, last = int(markers[run[0]]), int(markers[run[-1]])
+                    first = int(markers[run[0]])
+                    last = int(markers[run[-1]])
                     file.seek(_HEADER_BYTES + first * width)
                     content = np.frombuffer(file.read((last - first + 1) * width), np.uint8)
                     packed[run] = content.reshape(-1, width)[markers[run] - first]
@@ -91,7 +92,8 @@ class BedFile(FileStorage, _Genotypes):
 
     def read(self, columns: Indices, dtype: type) -> np.ndarray:
         """Fetch and decode these markers."""
-        calls, rows = _decode(self._bytes(columns), dtype), as_slice(self.rows)
+        calls = _decode(self._bytes(columns), dtype)
+        rows = as_slice(self.rows)
         return (calls[:, rows] if isinstance(rows, slice) else calls.take(rows, axis=1)).T
 
     def products(self, weights: Floats, run: slice) -> Floats:

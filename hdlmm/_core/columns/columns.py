@@ -99,7 +99,8 @@ class Columns(ABC):
     ) -> Any:
         """Add up such results instead, in float64 and in the order of the columns."""
         total: Any = 0.0
-        waiting, turn = {}, 0
+        waiting = {}
+        turn = 0
         for task, part in self._run(partial(_summed, function, dtype), label, index):
             waiting[task] = part
             while turn in waiting:

@@ -156,7 +156,8 @@ def measured(factor: Factor) -> Factor:
     if not isinstance(factor, Mapped) or factor.norms is not None:
         return factor
     map = np.eye(len(factor)) if factor.map is None else factor.map
-    used, norms = np.unique(factor.weights.indices), np.zeros(factor.x.shape[1])
+    used = np.unique(factor.weights.indices)
+    norms = np.zeros(factor.x.shape[1])
     parts = factor.x.map(lambda x, _: squared_norms(map @ x), "Standard errors", used)
     norms[used] = np.concatenate([np.empty(0), *parts])
     return replace(factor, norms=norms)
@@ -168,7 +169,8 @@ def sizes(factor: Factor) -> Floats:
     if not isinstance(factor, Mapped):
         return squared_norms(factor)
     assert factor.norms is not None
-    weights, found = factor.weights, np.empty(factor.shape[1])
+    weights = factor.weights
+    found = np.empty(factor.shape[1])
     is_plain = (np.diff(weights.indptr) == 1) & (np.diff(factor.extra_weights.indptr) == 0)
     first = weights.indptr[:-1][is_plain]
     found[is_plain] = factor.norms[weights.indices[first]] * weights.data[first] ** 2

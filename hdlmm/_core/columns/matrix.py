@@ -146,7 +146,8 @@ class Matrix(Columns):
         for run in blocks(self.shape[1], max(2**18 // max(len(self), 1), 32)):
             block = self.read(np.arange(run.start, run.stop))
             with np.errstate(all="ignore"):
-                low, high = np.fmin.reduce(block, axis=0), np.fmax.reduce(block, axis=0)
+                low = np.fmin.reduce(block, axis=0)
+                high = np.fmax.reduce(block, axis=0)
                 mean = block.mean(axis=0)
                 block -= mean
                 parts.append(np.array([low, high, mean, squared_norms(block) / len(block)]))
@@ -177,7 +178,8 @@ class Matrix(Columns):
             return self
         parts = []
         for part in self.parts:
-            storage, places = part.storage, np.flatnonzero(np.isin(part.positions, columns))
+            storage = part.storage
+            places = np.flatnonzero(np.isin(part.positions, columns))
             if len(places) and isinstance(storage, ArrayStorage):
                 storage = ArrayStorage(storage.values.copy())
                 storage.values[:, places] = 0

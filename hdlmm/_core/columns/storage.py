@@ -59,13 +59,15 @@ class Storage(ABC):
 
     def gaps(self) -> sparse.csc_array:
         """Mark the missing values, in an (n, p) array."""
-        rows, counts = [np.empty(0, np.int32)], [np.zeros(1, np.int64)]
+        rows = [np.empty(0, np.int32)]
+        counts = [np.zeros(1, np.int64)]
         for columns in self.blocks():
             found = np.flatnonzero(np.isnan(self.read(columns, self.precision).T))
             places, within = np.divmod(found, self.shape[0])
             rows.append(within.astype(np.int32))
             counts.append(np.bincount(places, minlength=len(columns)))
-        indices, ends = np.concatenate(rows), np.cumsum(np.concatenate(counts))
+        indices = np.concatenate(rows)
+        ends = np.cumsum(np.concatenate(counts))
         ends = ends.astype(np.int32 if len(indices) < 2**31 else np.int64)
         return sparse.csc_array((np.ones(len(indices), dtype=bool), indices, ends), self.shape)
 

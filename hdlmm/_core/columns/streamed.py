@@ -30,7 +30,8 @@ class Streamed(Columns):
     @classmethod
     def of(cls, matrix: Matrix, mean: Floats, spread: Floats, runner: Runner) -> "Streamed":
         """Standardise every column of the matrix."""
-        columns, nothing = np.arange(matrix.shape[1]), np.empty((len(matrix), 0))
+        columns = np.arange(matrix.shape[1])
+        nothing = np.empty((len(matrix), 0))
         x = cls(matrix, columns, mean, spread, columns[:0], nothing, runner)
         far = np.flatnonzero((np.abs(mean) > _FAR_FROM_ZERO * spread) & ~matrix.summary.is_constant)
         return x.replaced(far, x[:, far])

@@ -43,7 +43,8 @@ def thin_svd(x: Columns, without: Floats, max_rank: int) -> ThinSVD:
     rank = min(max_rank, *x.shape)
     eigenvalues, vectors = np.linalg.eigh(gram)
     if eigenvalues[-rank] > GRAM_TOLERANCE * eigenvalues[-1]:
-        values, vectors = np.sqrt(eigenvalues[-rank:]), vectors[:, -rank:]
+        values = np.sqrt(eigenvalues[-rank:])
+        vectors = vectors[:, -rank:]
         if is_wide:
             return ThinSVD(vectors, values, mapped((vectors / values).T, x))
         return ThinSVD(x.dense(), values, vectors.T, mixing=vectors / values)
@@ -53,7 +54,8 @@ def thin_svd(x: Columns, without: Floats, max_rank: int) -> ThinSVD:
     typical_norm = np.linalg.norm(values) / np.sqrt(x.shape[1])
     # Below the collinearity tolerance, so that a column accepted as independent keeps its place.
     rank = min(rank, int(np.sum(values > 1e-2 * RANK_TOLERANCE * typical_norm)))
-    left, values = left[:, :rank], values[:rank]
+    left = left[:, :rank]
+    values = values[:rank]
     return ThinSVD(
         left, values, right[:rank] if isinstance(x, Held) else mapped((left / values).T, x)
     )

@@ -39,7 +39,8 @@ def find_aliases(x: Columns, candidates: Indices, keep: Indices, max_rank: int) 
     if len(leaders) == 0:
         return aliases
     independent = _independent(x, leaders)
-    spanning, dependent = leaders[independent], leaders[~independent]
+    spanning = leaders[independent]
+    dependent = leaders[~independent]
     if len(leaders) < len(order) and len(spanning) < max_rank:
         dependent = np.concatenate([dependent, _inside_span(x, spanning, order[len(leaders) :])])
     return aliases | combinations(x, spanning, dependent)
@@ -58,7 +59,8 @@ def collinear_columns(x: Columns, aliases: Aliases, keep: Indices) -> list[int]:
         return []
     used = np.array(sorted(set(mixed).union(*mixed.values())))
     values = x[:, used]
-    high, low = values == values.max(axis=0), values == values.min(axis=0)
+    high = values == values.max(axis=0)
+    low = values == values.min(axis=0)
     rarer = np.minimum(high.sum(axis=0), low.sum(axis=0))
     rarer[~(high | low).all(axis=0)] = len(x)
 
@@ -110,9 +112,11 @@ def _twins(x: Columns, order: Indices) -> Aliases:
     leaders = order[np.unique(classes, return_index=True)[1][classes]]
     twins: Aliases = {}
     repeats = leaders != order
-    copies, originals = order[repeats], leaders[repeats]
+    copies = order[repeats]
+    originals = leaders[repeats]
     for block in column_blocks(x, len(copies)):
-        copy, original = x[:, copies[block]], x[:, originals[block]]
+        copy = x[:, copies[block]]
+        original = x[:, originals[block]]
         differences = copy - np.sign(np.einsum("ij,ij->j", copy, original)) * original
         same = squared_norms(differences) <= len(x) * _TWIN_TOLERANCE**2
         pairs = zip(copies[block][same].tolist(), originals[block][same].tolist(), strict=True)

@@ -54,7 +54,8 @@ def hidden_factors(design: Design, number: int | Literal["auto"]) -> HiddenFacto
     if count > positive:
         raise ValueError(f"The screened columns have only {positive} components. Ask for fewer.")
 
-    values, vectors = values[:count], gram[:, :0]
+    values = values[:count]
+    vectors = gram[:, :0]
     if count:
         vectors = eigh(gram, subset_by_index=[len(gram) - count, len(gram) - 1])[1][:, ::-1]
     weights = ((vectors / values).T @ x).T if design.is_wide else vectors / np.sqrt(values)
@@ -70,7 +71,8 @@ def sharpened(design: Design, scores: Floats) -> Floats:
     A component weighs every column, so it is noisy if the factor moves only a few. Those few then
     tell more of the factor than the component does, and pass for signals.
     """
-    x, n_rows = design.x, len(design.x)
+    x = design.x
+    n_rows = len(design.x)
     if scores.size == 0:
         return scores
     kept = np.linalg.qr(x[:, design.keep])[0]
@@ -88,7 +90,8 @@ def sharpened(design: Design, scores: Floats) -> Floats:
 
 def _onatski(values: Floats) -> int:
     """Return the last rank whose gap to the next exceeds twice the slope of the edge beyond it."""
-    count, seen = len(values) - _EDGE, set()
+    count = len(values) - _EDGE
+    seen = set()
     gaps = -np.diff(values)[: max(count, 0)]
     while len(gaps) and count not in seen:
         seen.add(count)
@@ -105,7 +108,8 @@ def omitted_factors(design: Design, random: RandomDesign, asked: int | str | Non
     """
     if random.kinship is not None and design.is_wide:
         pairs = np.triu(np.ones(design.x.gram.shape, dtype=bool), 1)
-        gram, kinship = design.x.gram[pairs], random.kinship.by_row[pairs]
+        gram = design.x.gram[pairs]
+        kinship = random.kinship.by_row[pairs]
         asked = 0 if (gram @ kinship) ** 2 > (gram @ gram) * (kinship @ kinship) / 2 else asked
     number: Literal["auto", 0] = "auto" if asked is None else 0
     return sharpened(design, hidden_factors(design, number).scores)

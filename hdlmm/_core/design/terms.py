@@ -64,7 +64,9 @@ def recode(x: Held | Streamed, terms: Sequence[Term]) -> tuple[Columns, sparse.c
     plain = np.setdiff1d(np.arange(n_columns), recoded)
     if any(len(term.columns) > 1 for term in terms):
         weights = squared_norms(values.T) + x.sum(lambda b, _: squared_norms(b.T), "Terms", plain)
-    rows, columns, entries = [plain], [plain], [np.ones(len(plain))]
+    rows = [plain]
+    columns = [plain]
+    entries = [np.ones(len(plain))]
     for term, block in zip(terms, blocks, strict=True):
         if len(term.columns) > 1:
             at = [place[j] for j in term.columns]

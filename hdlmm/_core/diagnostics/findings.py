@@ -72,10 +72,8 @@ def check_findings(
     """
     design = selected.design
     tested = estimates.columns[: len(estimates.columns) - (design.intercept is not None)]
-    family, places = (
-        np.flatnonzero(~np.isin(tested, covariates)),
-        np.searchsorted(design.columns, tested),
-    )
+    family = np.flatnonzero(~np.isin(tested, covariates))
+    places = np.searchsorted(design.columns, tested)
     examined = np.union1d(selected.support, places[_candidates(estimates, family)])
     by_column: dict[int, StandIns] = {}
     swap_allowance = np.zeros(len(estimates.columns))
@@ -83,14 +81,13 @@ def check_findings(
         by_column, swap_allowance = _find_stand_ins(
             selected, judge, examined, recoded, estimates, places
         )
-    stand_ins, estimates = (
-        _with_copies(by_column, design.exact_copies),
-        replace(estimates, swap_allowance=swap_allowance),
-    )
+    stand_ins = _with_copies(by_column, design.exact_copies)
+    estimates = replace(estimates, swap_allowance=swap_allowance)
 
     adjusted = holm_adjusted(estimates, family)
     found = family[np.maximum(adjusted, stand_ins.least_pvalues(tested[family])) <= LEVEL]
-    discoveries, discovered = estimates.take(found), places[found]
+    discoveries = estimates.take(found)
+    discovered = places[found]
     needed = discoveries.coefficients.half_widths(LEVEL / (len(family) - len(found) + 1))
     boosts = np.ones(len(found)) if discoveries.boost is None else discoveries.boost
     slacks = 1 - needed / np.abs(boosts * discoveries.values)  # As shares of each z.
@@ -161,13 +158,16 @@ def _find_stand_ins(
 ) -> tuple[dict[int, StandIns], Floats]:
     """Return the stand-ins, and the allowances that make intervals hold either column of a swap."""
     design, support = selected.design, selected.support
-    swap_allowance, as_stand_in = np.zeros(len(estimates.columns)), np.zeros(design.x.shape[1])
+    swap_allowance = np.zeros(len(estimates.columns))
+    as_stand_in = np.zeros(design.x.shape[1])
     # If a column moves with an origin or a reference level, its stand-ins' intervals must not.
     steady = support[np.count_nonzero(design.decoding(support, support), axis=1) == 1]
-    stand_ins, swapped = {}, list(joint_swaps(selected, steady))
+    stand_ins = {}
+    swapped = list(joint_swaps(selected, steady))
     for by_wald in weigh_swaps(selected, examined):
         swaps = judge.of_swaps(selected, by_wald)
-        j, plausible = swaps.column, swaps.plausible()
+        j = swaps.column
+        plausible = swaps.plausible()
         found = _in_whole_terms(swaps.stand_ins(), design.terms)
         if abs(swaps.z) < PLAUSIBLE and len(others := support[support != j]):  # Ŝ explains it.
             found = replace(
@@ -202,7 +202,8 @@ def _with_copies(
     """Add each column's exact copies, which leave it no evidence."""
     for j, exact in copies.items():
         found = stand_ins.get(j, StandIns(np.empty(0, dtype=np.intp), np.empty(0), np.inf))
-        columns, zs = np.append(found.columns, exact), np.append(found.z, np.zeros(len(exact)))
+        columns = np.append(found.columns, exact)
+        zs = np.append(found.z, np.zeros(len(exact)))
         stand_ins[j] = replace(found, columns=columns, z=zs)
     return StandInTable(stand_ins)
 

@@ -46,7 +46,8 @@ def find_fragile(
     """
     if evidence.z == 0:
         return None
-    covariance, sigma = selected.covariance, selected.covariance.sigma
+    covariance = selected.covariance
+    sigma = selected.covariance.sigma
     unexplained = project_out(evidence.basis, selected.residual) + sigma * evidence.z * score
     # z = Σ (x_j less its fit by the other columns)_i · (V⁻¹ r)_i, row by row.
     parts = covariance.unwhiten(score) * covariance.on_raw(unexplained) / (sigma * evidence.z)
@@ -86,7 +87,8 @@ def _without(
 
     Rows are deleted by giving them their own copy of every column and of the response.
     """
-    y, model = selected.y, np.concatenate([selected.support, evidence.added])
+    y = selected.y
+    model = np.concatenate([selected.support, evidence.added])
     local = selected.design.submodel(model, rows) / np.sqrt(len(y))
     local = orthonormal_basis(np.column_stack([local, y[rows] / np.linalg.norm(y)]), 1e-3)
     nuisance = np.zeros((len(y), local.shape[1]))
@@ -111,7 +113,8 @@ def owed_to_factors(
     """
     if scores.size == 0:
         return findings[:0]
-    design, support = selected.design.adjusted_for(scores), selected.support
+    design = selected.design.adjusted_for(scores)
+    support = selected.support
     weighed = WhitenedDesign(
         design, selected.y, design.independent(support), selected.covariance
     ).z_tests(findings)

@@ -37,7 +37,8 @@ def desparsified_lasso(
     for place in np.flatnonzero(is_kept):
         j = targets[place]
         view = selected.on(design.keep[design.keep != j])
-        column, rescaling[j] = view.columns(np.array([j]))[:, 0], view.rescaling[j]
+        column = view.columns(np.array([j]))[:, 0]
+        rescaling[j] = view.rescaling[j]
         scores[:, place] = lasso(view, column, penalty, exclude=j).residual
 
     x = whitened.dense()

@@ -46,7 +46,8 @@ def estimates_from_scores(
         The factor's columns are σ·z_j / z_jᵀx̃_j, and the allowances are zero. A target outside Ŝ
         that Ŝ reproduces exactly has no score left, and is omitted.
     """
-    basis, sigma = model.basis, model.covariance.sigma
+    basis = model.basis
+    sigma = model.covariance.sigma
     is_selected = np.isin(targets, model.support)
     selected = np.flatnonzero(is_selected)
     directions = model.unique_directions(targets[selected])
@@ -79,7 +80,8 @@ def _projected_map(
     ``delicate`` columns lie so nearly in Ŝ that those would cancel, and are computed one by one.
     """
     projected: Any = transformed(scores, partial(project_out, basis))
-    map, sources = projected.map, projected.weights.indices
+    map = projected.map
+    sources = projected.weights.indices
     forms = projected.x.quadratic_forms([map.T @ map, map.T @ x.map], sources)
     for block in column_blocks(map, len(delicate)):
         raw = projected.x[:, sources[delicate[block]]]

@@ -27,7 +27,8 @@ def bias_bound(covariance: Covariance, n_columns: int, eta: float) -> float:
     """B = √(ν_max(V) log p / N) · (M / (q log p))^η."""
     if n_columns == 1:
         return 0.0
-    random, log_p = covariance.random, np.log(n_columns)
+    random = covariance.random
+    log_p = np.log(n_columns)
     noise = np.sqrt(covariance.largest_eigenvalue * log_p / len(random.groups))
     n_groups, q = random.replication
     return float(noise * (n_groups / (q * log_p)) ** eta)

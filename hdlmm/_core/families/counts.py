@@ -68,7 +68,8 @@ class Counts(Discrete):
         while np.any(high - low > 1):
             middle = np.ceil((low + high) / 2)
             is_enough = betainc(middle[:, None] + 1, size, shares).mean(axis=1) <= 1 - chance
-            low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
+            low = np.where(is_enough, low, middle)
+            high = np.where(is_enough, middle, high)
         return high
 
     def chance_of_zero(self, eta: Floats) -> Floats:

@@ -156,12 +156,15 @@ class Conditional:
             value = penalised(new)
             allowed = best + 1e-9 * (abs(best) + 1)
             if step == 0 and not value <= allowed:
-                new, value = point, best
+                new = point
+                value = best
             while not value <= allowed and moved > precision:
                 new = new.halfway_to(point)
                 value = penalised(new)
                 moved /= 2
-            point, best, eta = new, value, new.eta
+            point = new
+            best = value
+            eta = new.eta
             # Rounding in η moves a row with a huge weight by more than any fixed precision.
             if step and moved <= precision + 1e-14 * math.sqrt(weights @ eta**2 / len(eta)):
                 break

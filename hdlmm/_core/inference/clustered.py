@@ -55,12 +55,14 @@ class Clustered:
         )
         flat = on_basis.reshape(-1, size)
         values, vectors = np.linalg.eigh(factor.T @ factor - flat.T @ flat)
-        g, c = factor @ (vectors / np.sqrt(values)), on_basis @ (vectors / np.sqrt(values))
+        g = factor @ (vectors / np.sqrt(values))
+        c = on_basis @ (vectors / np.sqrt(values))
         # Clusters m and n have the covariance B = [m = n]·g_mᵀg_m − c_mᵀc_n between the columns.
         # The total variance is the sum over both of tr(B)² + tr(B²).
         variance = 0.0
         for own, rows in zip(c, rows_by_group(self.clusters), strict=True):
-            shared, inside = own.T @ own, g[rows].T @ g[rows]
+            shared = own.T @ own
+            inside = g[rows].T @ g[rows]
             variance += np.trace(inside - shared) ** 2 - np.trace(shared) ** 2
             variance += np.sum((inside - shared) ** 2) - np.sum(shared**2)
         variance += _between_clusters(c)
@@ -111,7 +113,8 @@ def _subspaces(selected: WhitenedDesign, members: list[Indices]) -> list[Floats]
     """Return for each cluster a basis outside which both V and the hat matrix do nothing."""
     random = selected.covariance.random
     is_white = random.weights is None and random.times is None
-    z, spanning = sparse.csr_array(sparse.hstack([term.z for term in random.terms])), []
+    z = sparse.csr_array(sparse.hstack([term.z for term in random.terms]))
+    spanning = []
     for rows in members:
         effects = np.unique(z[rows].indices) if is_white and len(rows) > _SMALL else rows
         spanning.append(effects if len(effects) + selected.basis.shape[1] < len(rows) else None)
@@ -152,17 +155,21 @@ def clustered(
 
 def _adjusted(selected: WhitenedDesign, clusters: Indices, factor: Floats) -> Floats:
     """Turn each cluster's f into g. Below the N rows come those that no residual can judge."""
-    members, covariance = rows_by_group(clusters), selected.covariance
+    members = rows_by_group(clusters)
+    covariance = selected.covariance
     subspaces = _subspaces(selected, members)
     packed = np.zeros((len(clusters), max(subspace.shape[1] for subspace in subspaces)))
     for rows, subspace in zip(members, subspaces, strict=True):
         packed[rows, : subspace.shape[1]] = subspace
     roots = covariance.unwhiten(packed)
 
-    adjusted, unjudged = np.empty_like(factor), []
+    adjusted = np.empty_like(factor)
+    unjudged = []
     for rows, subspace in zip(members, subspaces, strict=True):
-        size, inside = subspace.shape[1], subspace.T @ factor[rows]
-        root, basis = subspace.T @ roots[rows, :size], subspace.T @ selected.basis[rows]
+        size = subspace.shape[1]
+        inside = subspace.T @ factor[rows]
+        root = subspace.T @ roots[rows, :size]
+        basis = subspace.T @ selected.basis[rows]
         left, vectors = np.linalg.eigh(np.eye(size) - basis @ basis.T)
         judged = left > 1e-9
         # With V_m = SSᵀ and G = (I − H)^½·SᵀS, CR2's SᵀS·(GᵀG)^(−½) is (I − H)^(−½) times the polar

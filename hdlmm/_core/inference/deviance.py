@@ -150,7 +150,9 @@ class DevianceJudge(Judge):
         root = np.sqrt(max(neither.penalised - both.penalised, 1e-12))
         share = min(abs(swaps.z) * ratio / root, 1)
 
-        given, coef, bse = swaps.given.copy(), swaps.coef.copy(), swaps.bse.copy()
+        given = swaps.given.copy()
+        coef = swaps.coef.copy()
+        bse = swaps.bse.copy()
         n_tried = misses = 0
         while misses < _PATIENCE and n_tried < len(order):
             k = order[n_tried]

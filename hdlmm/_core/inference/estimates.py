@@ -64,7 +64,8 @@ class Coefficients:
             bend = (self.boost - 1) / np.maximum(np.abs(self.values), np.finfo(float).tiny)
             inner = 2 * outer / (1 + np.sqrt(1 + 4 * bend * outer))
         is_positive = self.values > 0
-        below, above = np.where(is_positive, inner, outer), np.where(is_positive, outer, inner)
+        below = np.where(is_positive, inner, outer)
+        above = np.where(is_positive, outer, inner)
         return np.column_stack([self.values - below, self.values + above])
 
 
@@ -117,7 +118,8 @@ class Estimates:
         bse, df = np.empty((2, len(values)))
         for block in column_blocks(factor):
             part = factor[:, block]
-            bse[block], df[block] = np.sqrt(squared_norms(errors.root(part))), errors.df(part)
+            bse[block] = np.sqrt(squared_norms(errors.root(part)))
+            df[block] = errors.df(part)
         inflation = errors.inflation(factor)
         return cls(columns, values, factor, allowance, bse, df, errors, inflation=inflation)
 
@@ -162,7 +164,8 @@ class Estimates:
     def contrasts(self, matrix: sparse.csr_array, null: Floats) -> "Estimates":
         """Estimate Rβ − r. A row c has the factor Fc and the allowance Σ|c_j|·a_j."""
         used = np.unique(matrix.indices)
-        matrix, part = matrix[:, used], self.take(used)
+        matrix = matrix[:, used]
+        part = self.take(used)
         values = matrix @ part.values - null
         factor = times(part.factor, matrix.T)[:, :]
         allowance = abs(matrix) @ np.asarray(part.allowance)

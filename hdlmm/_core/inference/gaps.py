@@ -18,7 +18,8 @@ def suspect_rows(design: Design, support: Indices, column: int) -> Indices:
     They resemble it if r² times the number of their gaps exceeds one: a strong signal can then
     move the other's z by more than one.
     """
-    others, counts = support[support != column], np.diff(design.gaps.indptr)
+    others = support[support != column]
+    counts = np.diff(design.gaps.indptr)
     r = design.x[:, column] @ design.x[:, others] / len(design.x)
     related = others[r**2 * (counts[others] + counts[column]) > 1]
     return (
@@ -33,7 +34,9 @@ def indicators(n_rows: int, rows: Indices) -> Floats:
 
 def without_gaps(selected: WhitenedDesign, column: int) -> tuple[float, float] | None:
     """Return a column's estimate and standard error beside Ŝ, without the suspect rows."""
-    design, covariance, n_rows = selected.design, selected.covariance, len(selected.y)
+    design = selected.design
+    covariance = selected.covariance
+    n_rows = len(selected.y)
     rows = suspect_rows(design, selected.support, column)
     if len(rows) == 0:
         return None
@@ -50,7 +53,8 @@ def without_gaps(selected: WhitenedDesign, column: int) -> tuple[float, float] |
 
 def refilled_neighbours(design: Design, columns: Indices) -> Iterator[tuple[Indices, Floats]]:
     """Yield each column's similar ones that have gaps, with those filled by regression on it."""
-    x, centred = design.x, design.x[:, columns]
+    x = design.x
+    centred = design.x[:, columns]
     centred -= centred.mean(axis=0)
     has_gaps = np.diff(design.gaps.indptr) > 0
     for own, products in zip(centred.T, centred.T @ x, strict=True):

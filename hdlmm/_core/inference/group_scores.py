@@ -98,8 +98,10 @@ class Scorer:
 
         Here Z = A^(−½)·(I − SSᵀ)⁻¹·S, which is one N × N map of each member.
         """
-        base, identity = self._base, np.eye(len(null.y))
-        gram, ridge = base.gram(members), project_out(base.basis, identity)
+        base = self._base
+        identity = np.eye(len(null.y))
+        gram = base.gram(members)
+        ridge = project_out(base.basis, identity)
         if penalty := self._penalty(members):
             half = self._vectors / np.sqrt(self._values + penalty)
             inner = identity - half.T @ gram @ half
@@ -131,7 +133,9 @@ def _summarised(
     rng = np.random.default_rng(0)
     best = _Best(np.empty(0, dtype=np.intp), root[:, :0], *np.empty((3, 0)))
     sketch = np.zeros((len(root), _SKETCH * is_large))
-    n_members, plain_sum, calibrated_sum = 0, 0.0, 0.0
+    n_members = 0
+    plain_sum = 0.0
+    calibrated_sum = 0.0
     for columns, scores in parts:
         sizes = squared_norms(scores)
         is_left = sizes > 1e-12 * len(root)

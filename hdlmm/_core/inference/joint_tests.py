@@ -33,8 +33,10 @@ def wald_f(estimates: Estimates, any_coding: bool = False) -> tuple[float, float
     """Return the F statistic of unbiased estimates, its denominator df and its p-value."""
     independent = independent_columns(estimates.factor[:, :] / estimates.bse)
     estimates = estimates.take(np.flatnonzero(independent))
-    size, root = len(estimates.values), estimates.root / estimates.bse
-    multiplier, df = 1.0, np.inf if len(root) >= size else 0.0
+    size = len(estimates.values)
+    root = estimates.root / estimates.bse
+    multiplier = 1.0
+    df = np.inf if len(root) >= size else 0.0
     if estimates.errors and df > 0:
         multiplier, df = estimates.errors.joint(estimates.factor[:, :], any_coding)
     if df <= 0:
@@ -101,7 +103,8 @@ def _canonical_rotation(factor: Factor, scales: Floats) -> Floats:
     n_rows, n_columns = factor.shape
     if n_columns > n_rows:
         rng = np.random.default_rng(0)
-        weights, bins = rng.standard_normal(n_columns) * scales, rng.permutation(n_columns) % n_rows
+        weights = rng.standard_normal(n_columns) * scales
+        bins = rng.permutation(n_columns) % n_rows
         sketch = summed(factor, chosen(bins, n_rows, weights).T)
     else:
         sketch = factor[:, :] * scales

@@ -63,13 +63,18 @@ class Maxima:
             self.finish(np.arange(len(own)))
 
     def _start(self, left: Factor, right: Factor, own: Indices, runner: Runner) -> None:
-        self._left, self._right, self._own, self._runner = left, right, own, runner
+        self._left = left
+        self._right = right
+        self._own = own
+        self._runner = runner
         self._lock = RLock()
         self._stages: list[slice | None] = [None]
-        start, stop = 0, _FIRST_STAGE
+        start = 0
+        stop = _FIRST_STAGE
         while start < right.shape[1]:
             self._stages.append(slice(start, stop))
-            start, stop = stop, stop * _GROWTH
+            start = stop
+            stop = stop * _GROWTH
         #: Lower bounds, which are the maxima themselves where ``stages_left`` is zero.
         self.least = np.zeros(len(own))
         self.stages_left = np.full(len(own), len(self._stages))
@@ -100,7 +105,8 @@ class Maxima:
     def record(self, index: Indices, values: Floats | float) -> None:
         """Take these as exact. When all are, the matrices are freed."""
         with self._lock:
-            self.least[index], self.stages_left[index] = values, 0
+            self.least[index] = values
+            self.stages_left[index] = 0
             if not self.stages_left.any():
                 self._left = self._right = np.empty((0, 0))
 
@@ -122,14 +128,16 @@ class Maxima:
                 self.finish(index)
                 return len(index) > 0
             for left in np.unique(self.stages_left[index]):
-                part, stage = index[self.stages_left[index] == left], self._stages[-left]
+                part = index[self.stages_left[index] == left]
+                stage = self._stages[-left]
                 found = self._among(part) if stage is None else self._against(part, stage)
                 self.least[part] = np.maximum(self.least[part], found)
                 self.stages_left[part] -= 1
             return True
 
     def _against(self, index: Indices, columns: slice) -> Floats:
-        left, right = take(self._left, index), self._right
+        left = take(self._left, index)
+        right = self._right
         if isinstance(right, Mapped) and columns.stop is None and not isinstance(left, Mapped):
             return _against_all(left, right, self._own[index])
         stage = np.arange(*columns.indices(right.shape[1]))
@@ -193,12 +201,15 @@ def _maxima(
     left: Factor, right: Factor, own: Indices, symmetric: bool, task: tuple[slice, slice]
 ) -> tuple[Floats, Floats]:
     """Return the maxima of one block's rows and, if the product is symmetric, of its columns."""
-    of_task, own = left[:, task[0]], own[task[0]] - task[1].start
+    of_task = left[:, task[0]]
+    own = own[task[0]] - task[1].start
     unit = 1.0
     if isinstance(right, Mapped) and len(left) * left.shape[1] * right.shape[1] > _LARGE:
         of_task, _, unit = _in_float32(of_task, np.empty(0))
-    rows, width = of_task.T, task[1].stop - task[1].start
-    of_rows, of_columns = np.zeros(len(rows)), np.zeros(width * symmetric)
+    rows = of_task.T
+    width = task[1].stop - task[1].start
+    of_rows = np.zeros(len(rows))
+    of_columns = np.zeros(width * symmetric)
     buffer = np.empty(len(rows) * _TILE, dtype=rows.dtype)
     for block in blocks(width, _TILE):
         columns = right[:, task[1].start + block.start : task[1].start + block.stop]

@@ -58,7 +58,8 @@ class Profile:
 
     def _in_model(self, matrix: sparse.csr_array) -> Floats:
         """Write (k, p) rows on the user's columns as rows on the model's coefficients."""
-        design, rows = self._design, matrix.toarray()
+        design = self._design
+        rows = matrix.toarray()
         slopes = rows[:, design.columns]
         if design.intercept is None:
             return slopes / design.spread @ design.recoding
@@ -67,7 +68,9 @@ class Profile:
 
     def deviance(self, matrix: sparse.csr_array) -> float | None:
         """Return what it costs to hold all of these rows at zero, or None if Wald's test serves."""
-        rows, model, cov = self._in_model(matrix), self._model, self._full.cov
+        rows = self._in_model(matrix)
+        model = self._model
+        cov = self._full.cov
         owed = rows @ cov * model.prior @ cov @ rows.T
         if np.trace(np.linalg.lstsq(rows @ cov @ rows.T, owed, rcond=None)[0]) < _OWED_TO_PRIOR:
             return None

@@ -21,7 +21,8 @@ def weighted_chi2_tail(
     largest = weights.max(initial=0)
     if statistic <= 1e-12 * largest or largest == 0:
         return 1.0
-    statistic, weights = statistic / largest, weights / largest
+    statistic = statistic / largest
+    weights = weights / largest
 
     def cumulants(t: float) -> tuple[float, float, float]:
         """Return K(t), K′(t) and K″(t) of the difference between the two sides."""

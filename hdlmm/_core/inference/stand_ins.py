@@ -77,7 +77,8 @@ class StandInTable:
             return np.empty(0, dtype=np.intp)
         columns, z = stand_ins.columns, stand_ins.z
         if len(columns) == 0 and stand_ins.nearest >= 0:
-            columns, z = np.array([stand_ins.nearest]), np.array([stand_ins.beyond])
+            columns = np.array([stand_ins.nearest])
+            z = np.array([stand_ins.beyond])
         order = np.argsort(z, kind="stable")
         return columns[order][_least_pvalue(z[order]) > alpha]
 
@@ -125,7 +126,8 @@ def weigh_swaps(selected: WhitenedDesign, candidates: Indices) -> Iterator[Swaps
     if len(candidates) == 0:
         return
     both = covariance.on_raw(np.column_stack([selected.basis, selected.residual])).T @ design.x
-    on_support, on_response = both[:-1], both[-1]
+    on_support = both[:-1]
+    on_response = both[-1]
 
     def swaps(column: int, evidence: ZTest, on_added: Floats, neighbours: Any) -> Swaps:
         n_model = len(on_support)
@@ -179,7 +181,8 @@ def joint_swaps(
 
     Copies in Ŝ share an effect, so swapping any one of them hands over only a part of it.
     """
-    covariance, x = selected.covariance, selected.design.x
+    covariance = selected.covariance
+    x = selected.design.x
     # Two near copies of one column cannot be less alike than this.
     related = np.abs(x[:, chosen].T @ x[:, chosen]) > (2 * NEAR_COPY**2 - 1) * len(x)
     chosen = chosen[related.sum(axis=0) > 1]

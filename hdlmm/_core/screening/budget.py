@@ -20,7 +20,9 @@ class Budget:
     """
 
     def __init__(self, design: Design, random: RandomDesign, by_moments: bool) -> None:
-        self._design, self._random, self._by_moments = design, random, by_moments
+        self._design = design
+        self._random = random
+        self._by_moments = by_moments
         self._available = self._left(design.keep)
 
     def spend(self, ranked: Indices) -> Indices:

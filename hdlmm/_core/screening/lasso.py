@@ -64,7 +64,8 @@ class Shortlist:
 
     def confirm(self) -> bool:
         """Check the residuals so far against every column. If any fails, admit more columns."""
-        residuals, self._residuals = self._residuals, []
+        residuals = self._residuals
+        self._residuals = []
         shares = np.zeros(self._n_columns)
         for block in blocks(len(residuals), max(2**23 // self._n_columns, 1)):
             sizes = np.abs(self._x.correlate(np.column_stack(residuals[block])))
@@ -128,7 +129,10 @@ def scaled_lasso(x: LassoDesign, y: Floats, level: float, dof: int) -> tuple[Las
     With dof = N this minimises ‖y − Xβ‖² / (2Nσ) + σ/2 + level · ‖β‖₁ (Sun and Zhang, 2012).
     """
     largest = float(np.linalg.norm(y) / np.sqrt(dof))
-    sigma, low, high, fit = largest, 0.0, largest, None
+    sigma = largest
+    low = 0.0
+    high = largest
+    fit = None
     for _ in range(200):
         fit = lasso(x, y, sigma * level, fit)
         step = float(np.linalg.norm(fit.residual) / np.sqrt(dof))
@@ -152,7 +156,9 @@ def _fixed_point(active: Floats, residual: Floats, sigma: float, dof: int) -> fl
 
 def _solve(x: Floats, y: Floats, penalty: float, coef: Floats) -> Floats:
     """Descend until the support and signs are found, and then solve for the values exactly."""
-    gram, products, threshold = x.T @ x, x.T @ y, penalty * len(y)
+    gram = x.T @ x
+    products = x.T @ y
+    threshold = penalty * len(y)
     for tolerance in (1e-4, 1e-7, 1e-10, 1e-13):
         with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
             # The optimality conditions below are the test of convergence.

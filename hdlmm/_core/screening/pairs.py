@@ -27,7 +27,9 @@ _MASKING = 0.36
 _TIGHT = 0.64
 # A blend's parts must gain this much χ² for each extra column, leave the blend less than this z²,
 # and explain this share of it. Without the last they fit noise in small samples.
-_PART_PRICE, _EXPLAINED_AWAY, _RESEMBLANCE = 4.0, 3.0, 0.6
+_PART_PRICE = 4.0
+_EXPLAINED_AWAY = 3.0
+_RESEMBLANCE = 0.6
 _MOST_PARTS = 3
 # From so many rows it pays to condense them.
 _TALL_ROWS = 2000
@@ -50,7 +52,8 @@ def is_tight(design: Design, pair: Indices) -> bool:
 
 def noise_level(model: WhitenedDesign) -> float:
     """Return σ, charging each selected column two degrees of freedom, as it was chosen to fit."""
-    design, n_rows = model.design, len(model.y)
+    design = model.design
+    n_rows = len(model.y)
     if model.covariance.random.is_working:
         return model.covariance.sigma
     dof = design.max_rank + len(design.keep) - 2 * len(model.support)
@@ -83,20 +86,25 @@ class PairSearch:
 
         If the lasso took half of a pair, this is the other half, which must gain a pair's worth.
         """
-        tried, n_rows = self._promising(model), len(model.y)
+        tried = self._promising(model)
+        n_rows = len(model.y)
         z = model.correlate(model.residual) * np.sqrt(n_rows) / noise_level(model)
-        pair, most = tried[:0], 2 * threshold
+        pair = tried[:0]
+        most = 2 * threshold
         if (single := np.max(z**2)) > most:
-            pair, most = np.argmax(z**2, keepdims=True), single + threshold
+            pair = np.argmax(z**2, keepdims=True)
+            most = single + threshold
         for j, r in zip(tried, model.correlate(model.columns(tried)), strict=True):
             gains = _gains(z[j], z, r, threshold)
             if gains.max() > most:
-                pair, most = np.array([j, gains.argmax()]), gains.max()
+                pair = np.array([j, gains.argmax()])
+                most = gains.max()
         return pair
 
     def stand_ins(self, model: WhitenedDesign, threshold: float) -> Iterator[StandInPair]:
         """Yield the pairs that fit about as well as a selected column, or better, in its place."""
-        design, sigma = model.design, noise_level(model)
+        design = model.design
+        sigma = noise_level(model)
         chosen, directions = _evident(model, threshold)
         ridge = self._ridge_on(model.support)
         # The parts of a column have large coefficients in its ridge regression on the others.
@@ -106,7 +114,8 @@ class PairSearch:
             x = model.whitening.columns(tried)
             x = project_out(model.basis, x) + np.outer(own, own @ x)
             x /= np.sqrt(squared_norms(x))
-            z, alone = model.response @ x / sigma, (model.response @ own / sigma) ** 2
+            z = model.response @ x / sigma
+            alone = (model.response @ own / sigma) ** 2
             gains = _gains(z[:, None], z, x.T @ x, threshold)
             if (most := gains.max(initial=0)) > max(2 * threshold, alone - _PART_PRICE):
                 pair = np.sort(tried[list(np.unravel_index(gains.argmax(), gains.shape))])
@@ -120,7 +129,8 @@ class PairSearch:
         x = self._design.x
         coef = np.abs(self._ridge.on_raw(ridge.residual) @ x)
         best = _shortlist(model, coef)
-        shortlist, sizes = x[:, best], np.empty(len(best))
+        shortlist = x[:, best]
+        sizes = np.empty(len(best))
         for block in column_blocks(shortlist):
             sizes[block] = np.sqrt(squared_norms(ridge.transform(shortlist[:, block])))
         return best[np.argsort(-coef[best] / sizes, kind="stable")[:_TRIED]]
@@ -154,7 +164,8 @@ def condensed(model: WhitenedDesign) -> tuple[Design, Floats, Covariance]:
 def _gains(first: Floats, second: Floats, r: Floats, threshold: float) -> Floats:
     """Return the χ² of pairs with these z and correlations, or 0 if they are not masked pairs."""
     apart = np.where((r**2 > _MASKING) & (r**2 < 1 - 1e-8), 1 - r**2, np.inf)
-    own, partner = (first - r * second) ** 2 / apart, (second - r * first) ** 2 / apart
+    own = (first - r * second) ** 2 / apart
+    partner = (second - r * first) ** 2 / apart
     return (first**2 + partner) * (np.minimum(own, partner) > threshold)
 
 
@@ -186,9 +197,12 @@ def _evident(model: WhitenedDesign, threshold: float) -> tuple[Indices, Floats]:
 
 def blend_parts(model: WhitenedDesign, threshold: float) -> Iterator[Indices]:
     """Yield the two or three columns that explain a selected one away, and fit better, or none."""
-    design, covariance, sigma = model.design, model.covariance, noise_level(model)
+    design = model.design
+    covariance = model.covariance
+    sigma = noise_level(model)
     directions = _evident(model, threshold)[1]
-    norms, outside = model.norms, model.norms > 0
+    norms = model.norms
+    outside = model.norms > 0
     products = covariance.on_raw(model.residual / sigma) @ design.x
     for own, shared in zip(directions.T, covariance.on_raw(directions).T @ design.x, strict=True):
         # Parts that explain most of the blend cannot all be nearly orthogonal to it.
@@ -202,16 +216,21 @@ def _explain(
     model: WhitenedDesign, own: Floats, z: float, norms: Floats, products: Floats, sigma: float
 ) -> Indices:
     """Leave out the column whose unique direction is ``own``, and add others greedily."""
-    x, covariance = model.design.x, model.covariance
+    x = model.design.x
+    covariance = model.covariance
     residual = model.residual / sigma + z * own
-    parts, basis, least = np.empty(0, dtype=np.intp), np.empty((len(x), 0)), 1e-8 * norms
+    parts = np.empty(0, dtype=np.intp)
+    basis = np.empty((len(x), 0))
+    least = 1e-8 * norms
     while len(parts) < _MOST_PARTS and np.any(is_open := norms > least):
         k = np.argmax(products**2 / np.where(is_open, norms, np.inf))
         column = covariance.whiten(x[:, k])
         column = project_out(basis, project_out(model.basis, column) + own * (own @ column))
         column /= np.linalg.norm(column)
-        parts, basis = np.append(parts, k), np.column_stack([basis, column])
-        fitted, alike = residual @ basis, own @ basis
+        parts = np.append(parts, k)
+        basis = np.column_stack([basis, column])
+        fitted = residual @ basis
+        alike = own @ basis
         if (
             len(parts) > 1
             and fitted @ fitted - z**2 > _PART_PRICE * (len(parts) - 1)
@@ -220,5 +239,6 @@ def _explain(
         ):
             return parts
         shared = (covariance.on_raw(column) @ x) * is_open
-        norms, products = norms - shared**2, products - fitted[-1] * shared
+        norms = norms - shared**2
+        products = products - fitted[-1] * shared
     return parts[:0]

@@ -109,7 +109,8 @@ def lowest_level(n_rows: int, n_columns: int, dof: int) -> float:
 
 def _whole_terms(x: WhitenedDesign, fit: LassoFit, sigma: float, level: float) -> Indices:
     """Return a column of each wide term whose χ² score is as unlikely as the lasso's threshold."""
-    n_rows, chosen = len(x.y), []
+    n_rows = len(x.y)
+    chosen = []
     tail = 2 * ndtr(-level * np.sqrt(n_rows))
     for term in x.design.terms:
         if len(term.columns) > 1 and not np.isin(term.columns, fit.support).any():

@@ -73,7 +73,8 @@ def _screen_columns(
 
 def _screen_slopes(design: Design, y: Floats, found: Screening) -> Screening:
     """Add the plain column and the factor with the best score while they pass Bonferroni's test."""
-    x, factors = design.submodel(found.support), slope_factors(found.random)
+    x = design.submodel(found.support)
+    factors = slope_factors(found.random)
     plain = plain_columns(design)
     tried = list(found.slopes)
     while len(plain):
@@ -119,7 +120,8 @@ def _iterate(
     The first variances are the null model's. Smaller ones would leave random effects in the data
     for group-level columns to mimic.
     """
-    random, seen = found.random, set()
+    random = found.random
+    seen = set()
     variances: Variances | None = None
     budget = Budget(design, random, found.by_moments)
     is_white = random.has_moment_equations and not random.components
@@ -151,7 +153,9 @@ def add_pairs(
     model: WhitenedDesign, found: Screening, budget: Budget, penalty: float | None
 ) -> Screening:
     """Add masked pairs while there are any, and then the parts of blends."""
-    design, n_rows, sigma = model.design, len(model.y), noise_level(model)
+    design = model.design
+    n_rows = len(model.y)
+    sigma = noise_level(model)
     if design.x.shape[1] - len(model.support) < 2 or sigma <= 1e-7 * np.std(model.response):
         return found
     # 2 log p, on the scale of t², since σ comes from the few rows that Ŝ leaves.

@@ -14,13 +14,15 @@ from ..whitened import WhitenedDesign
 
 def slope_factors(random: RandomDesign) -> list[int]:
     """Return the factors that have levels, and rows, enough to show a slope."""
-    factors, n_rows = random.factors, len(random.groups)
+    factors = random.factors
+    n_rows = len(random.groups)
     return [t for t, levels in factors.items() if 2 < len(np.unique(levels)) <= n_rows / 2]
 
 
 def slope_term(column: Floats, random: RandomDesign, factor: int) -> Effects:
     """Return a random slope on the centred column."""
-    centred, levels = (column - column.mean())[:, None], random.factors[factor]
+    centred = (column - column.mean())[:, None]
+    levels = random.factors[factor]
     n_levels = random.terms[factor].n_levels or random.n_groups
     return Effects.by_level(levels, centred, n_levels, "diagonal")
 
@@ -44,7 +46,8 @@ def leaves_noise(x: Floats, random: RandomDesign) -> bool:
 
 def screenable(selected: WhitenedDesign, columns: Indices) -> Indices:
     """Return those of ``columns`` that ``screen_slopes`` would give a slope, at these variances."""
-    design, random = selected.design, selected.covariance.random
+    design = selected.design
+    random = selected.covariance.random
     if len(columns) == 0 or random.is_working:
         return columns[:0]
     plain = plain_columns(design)
@@ -68,13 +71,12 @@ def slope_pvalues(selected: WhitenedDesign, columns: Indices, factor: int) -> Fl
     Without a slope the score is Σ λ_m·χ²₁, which is matched to a χ² in three moments. A column that
     hardly varies within groups has no slope to test, and gets 1.
     """
-    covariance, x = selected.covariance, selected.design.x
+    covariance = selected.covariance
+    x = selected.design.x
     groups = np.unique(covariance.random.factors[factor], return_inverse=True)[1]
     sums = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-    sizes, residual = (
-        np.bincount(groups)[:, None],
-        covariance.by_row(selected.residual)[:, None] / covariance.sigma,
-    )
+    sizes = np.bincount(groups)[:, None]
+    residual = covariance.by_row(selected.residual)[:, None] / covariance.sigma
     pvalues = np.ones(len(columns))
     for block in blocks(len(columns), max(2**20 // len(x), 32)):
         centred = x[:, columns[block]]
@@ -82,7 +84,8 @@ def slope_pvalues(selected: WhitenedDesign, columns: Indices, factor: int) -> Fl
         between = np.sum((sums @ centred) ** 2 / sizes, axis=0)
         varies = np.flatnonzero(between < 0.95 * np.sum(centred**2, axis=0))
         whitened = covariance.by_row(covariance.whiten(centred[:, varies]))
-        scores, weights = sums @ (whitened * residual), sums @ whitened**2
+        scores = sums @ (whitened * residual)
+        weights = sums @ whitened**2
         scores -= weights * (scores.sum(axis=0) / weights.sum(axis=0))
         weights *= 1 - weights / weights.sum(axis=0)
         first, second, third = (np.sum(weights**k, axis=0) + 1e-100**k for k in (1, 2, 3))

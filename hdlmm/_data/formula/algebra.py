@@ -74,7 +74,8 @@ class _Parser:
         self, tokens: Sequence[str], key_of: Callable[[str], str], dot: Sequence[str]
     ) -> None:
         self._pending = ["", *reversed(tokens)]
-        self._key_of, self._dot = key_of, dot
+        self._key_of = key_of
+        self._dot = dot
         self._products = 0
         self.idle_powers: list[tuple[str, str]] = []
 
@@ -141,7 +142,8 @@ class _Parser:
             ):
                 name = ":".join(base.terms[0]).replace("\0", "")
                 self.idle_powers.append((name, self._pending[-1]))
-            highest, total = base, Terms.of(base.terms)
+            highest = base
+            total = Terms.of(base.terms)
             for _ in range(1, min(int(self._pending.pop()), len(base.by_factors))):
                 highest = self._cross(base, highest)
                 total.add(highest.terms)

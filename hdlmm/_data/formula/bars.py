@@ -19,7 +19,9 @@ def split_bars(tokens: Sequence[str]) -> tuple[list[str], list[Bar]]:
     """Separate the right of a formula into fixed-effect tokens and random-effect terms."""
     fixed: list[str] = []
     bars = []
-    depth, opened, bar = 0, 0, None
+    depth = 0
+    opened = 0
+    bar = None
     for i, token in enumerate(tokens):
         fixed.append(token)
         depth += (token == "(") - (token == ")")
@@ -30,10 +32,12 @@ def split_bars(tokens: Sequence[str]) -> tuple[list[str], list[Bar]]:
                 raise _misplaced()
             bar = i
         elif token == ")" and depth == 0 and bar is not None:
-            before, after = tokens[opened - 1 : opened], tokens[i + 1 : i + 2]
+            before = tokens[opened - 1 : opened]
+            after = tokens[i + 1 : i + 2]
             if not (set(before) <= {"+"} and set(after) <= {"+", "-"}) or i == bar + 1:
                 raise _misplaced()
-            effects, correlated = list(tokens[opened + 1 : bar]), tokens[bar] == "|"
+            effects = list(tokens[opened + 1 : bar])
+            correlated = tokens[bar] == "|"
             bars += [Bar(effects, group, correlated) for group in _factors(tokens[bar + 1 : i])]
             del fixed[-(i - opened + 1 + len(before)) :]
             fixed = fixed or ["1"]

@@ -201,7 +201,8 @@ def evaluate(
     zero_unseen: bool,
 ) -> np.ndarray:
     """Return a numeric factor's columns, or a categorical one's codes."""
-    label, factor = coded.factor.label, _to_patsy(coded.factor)
+    label = coded.factor.label
+    factor = _to_patsy(coded.factor)
     state: dict[str, Any] = {}
     factor.memorize_passes_needed(state, _environment(scope))
     for name, transform in state.get("transforms", {}).items():
@@ -236,7 +237,8 @@ def _size(factor: Factor, data: Mapping[str, Any], scope: Mapping[str, Any]) -> 
 
     patsy knows these only after it has built every contrast matrix and named every column.
     """
-    evaluator, visible = _to_patsy(factor), _visible([factor], data)
+    evaluator = _to_patsy(factor)
+    visible = _visible([factor], data)
     state: dict[str, Any] = {}
     for step in range(evaluator.memorize_passes_needed(state, _environment(scope))):
         evaluator.memorize_chunk(state, step, visible)

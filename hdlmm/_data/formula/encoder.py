@@ -100,7 +100,8 @@ class Encoder:
 
     def whole_scope(self) -> dict[str, Any]:
         """Take from the caller whatever could not be saved."""
-        unsaved, caller = [n for n, v in self.scope.items() if v is UNSAVED], caller_namespace()
+        unsaved = [n for n, v in self.scope.items() if v is UNSAVED]
+        caller = caller_namespace()
         if absent := [name for name in unsaved if name not in caller]:
             raise ValueError(
                 f"The formula uses {quoted(absent)}, which could not be saved with the result or "

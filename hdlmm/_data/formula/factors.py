@@ -67,7 +67,9 @@ class Factors:
     """
 
     def __init__(self, columns: Collection[str], caller: Mapping[str, Any], n_rows: int) -> None:
-        self._columns, self._caller, self._n_rows = columns, caller, n_rows
+        self._columns = columns
+        self._caller = caller
+        self._n_rows = n_rows
         self._known: dict[str, Factor] = {}
         self.scope: dict[str, Any] = {}  # the caller's functions, modules and constants
         self.vectors: dict[str, Any] = {}  # the caller's arrays with one entry for each row

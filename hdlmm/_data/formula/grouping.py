@@ -28,7 +28,8 @@ def choose_groupings(
             groups = groups[0]
         elif groups and all(isinstance(name, str) and name in frame for name in groups):
             raise ValueError(f"groups names {quoted(groups)}. {SEVERAL_FACTORS}")
-    bars, columns = formulas.bars, [groups] if isinstance(groups, str) else []
+    bars = formulas.bars
+    columns = [groups] if isinstance(groups, str) else []
     require_columns(frame, [*columns, *(name for bar in bars for name in bar.columns)])
     if groups is None and related is not None and len(bars) > 1:
         columns = _related_factor(bars, frame, related).columns
@@ -50,7 +51,8 @@ def index_is_related(
 ) -> bool:
     """Tell whether a kinship matrix's labels are those of the index, and not of a factor."""
     require_columns(frame, [name for bar in formulas.bars for name in bar.columns])
-    levels, index = [_levels(bar, frame) for bar in formulas.bars], set(map(as_text, frame.index))
+    levels = [_levels(bar, frame) for bar in formulas.bars]
+    index = set(map(as_text, frame.index))
     if related in levels or 2 * len(index & related) <= len(index):
         return False
     return has_features or index == related or not any(map(related.issuperset, levels))

@@ -68,7 +68,9 @@ def lay_out(
 
     plain_names = [terms[place][0] for place in plain]
     names = [*coding.columns, *map(factors.label, plain_names)]
-    term_columns, synonyms, monomials = {}, {}, []
+    term_columns = {}
+    synonyms = {}
+    monomials = []
     written: list[int] = []
     spans = np.split(positions[: len(coding.columns)], np.cumsum(coding.term_widths)[:-1])
     for i, span in zip(coding.term_order, spans, strict=False):

@@ -47,7 +47,8 @@ def parse_formulas(
     tokens = _tokens(formula, "formula", columns)
     if tokens.count("~") != 1:
         raise ValueError("The formula needs one '~', as in 'y ~ a + b', or '~ a + b' for fit_many.")
-    left, right = tokens[: tokens.index("~")], tokens[tokens.index("~") + 1 :]
+    left = tokens[: tokens.index("~")]
+    right = tokens[tokens.index("~") + 1 :]
     response = _response(left, factors, takes_trials)
     if not (vc_formula is None or isinstance(vc_formula, Mapping)):
         raise TypeError("vc_formula must be a dict, such as {'plot': '0 + C(plot)'}.")

@@ -118,7 +118,8 @@ class Source:
         return coding, values.sum(axis=1)
 
     def _numbers(self, key: str) -> Floats:
-        factor, variables = self.factors[key], self.variables
+        factor = self.factors[key]
+        variables = self.variables
         remedy = "This model needs one column of numbers. For two labels, use HDMixedGLM."
         if key in variables.numeric:
             return variables.matrix[self.rows, variables.numeric[key]]

@@ -44,7 +44,8 @@ class Rows:
 
     def take(self, values: Any, argument: str) -> Any:
         """Return the chosen rows of ``values``: by index if both have one, else by position."""
-        index, values = own_index(values), to_pandas_or_numpy(values)
+        index = own_index(values)
+        values = to_pandas_or_numpy(values)
         positions = self.positions
         if index is not None and self.index is not None and not index.equals(self.index):
             unique = index.is_unique and self.index.is_unique

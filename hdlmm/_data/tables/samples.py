@@ -49,7 +49,8 @@ def relabelled(kinship: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
     """Give the subjects of a kinship matrix the labels that they have in the data."""
     if FAMILIES not in kinship.attrs or FAMILIES not in data.attrs:
         return kinship
-    found, taken = match_samples(kinship, data), set(data.index)
+    found = match_samples(kinship, data)
+    taken = set(data.index)
     names = {
         label: data.index[row]
         if row >= 0
