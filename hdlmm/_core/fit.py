@@ -3,10 +3,14 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+import numpy as np
+from scipy import sparse
+
 from .design.aliasing import Aliases
 from .design.keeping import Reason
 from .diagnostics.findings import Checks
 from .families import FAMILIES, Family
+from .inference.allowances import Allowances
 from .inference.estimates import Estimates
 from .linalg import Floats, Indices
 from .random_effects import Variances
@@ -116,6 +120,20 @@ class Centre:
 
 
 @dataclass(frozen=True)
+class Recoded:
+    """The allowances of the recoded columns, which no origin or reference level changes."""
+
+    decoding: sparse.csr_array  # (t, m) gives the estimates from those columns'
+    allowance: Allowances  # (m,)
+
+    def bound(self, matrix: sparse.csr_array) -> Floats:
+        """Bound the bias of (k, t) contrasts. What cancels between their terms costs nothing."""
+        weights = abs(matrix @ self.decoding)
+        used = np.unique(weights.indices)
+        return weights[:, used] @ self.allowance[used]
+
+
+@dataclass(frozen=True)
 class Fit:
     """A fitted model, in the data's units. Columns are positions in the user's matrix."""
 
@@ -127,6 +145,7 @@ class Fit:
     estimates: Estimates  # the intercept, if there is one, comes last
     checks: Checks
     centre: Centre | None  # None in a model held whole, and in files from before 0.4
+    recoded: Recoded | None  # likewise, and where no term is recoded
 
     @property
     def family(self) -> Family:

@@ -24,6 +24,7 @@ class Hypothesis:
 
     matrix: sparse.csr_array  # (k, p)
     null: Floats  # (k,)
+    is_marginal: bool = False  # whether it is of marginal means, which no coding changes
 
     def describe(self, labels: Labels) -> list[str]:
         """Write each row as an equation."""
@@ -40,8 +41,15 @@ class Hypothesis:
         return rows
 
 
+def marginal(matrix: sparse.csr_array) -> Hypothesis:
+    """Return the hypothesis that these combinations of marginal means are zero."""
+    return Hypothesis(matrix, np.zeros(matrix.shape[0]), is_marginal=True)
+
+
 def read_hypothesis(spec: Any, labels: Labels) -> Hypothesis:
     """Accept a string, a list of strings, a dict of values, a matrix R or a tuple (R, r)."""
+    if isinstance(spec, Hypothesis):
+        return spec
     n_columns = len(labels.columns)
     if isinstance(spec, Mapping):
         rows = [(_single_column(name, labels), np.ones(1), value) for name, value in spec.items()]

@@ -24,7 +24,7 @@ from .._utils.checks import check_choice
 from .._utils.messages import listing, quoted, warn
 from ..exceptions import EstimatorWarning, UntestedColumnsWarning
 from .answers import ContrastTests, JointTest, TermTests
-from .syntax import Hypothesis, read_hypothesis
+from .syntax import Hypothesis, marginal, read_hypothesis
 
 _WHY_UNTESTED = "they are listed in result.aliased, or were not among the targets"
 # Under these methods a discovery's adjusted p-value does not depend on those of the other columns.
@@ -47,6 +47,7 @@ class Tester:
         self.stand_ins = fit.checks.stand_ins
         self._aliases = fit.design.aliases
         self._is_whole = fit.is_whole
+        self._recoded = fit.recoded
         self._preferred = {
             intercept,
             *fit.design.covariates,
@@ -274,13 +275,28 @@ class Tester:
 
     def rows(self, matrix: sparse.csr_array, as_tests: bool = False) -> Estimates:
         """Estimate these combinations of the model's columns, perhaps to test each against zero."""
-        hypothesis = Hypothesis(matrix, np.zeros(matrix.shape[0]))
+        hypothesis = marginal(matrix)
         return self._contrasts(hypothesis) if as_tests else self._by_wald(hypothesis)
 
     def _by_wald(self, hypothesis: Hypothesis) -> Estimates:
         self._required_slots(np.unique(hypothesis.matrix.indices))
         matrix = hypothesis.matrix[:, self.estimates.columns]
-        return self.estimates.contrasts(matrix, hypothesis.null)
+        rows = self.estimates.contrasts(matrix, hypothesis.null)
+        if self._recoded is None or not hypothesis.is_marginal:
+            return rows
+        # Within a term, a row keeps t_test's allowance. Across terms that would grow with the
+        # variables' origins, though the row does not depend on them.
+        first = {j: columns[0] for columns in self.labels.terms.values() for j in columns}
+        by_row = np.split(hypothesis.matrix.indices, hypothesis.matrix.indptr[1:-1])
+        is_within = [len({first.get(j, j) for j in row.tolist()}) == 1 for row in by_row]
+        swaps = self.estimates.swap_allowance
+        return replace(
+            rows,
+            allowance=np.where(is_within, np.asarray(rows.allowance), self._recoded.bound(matrix)),
+            swap_allowance=np.where(
+                is_within, rows.total_allowance, 0 if swaps is None else abs(matrix) @ swaps
+            ),
+        )
 
     def _contrasts(self, hypothesis: Hypothesis) -> Estimates:
         rows = self._by_wald(hypothesis)

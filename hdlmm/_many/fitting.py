@@ -1,6 +1,7 @@
 """Share the work on the design, and spread the responses over workers."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,11 @@ from .._report.notices import (
 )
 from .._report.random_effects import RandomEffects
 from .._report.table import coefficient_columns
+from .._tables.anova import TypeThree
 from .._utils.messages import quoted
 from .._utils.parallel import Runner
 from ..exceptions import EstimatorWarning, InputWarning, WorkerError
-from .hypotheses import Request, read_tests, run_test, type_three_tests
+from .hypotheses import Request, read_tests, run_test, run_type_three, type_three_on
 from .responses import read_response, read_responses
 from .table import Outcome, one_row_a_term, report, tabulate
 
@@ -68,9 +70,13 @@ def fit_many(
     has_gaps = any(np.isnan(endog).any() for endog in endogs.values())
     shipped = replace(study, observations=data if has_gaps else None, encoder=None, info=None)
     problem = data.problem(plan, runner)
-    caveats = _caveats(tests, study)
-    if anova:
-        tests += type_three_tests(study, problem)
+    # Responses with the same gaps share their Type III hypotheses.
+    by_gaps = cache(lambda gaps: type_three_on(study, problem, ~np.frombuffer(gaps, dtype=bool)))
+    tasks = [
+        (name, endog, by_gaps(np.isnan(endog).tobytes()) if anova else None)
+        for name, endog in endogs.items()
+    ]
+    has_tests = bool(tests) or anova
     work = _Work(
         problem,
         study.response,
@@ -79,23 +85,21 @@ def fit_many(
         alpha,
         from_formula=study.encoder is not None,
         is_written_out=is_written_out(study),
-        caveats=caveats,
+        caveats=_caveats(tests, study),
     )
     try:
-        for (name, _), outcome in runner.map(
-            _fit_one, (work,), list(endogs.items()), "Responses", "processes"
-        ):
+        for (name, *_), outcome in runner.map(_fit_one, (work,), tasks, "Responses", "processes"):
             outcomes[name] = replace(outcome, notices=dropped[name] + outcome.notices)
     except WorkerError as error:
         done = {name: outcomes[name] for name in frame if name in outcomes}
-        error.finished = tabulate(done, work.problem.settings, info, bool(tests)) if done else None
+        error.finished = tabulate(done, work.problem.settings, info, has_tests) if done else None
         if error.finished is not None:
             error.finished["pvalue_fdr"] = np.nan  # It needs every response.
         error.args = (f"{error} Finished responses ({len(done)}) are in this error's .finished.",)
         raise
     outcomes = {name: outcomes[name] for name in frame}
     report(outcomes)
-    return tabulate(outcomes, work.problem.settings, info, bool(tests))
+    return tabulate(outcomes, work.problem.settings, info, has_tests)
 
 
 def _caveats(tests: list[Request], study: Study) -> list[Notice]:
@@ -104,9 +108,9 @@ def _caveats(tests: list[Request], study: Study) -> list[Notice]:
     return [Notice(f"interaction {label}", InputWarning, m) for label, m in said.items() if m]
 
 
-def _fit_one(work: _Work, response: tuple[str, Floats]) -> Outcome:
+def _fit_one(work: _Work, task: tuple[str, Floats, TypeThree | None]) -> Outcome:
     runner = Runner(n_jobs=1)  # The workers are already busy with other responses.
-    endog = response[1]
+    _, endog, type_three = task
     rows = ~np.isnan(endog)
     labels = work.study.labels
     problem = work.problem
@@ -122,6 +126,7 @@ def _fit_one(work: _Work, response: tuple[str, Floats]) -> Outcome:
         table: dict[str, Any] = {"term": np.array(labels.columns, dtype=object)}
         table |= coefficient_columns(fit, tester, work.alpha)
         tested = [run_test(test, tester, references, work.alpha) for test in work.tests]
+        terms, of_terms = run_type_three(type_three, fit, tester) if type_three else ([], [])
     except UnidentifiedError as error:
         return Outcome.failure(unidentified_error(error.kinds, labels))
     except Exception as error:  # Whatever goes wrong with one response must not lose the others.
@@ -137,13 +142,15 @@ def _fit_one(work: _Work, response: tuple[str, Floats]) -> Outcome:
         for k in ("groups", "replication", "slopes", "hidden factors")
         if k in found
     ]
-    notices = fit_notices(fit, study) + advice + work.caveats + _reference_notices(references)
+    notices = (
+        fit_notices(fit, study) + advice + work.caveats + of_terms + _reference_notices(references)
+    )
     if work.is_written_out:  # The study was shipped without the formula that would tell.
         notices += screening_notices(fit, labels, written_out=True)
     coefficients = {name: column[shown] for name, column in table.items()}
     parameters = RandomEffects(fit, labels).with_errors("ar1" in study.structures)
     return Outcome(
-        one_row_a_term(coefficients, tested),
+        one_row_a_term(coefficients, tested + terms),
         notices,
         {parameter.label: parameter.value for parameter in parameters},
         fit.converged,

@@ -10,17 +10,21 @@ import numpy as np
 import pandas as pd
 
 from .._core.analyses.problem import Problem
-from .._core.linalg import Indices
+from .._core.design.standardise import standardise
+from .._core.fit import Fit
+from .._core.linalg import Indices, Mask
 from .._data.formula.levels import NewReferences
 from .._data.labels import Labels
 from .._data.study import Study
 from .._hypotheses.syntax import Hypothesis, read_hypothesis
 from .._hypotheses.tester import Tester
-from .._tables.anova import type_three
+from .._report.notices import Notice
+from .._tables.anova import TypeThree, type_three
 from .._utils.messages import warn
-from ..exceptions import InputWarning
+from ..exceptions import InputWarning, UntestedColumnsWarning
 
 _DRAWS = 10_000
+_JOINT = "statistic", "pvalue", "df_num", "df"
 
 
 @dataclass(frozen=True)
@@ -42,14 +46,28 @@ def read_tests(tests: Any, labels: Labels) -> list[Request]:
     return [_named_apart(_read(str(label), spec, labels), labels) for label, spec in tests.items()]
 
 
-def type_three_tests(study: Study, problem: Problem) -> list[Request]:
-    """Return the tests of ``anova`` that the design can estimate."""
+def type_three_on(study: Study, problem: Problem, rows: Mask) -> TypeThree:
+    """Write the Type III hypotheses of a response that has these rows."""
     design = problem.design
     kept = None if problem.is_whole else design.columns[design.keep].tolist()
-    return [
-        _of_hypothesis(f"{name} (Type III)", Hypothesis(matrix, np.zeros(matrix.shape[0])))
-        for name, matrix in type_three(study, design.aliases, kept).items()
-        if matrix.shape[0]
+    if rows.all():
+        return type_three(study, design.aliases, kept)
+    data = study.data.take(rows)
+    own = standardise(data.exog, study.intercept, design.columns[design.keep], study.columns.terms)
+    return type_three(replace(study, observations=data, means=None), own.aliases, kept, True)
+
+
+def run_type_three(
+    hypotheses: TypeThree, fit: Fit, tester: Tester
+) -> tuple[list[dict[str, Any]], list[Notice]]:
+    """Return a row for each term, and what to say of those that are not tested in full."""
+    found, messages = hypotheses.tests(fit.design.aliases, tester)
+    rows = [
+        {"term": f"{name} (Type III)", **dict(zip(_JOINT, numbers, strict=True))}
+        for name, numbers in found.items()
+    ]
+    return rows, [
+        Notice(message.split("'")[0], UntestedColumnsWarning, message) for message in messages
     ]
 
 
@@ -94,11 +112,10 @@ def run_test(
 ) -> dict[str, Any]:
     """Return a test's row, which is NaN if this response leaves a part of it unestimated."""
     row: dict[str, Any] = {"term": test.label, "df_num": 0}
-    joint = "statistic", "pvalue", "df_num", "df"
     with suppress(ValueError):
         if test.hypothesis is None:
             if references.keeps_meaning(test.columns):
-                row.update(zip(joint, tester.term(test.columns, _DRAWS, 0), strict=True))
+                row.update(zip(_JOINT, tester.term(test.columns, _DRAWS, 0), strict=True))
             return row
         matrix: Any = test.hypothesis.matrix
         if references.levels:
@@ -106,7 +123,7 @@ def run_test(
         if matrix is None:
             return row
         spec = matrix, test.hypothesis.null
-        row.update(zip(joint, tester.constraint(spec, _DRAWS, 0), strict=True))
+        row.update(zip(_JOINT, tester.constraint(spec, _DRAWS, 0), strict=True))
         if row["df_num"] == 1:
             contrast = tester.each_row(spec)
             numbers = contrast.effect, contrast.sd, contrast.tvalue, *contrast.conf_int(alpha).T

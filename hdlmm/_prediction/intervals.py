@@ -19,10 +19,11 @@ from .._data.structures import check_weights, read_offsets
 from .._data.study import Study
 from .._data.tables.frames import column_arrays
 from .._hypotheses.tester import Tester
+from .._report.random_effects import RandomEffects
 from .._tables.estimable import WHY_INESTIMABLE, on_estimated, unseen_parts
 from .._utils.checks import check_level
-from .._utils.messages import count, warn
-from ..exceptions import AliasWarning, EstimatorWarning, InputWarning
+from .._utils.messages import count, quoted, warn
+from ..exceptions import AliasWarning, BoundaryWarning, EstimatorWarning, InputWarning
 from .effects import Placement, place
 from .points import linear_predictor
 from .rows import NewRows, Request, read_rows
@@ -117,7 +118,7 @@ def get_prediction(
     is_known = np.isfinite(linear.to_numpy())
     if fit.is_whole:
         is_known &= _estimable(study, fit, new, is_known)
-    _warn_of_assumptions(fit, random_effects)
+    _warn_of_assumptions(study, fit, random_effects)
 
     # The hidden factors of new rows are taken at their mean, which is zero.
     x = np.zeros((len(linear), len(_columns(fit)) + fit.design.hidden_scores.shape[1]))
@@ -229,7 +230,13 @@ def _weights(study: Study, request: Request, new: NewRows, weights: Any) -> Floa
     return np.ones(new.rows.total)
 
 
-def _warn_of_assumptions(fit: Fit, random_effects: bool) -> None:
+def _warn_of_assumptions(study: Study, fit: Fit, random_effects: bool) -> None:
+    if random_effects and (names := RandomEffects(fit, study.labels).at_zero()):
+        warn(
+            f"The variance of {quoted(names)} is estimated as zero. If that random effect is real, "
+            "the intervals for a group's mean are too short.",
+            BoundaryWarning,
+        )
     if not fit.is_whole:
         warn(
             "These intervals take the selected columns as the true model. Those for new "

@@ -40,6 +40,7 @@ from .._core.fit import (
     FittedResponse,
     FittedScreening,
     FittedTerm,
+    Recoded,
     Slope,
 )
 from .._core.inference.allowances import Deferred
@@ -95,6 +96,7 @@ _RECORDS: dict[str, type] = {
     "fragile": Fragile,
     "labels": Labels,
     "observations": Observations,
+    "recoded": Recoded,
     "rivals": StandIns,
     "rows": Rows,
     "satterthwaite": Satterthwaite,

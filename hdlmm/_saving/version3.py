@@ -36,6 +36,7 @@ _DEFAULTS: dict[str, Fields] = {
     "factor": {"wants_numbers": True},
     "fit": {
         "centre": None,
+        "recoded": None,
         "origin_is_far": False,
         "step_correlation": 0.0,
         "noise_share": 1.0,

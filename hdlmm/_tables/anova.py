@@ -1,6 +1,7 @@
 """Type III tests, written on the factors' levels so that no coding can change them."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -13,10 +14,18 @@ from .._core.fit import Fit
 from .._core.linalg import Floats, Indices, independent_columns
 from .._data.formula.coding import Block
 from .._data.study import Study
+from .._hypotheses.syntax import marginal
 from .._hypotheses.tester import Tester
 from .._utils.messages import quoted, warn
-from ..exceptions import AliasWarning
-from .estimable import WHY_INESTIMABLE, on_estimated, that_matter, unseen_parts
+from ..exceptions import AliasWarning, UntestedColumnsWarning
+from .estimable import (
+    IF_NESTED,
+    WHY_INESTIMABLE,
+    on_estimated,
+    that_matter,
+    unseen_parts,
+    without_aliases,
+)
 from .grid import Grid, blocks_of
 from .noted import noted
 from .notes import about_tests
@@ -24,21 +33,50 @@ from .notes import about_tests
 _DRAWS = 10_000
 
 
+@dataclass(frozen=True)
+class TypeThree:
+    """The independent, estimable rows of each term's hypothesis, over all the model's columns."""
+
+    rows: dict[str, sparse.csr_array]
+    warning: str  # of the terms that cannot be estimated in full, or nothing
+
+    def tests(self, aliases: Aliases, tester: Tester) -> tuple[dict[str, list[float]], list[str]]:
+        """Return each term's statistic, p-value and two df, and what to say of any that is NaN."""
+        found = {}
+        untested, unresolved = [], []
+        for name, rows in self.rows.items():
+            found[name] = [np.nan, np.nan, 0, np.nan]
+            matrix = without_aliases(rows, aliases)
+            if np.any(tester.slots[matrix.indices] < 0):
+                untested.append(name)
+            elif matrix.shape[0]:
+                found[name] = tester.constraint(marginal(matrix), _DRAWS, 0)
+                unresolved += [name] * bool(np.isnan(found[name][1]))
+        messages = [
+            self.warning,
+            f"The terms {quoted(untested)} need columns outside the targets, and are NaN. Name "
+            "those in targets too." * bool(untested),
+            f"The robust tests of {quoted(unresolved)} are NaN, since they have too many degrees "
+            "of freedom for so few clusters. Compare with a fit that has use_t=True and no "
+            "cov_type." * bool(unresolved),
+        ]
+        return found, list(filter(None, messages))
+
+
 def anova(study: Study, fit: Fit, tester: Tester) -> pd.DataFrame:
     """Test every term of a model held whole, or else the kept ones."""
-    kept = None if fit.is_whole else fit.design.kept
-    hypotheses = type_three(study, fit.design.aliases, kept)
-    rows = {}
-    for name, matrix in hypotheses.items():
-        rows[name] = [np.nan, 0, np.nan, np.nan]
-        if matrix.shape[0]:
-            statistic, pvalue, df_num, df_denom = tester.constraint(matrix, _DRAWS, 0)
-            rows[name] = [statistic, df_num, df_denom, pvalue]
-    columns = ["statistic", "df_num", "df_denom", "pvalue"]
+    aliases = fit.design.aliases
+    hypotheses = type_three(study, aliases, None if fit.is_whole else fit.design.kept)
+    rows, messages = hypotheses.tests(aliases, tester)
+    for message in messages:
+        warn(message, AliasWarning if message == hypotheses.warning else UntestedColumnsWarning)
+    columns = ["statistic", "pvalue", "df_num", "df_denom"]
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
     method = "Wald's F" if fit.is_whole else "the largest |z| against the first level"
+    if fit.is_whole and fit.response.separating:
+        method += ", or under separation the deviance"
     return noted(
-        table,
+        table[["statistic", "df_num", "df_denom", "pvalue"]],
         f"Type III tests by {method}. Other factors are averaged equally, and a number in an",
         "interaction is at zero" + ("." if fit.is_whole else ", or at its mean if it is screened."),
         about_tests(fit),
@@ -46,11 +84,11 @@ def anova(study: Study, fit: Fit, tester: Tester) -> pd.DataFrame:
 
 
 def type_three(
-    study: Study, aliases: Aliases, kept: Collection[int] | None
-) -> dict[str, sparse.csr_array]:
-    """Return the independent, estimable rows of each term's hypothesis.
+    study: Study, aliases: Aliases, kept: Collection[int] | None, is_subset: bool = False
+) -> TypeThree:
+    """Write the hypotheses of the ``kept`` columns' terms, or with None of a model held whole.
 
-    ``kept`` are the columns whose terms are wanted, or None for a model held whole.
+    A study that ``is_subset`` of the rows which its formula coded may lack some levels.
     """
     if study.encoder is None and any(":" in n or "[T." in n for n in study.labels.columns):
         raise ValueError(
@@ -60,32 +98,30 @@ def type_three(
     hypotheses = {}
     partial = []
     relevant = that_matter(study, aliases, kept is None)
-    for name, columns, rows in _terms(study, aliases, kept):
-        rows = rows[independent_columns(rows.T)]
+    for name, columns, rows in _terms(study, aliases, kept, is_subset):
+        rows = rows[independent_columns(rows.T)] if len(rows) else rows
         unseen = unseen_parts(study, relevant, columns, rows)
         if unseen.any():
             unseen = unseen[:, unseen.any(axis=0)]
             rows = null_space((unseen / np.linalg.norm(unseen, axis=0)).T, 1e-7).T @ rows
             rows[np.abs(rows) < 1e-12] = 0
             partial.append(name)
-        hypotheses[name] = on_estimated(study, aliases, columns, rows)
+        hypotheses[name] = on_estimated(study, {}, columns, rows)
     if not hypotheses:
         raise ValueError(
             "The model keeps no term, so there is none to test. Name the study's factors in keep. "
             "For screened columns, use discoveries() or group_test()."
         )
-    if partial:
-        warn(
-            f"The Type III hypotheses of {quoted(partial)} cannot be estimated in full: "
-            f"{WHY_INESTIMABLE}. Each is tested as far as it can be, with a smaller df_num, or is "
-            "NaN. Merge levels, or leave out the interaction.",
-            AliasWarning,
-        )
-    return hypotheses
+    warning = (
+        f"The Type III hypotheses of {quoted(partial)} cannot be estimated in full: "
+        f"{WHY_INESTIMABLE}. Each is tested as far as it can be, with a smaller df_num, or is NaN. "
+        f"Merge levels, or leave out the interaction. {IF_NESTED}"
+    )
+    return TypeThree(hypotheses, warning * bool(partial))
 
 
 def _terms(
-    study: Study, aliases: Aliases, kept: Collection[int] | None
+    study: Study, aliases: Aliases, kept: Collection[int] | None, is_subset: bool
 ) -> Iterator[tuple[str, Indices, Floats]]:
     """Yield each wanted term's name, some columns, and its hypothesis on them. Order is R's."""
     labels = study.labels
@@ -95,11 +131,17 @@ def _terms(
     by_term: dict[str, list[Block]] = {}
     for block, _, positions in blocks:
         by_term.setdefault(owner[int(positions[0])], []).append(block)
-    sizes = {
-        position: width if contrasts is None else len(contrasts)
+    # Each factor's levels, or its columns, as the rows of an identity matrix.
+    levels = {
+        position: np.eye(width if contrasts is None else len(contrasts))
         for block, widths, _ in blocks
         for (position, contrasts), width in zip(block, widths, strict=True)
     }
+    for block, _, positions in blocks if is_subset else []:
+        if len(block) == 1 and (contrasts := block[0][1]) is not None:
+            seen = np.unique(study.data.exog[:, positions], axis=0)
+            is_present = [np.isclose(row, seen).all(axis=1).any() for row in contrasts]
+            levels[block[0][0]] = levels[block[0][0]][is_present]
     names = dict.fromkeys(owner.get(j, labels.columns[j]) for j in sorted(wanted))
     held = _held(study, blocks, wanted | aliases.keys()) if kept is not None else {}
     for name in sorted(names, key=lambda name: max(map(len, by_term.get(name, [[0]])))):
@@ -108,7 +150,7 @@ def _terms(
             continue
         columns = np.concatenate([positions for _, _, positions in blocks])
         rows = [
-            np.hstack([_part(own, block, widths, sizes, held) for block, widths, _ in blocks])
+            np.hstack([_part(own, block, widths, levels, held) for block, widths, _ in blocks])
             for own in by_term[name]
         ]
         yield name, columns, np.vstack(rows)
@@ -125,7 +167,7 @@ def _held(
 
 
 def _part(
-    own: Block, block: Block, widths: list[int], sizes: dict[int, int], held: dict[int, Floats]
+    own: Block, block: Block, widths: list[int], levels: dict[int, Floats], held: dict[int, Floats]
 ) -> Floats:
     """Return the columns of one ``block`` in the hypothesis of the block ``own``.
 
@@ -135,9 +177,9 @@ def _part(
     """
     tested = {}
     for position, contrasts in own:
-        levels = np.eye(sizes[position])
+        rows = levels[position]
         is_reduced = contrasts is not None and contrasts.shape[1] < len(contrasts)
-        tested[position] = levels[1:] - levels[0] if is_reduced else levels
+        tested[position] = rows[1:] - rows[0] if is_reduced else rows
     coded = {
         position: np.eye(width) if contrasts is None else contrasts
         for (position, contrasts), width in zip(block, widths, strict=True)
@@ -146,10 +188,12 @@ def _part(
     order = list(dict.fromkeys([*tested, *coded]))
     factors = []
     for position in order:
-        size = sizes[position]
+        size = levels[position].shape[1]
         constant = np.full((size, 1), 0.0 if is_numeric[position] else 1.0)
         average = (
-            held.get(position, np.zeros(size)) if is_numeric[position] else np.ones(size) / size
+            held.get(position, np.zeros(size))
+            if is_numeric[position]
+            else levels[position].mean(axis=0)
         )
         factors.append(tested.get(position, average[None]) @ coded.get(position, constant))
     # Each factor has a dimension for rows and one for columns. The block's first varies fastest.

@@ -16,6 +16,12 @@ WHY_INESTIMABLE = (
 )
 
 
+IF_NESTED = (
+    "A factor that is nested in another, with labels of its own, leaves most cells empty: number "
+    "its levels within each level of the other, or make it a random effect."
+)
+
+
 def unseen_parts(study: Study, aliases: Aliases, columns: Indices, rows: Floats) -> Floats:
     """Return how each of the (k, m) ``rows`` on these columns moves with each unseen direction.
 
@@ -58,8 +64,17 @@ def that_matter(study: Study, aliases: Aliases, is_whole: bool) -> Aliases:
 def on_estimated(
     study: Study, aliases: Aliases, columns: Indices, rows: Floats
 ) -> sparse.csr_array:
-    """Write estimable rows over all the columns. Aliased ones, whose estimate is 0, drop out."""
-    rows = np.where(np.isin(columns, list(aliases)), 0, rows)
+    """Write estimable rows on these columns over all the columns, without the aliased ones."""
     row, place = np.nonzero(rows)
     shape = len(rows), len(study.labels.columns)
-    return sparse.csr_array((rows[row, place], (row, columns[place])), shape=shape)
+    return without_aliases(
+        sparse.csr_array((rows[row, place], (row, columns[place])), shape=shape), aliases
+    )
+
+
+def without_aliases(rows: sparse.csr_array, aliases: Aliases) -> sparse.csr_array:
+    """Drop the aliased columns from estimable rows, since their estimates are zero."""
+    rows = rows.copy()
+    rows.data[np.isin(rows.indices, list(aliases))] = 0
+    rows.eliminate_zeros()
+    return rows

@@ -13,7 +13,7 @@ from .._core.fit import Fit
 from .._core.linalg import Floats, Indices
 from .._core.random_effects import RandomDesign
 from .._core.settings import VarianceMethod
-from .._core.variance_components.nesting import is_nested, lie_in_span
+from .._core.variance_components.nesting import Nesting, lie_in_span
 from .._data.study import Study
 from .._report.notices import convergence_notices
 from .._utils.messages import warn
@@ -59,12 +59,6 @@ class Candidate:
             [replace(t, structure="unstructured" if s == "any origin" else s) for t, s in pairs]
         )
 
-    @property
-    def n_variances(self) -> int:
-        """How many effects could have a variance of zero, with an estimated dispersion."""
-        n_effects = sum(len(term.covariance) for term in self.fit.random.terms)
-        return n_effects + self.fit.response.is_dispersion_estimated
-
     def by(self, method: VarianceMethod) -> Fit:
         """Return its fit by this method."""
         fit, study = self.fit, self.study
@@ -95,6 +89,8 @@ def likelihood_ratio(larger: Candidate, smaller: Candidate) -> LikelihoodRatioTe
     if reason := _why_not_nested(larger, smaller, order):
         is_reversed = not _why_not_nested(smaller, larger, np.argsort(order))
         remedy = "Compare their aic under ML instead."
+        if larger.fit.family.response is not smaller.fit.family.response:
+            remedy = "Choose the family by what the response is, and test within it."
         if is_reversed:
             remedy = "Call compare_lr_test on the larger model, and pass the smaller."
         raise ValueError(f"The restricted model is not nested in this one: {reason}. {remedy}")
@@ -119,19 +115,21 @@ def likelihood_ratio(larger: Candidate, smaller: Candidate) -> LikelihoodRatioTe
             ConvergenceWarning,
         )
     statistic = max(statistic, 0.0)
-    pvalue, note = _pvalue(statistic, df, larger.n_variances - smaller.n_variances, larger)
+    n_at_zero = Nesting(smaller.random, larger.random, order).n_at_zero
+    is_freed = full.is_dispersion_estimated and not restricted.is_dispersion_estimated
+    pvalue, note = _pvalue(statistic, df, n_at_zero + (is_freed and not restricted.dispersion))
     _warn_of_assumptions(larger, is_same or lie_in_span(x, own))
     test = LikelihoodRatioTest(statistic, pvalue, df)
     test.note = f"Both models were fitted by {method.upper()}.{note}"
     return test
 
 
-def _pvalue(statistic: float, df: int, n_at_zero: int, larger: Candidate) -> tuple[float, str]:
+def _pvalue(statistic: float, df: int, n_at_zero: int) -> tuple[float, str]:
     """A variance cannot fall below zero, which makes the statistic smaller than a χ² with df."""
     pvalue = float(chdtrc(df, statistic))
     if n_at_zero <= 0 or statistic < 1e-8:
         return pvalue, ""
-    if n_at_zero == 1 and all(t.structure != "isotropic" for t in larger.fit.random.terms):
+    if n_at_zero == 1:
         mixed = (pvalue + (float(chdtrc(df - 1, statistic)) if df > 1 else 0.0)) / 2
         return mixed, (
             f" One variance is tested at zero, so the p-value\nis corrected: it mixes {df - 1} and "
@@ -148,7 +146,8 @@ def _pvalue(statistic: float, df: int, n_at_zero: int, larger: Candidate) -> tup
 def _warn_of_assumptions(larger: Candidate, has_same_columns: bool) -> None:
     fit = larger.fit
     if fit.settings.cov_type == "cluster":
-        warn("A likelihood ratio ignores the robust errors. Use anova().", EstimatorWarning)
+        advice = " Test fixed effects with anova()." * (not has_same_columns)
+        warn(f"A likelihood ratio ignores the robust errors.{advice}", EstimatorWarning)
     if fit.response.overdispersion > 1:
         warn(
             "The larger model is overdispersed, so the p-value is too small. "
@@ -206,6 +205,6 @@ def _why_not_nested(larger: Candidate, smaller: Candidate, order: Indices) -> st
         return "its offset differs"
     if larger.fit.settings.free is not None:
         return "this one holds parameters by free, which cannot be checked"
-    if not is_nested(smaller.random, larger.random, order):
+    if not Nesting(smaller.random, larger.random, order).holds:
         return "it has random effects, weights or correlations that this one lacks"
     return ""

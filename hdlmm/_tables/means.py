@@ -19,7 +19,7 @@ from .._hypotheses.tester import Tester
 from .._utils.checks import check_choice
 from .._utils.messages import listing, quoted, warn
 from ..exceptions import AliasWarning
-from .estimable import WHY_INESTIMABLE, on_estimated, that_matter, unseen_parts
+from .estimable import IF_NESTED, WHY_INESTIMABLE, on_estimated, that_matter, unseen_parts
 from .grid import Grid
 from .noted import noted
 from .notes import about_scale, about_tests
@@ -213,7 +213,7 @@ class Means:
         if lost := [name for name, has in zip(names, rows.is_estimable, strict=True) if not has]:
             warn(
                 f"The {noun} {quoted(lost)} cannot be estimated, and are NaN: {WHY_INESTIMABLE}. "
-                "Pass by or at to keep to the cells that have rows.",
+                f"Pass by or at to keep to the cells that have rows. {IF_NESTED}",
                 AliasWarning,
             )
 

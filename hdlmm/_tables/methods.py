@@ -22,7 +22,7 @@ class PaperTables:
     _tester: Tester
 
     def anova(self) -> pd.DataFrame:
-        """Return Type III tests, as lmerTest does. They do not depend on how factors are coded.
+        """Return Type III tests, as lmerTest does. In a small model no coding can change them.
 
         A term's effect is averaged equally over the levels of other factors. Beside its interaction
         with a number, it is tested where that number is zero. For lmerTest's degrees of freedom,
@@ -52,7 +52,8 @@ class PaperTables:
         """Return the mean at each level of a factor, as emmeans does.
 
         Other factors are averaged equally over their levels. Numbers are at their means before any
-        transformation, screened columns too. Offsets and random effects are zero.
+        transformation, screened columns too. A threshold such as ``I(x > 2)`` is a factor. Offsets
+        and random effects are zero.
 
         Parameters
         ----------

@@ -87,3 +87,11 @@ def test_the_tests_of_an_arm_without_events_do_not_depend_on_its_coding(left, op
     first.remove_data()
     with pytest.warns(EstimatorWarning, match="needs the data"):
         first.t_test("a[T.C] - a[T.B]")
+
+
+def test_an_arm_without_counts_is_noticed_beside_any_covariate(rng):
+    for _ in range(40):
+        data = pd.DataFrame({"a": np.resize(list("ABC"), 216), "x": rng.normal(2, 1, 216)})
+        data["y"] = rng.poisson(np.exp(0.5 * data.x)) * (data.a != "C")
+        messages = warnings_of(hdmixedglm("y ~ a + x", data, family="poisson").fit)[1]
+        assert any("separation: 'a[T.C]' can" in message for message in messages)

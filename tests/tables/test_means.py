@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from hdlmm import HDMixedLM, hdmixedglm, hdmixedlm, plots
-from hdlmm.exceptions import AliasWarning
+from hdlmm.exceptions import AliasWarning, UntestedColumnsWarning
 
 from ..studies import read_shared, warnings_of
 
@@ -262,3 +262,58 @@ def test_the_plot_has_a_line_for_each_level_of_by():
             np.array(ax.collections[1].get_segments())[:, :, 1],
             means[["ci_lower", "ci_upper"]][4:8],
         )
+
+
+def test_a_wide_contrast_depends_on_no_origin_and_no_coding(rng):
+    data = wide(rng, 1)[0]
+    frame = pd.DataFrame({"y": data.endog, "g": data.groups, "age": rng.normal(0, 10, 150)})
+    frame["arm"] = np.array(list("abc"))[frame.g.astype(int) % 3]
+    x = (
+        pd.DataFrame(rng.normal(size=(150, 200)))
+        .add_prefix("x")
+        .assign(x0=data.exog[:, data.exog_names.index("x0")])
+    )
+    results = [
+        hdmixedlm(f"y ~ . + {arm} * I(age + {origin}) + (1 | g)", frame, features=x).fit(
+            estimator="gls"
+        )
+        for arm, origin in (("arm", 0.5), ("arm", 500), ("C(arm, Sum)", 50))
+    ]
+    first, *others = (result.marginal_contrasts("arm") for result in results)
+    assert first.pvalue[0] < 0.01
+    for other in others:
+        assert_allclose(
+            other[["bias_allowance", "pvalue"]], first[["bias_allowance", "pvalue"]], 1e-3
+        )
+
+
+def test_an_arm_is_found_beside_its_interactions_with_genotypes(rng):
+    data = pd.DataFrame(rng.binomial(2, 0.4, (200, 80))).add_prefix("m")
+    data = data.assign(g=np.arange(200) // 5, arm=np.tile(np.repeat(["a", "b"], 5), 20))
+    data["y"] = data.m0 + 3 * (data.arm == "b") + rng.normal(size=40)[data.g] + rng.normal(size=200)
+    result = hdmixedlm("y ~ . * arm + (1 | g)", data).fit(estimator="gls")
+    assert warnings_of(result.anova)[0].pvalue["arm"] < 0.01
+
+
+@pytest.mark.parametrize("gaps", ["arm == 'high'", "arm == 'low'", "arm == 'low' and sex == 'M'"])
+@pytest.mark.parametrize("right", ["arm + t", "arm * sex"])
+def test_fit_many_tests_what_a_response_with_gaps_has(right, gaps):
+    data = slopes().assign(y=lambda d: d.y.mask(d.eval(gaps)))
+    model = hdmixedlm(f"~ {right} + (1 | id)", data)
+    table = warnings_of(lambda: model.fit_many(data[["y"]], anova=True, **AS_IN_R))[0]
+    expected = warnings_of(fit(right, data.dropna()).anova)[0]
+    rows = table.set_index("term").loc[expected.index + " (Type III)"]
+    assert_allclose(rows[["statistic", "df_num", "df", "pvalue"]], expected, 1e-3)
+
+
+def test_a_term_that_cannot_be_tested_is_nan_and_says_why(rng):
+    result = wide(rng)[0].fit(estimator="gls", targets=["arm"])
+    with pytest.warns(
+        UntestedColumnsWarning, match=r"'C\(visit\)' need columns outside the targets"
+    ):
+        assert result.anova().pvalue.isna().tolist() == [False, True]
+    g = np.arange(72) // 6
+    data = pd.DataFrame({"id": g, "a": g % 3, "v": np.arange(72) % 6})
+    data["y"] = rng.normal(size=12)[g] + rng.normal(size=72)
+    with pytest.warns(UntestedColumnsWarning, match="so few clusters"):
+        fit("C(a) * C(v)", data, cov_type="cluster").anova()

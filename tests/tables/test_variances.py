@@ -99,6 +99,7 @@ def test_poisson_is_the_negative_binomial_at_its_boundary():
     ("formula", "building", "message"),
     [
         ("y ~ sex + (1 | id)", {}, "not nested.*fixed effects.*aic"),
+        ("y ~ I(age + 1e10) + (1 | id)", {}, "not nested.*fixed effects"),
         ("y ~ t + (1 | visit)", {}, "not nested.*random effects"),
         ("y ~ t + (1 | id)", {"weights": "age"}, "not nested.*weights"),
         ("y ~ t + (1 | id)", {"ar1": "t"}, "not nested"),
@@ -142,3 +143,14 @@ def test_the_heritability_of_the_mice_is_gemmas():
         "Biochem.HDL ~ GENDER", mice.iloc[:, :38], {"kinship": kinship}
     ).variance_explained()
     assert shares.iloc[1] / (1 - shares["fixed"]) == pytest.approx(0.482418, abs=5e-4)
+
+
+def test_compound_symmetry_lies_inside_an_unstructured_covariance(rng):
+    data = pd.DataFrame({"g": np.arange(216) // 6, "v": np.arange(216) % 3})
+    data["y"] = (
+        rng.normal(size=36)[data.g]
+        + rng.normal(size=(36, 3))[data.g, data.v]
+        + rng.normal(size=216)
+    )
+    test = fit("y ~ 1 + (0 + C(v) | g)", data).compare_lr_test(fit("y ~ 1 + (1 | g/v)", data))
+    assert (test.df, test.pvalue) == (4, pytest.approx(stats.chi2.sf(test.statistic, 4)))

@@ -10,7 +10,17 @@ from ..columns import Matrix
 from ..columns.factor import sizes, take, times, with_columns
 from ..design.aliasing import combinations
 from ..diagnostics.findings import Checks
-from ..fit import Cap, Centre, Fit, FittedDesign, FittedRandom, FittedScreening, FittedTerm, Slope
+from ..fit import (
+    Cap,
+    Centre,
+    Fit,
+    FittedDesign,
+    FittedRandom,
+    FittedScreening,
+    FittedTerm,
+    Recoded,
+    Slope,
+)
 from ..inference.allowances import combined
 from ..inference.clustered import clustered
 from ..inference.estimates import Errors, Estimates
@@ -171,6 +181,7 @@ def assemble(
     estimates: Estimates,
     checks: Checks,
     centre: Centre | None = None,
+    recoded: Estimates | None = None,
 ) -> Fit:
     """Record a fit."""
     selected = selection.whitened
@@ -203,7 +214,14 @@ def assemble(
         estimates,
         checks,
         centre,
+        _of_recoded(problem, recoded),
     )
+
+
+def _of_recoded(problem: Problem, recoded: Estimates | None) -> Recoded | None:
+    if recoded is None or problem.is_whole or not problem.design.terms:
+        return None
+    return Recoded(problem.decoder(recoded.columns).matrix, recoded.allowance)
 
 
 def _fitted_design(problem: Problem, support: Indices, estimates: Estimates) -> FittedDesign:

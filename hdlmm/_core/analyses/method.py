@@ -49,7 +49,7 @@ def fit_response(problem: Problem, response: Response, runner: Runner) -> Fit:
         lambda: problem.omitted_factors,
         selection.screening.stand_in_pairs,
     )
-    return assemble(problem, selection, refitted, estimates, checks, centre)
+    return assemble(problem, selection, refitted, estimates, checks, centre, recoded)
 
 
 def fit_null_model(problem: Problem, response: Response, runner: Runner) -> tuple[Selection, Fit]:

@@ -42,7 +42,23 @@ class Plan:
 
 
 class Problem:
-    """A plan on a design, with all the work that no response changes."""
+    """A plan on a design, with all the work that no response changes.
+
+    Attributes
+    ----------
+    settings : Settings
+        The plan's, with the defaults that depend on the design filled in.
+    random : RandomDesign
+        Each term has its structure, and is in the basis that it is fitted in.
+    design : Design
+        The standardised columns, adjusted for any ``hidden`` factors.
+    is_whole : bool
+        Whether every column is kept, so that nothing is screened.
+    targets, recoded : arrays of positions in the design
+        The user's columns to report, and the recoded columns that they are made of.
+    estimator : Estimator
+        It has done what it can without a response.
+    """
 
     def __init__(
         self,

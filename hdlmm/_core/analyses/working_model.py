@@ -69,7 +69,12 @@ class WorkingModel:
     """The working response has σ² = 1."""
 
     def select(self, problem: Problem, response: Discrete, runner: Runner) -> Selection:
-        """Select forward or, in a model held whole, maximise the likelihood as glmer does."""
+        """Select forward or, in a model held whole, maximise the likelihood as glmer does.
+
+        A model held whole has the dispersion that was asked for. Any other, a scan's null model
+        too, estimates it wherever rows can have one, and returns to a dispersion that the user
+        fixed only if the residuals allow that.
+        """
         design, random, family = problem.design, problem.random, problem.family
         _require_events(response, len(design.keep))
         is_small = problem.is_whole and not problem.plan.is_null_model

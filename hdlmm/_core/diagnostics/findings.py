@@ -156,7 +156,20 @@ def _find_stand_ins(
     estimates: Estimates,
     places: Indices,
 ) -> tuple[dict[int, StandIns], Floats]:
-    """Return the stand-ins, and the allowances that make intervals hold either column of a swap."""
+    """Return the stand-ins, and the allowances that make intervals hold either column of a swap.
+
+    A selected column's allowance covers losing its effect to a stand-in. The stand-in's covers the
+    coefficient that it would have in that column's place, or without the rows of filled gaps.
+
+    Parameters
+    ----------
+    examined : (m,) array
+        The design's columns to try against every other.
+    recoded, estimates : Estimates
+        Of the design's columns, and of the user's.
+    places : (t,) array
+        Where each of the user's estimated columns lies in the design.
+    """
     design, support = selected.design, selected.support
     swap_allowance = np.zeros(len(estimates.columns))
     as_stand_in = np.zeros(design.x.shape[1])

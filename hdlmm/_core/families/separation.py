@@ -17,8 +17,8 @@ def separating_columns(design: Design, support: Indices, response: Discrete) -> 
     x = design.submodel(support)
     sides = response.sides
     is_inside = (sides == 0) & (response.most_events > 0)
-    if np.linalg.matrix_rank(x[is_inside].T @ x[is_inside]) == x.shape[1]:
-        return support[:0]
+    if np.linalg.eigvalsh(x[is_inside].T @ x[is_inside]).min(initial=np.inf) > 1e-9 * len(x):
+        return support[:0]  # No combination is zero in all of those rows.
     if _has_maximum(x, response.dispersed(0.0)):
         return support[:0]
     n_constant = x.shape[1] - len(support)

@@ -175,7 +175,21 @@ class _Best:
 def leakages(
     base: WhitenedDesign, groups: Sequence[Indices], scores: Sequence[Scores]
 ) -> list[Leakage]:
-    """Find the leakage into several groups, none without candidates, in one pass over X̃."""
+    """Find the leakage into several groups, none without candidates, in one pass over X̃.
+
+    Each block of columns is multiplied by every group's unit scores, or by its sketch. That gives
+    each score's largest product with an outside column, and each block's worst column for the sum.
+    A sketch only ranks those, so the best few of them are then weighed exactly.
+
+    Parameters
+    ----------
+    base : WhitenedDesign
+        Its support is the columns that are never tested.
+    groups : list of arrays
+        Each group's positions in the design, which do not count as outside it.
+    scores : list of Scores
+        One for each group.
+    """
     design, covariance = base.design, base.covariance
     probes = covariance.on_raw(
         np.hstack([part for one in scores for part in (one.units, one.sketch)])

@@ -120,7 +120,12 @@ class Swaps:
 
 
 def weigh_swaps(selected: WhitenedDesign, candidates: Indices) -> Iterator[Swaps]:
-    """Yield the swaps of each candidate. They cost one product with X for every few."""
+    """Yield the swaps of each candidate. They cost one product with X for every few.
+
+    For a candidate j with the unit score f, each other column k splits into ``shared`` = fᵀx̃_k and
+    a part that the model lacks, whose squared norm is ``own``. From those and the part's product
+    with the residual follow j's z beside k, and k's coefficient in j's place, for all k at once.
+    """
     design, covariance = selected.design, selected.covariance
     n_rows, n_columns = design.x.shape
     if len(candidates) == 0:

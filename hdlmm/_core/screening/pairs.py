@@ -215,7 +215,12 @@ def blend_parts(model: WhitenedDesign, threshold: float) -> Iterator[Indices]:
 def _explain(
     model: WhitenedDesign, own: Floats, z: float, norms: Floats, products: Floats, sigma: float
 ) -> Indices:
-    """Leave out the column whose unique direction is ``own``, and add others greedily."""
+    """Leave out the column whose unique direction is ``own``, and add others greedily.
+
+    Return the first few that explain it away, or none. ``z`` is its statistic. ``norms`` and
+    ``products`` are each column's squared norm, and its product with the residual over σ, in the
+    model without it.
+    """
     x = model.design.x
     covariance = model.covariance
     residual = model.residual / sigma + z * own
