@@ -328,7 +328,9 @@ class Groups:
             kept = np.array(key.kept, dtype=np.intp)
             refitting = Refitting.of(self._study, self._fit, kept, self._runner, key.is_closed)
             if key.is_everything:  # Screening has fitted this group, and so has flattered σ.
-                refitting = refitting.unselected()
+                refitting = refitting.reestimated(refitting.design.keep)
+            elif self._fit.is_whole and not refitting.judge.is_exact:  # ML's are too small.
+                refitting = refitting.reestimated(refitting.selected)
             errors = self._fit.estimates.errors
             clusters = (
                 errors.clusters[: self._study.nobs] if isinstance(errors, Clustered) else None

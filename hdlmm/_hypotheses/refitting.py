@@ -50,10 +50,10 @@ class Refitting:
         asked = 0 if fit.is_whole else fit.settings.hidden_factors
         return cls(design, selected, judge, variances, asked)
 
-    def unselected(self) -> "Refitting":
-        """Return the model of the kept columns alone, with variances of its own."""
-        judge, variances = self.judge.without_screened(self.design, self.variances)
-        return replace(self, selected=self.design.keep, judge=judge, variances=variances)
+    def reestimated(self, selected: Indices) -> "Refitting":
+        """Return the model of these columns, with REML's variances of its own."""
+        judge, variances = self.judge.reestimated(self.design, selected, self.variances)
+        return replace(self, selected=selected, judge=judge, variances=variances)
 
     @cached_property
     def omitted(self) -> Floats:

@@ -311,10 +311,11 @@ def response_notices(fit: Fit, study: Study) -> list[Notice]:
         )
     if response.excess_zeros:
         messages["excess zeros"] = (
-            f"The counts have {count(response.excess_zeros, 'zero')} that the negative binomial "
+            f"The response has stray zeros: {count(response.excess_zeros, 'row')} without any "
+            f"event{', or with nothing else,' * (fit.family.form == 'two counts')} that the model "
             "all but rules out. A column that is rare, and meets one, gets a p-value that is far "
-            "too small. If they are failed samples, set them to NaN. Otherwise fit I(count > 0) "
-            "and the positive counts apart."
+            "too small. If they are failed samples, set them to NaN. Otherwise fit whether a count "
+            "is zero and the other counts apart."
         )
     if response.overdispersion > 1:
         messages["overdispersion"] = _overdispersion_message(fit)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from scipy.stats import ttest_ind
 
 from hdlmm import hdmixedglm
 from hdlmm.exceptions import EstimatorWarning
@@ -50,7 +51,7 @@ def test_rare_columns_that_meet_stray_zeros_are_reported(rng):
     model = hdmixedglm("y ~ . + (1 | g)", data, features=features, **NB)
     result, messages = warnings_of(model.fit)
     for said in (messages, warnings_of(model.scan)[1]):
-        assert any("zeros that the negative binomial all but rules out" in m for m in said)
+        assert any("stray zeros" in m for m in said)
     single = [name for name in result.discoveries().index if features[name].sum() == 1]
     assert single
     for kind in ("Fragile", "separation"):
@@ -95,3 +96,52 @@ def test_an_arm_without_counts_is_noticed_beside_any_covariate(rng):
         data["y"] = rng.poisson(np.exp(0.5 * data.x)) * (data.a != "C")
         messages = warnings_of(hdmixedglm("y ~ a + x", data, family="poisson").fit)[1]
         assert any("separation: 'a[T.C]' can" in message for message in messages)
+
+
+def with_stray_zeros(rng, family, is_stray):
+    """Counts near 100, or about 27 events in 100 trials, of which these rows have none."""
+    data, features, u = null_study(rng)
+    drawn = rng.poisson(100 * np.exp(u)) if family else rng.binomial(100, expit(u - 1))
+    data = data.assign(y=drawn * ~is_stray, row=data.index)
+    return data, 1.0 * (features > 1.8)
+
+
+@pytest.mark.parametrize(
+    ("response", "terms", "family"),
+    [
+        ("y", "", "negative_binomial"),
+        ("cbind(y, 100 - y)", "", None),
+        ("cbind(100 - y, y)", "", None),
+        ("cbind(y, 100 - y)", " + (1 | row)", None),
+    ],
+)
+@pytest.mark.parametrize("rows", [[], [4, 40, 77], range(4), range(12), range(40)], ids=len)
+def test_rows_and_subjects_without_events_are_reported(response, terms, family, rows, rng):
+    data, features = with_stray_zeros(rng, family, np.isin(np.arange(160), rows))
+    model = hdmixedglm(f"{response} ~ . + (1 | g){terms}", data, features=features, family=family)
+    said = [m for m in warnings_of(model.scan)[1] if "stray zeros" in m]
+    assert len(said) == bool(rows)
+    assert all(f": {len(rows)} rows" in m for m in said)
+
+
+def test_zeros_that_one_column_explains_are_an_effect(rng):
+    is_carrier = rng.random(160) < 0.15
+    data, features = with_stray_zeros(rng, "negative_binomial", is_carrier)
+    features["m0"] = 1.0 * is_carrier
+    result, said = warnings_of(hdmixedglm("y ~ . + (1 | g)", data, features=features, **NB).fit)
+    assert list(result.discoveries().index) == ["m0"]
+    assert any("separation: 'm0'" in m for m in said)
+    assert not any("stray" in m for m in said)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_score_tests_and_sets_of_six_subjects_agree_with_a_t_test_of_their_means(family, rng):
+    """With large counts the means of the logarithms are all but exact, and have 4 df."""
+    g = np.arange(36) // 6
+    means = 8 + 1.2 * (np.arange(6) % 2) + rng.normal(0, 0.3, 6)
+    data = pd.DataFrame({"g": g, "arm": g % 2, "y": rng.poisson(np.exp(means[g]))})
+    observed = np.log(data.groupby("g").y.mean())
+    expected = ttest_ind(observed[::2], observed[1::2]).pvalue
+    result = quietly(hdmixedglm("y ~ arm + (1 | g)", data, family=family).fit)
+    by_score = quietly(lambda: result.group_test(["arm"], method="score")).pvalue
+    assert_allclose([by_score, *quietly(result.signal_sets).pvalue], expected, rtol=0.1)

@@ -192,7 +192,7 @@ class GroupTester:
 
         The null model's own variances need none: they grow with the statistic, and so temper it.
         """
-        if self._clusters is not None or not self._judge.is_exact or self._at_null:
+        if self._clusters is not None or self._at_null or self._sensitivity is None:
             return np.full((len(scores), 2), np.inf)
         directions = [
             direction
@@ -202,8 +202,8 @@ class GroupTester:
         return self._sensitivity.df(np.column_stack(directions)).reshape(-1, 2)
 
     @cached_property
-    def _sensitivity(self) -> Sensitivity:
-        return Sensitivity(self._selected, at_optimum=False)
+    def _sensitivity(self) -> Sensitivity | None:
+        return self._judge.sensitivity(self._selected)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from ..design.terms import Term, with_whole_terms
 from ..diagnostics.influence import owed_to_factors
 from ..inference.gaps import indicators, suspect_rows
 from ..inference.judge import Judge
-from ..inference.satterthwaite import Sensitivity
 from ..inference.selective import selective_interval
 from ..inference.stand_ins import Swaps, weigh_swaps
 from ..linalg import Floats, Indices
@@ -129,8 +128,8 @@ def find_signal_sets(
     ratios = judge.of_selected(model, leads)
     directions = model.unique_directions(leads)
     df = np.full(len(leads), np.inf)
-    if judge.is_exact and len(leads):
-        df = Sensitivity(model, at_optimum=False).df(directions)
+    if len(leads) and (sensitivity := judge.sensitivity(model)):
+        df = sensitivity.df(directions)
     roots = ratios * np.abs(model.response @ directions) / model.covariance.sigma
     pvalues = np.minimum(n_tests * 2 * stdtr(df, -roots), 1)
     thresholds = -stdtrit(df, alpha / 2 / n_tests) / ratios

@@ -9,10 +9,11 @@ from ..._utils.parallel import Runner
 from ..columns import Matrix
 from ..design.standardise import Design
 from ..families import Discrete, Response
-from ..families.dispersion import excess_zeros, overdispersion, working_reml
+from ..families.dispersion import overdispersion, working_reml
 from ..families.laplace import Maximum, estimate_variances, maximise
 from ..families.mode import PRIOR_SD, Conditional, Mode
 from ..families.separation import separating_columns
+from ..families.zeros import StrayZeros, stray_zeros, unexplained
 from ..fit import FittedResponse
 from ..inference.deviance import DevianceJudge
 from ..inference.judge import Judge
@@ -84,12 +85,11 @@ class WorkingModel:
         is_free = is_asked if is_small else has_room
         max_steps = problem.settings.maxiter or MOST_STEPS
 
-        # Rare columns can take the credit for stray zeros, so every step of the search counts them.
-        zeros: list[int] = []
+        zeros: list[StrayZeros] = []
 
         def estimate(model: Conditional, near: Mode | None) -> Mode:
             mode = estimate_variances(model, near, is_free, max_steps, roughly=is_small)
-            zeros.append(excess_zeros(mode))
+            zeros.append(StrayZeros() if is_small else stray_zeros(model, mode))
             return mode
 
         screening, mode = select_forward(design, response, random, estimate, runner)
@@ -112,7 +112,7 @@ class WorkingModel:
             fitted,
             dispersion=mode.response.dispersion,
             separating=design.columns[separating].tolist(),
-            excess_zeros=max(zeros),
+            excess_zeros=unexplained(zeros, len(design.columns)),
             small_groups=_small_groups(mode),
         )
         whitened = WhitenedDesign(design, mode.working, screening.support, mode.covariance)
@@ -166,7 +166,7 @@ def _whole(
         n_parameters=maximum.n_parameters,
         dispersion=mode.response.dispersion,
         overdispersion=1.0 if is_free else overdispersion(model, mode, _SMALL_LEVEL),
-        excess_zeros=excess_zeros(mode) if is_free else 0,
+        excess_zeros=stray_zeros(model, mode).n_rows if is_free else 0,
         separating=design.columns[separating].tolist(),
         runaway=_runaway(random, mode.variances, start.variances),
     )
@@ -207,22 +207,16 @@ def _nearly_separating(design: Design, start: Mode, judge: Judge) -> Indices:
     return huge[(wald < _PLAIN_Z) & (roots > np.maximum(2 * wald, _PLAIN_Z))]
 
 
-def _by_term(random: RandomDesign, variances: Variances) -> Floats:
-    """Return what each term adds to the variance of the average row's linear predictor."""
-    by_kind = np.concatenate([np.diag(psi) for psi in variances.covariances]) * random.mean_squares
-    return np.array([by_kind[list(kinds)].sum() for kinds in random.kinds])
-
-
 def _runaway(random: RandomDesign, variances: Variances, restricted: Variances) -> list[int]:
     """Return the terms whose variance is huge, and far above its estimate at the joint mode."""
-    bound = np.maximum(_RUNAWAY * _by_term(random, restricted), _HUGE_VARIANCE)
-    return np.flatnonzero(_by_term(random, variances) > bound).tolist()
+    bound = np.maximum(_RUNAWAY * random.by_term(restricted), _HUGE_VARIANCE)
+    return np.flatnonzero(random.by_term(variances) > bound).tolist()
 
 
 def _small_groups(mode: Mode) -> list[int]:
     """Return the terms of factors with few trials a level and a variance that is not negligible."""
     random = mode.random
-    by_term = _by_term(random, mode.variances)
+    by_term = random.by_term(mode.variances)
     n_trials = mode.response.most_events.sum()
     return [
         t

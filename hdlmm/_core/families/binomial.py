@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit, gammaln
+from scipy.special import betaln, expit, gammaln
 
 from ..linalg import Floats
 from .family import LAPLACE_FIXES, LAPLACE_REFUSES, Family
@@ -51,6 +51,13 @@ class Binomial(Discrete):
     def latent_variance(self) -> float:
         """The logistic distribution's, with the dispersion."""
         return np.pi**2 / 3 + self.dispersion
+
+    def log_chance_of_bound(self, eta: Floats, side: float) -> Floats:
+        """Take it from the beta-binomial distribution with the same mean and variance."""
+        eta = eta.clip(-30, 30)
+        size = 1 / (self.dispersion * _spread(eta)).clip(1e-8, 1 - 1e-8) - 1
+        these, others = size * expit(side * eta), size * expit(-side * eta)
+        return betaln(these + self.trials, others) - betaln(these, others)
 
     def start(self) -> Floats:
         """Return the log odds of all the trials together."""

@@ -72,9 +72,9 @@ class Counts(Discrete):
             high = np.where(is_enough, middle, high)
         return high
 
-    def chance_of_zero(self, eta: Floats) -> Floats:
-        """Return (1 + αμ)^(−1/α)."""
-        return np.exp(-self._log_growth(_exp(eta)))
+    def log_chance_of_bound(self, eta: Floats, side: float) -> Floats:
+        """A zero has the chance (1 + αμ)^(−1/α)."""
+        return -self._log_growth(_exp(eta)) if side < 0 else np.full(len(eta), -np.inf)
 
     def start(self) -> Floats:
         """Return the logarithm of each count, moved off zero."""

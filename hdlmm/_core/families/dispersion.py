@@ -5,7 +5,7 @@ the squared residuals alone, and so suits counts that are not negative binomial 
 """
 
 import numpy as np
-from scipy.special import chdtrc, pdtrc
+from scipy.special import chdtrc
 
 from ..linalg import Floats
 from ..random_effects import Variances
@@ -21,9 +21,6 @@ _FULL_ROUNDS = 6
 _MOST_ROUNDS = 60
 # Overdispersion counts only from this ratio of Pearson's statistic to its mean.
 _LEAST_RATIO = 1.15
-# Zeros are counted where each has less than this chance, and their number is tested at this level.
-_UNLIKELY = 0.02
-_ZEROS_LEVEL = 1e-3
 
 
 class Coordinates:
@@ -144,14 +141,3 @@ def overdispersion(model: Conditional, mode: Mode, level: float) -> float:
     statistic = float(shares @ (mode.weights * mode.residual**2))
     is_plain = df > 0.5 and statistic > _LEAST_RATIO * df and chdtrc(df, statistic) < level
     return statistic / df if is_plain else 1.0
-
-
-def excess_zeros(mode: Mode) -> int:
-    """Count the zeros that the model all but rules out, or return 0 if chance explains them."""
-    is_zero = mode.response.y == 0
-    chances = mode.response.chance_of_zero(mode.eta)
-    if chances is None:
-        return 0
-    is_unlikely = chances < _UNLIKELY
-    found = int(np.sum(is_zero & is_unlikely))
-    return found if found and pdtrc(found - 1, chances[is_unlikely].sum()) < _ZEROS_LEVEL else 0

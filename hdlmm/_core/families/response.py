@@ -108,9 +108,9 @@ class Discrete(Response, ABC):
         """
         return None
 
-    def chance_of_zero(self, eta: Floats) -> Floats | None:
-        """Return the chance of a zero, in a family whose zeros may have a cause of their own."""
-        return None
+    @abstractmethod
+    def log_chance_of_bound(self, eta: Floats, side: float) -> Floats:
+        """Return the logarithm of the chance that y is at its floor (−1) or its ceiling (1)."""
 
     def variance(self, eta: Floats) -> Floats:
         """Return the variance of y."""

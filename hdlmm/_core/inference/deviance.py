@@ -16,6 +16,7 @@ from ..random_effects import RandomDesign, Variances
 from ..screening.forward import conditional_on
 from ..whitened import WhitenedDesign
 from .judge import Judge
+from .satterthwaite import Sensitivity
 from .stand_ins import LISTED, Swaps
 
 # Wald's z is right to a few per cent if dropping the column moves no linear predictor by this much.
@@ -57,14 +58,26 @@ class DevianceJudge(Judge):
         """Return the mode of the model's columns."""
         return self._fitted(model.design, model.support).mode
 
-    def without_screened(self, design: Design, variances: Variances) -> tuple[Judge, Variances]:
+    def reestimated(
+        self, design: Design, support: Indices, variances: Variances
+    ) -> tuple[Judge, Variances]:
         """Estimate any dispersion again, with the variances. It does not fall."""
-        if not self.response.dispersion:
+        if self._is_binary:
             return self, variances
-        near = self._fitted(design, design.keep).mode
-        model = conditional_on(design, self.response, design.keep, self.random, near)
-        mode = working_reml(model, near, True, 200)
+        near = self._fitted(design, support).mode
+        model = conditional_on(design, self.response, support, self.random, near)
+        mode = working_reml(model, near, self.response.dispersion > 0, 200)
         return DevianceJudge(mode.response, self.random, mode.variances), mode.variances
+
+    def sensitivity(self, model: WhitenedDesign) -> Sensitivity | None:
+        """The tests of a binary response are normal, as in glmer."""
+        if self._is_binary:
+            return None
+        return Sensitivity(model, at_optimum=False, noise_is_known=not self.response.dispersion)
+
+    @property
+    def _is_binary(self) -> bool:
+        return bool(self.response.most_events.max() <= 1)
 
     def of_scores(self, model: WhitenedDesign, scores: Floats, z: Floats) -> Floats:
         """Fit each score's coefficient alone, which gives a root that is a little too small."""

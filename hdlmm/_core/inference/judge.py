@@ -20,6 +20,7 @@ from ..variance_components.likelihood import Likelihood
 from ..whitened import WhitenedDesign
 from .allowances import combined, diagonal
 from .estimates import Estimates
+from .satterthwaite import Sensitivity
 from .stand_ins import Swaps
 
 
@@ -41,10 +42,16 @@ class Judge:
         """Return the mode of the model's columns. Only a working model has one."""
         raise NotImplementedError
 
-    def without_screened(self, design: Design, variances: Variances) -> tuple["Judge", Variances]:
-        """Return the judge and the variances of the kept columns alone, starting from these."""
-        y, random = self.working(design, design.keep)
-        return self, Likelihood(design.submodel(design.keep), y, random, True).approach(variances)
+    def reestimated(
+        self, design: Design, support: Indices, variances: Variances
+    ) -> tuple["Judge", Variances]:
+        """Return the judge and REML's variances beside these columns, starting from the given."""
+        y, random = self.working(design, support)
+        return self, Likelihood(design.submodel(support), y, random, True).approach(variances)
+
+    def sensitivity(self, model: WhitenedDesign) -> Sensitivity | None:
+        """Return what gives the model's scores degrees of freedom, or None if they are normal."""
+        return Sensitivity(model, at_optimum=False)
 
     def of_scores(self, model: WhitenedDesign, scores: Floats, z: Floats) -> Floats:
         """Return the root of each of the (N, k) unit ``scores``, which the model lacks."""

@@ -106,6 +106,12 @@ class RandomDesign:
             squares[0] = self.relative_weights @ np.diag(self.kinship.matrix)[self.groups]
         return squares / len(self.groups)
 
+    def by_term(self, variances: Variances) -> Floats:
+        """Return what each term adds to the variance of the average row."""
+        by_kind = np.concatenate([np.diag(psi) for psi in variances.covariances])
+        by_kind = by_kind * self.mean_squares
+        return np.array([by_kind[list(kinds)].sum() for kinds in self.kinds])
+
     def diagonal(self, scale: float, values: Sequence[float] | Floats) -> Variances:
         """Arrange one variance for each component. ``scale`` is σ² at the average weight."""
         by_kind = np.zeros(len(self.mean_squares))
