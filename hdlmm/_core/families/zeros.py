@@ -86,7 +86,7 @@ def unexplained(steps: Sequence[StrayZeros], n_columns: int) -> int:
     Rare columns can take the credit for a few zeros each, so the last model is no judge of them.
     They are an effect only if one step explains them all, which no column would do by chance.
     """
-    by_chance = np.log(n_columns / _LEVEL)
+    by_chance = np.log(max(n_columns, 1) / _LEVEL)
     for before, after in pairwise(steps):
         if before.log_ways > by_chance and not after.n_rows:
             return steps[-1].n_rows
