@@ -71,6 +71,11 @@ SKEWED_COUNTS = (
     "The response looks like skewed counts, but is fitted as Gaussian, so its p-values and "
     "intervals can be far off. Use HDMixedGLM or hdmixedglm with family='negative_binomial'."
 )
+_WHY_SCREENED = {
+    "long": f"it has over {MAX_TERMS} terms",
+    "few df": "its terms take over half of the degrees of freedom of a variance",
+    "small": "some of its columns are parts of a whole",
+}
 LONG_BESIDE_DOT = (
     f"The terms beside '.' were screened because there are over {MAX_TERMS} of them. There are "
     "rows enough to hold them all: name them in keep. To screen them on purpose, pass keep=[]."
@@ -175,8 +180,8 @@ def why_kept(fit: Fit, study: Study) -> str:
     if fit.design.kept_because == "long beside dot":
         return LONG_BESIDE_DOT
     is_tall = study.nobs >= _AMPLE_ROWS * len(labels.columns)
-    long = long_message(fit, labels) if is_tall or is_written_out(study) else ""
-    if fit.design.kept_because == "long":
+    long = screened_message(fit, labels) if is_tall or is_written_out(study) else ""
+    if fit.design.kept_because in ("long", "few df"):
         return long
     if fit.design.kept_because == "long but written":
         return f"Kept in the model (written beside '.'): {kept}. {long}".rstrip()
@@ -188,9 +193,10 @@ def why_kept(fit: Fit, study: Study) -> str:
     )
 
 
-def long_message(fit: Fit, labels: Labels) -> str:
-    """Say that only its number of terms made the model a screened one."""
-    message = f"The model was screened because it has over {MAX_TERMS} terms."
+def screened_message(fit: Fit, labels: Labels) -> str:
+    """Say what alone made the model a screened one."""
+    why = _WHY_SCREENED.get(fit.design.kept_because, _WHY_SCREENED["long"])
+    message = f"The model was screened because {why}."
     if fit.settings.hidden_factors:  # They are made of the screened columns.
         return message
     everything = "keep=model.exog_names" if "all" in labels.position else 'keep="all"'
@@ -205,12 +211,13 @@ def is_written_out(study: Study) -> bool:
 
 
 def screening_notices(fit: Fit, labels: Labels, written_out: bool) -> list[Notice]:
-    """Warn where terms that the user wrote one by one were screened only for their number."""
+    """Warn where terms that the user wrote one by one were screened, and need not have been."""
     if fit.design.kept_because == "long beside dot":
         return [Notice("long", InputWarning, LONG_BESIDE_DOT)]
-    if fit.design.kept_because == "long" and written_out and not fit.settings.hidden_factors:
+    is_avoidable = fit.design.kept_because in _WHY_SCREENED and not fit.is_whole
+    if is_avoidable and written_out and not fit.settings.hidden_factors:
         message = (
-            f"{long_message(fit, labels)} Screening assumes that few terms matter, and its "
+            f"{screened_message(fit, labels)} Screening assumes that few terms matter, and its "
             "estimates are not the usual mixed model's. To screen on purpose, pass keep=[]."
         )
         return [Notice("long", InputWarning, message)]

@@ -17,7 +17,8 @@ from .._core.linalg import Floats, Indices
 from .._data.formula.coding import Block, Coding, block_columns, evaluate, variable_of
 from .._data.study import Study
 from .._utils.memory import require_memory
-from .._utils.messages import quoted, suggestion
+from .._utils.messages import quoted, suggestion, warn
+from ..exceptions import InputWarning
 
 _NOTHING = Coding([], [], [], [], [])
 
@@ -74,11 +75,15 @@ class Grid:
         self._given = {
             name: values for name, values in (at or {}).items() if self._is_variable(name)
         }
+        #: The factors that are computed from each number.
+        self._computed: dict[str, list[str]] = {}
         for coded in self._coding.factors:
             is_settled = self.factors.union(self._given).issuperset(coded.factor.variables)
             if coded.categories is not None and not is_settled:
                 self.axes[coded.factor.label] = list(coded.categories)
                 self.factors.add(coded.factor.label)
+                for name in set(coded.factor.variables) - self.factors - self._given.keys():
+                    self._computed.setdefault(name, []).append(coded.factor.label)
         for name, values in (at or {}).items():
             self._set(self.axis(name, "at"), values)
 
@@ -140,6 +145,7 @@ class Grid:
 
         The last axis varies fastest. Every other column stays at its mean.
         """
+        self._warn_of_impossible_cells()
         shape = [len(self.levels(name)) for name in shown]
         columns = [np.empty(0, dtype=np.intp)]
         parts = [np.empty((int(np.prod(shape)), 0))]
@@ -151,6 +157,16 @@ class Grid:
             columns.append(np.array([self._plain[name]]))
             parts.append(_averaged(np.array(self.axes[name], float)[:, None], [name], shown, shape))
         return np.concatenate(columns), np.hstack(parts)
+
+    def _warn_of_impossible_cells(self) -> None:
+        for name, labels in sorted(self._computed.items()):
+            if sum(len(self.axes[label]) > 1 for label in labels) > 1:
+                warn(
+                    f"{quoted(labels)} are all made from {name!r}, and the grid has every "
+                    "combination of their levels, even one that no value can give. Choose values "
+                    f"with at={{{name!r}: [...]}}, or fit one factor from pd.cut in their place.",
+                    InputWarning,
+                )
 
     def held(self, position: int) -> Floats:
         """Return the columns of a numeric factor of the coding, averaged over the grid."""
@@ -183,10 +199,8 @@ class Grid:
         for position, _ in block:
             coded = self._coding.factors[position]
             label = coded.factor.label
-            if label in self.factors:
-                values[position] = np.array(
-                    [(coded.categories or []).index(v) for v in data[label]]
-                )
+            if label in self.factors and coded.categories is not None:
+                values[position] = np.array([coded.categories.index(v) for v in data[label]])
             elif label in self._study.encoder.row_dependent:
                 raise ValueError(
                     f"The value of {label} depends on the other rows, so it has none on a grid. "

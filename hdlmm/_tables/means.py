@@ -18,7 +18,7 @@ from .._data.study import Study
 from .._hypotheses.tester import Tester
 from .._utils.checks import check_choice
 from .._utils.messages import listing, quoted, warn
-from ..exceptions import AliasWarning
+from ..exceptions import AliasWarning, EstimatorWarning
 from .estimable import IF_NESTED, WHY_INESTIMABLE, on_estimated, that_matter, unseen_parts
 from .grid import Grid
 from .noted import noted
@@ -141,6 +141,7 @@ class Means:
         ]
         names = [(label, *stratum) for stratum, label in product(self._strata, labels)]
         self._report(rows, "contrasts", list(map(_label, names)))
+        self._report_allowances(rows, differences)
         adjusted, levels = _adjusted(rows, later, earlier, method, alpha)
         numbers = self._on_scale(rows.columns(levels[rows.is_estimable]), name, np.exp)
         table = self._labelled(self._by, [name[1:] for name in names])
@@ -215,6 +216,20 @@ class Means:
                 f"The {noun} {quoted(lost)} cannot be estimated, and are NaN: {WHY_INESTIMABLE}. "
                 f"Pass by or at to keep to the cells that have rows. {IF_NESTED}",
                 AliasWarning,
+            )
+
+    def _report_allowances(self, rows: _Rows, differences: Floats) -> None:
+        """Each screened column of a contrast brings its allowance, and many leave no power."""
+        screened = np.setdiff1d(self._columns[differences.any(axis=0)], self._fit.design.kept)
+        found = rows.estimates
+        if self._fit.is_whole or found is None or len(screened) < len(self._levels):
+            return
+        if np.any(found.total_allowance > found.bse):
+            warn(
+                f"These contrasts hold {len(screened):,} screened columns, whose allowances add up "
+                "to more than a standard error, so they have little power. Compare the levels in a "
+                "model without the screened interactions.",
+                EstimatorWarning,
             )
 
     def _labelled(self, names: list[str], cells: list[tuple[Any, ...]]) -> pd.DataFrame:

@@ -52,8 +52,8 @@ class PaperTables:
         """Return the mean at each level of a factor, as emmeans does.
 
         Other factors are averaged equally over their levels. Numbers are at their means before any
-        transformation, screened columns too. A threshold such as ``I(x > 2)`` is a factor. Offsets
-        and random effects are zero.
+        transformation, screened columns too. A threshold such as ``I(x > 2)`` is a factor, and a
+        column of 0 and 1 is a number. Offsets and random effects are zero.
 
         Parameters
         ----------

@@ -317,3 +317,69 @@ def test_a_term_that_cannot_be_tested_is_nan_and_says_why(rng):
     data["y"] = rng.normal(size=12)[g] + rng.normal(size=72)
     with pytest.warns(UntestedColumnsWarning, match="so few clusters"):
         fit("C(a) * C(v)", data, cov_type="cluster").anova()
+
+
+def three_arms(rng, n_groups=24, n_visits=6):
+    g, t = np.divmod(np.arange(n_groups * n_visits), n_visits)
+    data = pd.DataFrame({"g": g, "t": t, "arm": np.array(list("pqr"))[g % 3]})
+    data[["u", "v"]] = rng.normal(size=(n_groups, 2))[g]
+    return data.assign(y=rng.normal(size=n_groups)[g] + rng.normal(size=len(g)))
+
+
+def by_reml(formula, data, **options):
+    return hdmixedlm(formula, data, **options).fit(reml=True, use_t=True)
+
+
+@pytest.mark.filterwarnings("ignore::hdlmm.exceptions.AliasWarning")
+def test_a_common_baseline_model_is_held_whole(rng):
+    data = three_arms(rng).assign(post=lambda d: 1 * (d.t > 0))
+    data["q"], data["r"] = (data.post * (data.arm == arm) for arm in "qr")
+    data["y"] += 1.5 * data.q
+    by_hand = by_reml("y ~ C(t) + q + r + (1 | g)", data)
+    result = by_reml("y ~ C(t) + post:arm + (1 | g)", data)
+    found = result.marginal_contrasts("arm", at={"post": 1})
+    assert_allclose(found.pvalue[:2], by_hand.pvalues[["q", "r"]], rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::hdlmm.exceptions.BoundaryWarning")
+@pytest.mark.parametrize(
+    ("terms", "cause"),
+    [("u + v", "degrees of freedom"), (" + ".join("abcdef"), "parts of a whole")],
+)
+def test_a_written_model_that_is_screened_says_how_to_hold_it_whole(terms, cause, rng):
+    data = three_arms(rng, 8, 10)
+    data[list("abcdef")] = rng.dirichlet(np.ones(6), 10)[data.t]  # Balanced, so the df are exact.
+    formula = f"y ~ arm + {terms} + t + (1 | g)"
+    said = warnings_of(lambda: by_reml(formula, data))[1]
+    assert any(cause in m and 'keep="all"' in m for m in said)
+    result, said = warnings_of(lambda: by_reml(formula, data, keep="all"))
+    assert not any("screened" in m for m in said)
+    n_between = 3 + 2 * (terms == "u + v")
+    assert_allclose(result.marginal_contrasts("arm").df, 8 - n_between, atol=0.01)
+
+
+def test_two_thresholds_of_one_number_warn_until_it_is_set(rng):
+    data = three_arms(rng).assign(phase=lambda d: np.digitize(d.t, [1, 5]))
+    result = by_reml("y ~ arm * (I(t > 0) + I(t > 4)) + (1 | g)", data)
+    with pytest.warns(UserWarning, match="all made from 't'"):
+        result.marginal_contrasts("arm")
+    expected = by_reml("y ~ arm * C(phase) + (1 | g)", data).marginal_contrasts("arm")
+    assert_allclose(result.marginal_contrasts("arm", at={"t": [0, 2, 5]}).coef, expected.coef)
+
+
+def test_a_variable_may_be_a_factor_and_a_number(rng):
+    data = three_arms(rng)
+    result = by_reml("y ~ arm + C(t) + t:u + (1 | g)", data)
+    expected = result.predict(data.assign(u=data.u.mean())).groupby(data.arm).mean()
+    assert_allclose(result.marginal_means("arm").coef, expected)
+
+
+def test_contrasts_that_screened_interactions_blunt_say_so(rng):
+    data = three_arms(rng, 30, 4)
+    data["y"] += 4 * (data.arm == "r")
+    features = pd.DataFrame(rng.normal(size=(120, 200))).add_prefix("m")
+    result = hdmixedlm("y ~ . * arm + (1 | g)", data, features=features).fit(estimator="gls")
+    with pytest.warns(UserWarning, match="hold 400 screened columns"):
+        result.marginal_contrasts("arm")
+    result = hdmixedlm("y ~ . + arm + (1 | g)", data, features=features).fit(estimator="gls")
+    assert result.marginal_contrasts("arm").pvalue[1] < 1e-4

@@ -20,9 +20,18 @@ MAX_TERMS = 20
 #: Beyond this many terms a model is plainly wide, and no one asks whether it could be held whole.
 WIDE_TERMS = 100
 
-#: Where a reason begins with "long", only ``MAX_TERMS`` stopped more columns from being kept.
+#: Where a reason begins with "long", only ``MAX_TERMS`` stopped more columns from being kept. Under
+#: "few df", a small model would have left some degrees of freedom, but not half.
 Reason = Literal[
-    "asked", "small", "written", "too many", "none", "long", "long beside dot", "long but written"
+    "asked",
+    "small",
+    "written",
+    "too many",
+    "none",
+    "few df",
+    "long",
+    "long beside dot",
+    "long but written",
 ]
 
 
@@ -52,6 +61,9 @@ def choose_kept(
         if kept is not None:
             return kept, "long but written" if is_long else reason
     if len(columns.written) == 0:
+        small = _short_lists(exog.shape[1], columns).get("small")
+        if small is not None and _affordable(exog, small, columns, random, 1e-9) is not None:
+            return nothing, "few df"
         return nothing, "long" if is_long else "none"
     written = with_whole_terms(columns.written, columns.terms)
     is_written_long = _is_only_long(exog, written, columns, random)
@@ -94,23 +106,25 @@ def _count_terms(wanted: Indices, intercept: int | None, terms: Sequence[Term]) 
 
 
 def _affordable(
-    exog: Matrix, wanted: Indices, columns: ColumnRoles, random: RandomDesign
+    exog: Matrix, wanted: Indices, columns: ColumnRoles, random: RandomDesign, share: float = 0.5
 ) -> Indices | None:
-    """Return the columns to keep, if they leave every variance half of its degrees of freedom.
+    """Return the columns to keep, if they leave every variance this share of its df.
 
     Parts of a whole, such as proportions, are left to screening: only sparsity tells them apart.
-    An empty cell of an interaction is no such case, which its term reveals.
+    An empty cell or a redundant level is no such case, which its term reveals.
     """
     intercept = columns.intercept
     if intercept is not None:
         wanted = np.union1d(wanted, [intercept])
     place = None if intercept is None else int(np.searchsorted(wanted, intercept))
-    design = standardise(
-        Matrix.of(exog[:, wanted]), place, wanted[:0], renumber(columns.terms, wanted)
-    )
+    terms = renumber(columns.terms, wanted)
+    design = standardise(Matrix.of(exog[:, wanted]), place, wanted[:0], terms)
+    parts = design.collinear
+    if any(len(term.columns) > 1 and not set(term.columns).isdisjoint(parts) for term in terms):
+        parts = []
     everything = np.arange(design.x.shape[1])
     before = degrees_of_freedom(design.submodel(everything[:0]), random)
     after = before - len(everything)  # A column costs each variance one at most.
-    if np.any(2 * after < before):
+    if np.any(after < share * before):
         after = degrees_of_freedom(design.submodel(everything), random)
-    return np.delete(wanted, design.collinear) if np.all(2 * after >= before) else None
+    return np.delete(wanted, parts) if np.all(after >= share * before) else None

@@ -70,7 +70,7 @@ class Counts(Discrete):
             is_enough = betainc(middle[:, None] + 1, size, shares).mean(axis=1) <= 1 - chance
             low = np.where(is_enough, low, middle)
             high = np.where(is_enough, middle, high)
-        return high
+        return np.abs(high)  # Rounding up from below leaves −0.
 
     def log_chance_of_bound(self, eta: Floats, side: float) -> Floats:
         """A zero has the chance (1 + αμ)^(−1/α)."""
