@@ -351,6 +351,7 @@ class _Coder:
             row_dependent=source.row_dependent(by_row),
             offset=offset_coding,
             typical=source.typical(layout.coding),
+            told_by=source.told_by(layout.coding),
         )
         encoder.warn_row_dependent()
         outcome = source.outcome(self.formulas.response, self.family, self.row_labels[complete])

@@ -289,7 +289,7 @@ def fit_notices(fit: Fit, study: Study) -> list[Notice]:
 def scan_notices(null: Fit, study: Study) -> list[Notice]:
     """List the warnings of a scan's null model that bear on the columns tested beside it."""
     # A scan estimates no coefficient of the null model, and a variance of zero does it no harm.
-    idle = ("aliases", "collinear", "zero variance")
+    idle = ("aliases", "collinear", "zero variance", "few df")
     return [notice for notice in fit_notices(null, study) if notice.kind not in idle]
 
 
@@ -323,6 +323,12 @@ def response_notices(fit: Fit, study: Study) -> list[Notice]:
             "all but rules out. A column that is rare, and meets one, gets a p-value that is far "
             "too small. If they are failed samples, set them to NaN. Otherwise fit whether a count "
             "is zero and the other counts apart."
+        )
+    few = [j for j, df in fit.checks.few_df.items() if df < FEW_DF / 2]
+    if few and not fit.family.is_linear:
+        messages["few df"] = (
+            f"Under {FEW_DF // 2} degrees of freedom lie behind {quoted(labels.names(few))}, so z "
+            f"tests give p-values that are too small.{advise_t(fit)}"
         )
     if response.overdispersion > 1:
         messages["overdispersion"] = _overdispersion_message(fit)

@@ -31,7 +31,12 @@ _DEFAULTS: dict[str, Fields] = {
     },
     "columns": {"covariates": []},
     "effects": {"structure": None, "change": None},
-    "encoder": {"row_dependent": [], "offset": None, "typical": make_dict({})},
+    "encoder": {
+        "row_dependent": [],
+        "offset": None,
+        "typical": make_dict({}),
+        "told_by": make_dict({}),
+    },
     "estimates": {"errors": None, "swap_allowance": None, "boost": None, "inflation": None},
     "factor": {"wants_numbers": True},
     "fit": {

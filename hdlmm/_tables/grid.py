@@ -145,7 +145,7 @@ class Grid:
 
         The last axis varies fastest. Every other column stays at its mean.
         """
-        self._warn_of_impossible_cells()
+        self._warn_of_impossible_cells(shown)
         shape = [len(self.levels(name)) for name in shown]
         columns = [np.empty(0, dtype=np.intp)]
         parts = [np.empty((int(np.prod(shape)), 0))]
@@ -158,7 +158,16 @@ class Grid:
             parts.append(_averaged(np.array(self.axes[name], float)[:, None], [name], shown, shape))
         return np.concatenate(columns), np.hstack(parts)
 
-    def _warn_of_impossible_cells(self) -> None:
+    def _warn_of_impossible_cells(self, shown: Sequence[str]) -> None:
+        encoder = self._study.encoder
+        for name, factors in ({} if encoder is None else encoder.told_by).items():
+            if name not in self._given and (telling := [f for f in factors if f in shown]):
+                warn(
+                    f"{name!r} is held at its mean, though each level of {quoted(telling)} has a "
+                    "value of its own. So these cells may not exist. Set it with "
+                    f"at={{{name!r}: ...}}, and read the levels that have that value.",
+                    InputWarning,
+                )
         for name, labels in sorted(self._computed.items()):
             if sum(len(self.axes[label]) > 1 for label in labels) > 1:
                 warn(

@@ -141,7 +141,7 @@ class Means:
         ]
         names = [(label, *stratum) for stratum, label in product(self._strata, labels)]
         self._report(rows, "contrasts", list(map(_label, names)))
-        self._report_allowances(rows, differences)
+        self._report_lost_power(rows, differences)
         adjusted, levels = _adjusted(rows, later, earlier, method, alpha)
         numbers = self._on_scale(rows.columns(levels[rows.is_estimable]), name, np.exp)
         table = self._labelled(self._by, [name[1:] for name in names])
@@ -218,13 +218,21 @@ class Means:
                 AliasWarning,
             )
 
-    def _report_allowances(self, rows: _Rows, differences: Floats) -> None:
-        """Each screened column of a contrast brings its allowance, and many leave no power."""
-        screened = np.setdiff1d(self._columns[differences.any(axis=0)], self._fit.design.kept)
+    def _report_lost_power(self, rows: _Rows, differences: Floats) -> None:
+        """Warn where a screened model's contrasts are valid, but far weaker than they could be."""
         found = rows.estimates
-        if self._fit.is_whole or found is None or len(screened) < len(self._levels):
+        if self._fit.is_whole or found is None:
             return
-        if np.any(found.total_allowance > found.bse):
+        used = self._columns[differences.any(axis=0)]
+        if len(used) > 1 and np.isin(used, self._fit.response.separating).any():
+            warn(
+                "Under separation, a screened model has the deviance only for a level against the "
+                "reference. Other contrasts get Wald's test, whose p-value is then far too large. "
+                "Compare the levels in a small model, or fit again with another reference level.",
+                EstimatorWarning,
+            )
+        screened = np.setdiff1d(used, self._fit.design.kept)
+        if len(screened) >= len(self._levels) and np.any(found.total_allowance > found.bse):
             warn(
                 f"These contrasts hold {len(screened):,} screened columns, whose allowances add up "
                 "to more than a standard error, so they have little power. Compare the levels in a "

@@ -145,3 +145,23 @@ def test_score_tests_and_sets_of_six_subjects_agree_with_a_t_test_of_their_means
     result = quietly(hdmixedglm("y ~ arm + (1 | g)", data, family=family).fit)
     by_score = quietly(lambda: result.group_test(["arm"], method="score")).pvalue
     assert_allclose([by_score, *quietly(result.signal_sets).pvalue], expected, rtol=0.1)
+
+
+def test_wide_contrasts_under_separation_say_that_they_are_weak(rng):
+    data, features, u = null_study(rng)
+    data["arm"] = np.array(list("abc"))[data.g % 3]
+    data["y"] = rng.poisson(np.exp(u)) * (data.arm != "c")
+    result = quietly(hdmixedglm("y ~ . + arm + (1 | g)", data, features=features, **NB).fit)
+    with pytest.warns(EstimatorWarning, match="only for a level against the reference"):
+        result.marginal_contrasts("arm")
+
+
+def test_a_wide_count_model_of_six_subjects_asks_for_t(rng):
+    data, features, _ = null_study(rng)
+    data["g"] = data.index % 6
+    data = data.assign(arm=data.g % 2, y=rng.poisson(np.exp(3 + np.linspace(-1, 1, 6))[data.g]))
+    model = hdmixedglm("y ~ . + arm + (1 | g)", data, features=features, **NB)
+    assert any("behind 'arm'" in m and "use_t=True" in m for m in warnings_of(model.fit)[1])
+    result, said = warnings_of(lambda: model.fit(use_t=True))
+    assert not any("degrees of freedom" in m for m in said)
+    assert result.df["arm"] == pytest.approx(4, abs=0.2)

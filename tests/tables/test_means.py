@@ -383,3 +383,12 @@ def test_contrasts_that_screened_interactions_blunt_say_so(rng):
         result.marginal_contrasts("arm")
     result = hdmixedlm("y ~ . + arm + (1 | g)", data, features=features).fit(estimator="gls")
     assert result.marginal_contrasts("arm").pvalue[1] < 1e-4
+
+
+def test_a_number_that_follows_from_a_shown_factor_warns_until_it_is_set(rng):
+    data = three_arms(rng).assign(post=lambda d: 1 * (d.t > 0))
+    result = by_reml("y ~ C(t) + I((arm == 'q') * post) + u + (1 | g)", data)
+    with pytest.warns(UserWarning, match="'post' is held at its mean, though each level of 't'"):
+        result.marginal_contrasts("arm", by="t", reference="p", at={"arm": ["p", "q"]})
+    found = result.marginal_contrasts("arm", by="t", at={"post": 1, "arm": ["p", "q"]})
+    assert_allclose(found.coef, result.params["I((arm == 'q') * post)"])

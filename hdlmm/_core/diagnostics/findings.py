@@ -9,7 +9,6 @@ from ..design.terms import Term
 from ..inference.estimates import Estimates
 from ..inference.gaps import without_gaps
 from ..inference.judge import Judge
-from ..inference.satterthwaite import Sensitivity
 from ..inference.shortlist import holm_adjusted, leading, pvalues_up_to
 from ..inference.stand_ins import (
     PLAUSIBLE,
@@ -121,9 +120,7 @@ def check_findings(
     return estimates, Checks(
         stand_ins,
         fragile=[case for case in vanishing if case.is_suspect],
-        few_df={}
-        if estimates.errors or selected.covariance.random.is_working
-        else _few_df(selected, scores),
+        few_df={} if estimates.errors else _few_df(selected, judge, scores),
         needs_slope=names[discovered[needs_slope]].tolist(),
         near_copies=nearest_copies(design, selected.support),
         hidden=names[screened].tolist(),
@@ -232,10 +229,12 @@ def _in_whole_terms(stand_ins: StandIns, terms: Sequence[Term]) -> StandIns:
     )
 
 
-def _few_df(selected: WhitenedDesign, scores: dict[int, Floats]) -> dict[int, float]:
+def _few_df(selected: WhitenedDesign, judge: Judge, scores: dict[int, Floats]) -> dict[int, float]:
     """Return the degrees of freedom of least squares on Ŝ, for the columns that have few."""
-    if not scores:
+    if not scores or (judge.is_exact and selected.covariance.random.is_working):
+        return {}  # A small model of events or counts has z tests only as glmer does.
+    if (sensitivity := judge.sensitivity(selected)) is None:
         return {}
-    df = Sensitivity(selected, at_optimum=False).df(np.column_stack(list(scores.values())))
+    df = sensitivity.df(np.column_stack(list(scores.values())))
     names = selected.design.columns[list(scores)].tolist()
     return {j: float(value) for j, value in zip(names, df, strict=True) if value < FEW_DF}

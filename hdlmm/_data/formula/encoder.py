@@ -43,6 +43,8 @@ class Encoder:
     offset: Coding | None = None  # of the offset(…) terms
     #: For each variable of ``fixed``, its mean alone, or else its distinct values.
     typical: dict[str, list[Any]] = field(default_factory=dict)
+    #: For each of its numbers, the factors whose level tells that number's value.
+    told_by: dict[str, list[str]] = field(default_factory=dict)
 
     def warn_row_dependent(self) -> None:
         """Warn of transforms that new rows would compute afresh."""

@@ -22,7 +22,14 @@ from ..tables.gaps import Gaps
 from ..tables.rows import Rows
 from ..tables.storages import own_copy
 from .algebra import Term
-from .coding import Coding, apply_coding, depends_on_other_rows, learn_coding, select_rows
+from .coding import (
+    Coding,
+    apply_coding,
+    depends_on_other_rows,
+    learn_coding,
+    select_rows,
+    variable_of,
+)
 from .factors import Factors
 from .layout import Layout
 from .variables import Stored, Variables, read_variables
@@ -71,6 +78,27 @@ class Source:
                 found[name] = [float(values.mean())]
             elif isinstance(values, pd.Series) and values.nunique() <= _MOST_TYPICAL:
                 found[name] = sorted(values.unique().tolist(), key=str)
+        return found
+
+    def told_by(self, coding: Coding) -> dict[str, list[str]]:
+        """Find the numbers that are constant within a factor's levels, as post is within visits."""
+        factors = set(map(variable_of, coding.factors)) & set(coding.variables)
+        columns = {name: self._column(name) for name in coding.variables if factors}
+        columns = select_rows(columns, self.rows)
+        numbers = {
+            name: values.to_numpy(float)
+            for name, values in columns.items()
+            if name not in factors
+            and isinstance(values, pd.Series)
+            and is_number_dtype(values.dtype)
+        }
+        found: dict[str, list[str]] = {}
+        for factor in (name for name in columns if name in factors and numbers):
+            codes = pd.factorize(pd.Series(list(columns[factor])))[0]
+            _, first, levels = np.unique(codes, return_index=True, return_inverse=True)
+            for name, values in numbers.items():
+                if np.ptp(values) and np.array_equal(values, values[first][levels]):
+                    found.setdefault(name, []).append(factor)
         return found
 
     def code_by_group(self, terms: Sequence[Term], groups: Indices) -> tuple[list[Coding], Effects]:
