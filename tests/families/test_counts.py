@@ -65,7 +65,8 @@ def test_a_small_model_equals_glmmtmb(name):
 def test_without_groups_it_is_statsmodels_glm(family):
     data = study(alpha=0)
     arrays = data.y, sm.add_constant(data[["x0", "x1"]])
-    options = {"family": family, "exposure": data.depth, "offset": 0.1 * data.x2}
+    # Newton's method in statsmodels 0.14 fails on a Series here.
+    options = {"family": family, "exposure": data.depth.values, "offset": 0.1 * data.x2.values}
     expected = sm.GLM(*arrays, **options).fit(method="newton")
     result = warnings_of(HDMixedGLM(*arrays, **options).fit)[0]
     for name in ("params", "bse", "pvalues", "llf", "fittedvalues"):
