@@ -1,19 +1,18 @@
 """Rerun the validation study, and rewrite the tables and figures of its docs pages."""
 
-import argparse
 import re
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import pandas as pd
 from joblib import Parallel, delayed
 
 from hdlmm.exceptions import HDLMMWarning
 
-from ..common import ROOT, UnavailableError
+from ..common import UnavailableError
 from . import study, table_one
 from .binary import BINARY, BINARY_NULL
+from .command import parser_with
 from .designs import FIXED, GRID, HARD, MOVING, WRONG
 from .disguises import DISGUISED, HIDDEN
 from .genomes import LOCI
@@ -74,10 +73,8 @@ def _run(task: Task, replications: int) -> dict[str, float | str] | None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
+    parser = parser_with(__doc__, replications=200)
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--output", type=Path, default=ROOT / "docs" / "validation")
     parser.add_argument("--only", default="", help="rerun the designs that match this pattern")
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)

@@ -1,11 +1,9 @@
 """Measure the error rates of counts and trials, and rewrite their tables."""
 
-import argparse
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,8 +12,8 @@ from scipy.special import expit
 from hdlmm import HDMixedGLM, hdmixedglm
 from hdlmm.exceptions import HDLMMWarning
 
-from ..common import ROOT
 from .binary import clustered_columns
+from .command import parser_with
 from .design import Design, on_columns
 from .report import cell
 from .study import LEVEL, column_errors, generator
@@ -94,10 +92,7 @@ def of_features(mean: float, tau: float, alpha: float, n_features: int) -> dict[
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=100)
-    parser.add_argument("--output", type=Path, default=ROOT / "docs" / "validation")
-    options = parser.parse_args()
+    options = parser_with(__doc__, replications=100).parse_args()
     warnings.simplefilter("ignore", HDLMMWarning)
     tables = {
         "count_features": [partial(of_features, *f, 10 * options.replications) for f in FEATURES],

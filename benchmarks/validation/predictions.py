@@ -1,9 +1,7 @@
 """Measure how often prediction intervals cover, and rewrite their table."""
 
-import argparse
 import warnings
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,7 +9,7 @@ import pandas as pd
 from hdlmm import hdmixedglm, hdmixedlm
 from hdlmm.exceptions import HDLMMWarning
 
-from ..common import ROOT
+from .command import parser_with
 from .report import cell
 from .study import generator
 
@@ -62,10 +60,7 @@ TRIALS = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=200)
-    parser.add_argument("--output", type=Path, default=ROOT / "docs" / "validation")
-    options = parser.parse_args()
+    options = parser_with(__doc__, replications=200).parse_args()
     warnings.simplefilter("ignore", HDLMMWarning)
     rows = []
     for name, trial in TRIALS.items():

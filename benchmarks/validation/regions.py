@@ -1,12 +1,10 @@
 """Measure group tests, the hierarchy and the effects of signal sets, and rewrite their tables."""
 
-import argparse
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,8 +14,9 @@ from scipy.spatial.distance import squareform
 from hdlmm import HDMixedLMResults
 from hdlmm.exceptions import HDLMMWarning
 
-from ..common import ROOT, UnavailableError
+from ..common import UnavailableError
 from . import skat
+from .command import parser_with
 from .design import Design
 from .designs import MOVING, mice
 from .disguises import DISGUISED
@@ -169,10 +168,7 @@ def _cell(measure: str, values: list[float]) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=150)
-    parser.add_argument("--output", type=Path, default=ROOT / "docs" / "validation")
-    options = parser.parse_args()
+    options = parser_with(__doc__, replications=150).parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", HDLMMWarning)
     tables = defaultdict(list)

@@ -3,14 +3,12 @@
 Run it with ``python -m benchmarks.validation.warnings``.
 """
 
-import argparse
 import re
 import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -19,7 +17,8 @@ from hdlmm import HDMixedLM, HDMixedLMResults, hdmixedlm
 from hdlmm._report.notices import fit_notices
 from hdlmm.exceptions import HDLMMWarning
 
-from ..common import ROOT, UnavailableError
+from ..common import UnavailableError
+from .command import parser_with
 from .design import Design, on_columns
 from .designs import MOVING, heavy_tailed
 from .disguises import DISGUISED, GROUPS, hidden, masked_pair
@@ -163,10 +162,7 @@ def faulty_table(replications: int) -> pd.DataFrame:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=100)
-    parser.add_argument("--output", type=Path, default=ROOT / "docs" / "validation")
-    options = parser.parse_args()
+    options = parser_with(__doc__, replications=100).parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HDLMMWarning)
