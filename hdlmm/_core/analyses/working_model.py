@@ -9,7 +9,7 @@ from ..._utils.parallel import Runner
 from ..columns import Matrix
 from ..design.standardise import Design
 from ..families import Discrete, Response
-from ..families.dispersion import overdispersion, working_reml
+from ..families.dispersion import MOST_STEPS, overdispersion, working_reml
 from ..families.laplace import Maximum, estimate_variances, maximise
 from ..families.mode import PRIOR_SD, Conditional, Mode
 from ..families.separation import separating_columns
@@ -29,8 +29,6 @@ from .problem import Problem
 from .scan import Scanned, scan_working
 from .selection import Selection
 
-#: Of each search for the variances, unless ``maxiter`` says otherwise.
-MOST_STEPS = 200
 # Fewer of the rarer outcome than this for each kept column are refused: the columns would nearly
 # always separate them.
 _LEAST_EVENTS = 2
@@ -81,7 +79,7 @@ class WorkingModel:
         is_small = problem.is_whole and not problem.plan.is_null_model
         # The family's own dispersion is zero unless the user gave one.
         is_asked = family.estimates_dispersion and not response.dispersion
-        has_room = bool(family.dispersion) and response.most_events.max() > 1
+        has_room = bool(family.dispersion) and not response.is_binary
         is_free = is_asked if is_small else has_room
         max_steps = problem.settings.maxiter or MOST_STEPS
 

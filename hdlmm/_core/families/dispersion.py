@@ -13,6 +13,8 @@ from ..variance_components.optimise import newton, to_boundary
 from ..variance_components.parameters import Parameters
 from .mode import LEAST_WEIGHT, Conditional, Mode
 
+#: Of each search for the variances, unless ``maxiter`` says otherwise.
+MOST_STEPS = 200
 # The round that gains less than this is the last. It leaves the variances a small fraction of a
 # standard error from where they would settle.
 _SETTLED = 0.5

@@ -24,7 +24,7 @@ def estimate_variances(
 
     A single trial says so little that the working response would shrink them, so it gets Laplace's.
     """
-    if model.response.most_events.max() <= 1:
+    if model.response.is_binary:
         return _restricted(model, None if near is None else near.variances, max_steps)
     if roughly:
         return working_reml(model, near, with_dispersion, max_steps, _ROUGH)

@@ -112,6 +112,11 @@ class Discrete(Response, ABC):
     def log_chance_of_bound(self, eta: Floats, side: float) -> Floats:
         """Return the logarithm of the chance that y is at its floor (−1) or its ceiling (1)."""
 
+    @property
+    def is_binary(self) -> bool:
+        """Whether no row can have more than one event."""
+        return bool(self.most_events.max() <= 1)
+
     def variance(self, eta: Floats) -> Floats:
         """Return the variance of y."""
         return self.dispersed(0.0).weights(eta) * (1 + self.dispersion * self.excess(eta))

@@ -37,7 +37,7 @@ class StrayZeros:
 def stray_zeros(model: Conditional, mode: Mode) -> StrayZeros:
     """Try the rows at their own predictors, and then each factor's levels at the fixed part."""
     response, random = mode.response, mode.random
-    if response.most_events.max() <= 1:
+    if response.is_binary:
         return StrayZeros()
     fixed = model.x @ mode.coef + response.offset
     for side in np.unique(response.sides[response.sides != 0]):

@@ -7,7 +7,7 @@ from scipy.linalg import null_space
 
 from ..design.standardise import Design
 from ..families import Discrete
-from ..families.dispersion import working_reml
+from ..families.dispersion import MOST_STEPS, working_reml
 from ..families.mode import Conditional, Mode
 from ..families.saddlepoint import NEAR_NORMAL, Cumulants
 from ..families.separation import separating_columns
@@ -62,22 +62,18 @@ class DevianceJudge(Judge):
         self, design: Design, support: Indices, variances: Variances
     ) -> tuple[Judge, Variances]:
         """Estimate any dispersion again, with the variances. It does not fall."""
-        if self._is_binary:
+        if self.response.is_binary:
             return self, variances
         near = self._fitted(design, support).mode
         model = conditional_on(design, self.response, support, self.random, near)
-        mode = working_reml(model, near, self.response.dispersion > 0, 200)
+        mode = working_reml(model, near, self.response.dispersion > 0, MOST_STEPS)
         return DevianceJudge(mode.response, self.random, mode.variances), mode.variances
 
     def sensitivity(self, model: WhitenedDesign) -> Sensitivity | None:
         """The tests of a binary response are normal, as in glmer."""
-        if self._is_binary:
+        if self.response.is_binary:
             return None
         return Sensitivity(model, at_optimum=False, noise_is_known=not self.response.dispersion)
-
-    @property
-    def _is_binary(self) -> bool:
-        return bool(self.response.most_events.max() <= 1)
 
     def of_scores(self, model: WhitenedDesign, scores: Floats, z: Floats) -> Floats:
         """Fit each score's coefficient alone, which gives a root that is a little too small."""
