@@ -22,7 +22,7 @@ _RETRIES = 2
 
 @dataclass(frozen=True)
 class Runner:
-    """Where work runs, and who watches it. Results do not depend on either."""
+    """Where work runs, and who watches it. Neither changes a result, beyond rounding."""
 
     n_jobs: int | None = None
     progress: Progress | None = None

@@ -16,6 +16,7 @@ import pytest
 from dask import config
 from distributed import Client, LocalCluster
 from joblib import parallel_config
+from threadpoolctl import threadpool_limits
 
 from hdlmm import hdmixedglm
 from hdlmm._core.columns import columns, matrix
@@ -113,12 +114,22 @@ def test_passes_over_a_file_run_on_several_threads_with_progress(
 
 @pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
 def test_the_workers_of_a_cluster_read_their_own_blocks(streamed, dask, monkeypatch, capsys):
-    expected = streamed.fit(estimator="gls", n_jobs=1).summary_frame()
-    monkeypatch.setattr(BedFile, "products", None)  # Only here: the workers have their own class.
-    with dask():
-        table = streamed.fit(estimator="gls", progress=True).summary_frame()
+    with threadpool_limits(1):  # As on Dask's workers, so that float32 products round alike.
+        expected = streamed.fit(estimator="gls", n_jobs=1).summary_frame()
+        monkeypatch.setattr(BedFile, "products", None)  # The workers have their own class.
+        with dask():
+            table = streamed.fit(estimator="gls", progress=True).summary_frame()
     assert_equal_tables([table], [expected])
     assert "Gram matrix: 100%" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
+def test_the_number_of_blas_threads_changes_only_the_rounding_of_float32(streamed):
+    statistics = []
+    for n_threads in (1, 2):
+        with threadpool_limits(n_threads):
+            statistics.append(streamed.fit(estimator="gls").tvalues)
+    np.testing.assert_allclose(*statistics, rtol=0, atol=100 * np.finfo(np.float32).eps)
 
 
 class Design:
