@@ -32,7 +32,7 @@ from ._data.study import Study
 from ._hypotheses.scan import scan
 from ._many.fitting import fit_many
 from ._mixedlm import read_parameters
-from ._report.notices import fit_notices, scan_notices, unidentified_error
+from ._report.notices import fit_notices, fragile_scan_notices, scan_notices, unidentified_error
 from ._results import HDMixedLMResults
 from ._saving.state import from_state, to_state
 from ._utils.checks import check_level, refuse_unknown, suggests_options
@@ -389,8 +389,8 @@ class HDMixedLM(Model):
         The variances are those of the model with only the kept columns, by REML unless you say
         otherwise. Their ratios are held, and their scale is estimated for each column. A small
         p-value shows association, and not that the column itself matters. An interaction is tested
-        beside its main effects, and a level beside the rest of its factor. The options are those of
-        ``fit``.
+        beside its main effects, and a level beside the rest of its factor. A warning names the
+        findings that vanish without one row or one group. The options are those of ``fit``.
 
         Returns
         -------
@@ -414,7 +414,8 @@ class HDMixedLM(Model):
             found = scan(self._study, plan, Runner.from_options(None, None))
         except UnidentifiedError as error:
             raise unidentified_error(error.kinds, self._study.labels) from None
-        for notice in scan_notices(found.null_fit, found.null_study):
+        notices = scan_notices(found.null_fit, found.null_study)
+        for notice in notices + fragile_scan_notices(found.fragile, self._study):
             warn(notice.message, notice.category)
         return found.table
 

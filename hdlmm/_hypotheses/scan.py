@@ -8,12 +8,13 @@ import pandas as pd
 from .._core.analyses.method import fit_null_model
 from .._core.analyses.problem import Plan
 from .._core.analyses.routes import route_of
-from .._core.analyses.scan import Scanned
+from .._core.analyses.scan import Scanned, fragile_associations
 from .._core.columns import Matrix
 from .._core.design.hidden_factors import hidden_factors
 from .._core.design.keeping import ColumnRoles
 from .._core.design.standardise import standardise
 from .._core.design.terms import with_whole_terms
+from .._core.diagnostics.influence import Fragile
 from .._core.fit import Fit
 from .._core.inference.joint_tests import holm
 from .._core.linalg import Floats, Indices
@@ -25,9 +26,10 @@ from .tester import false_discovery_rates
 
 @dataclass(frozen=True)
 class Scan:
-    """A scan's table, and the null model that it rests on."""
+    """A scan's table, its fragile findings, and the null model that it rests on."""
 
     table: pd.DataFrame
+    fragile: list[Fragile]
     null_study: Study
     null_fit: Fit
 
@@ -49,7 +51,9 @@ def scan(study: Study, plan: Plan, runner: Runner) -> Scan:
     selection, fit = fit_null_model(problem, study.response, runner)
     scanned = Scanned.of(columns, roles.terms)
     numbers = route_of(problem.family).scan(selection, data.exog, scanned, runner)
-    return Scan(described(_table(numbers, study.labels.index[columns]), study), null, fit)
+    table = described(_table(numbers, study.labels.index[columns]), study)
+    fragile = fragile_associations(selection.whitened, data.exog, scanned, numbers[2])
+    return Scan(table, fragile, null, fit)
 
 
 def _null_study(study: Study, kept: Indices, held: Indices, plan: Plan, runner: Runner) -> Study:

@@ -8,6 +8,7 @@ from .._core.analyses.working_model import scarcity
 from .._core.design.hidden_factors import MOST_FACTORS
 from .._core.design.keeping import MAX_TERMS
 from .._core.diagnostics.findings import FEW_DF
+from .._core.diagnostics.influence import Fragile
 from .._core.families.mode import PRIOR_SD
 from .._core.fit import Cap, Fit
 from .._core.screening.forward import EVENTS_PER_COLUMN
@@ -226,8 +227,13 @@ def screening_notices(fit: Fit, labels: Labels, written_out: bool) -> list[Notic
 
 def fragile_message(fit: Fit, labels: Labels, data: Observations | None = None) -> str:
     """Name the fragile discoveries and, given the data, what each rests on."""
+    cases = _culprits(fit.checks.fragile, labels, data)
+    return f"Fragile discoveries, which vanish: {cases}. Check those data.{advise_robust(fit)}"
+
+
+def _culprits(fragile: list[Fragile], labels: Labels, data: Observations | None) -> str:
     cases = []
-    for case in fit.checks.fragile:
+    for case in fragile:
         culprit = "one group" if case.whole_group else "one row"
         if data is not None and case.whole_group and labels.group_labels:
             term = term_names(labels)[case.factor]
@@ -237,10 +243,7 @@ def fragile_message(fit: Fit, labels: Labels, data: Observations | None = None) 
         elif data is not None:
             culprit = f"row {data.rows.labels[case.row]}"
         cases.append(f"{labels.columns[case.column]!r} without {culprit}")
-    return (
-        f"Fragile discoveries, which vanish: {listing(cases, 20)}. Check those "
-        f"data.{advise_robust(fit)}"
-    )
+    return listing(cases, 20)
 
 
 def fit_notices(fit: Fit, study: Study) -> list[Notice]:
@@ -291,6 +294,17 @@ def scan_notices(null: Fit, study: Study) -> list[Notice]:
     # A scan estimates no coefficient of the null model, and a variance of zero does it no harm.
     idle = ("aliases", "collinear", "zero variance", "few df")
     return [notice for notice in fit_notices(null, study) if notice.kind not in idle]
+
+
+def fragile_scan_notices(fragile: list[Fragile], study: Study) -> list[Notice]:
+    """Name the findings of a scan that rest on one row or one group."""
+    if not fragile:
+        return []
+    message = (
+        f"Fragile associations, which vanish: {_culprits(fragile, study.labels, study.data)}. "
+        "Check those data. An outlier that meets a rare or skewed column looks like an effect."
+    )
+    return [Notice("fragile", FragileDiscoveryWarning, message)]
 
 
 def response_notices(fit: Fit, study: Study) -> list[Notice]:

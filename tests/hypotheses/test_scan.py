@@ -7,7 +7,7 @@ from statsmodels.api import GLS, OLS
 from statsmodels.stats.multitest import multipletests
 
 from hdlmm import HDMixedLM, genetics, hdmixedglm, hdmixedlm
-from hdlmm.exceptions import HDLMMWarning
+from hdlmm.exceptions import FragileDiscoveryWarning, HDLMMWarning
 
 from ..studies import DESIGNS, arrays, designed_frame, read_shared
 
@@ -112,3 +112,53 @@ def test_a_transformed_marker_that_is_only_in_a_product_is_reported(rng):
     data = pd.DataFrame({"age": rng.normal(50, 8, 100), "y": rng.normal(size=100)})
     with pytest.warns(HDLMMWarning, match=r"log1p\(m0\)' enter only through products"):
         hdmixedlm("y ~ . + m0 + np.log1p(m0):age + age", data, features=x)
+
+
+def rare_alleles(rng):
+    """Subject s7 alone carries ``rare``, and row 22 alone has ``once``. ``common`` matters."""
+    subjects = np.repeat(np.arange(120), 3)
+    data = pd.DataFrame({"g": [f"s{k}" for k in subjects], "t": rng.standard_normal(360)})
+    markers = pd.DataFrame(rng.binomial(2, 0.3, (120, 50))[subjects]).add_prefix("m")
+    markers["common"] = rng.binomial(2, 0.4, 120)[subjects]
+    markers["rare"] = 1e-6 * (subjects == 7)
+    markers["twin"] = markers.rare
+    markers["once"] = 1.0 * (np.arange(360) == 22)
+    data["y"] = 1.5 * markers.common + rng.standard_normal(120)[subjects] + rng.standard_normal(360)
+    return data, markers
+
+
+@pytest.mark.parametrize(
+    ("rows", "named"),
+    [([22], ["'once' without row 22"]), ([21, 22, 23], ["'rare' without group s7", "'twin'"])],
+)
+def test_an_outlier_that_meets_a_rare_allele_is_named(rows, named, rng):
+    data, markers = rare_alleles(rng)
+    data.loc[rows, "y"] += 12
+    with pytest.warns(FragileDiscoveryWarning) as caught:
+        scan = hdmixedlm("y ~ . + (1 | g)", data, features=markers).scan()
+    assert all(words in str(caught[0].message) for words in named)
+    assert scan.pvalue_holm["common"] < 0.05
+    assert "common" not in str(caught[0].message)
+
+
+def test_an_outlying_count_is_named_too(rng):
+    data, markers = rare_alleles(rng)
+    data["y"] = rng.poisson(np.exp(2 + data.y / 4))
+    data.loc[22, "y"] = 5000
+    model = hdmixedglm("y ~ . + (1 | g)", data, features=markers, family="negative_binomial")
+    with pytest.warns(FragileDiscoveryWarning, match="'once' without row 22"):
+        model.scan()
+
+
+def test_an_interaction_that_rests_on_one_row_is_named(rng):
+    data, markers = rare_alleles(rng)
+    data.loc[22, ["t", "y"]] = 15, 30
+    markers.loc[22, "m0"] = 2
+    with pytest.warns(FragileDiscoveryWarning, match="'m0:t' without row 22"):
+        hdmixedlm("y ~ . * t + (1 | g)", data, features=markers.iloc[:, :5]).scan()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_scan_of_sound_data_names_nothing_as_fragile(rng):
+    data, markers = rare_alleles(rng)
+    assert hdmixedlm("y ~ . + (1 | g)", data, features=markers).scan().pvalue_holm["common"] < 0.05

@@ -4,19 +4,22 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri, log_ndtr, ndtr, ndtri_exp, stdtr
+from scipy.special import chdtri, log_ndtr, ndtr, ndtri, ndtri_exp, stdtr
 
 from ..._utils.parallel import Runner
 from ..columns import Matrix
 from ..columns.matrix import is_streamed
-from ..design.standardise import scaled_columns
+from ..design.standardise import Design, scaled_columns
 from ..design.terms import Term
+from ..diagnostics.influence import Fragile, find_fragile
 from ..families.mode import PRIOR_SD, Mode
 from ..families.saddlepoint import NEAR_NORMAL, Cumulants
+from ..inference.joint_tests import holm
 from ..inference.judge import Judge
 from ..linalg import RANK_TOLERANCE, Floats, Indices, blocks, orthonormal_basis, squared_norms
 from ..random_effects import Covariance
-from ..whitened import WhitenedDesign, Whitening
+from ..settings import LEVEL
+from ..whitened import WhitenedDesign, Whitening, ZTest
 
 # Companions that pass this level move a working model too far to be adjusted for linearly.
 _REFIT_LEVEL = 0.01
@@ -172,13 +175,19 @@ def scan_working(
     return numbers
 
 
-def _with_companions(null: WhitenedDesign, judge: Judge, x: Floats) -> WhitenedDesign:
-    """Find the null model's mode again, with these columns in it."""
+def _holding(null: WhitenedDesign, x: Floats) -> Design:
+    """Return the null model's design, with what these columns add to it."""
     if null.design.intercept is not None:
         x = x - x.mean(axis=0)
-    basis = orthonormal_basis(null.transform(x), np.sqrt(squared_norms(x).max()))
+    norms = np.sqrt(squared_norms(x))
+    basis = orthonormal_basis(null.transform(x / np.where(norms > 0, norms, 1)), 1.0)
     x = null.covariance.unwhiten(basis)
-    design = null.design.adjusted_for(x / np.sqrt(np.mean(x**2, axis=0)))
+    return null.design.adjusted_for(x / np.sqrt(np.mean(x**2, axis=0)))
+
+
+def _with_companions(null: WhitenedDesign, judge: Judge, x: Floats) -> WhitenedDesign:
+    """Find the null model's mode again, with these columns in it."""
+    design = _holding(null, x)
     working, random = judge.working(design, null.support)
     covariance = Covariance(random, null.covariance.variances)
     return WhitenedDesign(design, working, null.support, covariance)
@@ -200,3 +209,25 @@ def _score_tests(null: WhitenedDesign, mode: Mode, own: _Residuals, x: Floats) -
     coef[far] = bse[far] * cumulants.solve(z[far], shrinkage)
     bse[far] = np.abs(coef[far] / ndtri_exp(log_p[far] - np.log(2)))
     return np.array([coef, bse, np.exp(log_p)])
+
+
+def fragile_associations(
+    null: WhitenedDesign, exog: Matrix, scanned: Scanned, pvalues: Floats
+) -> list[Fragile]:
+    """Examine the columns that pass Holm's level, strongest first, as a fit does discoveries."""
+    tested = np.flatnonzero(~np.isnan(pvalues))
+    found = tested[holm(pvalues[tested]) <= LEVEL]
+    needed = ndtri(LEVEL / (len(tested) - len(found) + 1) / 2)
+    cases = []
+    for place in found[np.argsort(pvalues[found], kind="stable")]:
+        column = int(scanned.columns[place])
+        companions = scanned.companions.get(column, [])
+        own = _residuals(null, exog, np.array([column]), np.array([companions], dtype=np.intp))
+        score = own.columns[:, 0] / np.sqrt(own.norms[0])
+        design = _holding(null, exog[:, [*companions, column]])
+        model = WhitenedDesign(design, null.y, null.support, null.covariance, null.whitening)
+        z = float(score @ null.residual) / null.covariance.sigma
+        evidence = ZTest(null.support[:0], model.basis[:, :0], score @ model.basis, z)
+        slack = 1 - needed / ndtri(pvalues[place] / 2)
+        cases.append(find_fragile(model, column, evidence, score, slack))
+    return [case for case in cases if case is not None and case.is_suspect]
