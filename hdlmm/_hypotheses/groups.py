@@ -327,10 +327,11 @@ class Groups:
         if key not in self._scoring:
             kept = np.array(key.kept, dtype=np.intp)
             refitting = Refitting.of(self._study, self._fit, kept, self._runner, key.is_closed)
+            maxiter = self._fit.settings.maxiter
             if key.is_everything:  # Screening has fitted this group, and so has flattered σ.
-                refitting = refitting.reestimated(refitting.design.keep)
+                refitting = refitting.reestimated(refitting.design.keep, maxiter)
             elif self._fit.is_whole and not refitting.judge.is_exact:  # ML's are too small.
-                refitting = refitting.reestimated(refitting.selected)
+                refitting = refitting.reestimated(refitting.selected, maxiter)
             errors = self._fit.estimates.errors
             clusters = (
                 errors.clusters[: self._study.nobs] if isinstance(errors, Clustered) else None

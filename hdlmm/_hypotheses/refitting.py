@@ -16,7 +16,9 @@ from .._core.inference.profile import Profile
 from .._core.linalg import Floats, Indices
 from .._core.random_effects import Variances
 from .._data.study import Study
+from .._utils.messages import warn
 from .._utils.parallel import Runner
+from ..exceptions import ConvergenceWarning
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,15 @@ class Refitting:
         asked = 0 if fit.is_whole else fit.settings.hidden_factors
         return cls(design, selected, judge, variances, asked)
 
-    def reestimated(self, selected: Indices) -> "Refitting":
+    def reestimated(self, selected: Indices, maxiter: int | None) -> "Refitting":
         """Return the model of these columns, with REML's variances of its own."""
-        judge, variances = self.judge.reestimated(self.design, selected, self.variances)
+        judge, variances = self.judge.reestimated(self.design, selected, self.variances, maxiter)
+        if not variances.converged:
+            warn(
+                "The variances were estimated again for this test, and the optimiser did not "
+                "converge. Fit with a larger maxiter, or with fewer random effects.",
+                ConvergenceWarning,
+            )
         return replace(self, selected=selected, judge=judge, variances=variances)
 
     @cached_property

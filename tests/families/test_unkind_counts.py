@@ -8,7 +8,8 @@ from scipy.special import expit
 from scipy.stats import ttest_ind
 
 from hdlmm import hdmixedglm
-from hdlmm.exceptions import EstimatorWarning
+from hdlmm._core.families import dispersion
+from hdlmm.exceptions import ConvergenceWarning, EstimatorWarning
 
 from ..studies import warnings_of
 
@@ -165,3 +166,12 @@ def test_a_wide_count_model_of_six_subjects_asks_for_t(rng):
     result, said = warnings_of(lambda: model.fit(use_t=True))
     assert not any("degrees of freedom" in m for m in said)
     assert result.df["arm"] == pytest.approx(4, abs=0.2)
+
+
+def test_a_group_test_says_when_its_own_variances_have_not_converged(rng, monkeypatch):
+    data, features, u = null_study(rng)
+    data["y"] = rng.poisson(np.exp(2 + u))
+    result = quietly(hdmixedglm("y ~ . + (1 | g)", data, features=features, **NB).fit)
+    monkeypatch.setattr(dispersion, "_MOST_ROUNDS", 0)
+    with pytest.warns(ConvergenceWarning, match="estimated again"):
+        result.group_test(method="score")

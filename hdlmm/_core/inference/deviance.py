@@ -59,14 +59,14 @@ class DevianceJudge(Judge):
         return self._fitted(model.design, model.support).mode
 
     def reestimated(
-        self, design: Design, support: Indices, variances: Variances
+        self, design: Design, support: Indices, variances: Variances, maxiter: int | None
     ) -> tuple[Judge, Variances]:
         """Estimate any dispersion again, with the variances. It does not fall."""
         if self.response.is_binary:
             return self, variances
         near = self._fitted(design, support).mode
         model = conditional_on(design, self.response, support, self.random, near)
-        mode = working_reml(model, near, self.response.dispersion > 0, MOST_STEPS)
+        mode = working_reml(model, near, self.response.dispersion > 0, maxiter or MOST_STEPS)
         return DevianceJudge(mode.response, self.random, mode.variances), mode.variances
 
     def sensitivity(self, model: WhitenedDesign) -> Sensitivity | None:

@@ -43,9 +43,12 @@ class Judge:
         raise NotImplementedError
 
     def reestimated(
-        self, design: Design, support: Indices, variances: Variances
+        self, design: Design, support: Indices, variances: Variances, maxiter: int | None
     ) -> tuple["Judge", Variances]:
-        """Return the judge and REML's variances beside these columns, starting from the given."""
+        """Return the judge and REML's variances beside these columns, starting from the given.
+
+        A linear model needs a few steps of scoring, to which ``maxiter`` does not apply.
+        """
         y, random = self.working(design, support)
         return self, Likelihood(design.submodel(support), y, random, True).approach(variances)
 
