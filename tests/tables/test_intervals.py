@@ -34,6 +34,33 @@ def test_without_groups_it_is_statsmodels(rng):
     assert_allclose(found.conf_int(obs=True), expected.conf_int(obs=True), 1e-5)
 
 
+def kriging(parts, theta, x, y, rows):
+    """Return the BLUP of some rows from the first 100, and Prasad and Rao's estimate of its error.
+
+    All rows have the covariance Σ θ_k·parts[k], of which the last part is the noise.
+    """
+    parts, fitted = np.array(parts), slice(100)
+    own = parts[:, fitted, fitted]
+
+    def solve(theta):
+        g = np.tensordot(theta[:-1], parts[:-1], 1)
+        v = np.tensordot(theta, own, 1)
+        inverse = np.linalg.inv(np.block([[v, x[fitted]], [x[fitted].T, np.zeros((2, 2))]]))
+        sides = np.vstack([g[fitted, rows], x[rows].T])
+        solved = inverse @ sides
+        error = np.diag(g)[rows] - np.sum(sides * solved, axis=0)
+        return solved[fitted], error, v, inverse[fitted, fitted]
+
+    weights, error, v, p = solve(theta)
+    information = [
+        [y @ p @ a @ p @ b @ p @ y - np.trace(p @ a @ p @ b) / 2 for a in own] for b in own
+    ]
+    steps = 1e-5 * np.eye(len(theta))
+    slopes = np.array([(solve(theta + h)[0] - solve(theta - h)[0]) / 2e-5 for h in steps])
+    added = np.einsum("jk,jin,kin->n", np.linalg.inv(information), slopes, v @ slopes)
+    return y @ weights, error + 2 * added
+
+
 @pytest.mark.parametrize("design", ["slope", "crossed", "component", "kinship", "weights"])
 def test_the_errors_are_those_of_kriging_on_the_dense_covariance(design, rng):
     data, k = study(rng), relatives(28, rng)
@@ -50,21 +77,24 @@ def test_the_errors_are_those_of_kriging_on_the_dense_covariance(design, rng):
     result = hdmixedlm(f"y ~ t {right}", data[:100], **building).fit(reml=True)
     x, psi = np.column_stack([np.ones(110), data.t]), result.cov_re.to_numpy()
     same = {name: np.equal.outer(*[data[name].to_numpy()] * 2) for name in ("g", "batch", "plot")}
-    z = x[:, : len(psi)]
-    g = z @ psi @ z.T * (k[np.ix_(data.g, data.g)] if design == "kinship" else same["g"])
-    g += result.variances.estimate.get("batch Var", 0) * same["batch"]
-    g += result.variances.estimate.get("plot Var", 0) * same["g"] * same["plot"]
+    linked = k[np.ix_(data.g, data.g)] if design == "kinship" else same["g"]
+    parts, theta = [], []
+    for i, j in zip(*np.triu_indices(len(psi)), strict=True):
+        product = np.outer(x[:, i], x[:, j]) * linked
+        parts.append(product if i == j else product + product.T)
+        theta.append(psi[i, j])
+    for name, part in {"batch Var": same["batch"], "plot Var": same["g"] & same["plot"]}.items():
+        if name in result.variances.index:
+            parts.append(part)
+            theta.append(result.variances.estimate[name])
     noise = result.scale / (data.w.to_numpy() if design == "weights" else np.ones(110))
-    system = np.block(
-        [[g[:100, :100] + np.diag(noise[:100]), x[:100]], [x[:100].T, np.zeros((2, 2))]]
-    )
+    parts.append(np.diag(noise / result.scale))
+    theta = np.array([*theta, result.scale])
     for rows, new in ((slice(100, 110), data[100:]), (slice(100), None)):
-        sides = np.vstack([g[:100, rows], x[rows].T])
-        solved = np.linalg.solve(system, sides)
-        variance = np.diag(g)[rows] - np.sum(sides * solved, axis=0)
+        mean, variance = kriging(parts, theta, x, data.y[:100].to_numpy(), rows)
         weights = "w" if design == "weights" and new is not None else None
         table = result.get_prediction(new, True, weights=weights).summary_frame()
-        assert_allclose(table["mean"], data.y[:100] @ solved[:100], 1e-6)
+        assert_allclose(table["mean"], mean, 1e-6)
         assert_allclose(table.mean_se**2, variance, 1e-6)
         ratio = (table.obs_ci_upper - table["mean"]) / np.sqrt(variance + noise[rows])
         assert ratio.between(stats.norm.ppf(0.975), stats.t.ppf(0.975, 7)).all()

@@ -6,6 +6,10 @@ With c = Cov(y, zᵀu), the prediction is λᵀy, where
 
 Its error has the variance λᵀVλ − 2λᵀc + Var(zᵀu). λ minimises that, so the derivative in the
 variances, which Satterthwaite's method needs, may hold λ fixed.
+
+Estimated variances move λ by P·(c′ − V′λ), with P the REML projection. To second order that adds
+tr(A·λ′ᵀVλ′) to the error, where A = Cov(θ̂), and the estimate of the first part is low by as much
+again (Kackar and Harville 1984; Prasad and Rao 1990).
 """
 
 from dataclasses import dataclass
@@ -13,7 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..linalg import Floats, blocks, solve_lower
+from ..linalg import Floats, blocks, solve_lower, squared_norms
 from ..random_effects import Covariance, Variances
 from ..random_effects.effects import repeated
 from ..variance_components.likelihood import Likelihood
@@ -76,10 +80,12 @@ class Predictor:
         for block in blocks(len(x), max(2**21 // len(self._basis), 1)):
             part = [Loading(loading.values[block], loading.links[block]) for loading in loadings]
             weights = self._weights(x[block], part)
-            variance[block] = self._variance(self._covariance.variances, weights, part)
+            variance[block] = self._error(self._covariance.variances, weights, part)[0]
             for row, (up, down) in zip(gradient, self._steps, strict=True):
-                change = self._variance(up, weights, part) - self._variance(down, weights, part)
-                row[block] = change / (2 * _STEP)
+                high, gap_up = self._error(up, weights, part)
+                low, gap_down = self._error(down, weights, part)
+                row[block] = (high - low) / (2 * _STEP)
+                variance[block] += 2 * self._moved((gap_up - gap_down) / (2 * _STEP))
         return Spread(variance.clip(min=0), gradient)
 
     def _weights(self, x: Floats, loadings: list[Loading]) -> Floats:
@@ -90,10 +96,18 @@ class Predictor:
         missing = solve_lower(self._triangle.T, x.T) - self._basis.T @ whitened
         return covariance.on_raw(whitened + self._basis @ missing)
 
-    def _variance(self, variances: Variances, weights: Floats, loadings: list[Loading]) -> Floats:
+    def _error(
+        self, variances: Variances, weights: Floats, loadings: list[Loading]
+    ) -> tuple[Floats, Floats]:
+        """Return the (n,) variance of the error of λᵀy at these variances, and the (N, n) c − Vλ."""
         shared, own = self._moments(variances, loadings, weights.shape[1])
-        moved = self._covariance.random.multiply(variances, weights)
-        return np.sum(weights * (moved - 2 * shared), axis=0) + own
+        gap = shared - self._covariance.random.multiply(variances, weights)
+        return own - np.sum(weights * (gap + shared), axis=0), gap
+
+    def _moved(self, change: Floats) -> Floats:
+        """Return λ′ᵀVλ′ for each column of the (N, n) c′ − V′λ."""
+        whitened = self._covariance.whiten(change) / self._covariance.sigma
+        return squared_norms(whitened - self._basis @ (self._basis.T @ whitened))
 
     def _moments(
         self, variances: Variances, loadings: list[Loading], n_rows: int
