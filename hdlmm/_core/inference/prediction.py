@@ -99,7 +99,7 @@ class Predictor:
     def _error(
         self, variances: Variances, weights: Floats, loadings: list[Loading]
     ) -> tuple[Floats, Floats]:
-        """Return the (n,) variance of the error of λᵀy at these variances, and the (N, n) c − Vλ."""
+        """Return the (n,) error variance of λᵀy at these variances, and the (N, n) c − Vλ."""
         shared, own = self._moments(variances, loadings, weights.shape[1])
         gap = shared - self._covariance.random.multiply(variances, weights)
         return own - np.sum(weights * (gap + shared), axis=0), gap
