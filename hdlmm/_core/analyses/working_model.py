@@ -169,7 +169,8 @@ def _whole(
         runaway=_runaway(random, mode.variances, start.variances),
     )
     whitened = _AtMaximum(design, maximum)
-    return Selection(whitened, Judge(response, random), screening, problem.settings, 0.0, fitted)
+    by_wald = Judge(mode.response, random)
+    return Selection(whitened, by_wald, screening, problem.settings, 0.0, fitted)
 
 
 def profile_of(

@@ -95,7 +95,7 @@ def check_findings(
     scores = dict(zip(evidence, selected.unit_scores(list(evidence.values())).T, strict=True))
     names = design.columns
     cases = (
-        find_fragile(selected, int(names[j]), evidence[j], scores[j], slack)
+        find_fragile(selected, int(names[j]), evidence[j], scores[j], slack, judge)
         for j, slack in zip(discovered.tolist(), slacks, strict=True)
         if j in evidence
     )

@@ -5,6 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from ..families import Discrete
+from ..inference.deviance import DevianceJudge
+from ..inference.gaps import indicators
+from ..inference.judge import Judge
 from ..linalg import RANK_TOLERANCE, Floats, Indices, orthonormal_basis, project_out
 from ..whitened import WhitenedDesign, ZTest
 
@@ -19,6 +23,8 @@ SURVIVING_Z = 3.0
 _ALL_BUT_LOST = 0.9
 # The other groups contradict one group if their estimate falls short of its own by this z.
 _CONTRADICTION = 1.96
+# A working model is fitted again without the row that has most part in z, if that is over this.
+_REFITTED_SHARE = 0.1
 
 
 @dataclass(frozen=True)
@@ -33,7 +39,12 @@ class Fragile:
 
 
 def find_fragile(
-    selected: WhitenedDesign, column: int, evidence: ZTest, score: Floats, slack: float
+    selected: WhitenedDesign,
+    column: int,
+    evidence: ZTest,
+    score: Floats,
+    slack: float,
+    judge: Judge | None = None,
 ) -> Fragile | None:
     """Delete the likeliest rows and groups in turn, with V held fixed.
 
@@ -43,6 +54,10 @@ def find_fragile(
     One row can always be a slip. A group often holds most of what is known of a column, in a sound
     study too, so it is a suspect only if the others contradict it or say nothing at all. That
     rests on normal errors, so a logistic model excuses no group.
+
+    A working response that was computed with the column in the model has taken up its effect in
+    every row, even if one huge count gave that effect. Pass the ``judge`` of such a model, so that
+    it can be fitted again. A score at the null model needs none.
     """
     if evidence.z == 0:
         return None
@@ -71,7 +86,22 @@ def find_fragile(
             if not may_be_excused or contradicts(evidence.z, z_left, overlap):
                 return case
             uncontradicted = uncontradicted or replace(case, is_suspect=False)
+    row = int(parts.argmax())
+    may_mislead = not is_linear and len(evidence.added) == 0 and parts[row] > _REFITTED_SHARE
+    if judge is not None and may_mislead and _lost_on_refit(selected, judge, column, row) > loss:
+        return Fragile(column, row, whole_group=False)
     return uncontradicted
+
+
+def _lost_on_refit(selected: WhitenedDesign, judge: Judge, column: int, row: int) -> float:
+    """Return the share of a column's root that goes when the mode is found without one row."""
+    assert isinstance(judge.response, Discrete)
+    by_deviance = DevianceJudge(judge.response, judge.random, selected.covariance.variances)
+    design = selected.design
+    without = design.adjusted_for(indicators(len(selected.y), np.array([row])))
+    place = int(np.searchsorted(design.columns, column))
+    before, after = (by_deviance.root(one, selected.support, place) for one in (design, without))
+    return 1 - after / before if before else 0.0
 
 
 def contradicts(z: float, z_left: float, overlap: float) -> bool:

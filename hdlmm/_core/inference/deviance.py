@@ -97,6 +97,12 @@ class DevianceJudge(Judge):
             return replace(swaps, z=swaps.z * ratio, given=given, bse=swaps.bse / ratio)
         return self._refitted_swaps(self._fitted(model.design, model.support), swaps, ratio)
 
+    def root(self, design: Design, support: Indices, column: int) -> float:
+        """Return a selected column's root with its sign, or zero if the others reproduce it."""
+        fitted = self._fitted(design, design.independent(support))
+        test = fitted.model.z_tests(np.array([column]))[column]
+        return 0.0 if test is None else test.z * self._ratio(fitted, column)
+
     def separating(self, model: WhitenedDesign) -> Indices:
         """Look for a direction in which the likelihood rises without end."""
         return separating_columns(model.design, model.support, self.response)
