@@ -13,9 +13,9 @@ from .._core.analyses.signal_sets import Effect, SignalSet, find_signal_sets
 from .._core.families import FAMILIES
 from .._core.fit import Fit
 from .._data.study import Study
-from .._utils.messages import count, listing, untypeset, warn
+from .._utils.messages import count, listing, quoted, untypeset, warn
 from .._utils.parallel import Runner
-from ..exceptions import ConvergenceWarning, EstimatorWarning
+from ..exceptions import ConvergenceWarning, EstimatorWarning, FragileDiscoveryWarning
 from .descriptions import MOST_DESCRIBED, described, in_words
 from .refitting import Refitting
 from .tester import Tester
@@ -115,6 +115,7 @@ def effects_table(sets: pd.DataFrame, alpha: float) -> pd.DataFrame:
     for row in sets.itertuples():
         effect = Effect(*known[row.lead])
         name = row.lead + f" (set of {len(row.members)})" * (len(row.members) > 1)
+        name += " (average)" * effect.is_average
         numbers = [effect.coef, effect.bse, effect.coef / effect.bse, effect.allowance, row.pvalue]
         rows[name] = [*numbers, *effect.limits(alpha)]
     columns = ["coef", "std_err", "z", "bias_allowance", "pvalue", "ci_lower", "ci_upper"]
@@ -149,6 +150,12 @@ def signal_sets(
             "The search for signal sets ran out of rows, for its columns or for their gaps, so "
             "sets may be missing or false. Use fewer columns, or leave out those with many gaps.",
             ConvergenceWarning,
+        )
+    if fragile := study.labels.names([one.members[0] for one in found if one.fragile]):
+        warn(
+            f"The sets led by {quoted(fragile)} are fragile: they vanish without one row, or one "
+            "group of rows. Check the rows that their notes name.",
+            FragileDiscoveryWarning,
         )
     members = [study.labels.names(one.members) for one in found]
     table = {
@@ -189,6 +196,15 @@ def _note(found: SignalSet, study: Study, fit: Fit, tester: Tester, alpha: float
             f" It is one of {found.widths[0]} columns of a term, which share their probability, "
             "and the effect is its own."
         )
+    if found.effect.is_average:
+        note += (
+            " It has an interaction or a power in the model, so its p-value and effect are those "
+            "of its average over the rows, and not of its coefficient in params."
+        )
+    if found.fragile:
+        row = study.data.rows.labels[found.fragile.row]
+        group = "the group of " * found.fragile.whole_group
+        note += f" The set is fragile: it vanishes without {group}row {row}."
     if found.effect.is_unbounded:
         note += " It separates the outcomes, so its effect has no bound, and a prior sizes it."
     hidden = " The set may owe to a hidden factor: compare with hidden_factors='auto'."

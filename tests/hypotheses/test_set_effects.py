@@ -10,6 +10,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 from hdlmm import hdmixedglm, hdmixedlm, plots
 from hdlmm._core.inference.selective import selective_interval
+from hdlmm.exceptions import FragileDiscoveryWarning
 
 from ..studies import clustered_response, warnings_of
 
@@ -93,6 +94,46 @@ def test_a_factor_is_led_by_its_strongest_level(data):
     sets = hdmixedlm("y ~ . + (1 | g)", more).fit(estimator="gls").signal_sets().set_index("lead")
     assert sets.ci_lower["f[T.c]"] < 2 < sets.ci_upper["f[T.c]"]
     assert "2 columns of a term" in sets.note["f[T.c]"]
+
+
+def test_a_level_that_played_no_part_in_the_selection_has_the_usual_interval(data):
+    """The search finds b against c. Their coefficients compare each with the rare level a."""
+    level = np.where(data.index % 80 == 0, "a", np.where(data.index % 2, "b", "c"))
+    more = data.assign(f=level, y=data.y + (level == "c") - (level == "b"))
+    sets = warnings_of(lambda: hdmixedlm("y ~ . + (1 | g)", more).fit().signal_sets())[0]
+    (found,) = sets[sets.lead.str.startswith("f")].itertuples()
+    assert abs(found.coef) < 3.5 * found.std_err
+    assert found.ci_lower < found.coef - 1.96 * found.std_err
+    assert found.ci_upper > found.coef + 1.96 * found.std_err
+
+
+@pytest.mark.parametrize(
+    ("other", "formula"),
+    [("arm", "y ~ . * arm"), ("arm", "y ~ . * C(arm, Treatment(1))"), ("age", "y ~ . * age")],
+)
+def test_beside_an_interaction_a_set_has_the_average_effect_that_was_tested(other, formula, rng):
+    """The slope of m1 is zero where the other variable is, and 3 more for each unit of that."""
+    features = pd.DataFrame(rng.normal(size=(400, 100))).add_prefix("m")
+    values = rng.integers(0, 2, 400) if other == "arm" else rng.uniform(1, 2, 400)
+    signal = 3 * features.m1 * values
+    data = pd.DataFrame({other: values, "g": np.arange(400) // 4})
+    data["y"] = clustered_response(rng, signal.to_numpy())
+    result = warnings_of(hdmixedlm(formula + " + (1 | g)", data, features=features).fit)[0]
+    sets = result.signal_sets(alpha=0.001)
+    main = sets.set_index("lead").loc["m1"]
+    average = np.linalg.lstsq(np.column_stack([features.m1, values, np.ones(400)]), signal)[0][0]
+    assert 1 < main.ci_lower < average < main.ci_upper
+    assert "average" in main.note
+    assert "m1 (average)" in result.excerpt(sets).params.index
+
+
+def test_a_set_that_rests_on_one_row_is_fragile(data):
+    rare = np.isin(np.arange(400), [7, 50])
+    slip = data.assign(rare=1.0 * rare, y=data.y + 25 * (data.index == 7))
+    result = warnings_of(hdmixedlm("y ~ . + (1 | g)", slip).fit)[0]
+    with pytest.warns(FragileDiscoveryWarning, match="led by 'rare' are"):
+        sets = result.signal_sets().set_index("lead")
+    assert "without row 7" in sets.note["rare"]
 
 
 def test_the_sets_of_another_result_are_refused(data, result):

@@ -14,12 +14,12 @@ from scipy.special import ndtri, softmax, stdtr, stdtrit
 from ..._utils.parallel import Runner
 from ..design.standardise import Design
 from ..design.terms import Term, with_whole_terms
-from ..diagnostics.influence import owed_to_factors
+from ..diagnostics.influence import Fragile, find_fragile, owed_to_factors
 from ..inference.gaps import indicators, suspect_rows
 from ..inference.judge import Judge
 from ..inference.selective import selective_interval
 from ..inference.stand_ins import Swaps, weigh_swaps
-from ..linalg import Floats, Indices
+from ..linalg import RANK_TOLERANCE, Floats, Indices
 from ..random_effects import Background, Covariance, Variances
 from ..screening.stepwise import best_outside, without_weakest
 from ..variance_components.likelihood import Likelihood
@@ -39,7 +39,10 @@ _MISSED_Z = 0.5
 
 @dataclass(frozen=True)
 class Effect:
-    """A lead's coefficient beside the other leads, in the data's units."""
+    """A lead's coefficient beside the other leads, in the data's units.
+
+    The search tests a variable's average slope over its interactions, so that is its effect too.
+    """
 
     coef: float
     bse: float
@@ -47,6 +50,7 @@ class Effect:
     threshold: float  # the |coef| / bse that it had to pass, on the normal scale
     df: float
     is_unbounded: bool = False  # whether the lead separates the outcomes, so no size is too large
+    is_average: bool = False  # whether an interaction or power of the lead is in the model
 
     def limits(self, alpha: float) -> tuple[float, float]:
         """Return an interval that allows for the lead's selection, and for that bias."""
@@ -70,6 +74,7 @@ class SignalSet:
     z: list[float]  # each one's statistic in the lead's place
     pvalue: float  # the lead's, by Bonferroni
     hidden: bool  # whether the lead misses its level beside the hidden factors
+    fragile: Fragile | None  # what the lead vanishes without
     effect: Effect
     widths: list[int]  # how many members each one's term has
 
@@ -130,29 +135,42 @@ def find_signal_sets(
     df = np.full(len(leads), np.inf)
     if len(leads) and (sensitivity := judge.sensitivity(model)):
         df = sensitivity.df(directions)
-    roots = ratios * np.abs(model.response @ directions) / model.covariance.sigma
+    wald = np.abs(model.response @ directions) / model.covariance.sigma
+    roots = ratios * wald
     pvalues = np.minimum(n_tests * 2 * stdtr(df, -roots), 1)
     thresholds = -stdtrit(df, alpha / 2 / n_tests) / ratios
     hidden = owed_to_factors(model, leads, ratios, omitted, alpha / n_tests)
     whole = _with_terms(model, terms)
     separating = judge.separating(model)
     widths = {int(design.columns[j]): len(term.columns) for term in terms for j in term.columns}
+    margins = wald - thresholds
     sets: list[SignalSet] = []
     for i in np.argsort(pvalues, kind="stable")[: np.count_nonzero(pvalues <= alpha)]:
         z = _members(swaps[i], min(_STAYS * threshold, _DECISIVE), design, terms)
         members = _with_strongest_level_first(whole, list(z))
         if all(other.members[0] != members[0] for other in sets):  # One set for each term.
-            effect = _effect(whole, members, float(thresholds[i]), float(df[i]))
+            effect = _effect(whole, members, directions[:, i], float(margins[i]), float(df[i]))
             found = SignalSet(
                 members,
                 z=[z[j] for j in members],
                 pvalue=float(pvalues[i]),
                 hidden=leads[i] in hidden,
+                fragile=_fragile(model, judge, int(leads[i]), float(margins[i] / wald[i])),
                 effect=replace(effect, is_unbounded=leads[i] in separating),
                 widths=[widths.get(j, 1) for j in members],
             )
             sets.append(found)
     return sets, search.capped or len(rows) > 0
+
+
+def _fragile(model: WhitenedDesign, judge: Judge, lead: int, slack: float) -> Fragile | None:
+    """Examine a lead as a fit does its discoveries."""
+    evidence = model.z_tests(np.array([lead]))[lead]
+    if evidence is None:
+        return None
+    score = model.unit_scores([evidence])[:, 0]
+    case = find_fragile(model, int(model.design.columns[lead]), evidence, score, slack, judge)
+    return case if case is not None and case.is_suspect else None
 
 
 def _with_terms(model: WhitenedDesign, terms: list[Term]) -> WhitenedDesign:
@@ -177,19 +195,31 @@ def _with_strongest_level_first(model: WhitenedDesign, members: list[int]) -> li
     return [lead, *(j for j in members if j != lead)]
 
 
-def _effect(model: WhitenedDesign, members: list[int], threshold: float, df: float) -> Effect:
-    """Estimate the first member's coefficient. Its allowance is for columns outside the set."""
+def _effect(
+    model: WhitenedDesign, members: list[int], tested: Floats, margin: float, df: float
+) -> Effect:
+    """Estimate the first member's coefficient. Its allowance is for columns outside the set.
+
+    The search found the z of the (N,) unit score ``tested``, which passed by ``margin``. In a
+    factor that is another contrast than the coefficient's. If their correlation is ρ, the set would
+    have been missed had the coefficient's z been lower by margin / ρ, which gives its threshold.
+    """
     design = model.design
     sigma = model.covariance.sigma
     lead = np.searchsorted(design.columns, members[:1])
     weights = design.decoding(lead, model.support)[0] / design.spread[lead]
-    score = model.scores()[:, model.n_constant :] @ weights
+    above = [j for term in design.terms if lead[0] in term.lower_order for j in term.columns]
+    is_above = np.isin(model.support, above)
+    score = model.scores()[:, model.n_constant :] @ np.where(is_above, 0, weights)
+    coef = float(model.response @ score)
     bse = sigma * float(np.linalg.norm(score))
+    correlation = max(abs(float(tested @ score)) * sigma / bse, RANK_TOLERANCE)
+    threshold = max(abs(coef) / bse - margin / correlation, 0)
     others = ~np.isin(design.columns, members) & (model.norms > 0)
     sizes = np.sqrt(model.whitening.norms[others])
     leakage = np.abs(model.covariance.on_raw(score) @ design.x)[others] / sizes
     allowance = _MISSED_Z * sigma * float(leakage.max(initial=0))
-    return Effect(float(model.response @ score), bse, allowance, threshold, df)
+    return Effect(coef, bse, allowance, threshold, df, is_average=bool(is_above.any()))
 
 
 def _background(design: Design) -> Background:
