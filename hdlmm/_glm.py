@@ -155,7 +155,8 @@ class HDMixedGLM(HDMixedLM):
     offset : array_like, optional
         Added to the linear predictor, without a coefficient.
     exposure : array_like, optional
-        The same for its logarithm: a time at risk, an area or a sequencing depth.
+        The same for its logarithm: a time at risk, an area or a sequencing depth. In a binomial
+        model it multiplies the odds, and is not the number of trials.
 
     Examples
     --------

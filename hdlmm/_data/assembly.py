@@ -29,6 +29,7 @@ from .response import (
     on_link_scale,
     require_change_within_groups,
     require_moderate_units,
+    warn_of_repeated_sizes,
 )
 from .structures import (
     check_factors,
@@ -143,6 +144,7 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         given[IN_FORMULA] = coded.offset
     offsets = {kind: on_link_scale(kind, values, rows.labels) for kind, values in given.items()}
     check_offsets(offsets, rows.labels, outcome.family)
+    warn_of_repeated_sizes(offsets, outcome.trials)
     data = Observations(
         outcome.endog,
         coded.exog,

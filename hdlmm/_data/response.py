@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from numbers import Real
 
 import numpy as np
@@ -9,7 +10,8 @@ import pandas as pd
 
 from .._core.families import Discrete, Family, Response
 from .._core.linalg import Floats, Indices, Mask, constant_columns
-from .._utils.messages import count, quoted
+from .._utils.messages import count, quoted, warn
+from ..exceptions import InputWarning
 from .tables.columns import is_blank, require_finite
 
 #: The key, beside "offset" and "exposure", of the offsets that a formula has.
@@ -159,6 +161,24 @@ def check_offsets(offsets: Mapping[str, Floats], rows: pd.Index, family: Family)
             rows[is_far] if is_far.any() else rows,
             "Pass its logarithm, as in offset(log(depth)), or pass it as exposure.",
         )
+
+
+def warn_of_repeated_sizes(offsets: Mapping[str, Floats], trials: Floats | None) -> None:
+    """Notice a row's size that is given twice, in any units. ``offsets`` are on the link scale."""
+    sizes = {"formula's offset" if kind == IN_FORMULA else kind: x for kind, x in offsets.items()}
+    used: Mask | slice = slice(None)
+    if sizes and trials is not None:
+        used = trials > 0
+        sizes["number of trials"] = np.log(np.where(used, trials, 1))
+    for (name, one), (other_name, other) in combinations(sizes.items(), 2):
+        # Constants are alike in any units, so only equal ones count.
+        unit = np.mean((one - other)[used]) if np.ptp(one[used]) else 0.0
+        if one[used].any() and np.allclose(one[used], other[used] + unit):
+            warn(
+                f"The {name} and the {other_name} give the same size for each row, so the model "
+                f"counts it twice. Leave out the {name}.",
+                InputWarning,
+            )
 
 
 def _bad_rows(fault: str, rows: Sequence[object] | pd.Index, remedy: str) -> ValueError:

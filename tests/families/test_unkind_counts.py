@@ -9,7 +9,7 @@ from scipy.stats import ttest_ind
 
 from hdlmm import hdmixedglm
 from hdlmm._core.families import dispersion
-from hdlmm.exceptions import ConvergenceWarning, EstimatorWarning
+from hdlmm.exceptions import ConvergenceWarning, EstimatorWarning, InputWarning
 
 from ..studies import warnings_of
 
@@ -39,6 +39,51 @@ def test_rare_and_dispersed_trials_hold_their_level(tail, rng):
         of_all = quietly(model.fit).group_test(method="score").pvalue
         errors.append([quietly(model.scan).pvalue_holm.min() < 0.05, of_all < 0.05])
     assert np.sum(errors, axis=0).max() <= 4
+
+
+@pytest.mark.parametrize("is_wide", [True, False])
+@pytest.mark.parametrize(("n_carriers", "slip"), [(2, 5000), (3, 5000), (5, 50_000)])
+def test_a_finding_from_one_huge_count_is_fragile(is_wide, n_carriers, slip, rng):
+    data, features, u = null_study(rng)
+    data["y"] = rng.poisson(rng.gamma(3, np.exp(2 + u) / 3))
+    data.loc[7, "y"] = slip
+    features["m0"] = 1.0 * np.isin(data.index, 7 + 18 * np.arange(n_carriers))
+    features = features if is_wide else features[["m0"]]
+    result, said = warnings_of(hdmixedglm("y ~ . + (1 | g)", data, features=features, **NB).fit)
+    assert "m0" in result.discoveries().index
+    assert any("'m0' without row 7" in text for text in said)
+    assert quietly(lambda: result.group_test(["m0"], method="score")).fragile
+    assert "without row 7" in quietly(result.signal_sets).set_index("lead").note["m0"]
+
+
+def test_a_large_effect_that_every_carrier_has_is_not_fragile(rng):
+    data, features, u = null_study(rng)
+    features["m0"] = 1.0 * (data.index % 27 == 0)
+    data["y"] = rng.poisson(rng.gamma(3, np.exp(2 + u + 5 * features.m0) / 3))
+    result, said = warnings_of(hdmixedglm("y ~ . + (1 | g)", data, features=features, **NB).fit)
+    assert "m0" in result.discoveries().index
+    assert not any("ragile" in text for text in said + warnings_of(result.signal_sets)[1])
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("cbind(y, n - y) ~ 1", {"exposure": "n"}),
+        ("cbind(y, n - y) ~ offset(log(n))", {}),
+        ("y ~ offset(log(n / 1000))", {"exposure": "n", **NB}),
+    ],
+)
+def test_a_size_that_is_given_twice_is_reported(formula, options, rng):
+    data = null_study(rng)[0].assign(n=rng.integers(5, 30, 160), y=rng.integers(0, 5, 160))
+    with pytest.warns(InputWarning, match="counts it twice"):
+        hdmixedglm(formula + " + (1 | g)", data, **options)
+
+
+def test_an_exposure_beside_another_offset_and_trials_is_no_repeat(rng):
+    data = null_study(rng)[0].assign(n=rng.integers(5, 30, 160), y=rng.integers(0, 5, 160))
+    data[["time", "prior"]] = rng.uniform(1, 2, (160, 2))
+    formula = "cbind(y, n - y) ~ offset(prior) + (1 | g)"
+    assert not warnings_of(lambda: hdmixedglm(formula, data, exposure="time"))[1]
 
 
 def test_rare_columns_that_meet_stray_zeros_are_reported(rng):
