@@ -115,7 +115,7 @@ def effects_table(sets: pd.DataFrame, alpha: float) -> pd.DataFrame:
     for row in sets.itertuples():
         effect = Effect(*known[row.lead])
         name = row.lead + f" (set of {len(row.members)})" * (len(row.members) > 1)
-        name += " (average)" * effect.is_average
+        name += " (pooled)" * effect.is_pooled
         numbers = [effect.coef, effect.bse, effect.coef / effect.bse, effect.allowance, row.pvalue]
         rows[name] = [*numbers, *effect.limits(alpha)]
     columns = ["coef", "std_err", "z", "bias_allowance", "pvalue", "ci_lower", "ci_upper"]
@@ -196,10 +196,11 @@ def _note(found: SignalSet, study: Study, fit: Fit, tester: Tester, alpha: float
             f" It is one of {found.widths[0]} columns of a term, which share their probability, "
             "and the effect is its own."
         )
-    if found.effect.is_average:
+    if found.effect.is_pooled:
         note += (
-            " It has an interaction or a power in the model, so its p-value and effect are those "
-            "of its average over the rows, and not of its coefficient in params."
+            " It has an interaction or a power, and so no single effect. Its p-value and effect "
+            "are pooled, as in a model without that term. They can differ from params and from "
+            "marginal means, even in sign."
         )
     if found.fragile:
         row = study.data.rows.labels[found.fragile.row]

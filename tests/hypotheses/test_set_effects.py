@@ -111,20 +111,21 @@ def test_a_level_that_played_no_part_in_the_selection_has_the_usual_interval(dat
     ("other", "formula"),
     [("arm", "y ~ . * arm"), ("arm", "y ~ . * C(arm, Treatment(1))"), ("age", "y ~ . * age")],
 )
-def test_beside_an_interaction_a_set_has_the_average_effect_that_was_tested(other, formula, rng):
+def test_beside_an_interaction_a_set_has_the_pooled_effect_that_was_tested(other, formula, rng):
     """The slope of m1 is zero where the other variable is, and 3 more for each unit of that."""
     features = pd.DataFrame(rng.normal(size=(400, 100))).add_prefix("m")
     values = rng.integers(0, 2, 400) if other == "arm" else rng.uniform(1, 2, 400)
+    features["m1"] *= 1 + values  # The pooled slope is then far from the mean slope.
     signal = 3 * features.m1 * values
     data = pd.DataFrame({other: values, "g": np.arange(400) // 4})
     data["y"] = clustered_response(rng, signal.to_numpy())
     result = warnings_of(hdmixedlm(formula + " + (1 | g)", data, features=features).fit)[0]
     sets = result.signal_sets(alpha=0.001)
     main = sets.set_index("lead").loc["m1"]
-    average = np.linalg.lstsq(np.column_stack([features.m1, values, np.ones(400)]), signal)[0][0]
-    assert 1 < main.ci_lower < average < main.ci_upper
-    assert "average" in main.note
-    assert "m1 (average)" in result.excerpt(sets).params.index
+    pooled = np.linalg.lstsq(np.column_stack([features.m1, values, np.ones(400)]), signal)[0][0]
+    assert 1 < main.ci_lower < pooled < main.ci_upper
+    assert "pooled" in main.note
+    assert "m1 (pooled)" in result.excerpt(sets).params.index
 
 
 def test_a_set_that_rests_on_one_row_is_fragile(data):

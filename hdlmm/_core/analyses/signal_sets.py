@@ -41,7 +41,7 @@ _MISSED_Z = 0.5
 class Effect:
     """A lead's coefficient beside the other leads, in the data's units.
 
-    The search tests a variable's average slope over its interactions, so that is its effect too.
+    The search pools a variable over its interactions, as if they were left out. So does the effect.
     """
 
     coef: float
@@ -50,7 +50,7 @@ class Effect:
     threshold: float  # the |coef| / bse that it had to pass, on the normal scale
     df: float
     is_unbounded: bool = False  # whether the lead separates the outcomes, so no size is too large
-    is_average: bool = False  # whether an interaction or power of the lead is in the model
+    is_pooled: bool = False  # whether an interaction or power of the lead is in the model
 
     def limits(self, alpha: float) -> tuple[float, float]:
         """Return an interval that allows for the lead's selection, and for that bias."""
@@ -219,7 +219,7 @@ def _effect(
     sizes = np.sqrt(model.whitening.norms[others])
     leakage = np.abs(model.covariance.on_raw(score) @ design.x)[others] / sizes
     allowance = _MISSED_Z * sigma * float(leakage.max(initial=0))
-    return Effect(coef, bse, allowance, threshold, df, is_average=bool(is_above.any()))
+    return Effect(coef, bse, allowance, threshold, df, is_pooled=bool(is_above.any()))
 
 
 def _background(design: Design) -> Background:
