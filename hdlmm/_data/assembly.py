@@ -77,7 +77,7 @@ class Coded:
     terms: list[Term]
     written: Indices = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     encoder: Encoder | None = None
-    offset: Floats | None = None  # that of the formula
+    offsets: dict[str, Floats] = field(default_factory=dict)  # the formula's, by name
 
     @property
     def has_response(self) -> bool:
@@ -140,11 +140,12 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         others, relatives, own_kinship = read_relatives(options.kinship, group_labels)
         labels = replace(labels, relatives=others)
     given = {kind: values.to_numpy()[complete] for kind, values in inputs.offsets.items()}
-    if coded.offset is not None:
-        given[IN_FORMULA] = coded.offset
+    if coded.offsets:
+        given[IN_FORMULA] = np.sum(list(coded.offsets.values()), axis=0)
     offsets = {kind: on_link_scale(kind, values, rows.labels) for kind, values in given.items()}
     check_offsets(offsets, rows.labels, outcome.family)
-    warn_of_repeated_sizes(offsets, outcome.trials)
+    sizes = {f"the {kind}": offsets[kind] for kind in inputs.offsets} | coded.offsets
+    warn_of_repeated_sizes(sizes, outcome.trials)
     data = Observations(
         outcome.endog,
         coded.exog,

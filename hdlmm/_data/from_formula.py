@@ -334,7 +334,7 @@ class _Coder:
             vc_columns=[[coding.columns for coding in codings] for codings, _ in nested],
             factors=[FactorLabels(name, of[1], coding.columns) for (name, of), coding in further],
         )
-        offset_coding, offset = source.offset(self.formulas.offsets)
+        offset_coding, offsets = source.offsets(self.formulas.offsets)
         by_row = [layout.coding, *random, *([offset_coding] if offset_coding else [])]
         codings = [*by_row, *(codings[0] for codings, _ in nested)]
         encoder = Encoder(
@@ -356,7 +356,9 @@ class _Coder:
         encoder.warn_row_dependent()
         outcome = source.outcome(self.formulas.response, self.family, self.row_labels[complete])
         exog = source.exog(layout)
-        return Coded(labels, outcome, exog, effects, layout.linked, layout.written, encoder, offset)
+        return Coded(
+            labels, outcome, exog, effects, layout.linked, layout.written, encoder, offsets
+        )
 
 
 def _structure(grouping: Grouping, coding: Coding) -> Structure | None:

@@ -18,6 +18,9 @@ from .tables.columns import is_blank, require_finite
 IN_FORMULA = "formula"
 # No exposure is 1e11 times the typical one, so an offset this far from the median is no logarithm.
 _FARTHEST_OFFSET = 25.0
+# Two offsets repeat each other if their difference has less than this share of their spread. That
+# takes in rounded copies, and log(t + 1) beside log(t).
+_REPEAT_TOLERANCE = 0.25
 
 
 @dataclass(frozen=True)
@@ -165,20 +168,23 @@ def check_offsets(offsets: Mapping[str, Floats], rows: pd.Index, family: Family)
 
 def warn_of_repeated_sizes(offsets: Mapping[str, Floats], trials: Floats | None) -> None:
     """Notice a row's size that is given twice, in any units. ``offsets`` are on the link scale."""
-    sizes = {"formula's offset" if kind == IN_FORMULA else kind: x for kind, x in offsets.items()}
-    used: Mask | slice = slice(None)
+    sizes = dict(offsets)
     if sizes and trials is not None:
-        used = trials > 0
-        sizes["number of trials"] = np.log(np.where(used, trials, 1))
+        sizes = {name: values[trials > 0] for name, values in sizes.items()}
+        sizes["the number of trials"] = np.log(trials[trials > 0])
     for (name, one), (other_name, other) in combinations(sizes.items(), 2):
-        # Constants are alike in any units, so only equal ones count.
-        unit = np.mean((one - other)[used]) if np.ptp(one[used]) else 0.0
-        if one[used].any() and np.allclose(one[used], other[used] + unit):
+        if len(one) and _is_repeat(one, other):
             warn(
-                f"The {name} and the {other_name} give the same size for each row, so the model "
-                f"counts it twice. Leave out the {name}.",
+                f"Both {name} and {other_name} seem to give each row's size, so the model counts "
+                f"it twice. If so, leave out {name}.",
                 InputWarning,
             )
+
+
+def _is_repeat(one: Floats, other: Floats) -> bool:
+    if np.ptp(one) == 0:  # All constants are alike but for their units, so only equal ones count.
+        return bool(one.any() and np.allclose(one, other))
+    return bool(np.std(one - other) < _REPEAT_TOLERANCE * np.std(one))
 
 
 def _bad_rows(fault: str, rows: Sequence[object] | pd.Index, remedy: str) -> ValueError:

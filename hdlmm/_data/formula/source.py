@@ -136,14 +136,15 @@ class Source:
             return of_two_values(family, self._values(keys[0]), self.factors.label(keys[0]), rows)
         return of_counts(family, np.column_stack([self._numbers(key) for key in keys]))
 
-    def offset(self, terms: Sequence[Term]) -> tuple[Coding | None, Floats | None]:
-        """Return the coding of the formula's offsets and their sum, if it has any."""
+    def offsets(self, terms: Sequence[Term]) -> tuple[Coding | None, dict[str, Floats]]:
+        """Return the coding of the formula's offsets, if it has any, and each one by its name."""
         if not terms:
-            return None, None
+            return None, {}
         coding, values = self.code(terms)
         if values.shape[1] != len(terms) or any(f.categories is not None for f in coding.factors):
             raise ValueError("offset() takes one column of numbers, and no categories.")
-        return coding, values.sum(axis=1)
+        names = [f"offset({self.factors[key].label})" for (key,) in terms]
+        return coding, dict(zip(names, values.T, strict=True))
 
     def _numbers(self, key: str) -> Floats:
         factor = self.factors[key]
