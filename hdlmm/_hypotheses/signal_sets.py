@@ -115,8 +115,8 @@ def effects_table(sets: pd.DataFrame, alpha: float) -> pd.DataFrame:
     for row in sets.itertuples():
         effect = Effect(*known[row.lead])
         name = row.lead + f" (set of {len(row.members)})" * (len(row.members) > 1)
-        name += " (pooled)" * effect.is_pooled
-        numbers = [effect.coef, effect.bse, effect.coef / effect.bse, effect.allowance, row.pvalue]
+        pvalue = row.pvalue if effect.own_pvalue is None else effect.own_pvalue
+        numbers = [effect.coef, effect.bse, effect.coef / effect.bse, effect.allowance, pvalue]
         rows[name] = [*numbers, *effect.limits(alpha)]
     columns = ["coef", "std_err", "z", "bias_allowance", "pvalue", "ci_lower", "ci_upper"]
     return pd.DataFrame(list(rows.values()), list(rows), columns, dtype=float)
@@ -187,8 +187,11 @@ def signal_sets(
 def _note(found: SignalSet, study: Study, fit: Fit, tester: Tester, alpha: float) -> str:
     lead = found.members[0]
     note = "The lead is also a discovery."
+    own_pvalue = found.effect.own_pvalue
     if not tester.holm[lead] <= alpha:
         note = f"The lead is no discovery: it {tester.why_no_discovery(lead, alpha)}."
+        if own_pvalue is not None and own_pvalue > alpha:  # It has no evidence to lose to another.
+            note = "The lead is no discovery."
     if pair := study.labels.names(fit.checks.stand_in_pairs.get(lead, [])):
         note += f" {pair[0]!r} with {pair[1]!r} fits about as well, and may hold the effect."
     if found.widths[0] > 1:
@@ -196,11 +199,11 @@ def _note(found: SignalSet, study: Study, fit: Fit, tester: Tester, alpha: float
             f" It is one of {found.widths[0]} columns of a term, which share their probability, "
             "and the effect is its own."
         )
-    if found.effect.is_pooled:
+    if own_pvalue is not None:
         note += (
-            " It has an interaction or a power, and so no single effect. Its p-value and effect "
-            "are pooled, as in a model without that term. They can differ from params and from "
-            "marginal means, even in sign."
+            " It has an interaction or a power, so its effect holds only where the other variables "
+            f"of that term are at their reference level or at zero (adjusted p = {own_pvalue:.2g})."
+            " The set's p-value says that the variable matters somewhere."
         )
     if found.fragile:
         row = study.data.rows.labels[found.fragile.row]

@@ -6,6 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.formula.api import mixedlm
 from statsmodels.iolib.summary2 import summary_col
 
 from hdlmm import hdmixedglm, hdmixedlm, plots
@@ -107,25 +108,34 @@ def test_a_level_that_played_no_part_in_the_selection_has_the_usual_interval(dat
     assert found.ci_upper > found.coef + 1.96 * found.std_err
 
 
-@pytest.mark.parametrize(
-    ("other", "formula"),
-    [("arm", "y ~ . * arm"), ("arm", "y ~ . * C(arm, Treatment(1))"), ("age", "y ~ . * age")],
-)
-def test_beside_an_interaction_a_set_has_the_pooled_effect_that_was_tested(other, formula, rng):
-    """The slope of m1 is zero where the other variable is, and 3 more for each unit of that."""
+@pytest.mark.parametrize("other", ["arm", "age"])
+@pytest.mark.parametrize("slope", [0, -0.5])
+def test_beside_an_interaction_a_set_has_the_usual_coefficient(other, slope, rng):
+    """The search finds the pooled slope of m1, which is far from that where the other is zero."""
     features = pd.DataFrame(rng.normal(size=(400, 100))).add_prefix("m")
-    values = rng.integers(0, 2, 400) if other == "arm" else rng.uniform(1, 2, 400)
-    features["m1"] *= 1 + values  # The pooled slope is then far from the mean slope.
-    signal = 3 * features.m1 * values
+    values = rng.integers(0, 2, 400) if other == "arm" else rng.uniform(0, 2, 400)
     data = pd.DataFrame({other: values, "g": np.arange(400) // 4})
-    data["y"] = clustered_response(rng, signal.to_numpy())
-    result = warnings_of(hdmixedlm(formula + " + (1 | g)", data, features=features).fit)[0]
-    sets = result.signal_sets(alpha=0.001)
+    data["y"] = clustered_response(rng, features.m1.to_numpy() * (slope + 3 * values))
+    model = hdmixedlm(f"y ~ . * {other} + (1 | g)", data, features=features)
+    result = warnings_of(model.fit)[0]
+    sets = result.signal_sets()
     main = sets.set_index("lead").loc["m1"]
-    pooled = np.linalg.lstsq(np.column_stack([features.m1, values, np.ones(400)]), signal)[0][0]
-    assert 1 < main.ci_lower < pooled < main.ci_upper
-    assert "pooled" in main.note
-    assert "m1 (pooled)" in result.excerpt(sets).params.index
+    usual = mixedlm(f"y ~ m1 * {other}", data.join(features), groups="g").fit()
+    assert abs(main.coef - usual.params["m1"]) < usual.bse["m1"]
+    assert main.ci_lower < main.coef - 1.96 * main.std_err
+    assert main.ci_upper > main.coef + 1.96 * main.std_err
+    assert main.pvalue < 1e-10
+    assert result.excerpt(sets).pvalues["m1"] > usual.pvalues["m1"]
+    assert "reference level" in main.note
+    assert slope or "replaced" not in main.note
+
+
+def test_the_strongest_of_many_levels_has_an_interval_that_holds_for_all(data):
+    level = data.index % 11
+    more = data.assign(f=[f"site{k}" for k in level], y=data.y + 8 * (level > 5))
+    sets = warnings_of(lambda: hdmixedlm("y ~ . + (1 | g)", more).fit().signal_sets())[0]
+    (found,) = sets[sets.lead.str.startswith("f")].itertuples()
+    assert found.ci_upper - found.coef > stats.norm.isf(0.025 / 10) * found.std_err
 
 
 def test_a_set_that_rests_on_one_row_is_fragile(data):

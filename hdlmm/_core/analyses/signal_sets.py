@@ -39,10 +39,7 @@ _MISSED_Z = 0.5
 
 @dataclass(frozen=True)
 class Effect:
-    """A lead's coefficient beside the other leads, in the data's units.
-
-    The search pools a variable over its interactions, as if they were left out. So does the effect.
-    """
+    """A lead's coefficient beside the other leads, in the data's units."""
 
     coef: float
     bse: float
@@ -50,10 +47,14 @@ class Effect:
     threshold: float  # the |coef| / bse that it had to pass, on the normal scale
     df: float
     is_unbounded: bool = False  # whether the lead separates the outcomes, so no size is too large
-    is_pooled: bool = False  # whether an interaction or power of the lead is in the model
+    n_choices: int = 1  # the columns of its term, of which it is the strongest
+    #: Beside an interaction or power, the coefficient's own adjusted p-value. The set's is then of
+    #: another contrast, since the search makes those terms orthogonal to the lead.
+    own_pvalue: float | None = None
 
     def limits(self, alpha: float) -> tuple[float, float]:
         """Return an interval that allows for the lead's selection, and for that bias."""
+        alpha /= self.n_choices
         bse = self.bse * stdtrit(self.df, alpha / 2) / ndtri(alpha / 2)
         lower, upper = selective_interval(self.coef / bse, self.threshold * self.bse / bse, alpha)
         # Just above the threshold the limits would both lie below the estimate.
@@ -150,13 +151,18 @@ def find_signal_sets(
         members = _with_strongest_level_first(whole, list(z))
         if all(other.members[0] != members[0] for other in sets):  # One set for each term.
             effect = _effect(whole, members, directions[:, i], float(margins[i]), float(df[i]))
+            n_choices = widths.get(members[0], 1)
+            effect = replace(effect, is_unbounded=leads[i] in separating, n_choices=n_choices)
+            if _is_in_higher_term(whole, members[0]):
+                own = n_tests * 2 * stdtr(df[i], -abs(effect.coef) / effect.bse)
+                effect = replace(effect, own_pvalue=float(np.clip(own, pvalues[i], 1)))
             found = SignalSet(
                 members,
                 z=[z[j] for j in members],
                 pvalue=float(pvalues[i]),
                 hidden=leads[i] in hidden,
                 fragile=_fragile(model, judge, int(leads[i]), float(margins[i] / wald[i])),
-                effect=replace(effect, is_unbounded=leads[i] in separating),
+                effect=effect,
                 widths=[widths.get(j, 1) for j in members],
             )
             sets.append(found)
@@ -195,22 +201,28 @@ def _with_strongest_level_first(model: WhitenedDesign, members: list[int]) -> li
     return [lead, *(j for j in members if j != lead)]
 
 
+def _is_in_higher_term(model: WhitenedDesign, column: int) -> bool:
+    """Tell whether the model holds an interaction or a power of one of the user's columns."""
+    place = np.searchsorted(model.design.columns, column)
+    above = (term.columns for term in model.design.terms if place in term.lower_order)
+    return any(np.isin(columns, model.support).any() for columns in above)
+
+
 def _effect(
     model: WhitenedDesign, members: list[int], tested: Floats, margin: float, df: float
 ) -> Effect:
     """Estimate the first member's coefficient. Its allowance is for columns outside the set.
 
     The search found the z of the (N,) unit score ``tested``, which passed by ``margin``. In a
-    factor that is another contrast than the coefficient's. If their correlation is ρ, the set would
-    have been missed had the coefficient's z been lower by margin / ρ, which gives its threshold.
+    factor, or beside an interaction, that is another contrast than the coefficient. If their
+    correlation is ρ, the set would have been missed had the coefficient's z been lower by
+    margin / ρ, which gives its threshold.
     """
     design = model.design
     sigma = model.covariance.sigma
     lead = np.searchsorted(design.columns, members[:1])
     weights = design.decoding(lead, model.support)[0] / design.spread[lead]
-    above = [j for term in design.terms if lead[0] in term.lower_order for j in term.columns]
-    is_above = np.isin(model.support, above)
-    score = model.scores()[:, model.n_constant :] @ np.where(is_above, 0, weights)
+    score = model.scores()[:, model.n_constant :] @ weights
     coef = float(model.response @ score)
     bse = sigma * float(np.linalg.norm(score))
     correlation = max(abs(float(tested @ score)) * sigma / bse, RANK_TOLERANCE)
@@ -219,7 +231,7 @@ def _effect(
     sizes = np.sqrt(model.whitening.norms[others])
     leakage = np.abs(model.covariance.on_raw(score) @ design.x)[others] / sizes
     allowance = _MISSED_Z * sigma * float(leakage.max(initial=0))
-    return Effect(coef, bse, allowance, threshold, df, is_pooled=bool(is_above.any()))
+    return Effect(coef, bse, allowance, threshold, df)
 
 
 def _background(design: Design) -> Background:
