@@ -144,8 +144,8 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         given[IN_FORMULA] = np.sum(list(coded.offsets.values()), axis=0)
     offsets = {kind: on_link_scale(kind, values, rows.labels) for kind, values in given.items()}
     check_offsets(offsets, rows.labels, outcome.family)
-    sizes = {f"the {kind}": offsets[kind] for kind in inputs.offsets} | coded.offsets
-    warn_of_repeated_sizes(sizes, outcome.trials)
+    arguments = {kind: offsets[kind] for kind in inputs.offsets}
+    warn_of_repeated_sizes(arguments, coded.offsets, outcome.trials)
     data = Observations(
         outcome.endog,
         coded.exog,

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, product
 from numbers import Real
 
 import numpy as np
@@ -18,9 +18,9 @@ from .tables.columns import is_blank, require_finite
 IN_FORMULA = "formula"
 # No exposure is 1e11 times the typical one, so an offset this far from the median is no logarithm.
 _FARTHEST_OFFSET = 25.0
-# Two offsets repeat each other if their difference has less than this share of their spread. That
-# takes in rounded copies, and log(t + 1) beside log(t).
-_REPEAT_TOLERANCE = 0.25
+# Offsets with this correlation repeat each other. That takes in rounded copies, and log(t + 1)
+# beside log(t). A length and a width are seldom so alike.
+_REPEAT_CORRELATION = 0.995
 
 
 @dataclass(frozen=True)
@@ -166,25 +166,37 @@ def check_offsets(offsets: Mapping[str, Floats], rows: pd.Index, family: Family)
         )
 
 
-def warn_of_repeated_sizes(offsets: Mapping[str, Floats], trials: Floats | None) -> None:
-    """Notice a row's size that is given twice, in any units. ``offsets`` are on the link scale."""
-    sizes = dict(offsets)
-    if sizes and trials is not None:
-        sizes = {name: values[trials > 0] for name, values in sizes.items()}
-        sizes["the number of trials"] = np.log(trials[trials > 0])
-    for (name, one), (other_name, other) in combinations(sizes.items(), 2):
-        if len(one) and _is_repeat(one, other):
+def warn_of_repeated_sizes(
+    arguments: Mapping[str, Floats], terms: Mapping[str, Floats], trials: Floats | None
+) -> None:
+    """Notice a row's size that is given twice, in any units and to any base.
+
+    ``arguments`` and the formula's ``terms`` are offsets on the link scale, by name.
+    """
+    others = {f"the {kind}": values for kind, values in arguments.items()}
+    used = slice(None) if trials is None else trials > 0
+    pairs = list(combinations((others | dict(terms)).items(), 2))
+    whole = {" + ".join(terms): np.sum(list(terms.values()), axis=0)} if len(terms) > 1 else {}
+    pairs += product(others.items(), whole.items())
+    if trials is not None:
+        size = "the number of trials", np.log(np.maximum(trials, 1))
+        pairs += product((others | dict(terms) | whole).items(), [size])
+    for (name, one), (other_name, other) in pairs:
+        if _is_repeat(one[used], other[used]):
             warn(
                 f"Both {name} and {other_name} seem to give each row's size, so the model counts "
                 f"it twice. If so, leave out {name}.",
                 InputWarning,
             )
+            return
 
 
 def _is_repeat(one: Floats, other: Floats) -> bool:
-    if np.ptp(one) == 0:  # All constants are alike but for their units, so only equal ones count.
-        return bool(one.any() and np.allclose(one, other))
-    return bool(np.std(one - other) < _REPEAT_TOLERANCE * np.std(one))
+    if not one.any():
+        return False
+    if np.allclose(one, one[0]) or np.allclose(other, other[0]):  # Only equal constants count.
+        return bool(np.allclose(one, other))
+    return bool(np.corrcoef(one, other)[0, 1] > _REPEAT_CORRELATION)
 
 
 def _bad_rows(fault: str, rows: Sequence[object] | pd.Index, remedy: str) -> ValueError:

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import expit
 
 from hdlmm import HDMixedGLM, hdmixedglm, hdmixedlm, plots
-from hdlmm.exceptions import EstimatorWarning
+from hdlmm.exceptions import EstimatorWarning, InputWarning
 
 from ..studies import read_shared, warnings_of
 
@@ -103,11 +103,12 @@ def test_every_spelling_of_an_offset_fits_and_predicts_alike(left, options):
     first = fit(" + offset(log(depth))")
     expected = first.params["Intercept"] + first.params["x0"] * new.x0 + np.log(5)
     assert_allclose(first.predict(new, which="linear"), expected)
-    in_parts = fit(" + offset(logged * 0.75)", exposure=data.depth**0.25)
+    with pytest.warns(InputWarning, match="twice"):
+        halves = fit(" + offset(logged / 2)", exposure=np.sqrt(data.depth))
     for result in (fit(exposure="depth"), fit(offset="logged"), fit(exposure=data.depth[::-1])):
         assert_allclose(result.params, first.params, 1e-5)
         assert_allclose(result.fittedvalues, first.fittedvalues, 1e-4)
-    assert_allclose(in_parts.predict(new, exposure=5**0.25), first.predict(new), 1e-4)
+    assert_allclose(halves.predict(new, exposure=5**0.5), first.predict(new), 1e-4)
     for result in (fit(exposure="depth"), fit(exposure=data.depth), fit(offset="logged")):
         loaded = pickle.loads(pickle.dumps(result))
         assert_allclose(loaded.predict(new), first.predict(new), 1e-4)

@@ -71,6 +71,8 @@ def test_a_large_effect_that_every_carrier_has_is_not_fragile(rng):
         ("cbind(y, n - y) ~ 1", {"exposure": "n"}),
         ("cbind(y, n - y) ~ offset(log(n))", {}),
         ("y ~ offset(log(n / 1000))", {"exposure": "n", **NB}),
+        ("y ~ offset(log10(n))", {"exposure": "n", **NB}),
+        ("y ~ offset(log(n / (g + 1))) + offset(log(g + 1))", {"exposure": "n", **NB}),
         ("y ~ offset(log(n + 1))", {"exposure": "n", **NB}),
         ("y ~ offset(log(g + 1)) + offset(log(n))", {"exposure": "n", **NB}),
         ("y ~ offset(log(n)) + offset(np.round(log(n), 2))", NB),
