@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.analyses.signal_sets import Effect, SignalSet, find_signal_sets
+from .._core.analyses.set_effects import Effect
+from .._core.analyses.signal_sets import SignalSet, find_signal_sets
 from .._core.families import FAMILIES
 from .._core.fit import Fit
 from .._data.study import Study
@@ -197,9 +198,9 @@ def _note(found: SignalSet, study: Study, fit: Fit, tester: Tester, alpha: float
     if found.widths[0] > 1:
         note += (
             f" It is one of {found.widths[0]} columns of a term, which share their probability, "
-            "and the effect is its own."
+            "and the effect is its own, while the set's p-value is the term's."
         )
-    if own_pvalue is not None:
+    if found.effect.is_confined:
         note += (
             " It has an interaction or a power, so its effect holds only where the other variables "
             f"of that term are at their reference level or at zero (adjusted p = {own_pvalue:.2g})."

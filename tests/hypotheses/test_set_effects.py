@@ -101,9 +101,12 @@ def test_a_level_that_played_no_part_in_the_selection_has_the_usual_interval(dat
     """The search finds b against c. Their coefficients compare each with the rare level a."""
     level = np.where(data.index % 80 == 0, "a", np.where(data.index % 2, "b", "c"))
     more = data.assign(f=level, y=data.y + (level == "c") - (level == "b"))
-    sets = warnings_of(lambda: hdmixedlm("y ~ . + (1 | g)", more).fit().signal_sets())[0]
-    (found,) = sets[sets.lead.str.startswith("f")].itertuples()
+    result = warnings_of(hdmixedlm("y ~ . + (1 | g)", more).fit)[0]
+    sets = warnings_of(result.signal_sets)[0]
+    sets = sets[sets.lead.str.startswith("f")]
+    (found,) = sets.itertuples()
     assert abs(found.coef) < 3.5 * found.std_err
+    assert found.pvalue < 1e-10 < 0.05 < result.excerpt(sets).pvalues.item()
     assert found.ci_lower < found.coef - 1.96 * found.std_err
     assert found.ci_upper > found.coef + 1.96 * found.std_err
 
@@ -128,6 +131,42 @@ def test_beside_an_interaction_a_set_has_the_usual_coefficient(other, slope, rng
     assert result.excerpt(sets).pvalues["m1"] > usual.pvalues["m1"]
     assert "reference level" in main.note
     assert slope or "replaced" not in main.note
+
+
+def test_a_main_effect_and_an_interaction_are_of_the_same_twin(rng):
+    """The search often takes one of each. Side by side, the twins would split the effect."""
+    data = pd.DataFrame({"arm": np.arange(300) % 2, "g": np.arange(300) // 6})
+    for _ in range(12):
+        features = pd.DataFrame(rng.normal(size=(300, 5))).add_prefix("m")
+        features["m1"] = features.m0 + 0.03 * features.m1
+        data["y"] = 2 * features.m0 * data.arm + rng.normal(size=50)[data.g] + rng.normal(size=300)
+        result = warnings_of(hdmixedlm("y ~ . * arm + (1 | g)", data, features=features).fit)[0]
+        sets = result.signal_sets(alpha=1e-4).set_index("lead")
+        main, product = sorted(sets.index, key=len)
+        assert product == f"{main}:arm"
+        usual = mixedlm(f"y ~ {main} * arm", data.join(features), groups="g").fit()
+        assert_allclose(sets.coef, usual.params[sets.index], atol=0.02)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("empty", ["a", "c"])
+def test_a_level_without_events_has_an_interval_without_an_end(family, empty, rng):
+    data = pd.DataFrame({"f": rng.choice(list("abcdef"), 300), "g": np.arange(300) // 6})
+    data["y"] = (rng.poisson(2, 300) if family == "poisson" else rng.binomial(1, 0.7, 300)) * (
+        data.f != empty
+    )
+    result = warnings_of(hdmixedglm("y ~ f + (1 | g)", data, family=family).fit)[0]
+    sets = warnings_of(result.signal_sets)[0]
+    assert sets.ci_upper[0] == np.inf if empty == "a" else sets.ci_lower[0] == -np.inf
+    assert result.excerpt(sets).pvalues.iloc[0] < 1e-3
+
+
+def test_a_factor_and_its_copy_are_equally_probable(data):
+    level = np.array(list("abcd"))[data.index // 3 % 4]
+    more = data.assign(f=level, twin=level, y=data.y + 3 * (level == "c"))
+    sets = warnings_of(lambda: hdmixedlm("y ~ . + (1 | g)", more).fit().signal_sets())[0]
+    (found,) = sets[sets.lead.str.startswith("f")].itertuples()
+    assert_allclose(found.probability, np.full(6, 1 / 6))
 
 
 def test_the_strongest_of_many_levels_has_an_interval_that_holds_for_all(data):

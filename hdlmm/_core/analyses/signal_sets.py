@@ -17,13 +17,13 @@ from ..design.terms import Term, with_whole_terms
 from ..diagnostics.influence import Fragile, find_fragile, owed_to_factors
 from ..inference.gaps import indicators, suspect_rows
 from ..inference.judge import Judge
-from ..inference.selective import selective_interval
 from ..inference.stand_ins import Swaps, weigh_swaps
-from ..linalg import RANK_TOLERANCE, Floats, Indices
+from ..linalg import Floats, Indices
 from ..random_effects import Background, Covariance, Variances
 from ..screening.stepwise import best_outside, without_weakest
 from ..variance_components.likelihood import Likelihood
 from ..whitened import WhitenedDesign
+from .set_effects import Effect, Found, estimate_effect, with_strongest_level_first, with_terms
 
 #: A column stays in the model down to this share of the squared Bonferroni threshold, so
 #: that a borderline signal is not left to bias its neighbours.
@@ -33,38 +33,6 @@ _STAYS = 0.8
 _DECISIVE = 14.0
 # With fewer columns outside Ŝ, h would follow single signals and hide the rest.
 _FEW_OUTSIDE = 20
-# A set's interval allows for a missed signal of this z on any one column outside it.
-_MISSED_Z = 0.5
-
-
-@dataclass(frozen=True)
-class Effect:
-    """A lead's coefficient beside the other leads, in the data's units."""
-
-    coef: float
-    bse: float
-    allowance: float  # for what missed signals can add to it
-    threshold: float  # the |coef| / bse that it had to pass, on the normal scale
-    df: float
-    is_unbounded: bool = False  # whether the lead separates the outcomes, so no size is too large
-    n_choices: int = 1  # the columns of its term, of which it is the strongest
-    #: Beside an interaction or power, the coefficient's own adjusted p-value. The set's is then of
-    #: another contrast, since the search makes those terms orthogonal to the lead.
-    own_pvalue: float | None = None
-
-    def limits(self, alpha: float) -> tuple[float, float]:
-        """Return an interval that allows for the lead's selection, and for that bias."""
-        alpha /= self.n_choices
-        bse = self.bse * stdtrit(self.df, alpha / 2) / ndtri(alpha / 2)
-        lower, upper = selective_interval(self.coef / bse, self.threshold * self.bse / bse, alpha)
-        # Just above the threshold the limits would both lie below the estimate.
-        lower = min(lower * bse, self.coef)
-        upper = max(upper * bse, self.coef)
-        lower = lower - self.allowance
-        upper = upper + self.allowance
-        if self.is_unbounded:
-            return (lower, np.inf) if self.coef > 0 else (-np.inf, upper)
-        return lower, upper
 
 
 @dataclass(frozen=True)
@@ -141,32 +109,53 @@ def find_signal_sets(
     pvalues = np.minimum(n_tests * 2 * stdtr(df, -roots), 1)
     thresholds = -stdtrit(df, alpha / 2 / n_tests) / ratios
     hidden = owed_to_factors(model, leads, ratios, omitted, alpha / n_tests)
-    whole = _with_terms(model, terms)
-    separating = judge.separating(model)
-    widths = {int(design.columns[j]): len(term.columns) for term in terms for j in term.columns}
+    heirs = _heirs(model.support, swaps, terms)
+    whole = with_terms(model, np.array([heirs.get(j, j) for j in model.support], np.intp), terms)
+    separating = design.columns[judge.separating(whole)]
+    widths = _widths(design, terms)
     margins = wald - thresholds
+    limit = min(_STAYS * threshold, _DECISIVE)
     sets: list[SignalSet] = []
     for i in np.argsort(pvalues, kind="stable")[: np.count_nonzero(pvalues <= alpha)]:
-        z = _members(swaps[i], min(_STAYS * threshold, _DECISIVE), design, terms)
-        members = _with_strongest_level_first(whole, list(z))
+        z = _members(swaps[i], heirs.get(leads[i]), limit, design, terms)
+        members = with_strongest_level_first(whole, list(z))
         if all(other.members[0] != members[0] for other in sets):  # One set for each term.
-            effect = _effect(whole, members, directions[:, i], float(margins[i]), float(df[i]))
-            n_choices = widths.get(members[0], 1)
-            effect = replace(effect, is_unbounded=leads[i] in separating, n_choices=n_choices)
-            if _is_in_higher_term(whole, members[0]):
-                own = n_tests * 2 * stdtr(df[i], -abs(effect.coef) / effect.bse)
-                effect = replace(effect, own_pvalue=float(np.clip(own, pvalues[i], 1)))
+            how = Found(directions[:, i], margins[i], float(df[i]), pvalues[i], n_tests)
+            effect = estimate_effect(whole, judge, members, how)
             found = SignalSet(
                 members,
                 z=[z[j] for j in members],
                 pvalue=float(pvalues[i]),
                 hidden=leads[i] in hidden,
                 fragile=_fragile(model, judge, int(leads[i]), float(margins[i] / wald[i])),
-                effect=effect,
+                effect=replace(effect, is_unbounded=members[0] in separating),
                 widths=[widths.get(j, 1) for j in members],
             )
             sets.append(found)
     return sets, search.capped or len(rows) > 0
+
+
+def _heirs(support: Indices, swaps: list[Swaps], terms: list[Term]) -> dict[int, int]:
+    """Give a lead's place to a stand-in that the model must hold, since it has its interaction.
+
+    Side by side the two would split one effect, and neither coefficient would mean anything.
+    """
+    heirs: dict[int, int] = {}
+    for swap in swaps if terms else []:
+        rest = [heirs.get(j, j) for j in support if j != swap.column]
+        needed = with_whole_terms(np.array(rest, dtype=np.intp), terms)
+        options = np.intersect1d(np.setdiff1d(needed, rest), swap.stand_ins().columns)
+        options = options[swap.given[options] ** 2 < _DECISIVE]
+        if len(options) and swap.column not in needed:
+            heirs[swap.column] = int(options[swap.given[options].argmin()])
+    return heirs
+
+
+def _widths(design: Design, terms: list[Term]) -> dict[int, int]:
+    """Count the columns of each column's term. An exact copy has the count of what it copies."""
+    widths = {int(design.columns[j]): len(term.columns) for term in terms for j in term.columns}
+    copies = design.exact_copies
+    return {copy: width for j, width in widths.items() for copy in copies.get(j, [])} | widths
 
 
 def _fragile(model: WhitenedDesign, judge: Judge, lead: int, slack: float) -> Fragile | None:
@@ -177,61 +166,6 @@ def _fragile(model: WhitenedDesign, judge: Judge, lead: int, slack: float) -> Fr
     score = model.unit_scores([evidence])[:, 0]
     case = find_fragile(model, int(model.design.columns[lead]), evidence, score, slack, judge)
     return case if case is not None and case.is_suspect else None
-
-
-def _with_terms(model: WhitenedDesign, terms: list[Term]) -> WhitenedDesign:
-    """Complete the leads' terms, without which the user's coefficients do not exist."""
-    if not terms:
-        return model
-    design = replace(model.design, terms=terms)
-    added = np.setdiff1d(with_whole_terms(model.support, terms), model.support)
-    support = np.sort(design.independent(np.append(model.support, added)))
-    return model.on(support, design)
-
-
-def _with_strongest_level_first(model: WhitenedDesign, members: list[int]) -> list[int]:
-    """If the first member's term has several columns, let the one with the largest |z| lead."""
-    design = model.design
-    first = np.searchsorted(design.columns, members[0])
-    levels = next((term.columns for term in design.terms if first in term.columns), [])
-    if len(levels) < 2:
-        return members
-    z = {j: abs(test.z) if test else 0 for j, test in model.z_tests(np.array(levels)).items()}
-    lead = int(design.columns[max(z, key=z.__getitem__)])
-    return [lead, *(j for j in members if j != lead)]
-
-
-def _is_in_higher_term(model: WhitenedDesign, column: int) -> bool:
-    """Tell whether the model holds an interaction or a power of one of the user's columns."""
-    place = np.searchsorted(model.design.columns, column)
-    above = (term.columns for term in model.design.terms if place in term.lower_order)
-    return any(np.isin(columns, model.support).any() for columns in above)
-
-
-def _effect(
-    model: WhitenedDesign, members: list[int], tested: Floats, margin: float, df: float
-) -> Effect:
-    """Estimate the first member's coefficient. Its allowance is for columns outside the set.
-
-    The search found the z of the (N,) unit score ``tested``, which passed by ``margin``. In a
-    factor, or beside an interaction, that is another contrast than the coefficient. If their
-    correlation is ρ, the set would have been missed had the coefficient's z been lower by
-    margin / ρ, which gives its threshold.
-    """
-    design = model.design
-    sigma = model.covariance.sigma
-    lead = np.searchsorted(design.columns, members[:1])
-    weights = design.decoding(lead, model.support)[0] / design.spread[lead]
-    score = model.scores()[:, model.n_constant :] @ weights
-    coef = float(model.response @ score)
-    bse = sigma * float(np.linalg.norm(score))
-    correlation = max(abs(float(tested @ score)) * sigma / bse, RANK_TOLERANCE)
-    threshold = max(abs(coef) / bse - margin / correlation, 0)
-    others = ~np.isin(design.columns, members) & (model.norms > 0)
-    sizes = np.sqrt(model.whitening.norms[others])
-    leakage = np.abs(model.covariance.on_raw(score) @ design.x)[others] / sizes
-    allowance = _MISSED_Z * sigma * float(leakage.max(initial=0))
-    return Effect(coef, bse, allowance, threshold, df)
 
 
 def _background(design: Design) -> Background:
@@ -301,14 +235,19 @@ class _Search:
         return next((new for new in unseen if self._judge.allows(model, new)), None)
 
 
-def _members(swap: Swaps, limit: float, design: Design, terms: list[Term]) -> dict[int, float]:
+def _members(
+    swap: Swaps, heir: int | None, limit: float, design: Design, terms: list[Term]
+) -> dict[int, float]:
     """List the lead and its stand-ins, each with the rest of its term and its exact copies."""
     others = np.flatnonzero(swap.given**2 < limit)
     z = swap.coef[others] / swap.bse[others]
     order = np.argsort(-np.abs(z), kind="stable")
     whole = {j: term.columns for term in terms for j in term.columns}
     members: dict[int, float] = {}
-    for j, value in zip([swap.column, *others[order]], [swap.z, *z[order]], strict=True):
+    ranked = list(zip([swap.column, *others[order]], [swap.z, *z[order]], strict=True))
+    if heir is not None:
+        ranked.insert(0, (heir, swap.coef[heir] / swap.bse[heir]))
+    for j, value in ranked:
         for column in design.columns[whole.get(j, [j])].tolist():
             for member in (column, *design.exact_copies.get(column, [])):
                 members.setdefault(member, abs(float(value)))
