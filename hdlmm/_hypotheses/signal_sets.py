@@ -159,6 +159,8 @@ def signal_sets(
             FragileDiscoveryWarning,
         )
     members = [study.labels.names(one.members) for one in found]
+    in_sets = {j for one in found for j in one.members}
+    notes = [_note(one, in_sets, study, fit, tester, alpha) for one in found]
     table = {
         "lead": pd.Series([names[0] for names in members], dtype=object),
         "members": pd.Series(members, dtype=object),
@@ -166,7 +168,7 @@ def signal_sets(
         "z": pd.Series([one.z for one in found], dtype=object),
         "discovery": pd.Series([tester.holm[one.members[0]] <= alpha for one in found], dtype=bool),
         "hidden_factor": pd.Series([one.hidden for one in found], dtype=bool),
-        "note": pd.Series([_note(one, study, fit, tester, alpha) for one in found], dtype=object),
+        "note": pd.Series(notes, dtype=object),
     }
     effects = np.reshape(
         [(one.effect.coef, one.effect.bse, *one.effect.limits(alpha)) for one in found], (-1, 4)
@@ -185,7 +187,9 @@ def signal_sets(
     return sets
 
 
-def _note(found: SignalSet, study: Study, fit: Fit, tester: Tester, alpha: float) -> str:
+def _note(
+    found: SignalSet, in_sets: set[int], study: Study, fit: Fit, tester: Tester, alpha: float
+) -> str:
     lead = found.members[0]
     note = "The lead is also a discovery."
     own_pvalue = found.effect.own_pvalue
@@ -200,12 +204,18 @@ def _note(found: SignalSet, study: Study, fit: Fit, tester: Tester, alpha: float
             f" It is one of {found.widths[0]} columns of a term, which share their probability, "
             "and the effect is its own, while the set's p-value is the term's."
         )
-    if found.effect.is_confined:
+    # A copy may have the interaction, or may have taken its place, where the search cannot see it.
+    copies = {lead, *(j for j, twin in tester.twins.items() if twin == lead)}
+    above = (term.columns for term in study.columns.terms if copies & set(term.lower_order))
+    if found.effect.is_confined or any(in_sets.intersection(columns) for columns in above):
+        own_pvalue = found.pvalue if own_pvalue is None else own_pvalue
         note += (
             " It has an interaction or a power, so its effect holds only where the other variables "
             f"of that term are at their reference level or at zero (adjusted p = {own_pvalue:.2g})."
             " The set's p-value says that the variable matters somewhere."
         )
+    elif own_pvalue is not None and own_pvalue > alpha:
+        note += f" Its own coefficient has an adjusted p-value of only {own_pvalue:.2g}."
     if found.fragile:
         row = study.data.rows.labels[found.fragile.row]
         group = "the group of " * found.fragile.whole_group

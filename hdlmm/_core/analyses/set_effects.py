@@ -9,6 +9,7 @@ from ..design.terms import Term, with_whole_terms
 from ..inference.judge import Judge
 from ..inference.selective import selective_interval
 from ..linalg import RANK_TOLERANCE, Floats, Indices
+from ..random_effects import Covariance
 from ..whitened import WhitenedDesign
 
 # A set's interval allows for a missed signal of this z on any one column outside it.
@@ -56,13 +57,20 @@ class Found:
     n_tests: int
 
 
-def with_terms(model: WhitenedDesign, support: Indices, terms: list[Term]) -> WhitenedDesign:
+def with_terms(
+    model: WhitenedDesign, judge: Judge, support: Indices, terms: list[Term]
+) -> WhitenedDesign:
     """Complete the leads' terms, without which the user's coefficients do not exist."""
     if not terms:
         return model
     design = replace(model.design, terms=terms)
     added = np.setdiff1d(with_whole_terms(support, terms), support)
-    return model.on(np.sort(design.independent(np.append(support, added))), design)
+    support = np.sort(design.independent(np.append(support, added)))
+    if judge.is_exact:
+        return model.on(support, design)
+    y, random = judge.working(design, support)
+    random = replace(random, background=model.covariance.random.background)
+    return WhitenedDesign(design, y, support, Covariance(random, model.covariance.variances))
 
 
 def with_strongest_level_first(model: WhitenedDesign, members: list[int]) -> list[int]:
@@ -101,12 +109,14 @@ def estimate_effect(
     leakage = np.abs(model.covariance.on_raw(score) @ design.x)[others] / sizes
     allowance = _MISSED_Z * sigma * float(leakage.max(initial=0))
 
-    n_choices = next((len(term.columns) for term in design.terms if lead[0] in term.columns), 1)
+    own_term = next((term.columns for term in design.terms if lead[0] in term.columns), [])
     above = (term.columns for term in design.terms if lead[0] in term.lower_order)
     is_confined = any(np.isin(columns, model.support).any() for columns in above)
     own_pvalue = None
-    if is_confined or n_choices > 1:
+    if is_confined or own_term:
         root = abs(coef) / bse * judge.of_selected(model, lead)[0]
         own = found.n_tests * 2 * stdtr(found.df, -root)
         own_pvalue = float(np.clip(own, found.pvalue, 1))
-    return Effect(coef, bse, allowance, threshold, found.df, n_choices, is_confined, own_pvalue)
+    return Effect(
+        coef, bse, allowance, threshold, found.df, max(len(own_term), 1), is_confined, own_pvalue
+    )

@@ -18,6 +18,7 @@ from ..diagnostics.influence import Fragile, find_fragile, owed_to_factors
 from ..inference.gaps import indicators, suspect_rows
 from ..inference.judge import Judge
 from ..inference.stand_ins import Swaps, weigh_swaps
+from ..inference.term_swaps import resembling_terms, with_term_swaps
 from ..linalg import Floats, Indices
 from ..random_effects import Background, Covariance, Variances
 from ..screening.stepwise import best_outside, without_weakest
@@ -99,6 +100,8 @@ def find_signal_sets(
 
     swaps, threshold = search.swaps, search.threshold
     leads = np.array([swap.column for swap in swaps], dtype=np.intp)
+    resembling = resembling_terms(model, terms, leads)
+    swaps = [with_term_swaps(model, one, resembling[one.column], as_members=True) for one in swaps]
     ratios = judge.of_selected(model, leads)
     directions = model.unique_directions(leads)
     df = np.full(len(leads), np.inf)
@@ -110,7 +113,9 @@ def find_signal_sets(
     thresholds = -stdtrit(df, alpha / 2 / n_tests) / ratios
     hidden = owed_to_factors(model, leads, ratios, omitted, alpha / n_tests)
     heirs = _heirs(model.support, swaps, terms)
-    whole = with_terms(model, np.array([heirs.get(j, j) for j in model.support], np.intp), terms)
+    inherited = np.array([heirs.get(j, j) for j in model.support], dtype=np.intp)
+    whole = with_terms(model, judge, inherited, terms)
+    tested = whole.on(model.support).unique_directions(leads)
     separating = design.columns[judge.separating(whole)]
     widths = _widths(design, terms)
     margins = wald - thresholds
@@ -120,7 +125,7 @@ def find_signal_sets(
         z = _members(swaps[i], heirs.get(leads[i]), limit, design, terms)
         members = with_strongest_level_first(whole, list(z))
         if all(other.members[0] != members[0] for other in sets):  # One set for each term.
-            how = Found(directions[:, i], margins[i], float(df[i]), pvalues[i], n_tests)
+            how = Found(tested[:, i], margins[i], float(df[i]), pvalues[i], n_tests)
             effect = estimate_effect(whole, judge, members, how)
             found = SignalSet(
                 members,
@@ -238,8 +243,12 @@ class _Search:
 def _members(
     swap: Swaps, heir: int | None, limit: float, design: Design, terms: list[Term]
 ) -> dict[int, float]:
-    """List the lead and its stand-ins, each with the rest of its term and its exact copies."""
-    others = np.flatnonzero(swap.given**2 < limit)
+    """List the lead and its stand-ins, each with the rest of its term and its exact copies.
+
+    The lead's own interactions and powers are none, since they cannot be in a model without it.
+    """
+    above = [j for term in terms if swap.column in term.lower_order for j in term.columns]
+    others = np.setdiff1d(np.flatnonzero(swap.given**2 < limit), np.array(above, dtype=np.intp))
     z = swap.coef[others] / swap.bse[others]
     order = np.argsort(-np.abs(z), kind="stable")
     whole = {j: term.columns for term in terms for j in term.columns}

@@ -20,6 +20,7 @@ from ..inference.stand_ins import (
     stand_in_allowance,
     weigh_swaps,
 )
+from ..inference.term_swaps import resembling_terms, with_term_swaps
 from ..linalg import Floats, Indices
 from ..screening.pairs import StandInPair, is_tight
 from ..screening.slopes import screenable, slope_factors, slope_pvalues
@@ -174,9 +175,10 @@ def _find_stand_ins(
     steady = support[np.count_nonzero(design.decoding(support, support), axis=1) == 1]
     stand_ins = {}
     swapped = list(joint_swaps(selected, steady))
+    resembling = resembling_terms(selected, design.terms, examined)
     for by_wald in weigh_swaps(selected, examined):
-        swaps = judge.of_swaps(selected, by_wald)
-        j = swaps.column
+        j = by_wald.column
+        swaps = with_term_swaps(selected, judge.of_swaps(selected, by_wald), resembling[j])
         plausible = swaps.plausible()
         found = _in_whole_terms(swaps.stand_ins(), design.terms)
         if abs(swaps.z) < PLAUSIBLE and len(others := support[support != j]):  # Ŝ explains it.

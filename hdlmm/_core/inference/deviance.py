@@ -8,7 +8,7 @@ from scipy.linalg import null_space
 from ..design.standardise import Design
 from ..families import Discrete
 from ..families.dispersion import MOST_STEPS, working_reml
-from ..families.mode import Conditional, Mode
+from ..families.mode import Mode
 from ..families.saddlepoint import NEAR_NORMAL, Cumulants
 from ..families.separation import separating_columns
 from ..linalg import Floats, Indices
@@ -127,15 +127,9 @@ class DevianceJudge(Judge):
         return self._last[0]
 
     def _held_at_zero(self, fitted: _Fitted, column: int) -> Mode:
-        """In a recoded term, the user's coefficient is a combination of the model's."""
-        design, support = fitted.model.design, fitted.model.support
-        full = conditional_on(design, self.response, support, self.random)
-        n_constant = fitted.model.n_constant
-        free = null_space(design.decoding(np.array([column]), support))
-        x = np.hstack([full.x[:, :n_constant], full.x[:, n_constant:] @ free])
-        start = (fitted.mode.eta + self.response.start()) / 2
-        reduced = Conditional(x, self.response, self.random, full.prior[: x.shape[1]], start)
-        return reduced.mode(self.variances, precision=_PRECISION)
+        held = _without_coefficient(fitted.model, column)
+        start = replace(fitted.mode, eta=(fitted.mode.eta + self.response.start()) / 2)
+        return self._mode(held, fitted.model.support[:0], start)
 
     def _ratio(self, fitted: _Fitted, column: int) -> float:
         model = fitted.model
@@ -156,9 +150,9 @@ class DevianceJudge(Judge):
         """
         design, support = fitted.model.design, fitted.model.support
         both = fitted.mode
-        rest = support[support != swaps.column]
-        neither = self._mode(design, rest, None)
-        null = WhitenedDesign(design, neither.working, rest, neither.covariance)
+        held = _without_coefficient(fitted.model, swaps.column)
+        neither = self._mode(held, support[:0], None)
+        null = WhitenedDesign(held, neither.working, support[:0], neither.covariance)
         sizes = np.where(np.isfinite(swaps.given), np.abs(null.correlate(null.residual)), -1)
         order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes > 0)]
         # A background takes the same share from every root as it takes from z_j.
@@ -171,9 +165,9 @@ class DevianceJudge(Judge):
         n_tried = misses = 0
         while misses < _PATIENCE and n_tried < len(order):
             k = order[n_tried]
-            instead = self._mode(design, np.append(rest, k), neither)
+            instead = self._mode(held, np.array([k]), neither)
             beside = self._mode(design, np.append(support, k), both)
-            fixed_part = design.submodel(np.append(rest, k)) @ instead.coef
+            fixed_part = held.submodel(np.array([k])) @ instead.coef
             # Where k separates the outcomes without j, only the prior leaves j anything to gain.
             separates = _separates(fixed_part, self.response.sides)
             lost = 0.0 if separates else max(instead.penalised - beside.penalised, 0)
@@ -188,6 +182,15 @@ class DevianceJudge(Judge):
             given[untried] = given[order[n_tried - _PATIENCE : n_tried]].min()
             coef[untried] = 0
         return Swaps(swaps.column, swaps.z * ratio, given, coef, bse)
+
+
+def _without_coefficient(model: WhitenedDesign, column: int) -> Design:
+    """Return a design whose nuisance is the model with one of the user's coefficients at zero.
+
+    In a recoded term, that coefficient is a combination of the model's.
+    """
+    free = null_space(model.design.decoding(np.array([column]), model.support))
+    return model.design.adjusted_for(model.design.x[:, model.support] @ free)
 
 
 def _separates(values: Floats, sides: Floats) -> bool:

@@ -1,0 +1,84 @@
+"""Ask whether a whole term can stand in for a column.
+
+A column may copy a factor's level, a spline's trend or a product. That is a blend of the term's
+recoded columns, so none of them can take its place alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ..design.terms import Term
+from ..linalg import RANK_TOLERANCE, Floats, Indices, blocks, orthonormal_basis, project_out
+from ..whitened import WhitenedDesign, ZTest
+from .stand_ins import Swaps
+
+# A term is tried if, with its lower-order terms, it explains this share of the column's variance,
+_LEAST_EXPLAINED = 0.5
+# and this share without them. Otherwise every near copy would bring its interactions along.
+_LEAST_OWN = 0.1
+
+
+def resembling_terms(
+    model: WhitenedDesign, terms: Sequence[Term], columns: Indices
+) -> dict[int, list[Term]]:
+    """Give each of these columns the terms that nearly reproduce it, and do not hold it."""
+    found: dict[int, list[Term]] = {j: [] for j in columns.tolist()}
+    if not terms:
+        return found
+    x = model.design.x
+    own = _membership([term.columns for term in terms], x.shape[1])
+    lower = _membership([term.lower_order for term in terms], x.shape[1])
+    for block in blocks(len(columns), 16):
+        # A term's recoded columns are orthogonal, so their shares add up.
+        shares = (x[:, columns[block]].T @ x / len(x)) ** 2
+        for j, share in zip(columns[block].tolist(), shares, strict=True):
+            by_own = own @ share
+            is_alike = (by_own > _LEAST_OWN) & (by_own + lower @ share > _LEAST_EXPLAINED)
+            alike = (terms[t] for t in np.flatnonzero(is_alike).tolist())
+            found[j] = [term for term in alike if j not in term.columns + term.lower_order]
+    return found
+
+
+def _membership(groups: list[list[int]], n_columns: int) -> sparse.csr_array:
+    rows = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+    columns = np.array([j for group in groups for j in group], dtype=np.intp)
+    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(groups), n_columns))
+
+
+def with_term_swaps(
+    model: WhitenedDesign, swaps: Swaps, terms: Sequence[Term], as_members: bool = False
+) -> Swaps:
+    """Give each term's columns the z_{j|k} of the whole term, where that is the smaller.
+
+    With ``as_members``, their coef / bse also becomes the term's evidence in j's place: the root of
+    its χ², less one for each further column.
+    """
+    test = model.z_tests(np.array([swaps.column]))[swaps.column] if terms else None
+    if test is None or test.z == 0:
+        return swaps
+    given, coef, bse = swaps.given.copy(), swaps.coef.copy(), swaps.bse.copy()
+    for term in terms:
+        z_left, z_term = np.abs(swaps.z / test.z) * _beside(model, test, term)
+        columns = np.array(term.columns)
+        columns = columns[np.isfinite(given[columns]) & (z_left < given[columns])]
+        given[columns] = z_left
+        if as_members:
+            coef[columns], bse[columns] = z_term, 1
+    return replace(swaps, given=given, coef=coef, bse=bse)
+
+
+def _beside(model: WhitenedDesign, test: ZTest, term: Term) -> Floats:
+    """Return a column's |z| beside a term, and the term's evidence without the column."""
+    score = model.unit_scores([test])[:, 0]
+    x = model.covariance.whiten(model.design.x[:, term.columns + term.lower_order])
+    outside = project_out(test.basis, project_out(model.basis, x))
+    basis = orthonormal_basis(outside + np.outer(score, score @ x), np.sqrt(len(x)))
+    response = model.response / model.covariance.sigma
+    left = project_out(basis, score)
+    norm = np.linalg.norm(left)
+    z_left = abs(left @ response) / norm if norm > 100 * RANK_TOLERANCE else 0.0
+    evidence = np.sum((response @ basis) ** 2) - (basis.shape[1] - 1)
+    return np.array([z_left, np.sqrt(max(evidence, 0))])
