@@ -31,6 +31,7 @@ def sets_of(model):
         ("f", "(f == 'b') * 1 + (f == 'c') * 2 + (f == 'd') * 3", "f["),
         ("f", "2 * (f == 'c')", "f["),
         ("t * arm", "2 * t * arm", "t"),
+        ("I(t + 5) * I(x0 + 5)", "(t + 5) * (x0 + 5) / 7", "I("),
     ],
 )
 def test_a_null_copy_of_a_term_does_not_take_its_place(term, truth, start, n_columns, rng):
@@ -41,11 +42,23 @@ def test_a_null_copy_of_a_term_does_not_take_its_place(term, truth, start, n_col
         signal = data.eval(truth, engine="python")
         data["x1"] = signal + 0.02 * data.x1
         data["y"] = signal + u + rng.normal(size=240)
-        columns = " + ".join(f"x{j}" for j in range(n_columns))
+        columns = " + ".join(f"x{j}" for j in range(1, n_columns))
         result, sets = sets_of(hdmixedlm(f"y ~ {columns} + {term} + (1 | g)", data))
         is_listed = any(name.startswith(start) for members in sets.members for name in members)
         errors.append([not is_listed, "x1" in result.discoveries().index])
     assert np.sum(errors, axis=0).max() <= 1
+
+
+@pytest.mark.parametrize("own_effect", [0, 1])
+def test_a_level_without_events_stands_in_only_for_a_column_that_adds_nothing(own_effect, rng):
+    n_found = 0
+    for _ in range(12):
+        data, u = study(rng, 100)
+        data["x1"] = data.x1 * (0.7 if own_effect else 0.1) - 2.3 * (data.f == "c")
+        data["y"] = rng.poisson(np.exp(1 + own_effect * data.x1 + u)) * (data.f != "c")
+        result = warnings_of(hdmixedglm("y ~ . + (1 | g)", data, family="poisson").fit)[0]
+        n_found += "x1" in result.discoveries().index
+    assert abs(n_found - 12 * own_effect) <= 1
 
 
 def test_a_column_with_an_effect_of_its_own_is_found_beside_a_factor_that_it_resembles(rng):

@@ -101,7 +101,9 @@ def find_signal_sets(
     swaps, threshold = search.swaps, search.threshold
     leads = np.array([swap.column for swap in swaps], dtype=np.intp)
     resembling = resembling_terms(model, terms, leads)
-    swaps = [with_term_swaps(model, one, resembling[one.column], as_members=True) for one in swaps]
+    swaps = [
+        with_term_swaps(model, judge, one, resembling[one.column], as_members=True) for one in swaps
+    ]
     ratios = judge.of_selected(model, leads)
     directions = model.unique_directions(leads)
     df = np.full(len(leads), np.inf)

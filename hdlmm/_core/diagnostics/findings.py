@@ -178,7 +178,7 @@ def _find_stand_ins(
     resembling = resembling_terms(selected, design.terms, examined)
     for by_wald in weigh_swaps(selected, examined):
         j = by_wald.column
-        swaps = with_term_swaps(selected, judge.of_swaps(selected, by_wald), resembling[j])
+        swaps = with_term_swaps(selected, judge, judge.of_swaps(selected, by_wald), resembling[j])
         plausible = swaps.plausible()
         found = _in_whole_terms(swaps.stand_ins(), design.terms)
         if abs(swaps.z) < PLAUSIBLE and len(others := support[support != j]):  # Ŝ explains it.

@@ -27,6 +27,8 @@ _WALD_FAILS = 1.25
 _PATIENCE = 3
 # A swap may raise the deviance by this much, which the background of signal sets can make up.
 _ABOUT_AS_WELL = 4.0
+# Columns that are so many times as large have a prior that is as many times as wide.
+_WIDER = 20.0
 _PRECISION = 1e-6
 
 
@@ -102,6 +104,15 @@ class DevianceJudge(Judge):
         fitted = self._fitted(design, design.independent(support))
         test = fitted.model.z_tests(np.array([column]))[column]
         return 0.0 if test is None else test.z * self._ratio(fitted, column)
+
+    def beside(self, model: WhitenedDesign, column: int, added: Indices, z: float) -> float:
+        """Refit. The others get a wide prior, or the column would gain what theirs holds back."""
+        if column not in model.support:
+            return z
+        design, support = model.design, model.support
+        added = design.independent(np.append(support, np.setdiff1d(added, support)))
+        wider = design.adjusted_for(_WIDER * design.x[:, np.setdiff1d(added, support)])
+        return min(z, abs(self.root(wider, support, column)))
 
     def separating(self, model: WhitenedDesign) -> Indices:
         """Look for a direction in which the likelihood rises without end."""

@@ -68,6 +68,10 @@ class Judge:
         """Put roots in the place of a column's z statistics."""
         return swaps
 
+    def beside(self, model: WhitenedDesign, column: int, added: Indices, z: float) -> float:
+        """Return a column's root once these others join the model, given its |z| there."""
+        return z
+
     def separating(self, model: WhitenedDesign) -> Indices:
         """Return the model's columns whose coefficients the likelihood does not bound."""
         return model.support[:0]

@@ -13,12 +13,14 @@ from scipy import sparse
 from ..design.terms import Term
 from ..linalg import RANK_TOLERANCE, Floats, Indices, blocks, orthonormal_basis, project_out
 from ..whitened import WhitenedDesign, ZTest
+from .judge import Judge
 from .stand_ins import Swaps
 
-# A term is tried if, with its lower-order terms, it explains this share of the column's variance,
-_LEAST_EXPLAINED = 0.5
-# and this share without them. Otherwise every near copy would bring its interactions along.
-_LEAST_OWN = 0.1
+# A term is tried if it leaves less than this share of what its best lower-order column leaves of
+# the column's variance. Without that comparison, every near copy would bring its interactions.
+_MOST_LEFT = 0.5
+# It is not even looked at unless the squared correlations with its columns add up to this.
+_LEAST_SHARES = 0.1
 
 
 def resembling_terms(
@@ -29,27 +31,30 @@ def resembling_terms(
     if not terms:
         return found
     x = model.design.x
-    own = _membership([term.columns for term in terms], x.shape[1])
-    lower = _membership([term.lower_order for term in terms], x.shape[1])
+    spans = [term.columns + term.lower_order for term in terms]
+    rows = np.repeat(np.arange(len(spans)), [len(span) for span in spans])
+    entries = np.ones(len(rows)), (rows, np.concatenate(spans))
+    membership = sparse.csr_array(entries, (len(spans), x.shape[1]))
     for block in blocks(len(columns), 16):
-        # A term's recoded columns are orthogonal, so their shares add up.
-        shares = (x[:, columns[block]].T @ x / len(x)) ** 2
-        for j, share in zip(columns[block].tolist(), shares, strict=True):
-            by_own = own @ share
-            is_alike = (by_own > _LEAST_OWN) & (by_own + lower @ share > _LEAST_EXPLAINED)
-            alike = (terms[t] for t in np.flatnonzero(is_alike).tolist())
-            found[j] = [term for term in alike if j not in term.columns + term.lower_order]
+        values = x[:, columns[block]].T
+        shares = (values @ x / len(x)) ** 2
+        for j, own, share in zip(columns[block].tolist(), values, shares, strict=True):
+            for t in np.flatnonzero(membership @ share > _LEAST_SHARES).tolist():
+                if j in spans[t]:
+                    continue
+                left = project_out(orthonormal_basis(x[:, spans[t]], np.sqrt(len(x))), own)
+                by_one = share[terms[t].lower_order].max(initial=0)
+                if np.mean(left**2) < _MOST_LEFT * (1 - by_one):
+                    found[j].append(terms[t])
     return found
 
 
-def _membership(groups: list[list[int]], n_columns: int) -> sparse.csr_array:
-    rows = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
-    columns = np.array([j for group in groups for j in group], dtype=np.intp)
-    return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(groups), n_columns))
-
-
 def with_term_swaps(
-    model: WhitenedDesign, swaps: Swaps, terms: Sequence[Term], as_members: bool = False
+    model: WhitenedDesign,
+    judge: Judge,
+    swaps: Swaps,
+    terms: Sequence[Term],
+    as_members: bool = False,
 ) -> Swaps:
     """Give each term's columns the z_{j|k} of the whole term, where that is the smaller.
 
@@ -62,6 +67,8 @@ def with_term_swaps(
     given, coef, bse = swaps.given.copy(), swaps.coef.copy(), swaps.bse.copy()
     for term in terms:
         z_left, z_term = np.abs(swaps.z / test.z) * _beside(model, test, term)
+        added = np.array(term.columns + term.lower_order)
+        z_left = judge.beside(model, swaps.column, added, z_left)
         columns = np.array(term.columns)
         columns = columns[np.isfinite(given[columns]) & (z_left < given[columns])]
         given[columns] = z_left
