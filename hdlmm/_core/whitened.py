@@ -15,6 +15,7 @@ from .linalg import (
     Floats,
     Indices,
     column_blocks,
+    orthonormal_basis,
     project_out,
     solve_lower,
     squared_norms,
@@ -217,6 +218,24 @@ class WhitenedDesign:
         coordinates = np.concatenate([self.response @ self.basis, self.response @ basis])
         z = direction @ coordinates / self.covariance.sigma
         return ZTest(added, basis, direction, float(z))
+
+    def z_beside(
+        self, test: ZTest, score: Floats, columns: Floats, norm: float
+    ) -> tuple[float, float, Floats]:
+        """Add (N, k) ``columns`` of about this norm to the model of a test and its unit ``score``.
+
+        Return z there, its correlation with the test's own z, and an orthonormal basis of what the
+        columns add to the model without the tested coefficient.
+        """
+        whitened = self.covariance.whiten(columns)
+        # Project the rest of the model out of the columns, and then the columns out of the score.
+        outside = project_out(test.basis, project_out(self.basis, whitened))
+        basis = orthonormal_basis(outside + np.outer(score, score @ whitened), norm)
+        left = project_out(basis, score)
+        overlap = float(np.linalg.norm(left))
+        if overlap < 100 * RANK_TOLERANCE:
+            return 0.0, 0.0, basis
+        return float(left @ self.response) / overlap / self.covariance.sigma, overlap, basis
 
     def unit_scores(self, weighed: Sequence[ZTest]) -> Floats:
         """Return for each the unit vector f with z = fᵀỹ / σ."""

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._core.analyses.set_effects import Effect
 from .._core.analyses.signal_sets import SignalSet, find_signal_sets
+from .._core.design.terms import higher_order
 from .._core.families import FAMILIES
 from .._core.fit import Fit
 from .._data.study import Study
@@ -206,8 +207,7 @@ def _note(
         )
     # A copy may have the interaction, or may have taken its place, where the search cannot see it.
     copies = {lead, *(j for j, twin in tester.twins.items() if twin == lead)}
-    above = (term.columns for term in study.columns.terms if copies & set(term.lower_order))
-    if found.effect.is_confined or any(in_sets.intersection(columns) for columns in above):
+    if found.effect.is_confined or in_sets.intersection(higher_order(copies, study.columns.terms)):
         own_pvalue = found.pvalue if own_pvalue is None else own_pvalue
         note += (
             " It has an interaction or a power, so its effect holds only where the other variables "

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
-from ..design.terms import Term, with_whole_terms
+from ..design.terms import Term, higher_order, with_whole_terms
 from ..inference.judge import Judge
 from ..inference.selective import selective_interval
 from ..linalg import RANK_TOLERANCE, Floats, Indices
@@ -110,8 +110,7 @@ def estimate_effect(
     allowance = _MISSED_Z * sigma * float(leakage.max(initial=0))
 
     own_term = next((term.columns for term in design.terms if lead[0] in term.columns), [])
-    above = (term.columns for term in design.terms if lead[0] in term.lower_order)
-    is_confined = any(np.isin(columns, model.support).any() for columns in above)
+    is_confined = bool(np.isin(higher_order(lead, design.terms), model.support).any())
     own_pvalue = None
     if is_confined or own_term:
         root = abs(coef) / bse * judge.of_selected(model, lead)[0]

@@ -13,7 +13,7 @@ from scipy.special import ndtri, softmax, stdtr, stdtrit
 
 from ..._utils.parallel import Runner
 from ..design.standardise import Design
-from ..design.terms import Term, with_whole_terms
+from ..design.terms import Term, higher_order, with_whole_terms
 from ..diagnostics.influence import Fragile, find_fragile, owed_to_factors
 from ..inference.gaps import indicators, suspect_rows
 from ..inference.judge import Judge
@@ -249,8 +249,7 @@ def _members(
 
     The lead's own interactions and powers are none, since they cannot be in a model without it.
     """
-    above = [j for term in terms if swap.column in term.lower_order for j in term.columns]
-    others = np.setdiff1d(np.flatnonzero(swap.given**2 < limit), np.array(above, dtype=np.intp))
+    others = np.setdiff1d(np.flatnonzero(swap.given**2 < limit), higher_order([swap.column], terms))
     z = swap.coef[others] / swap.bse[others]
     order = np.argsort(-np.abs(z), kind="stable")
     whole = {j: term.columns for term in terms for j in term.columns}

@@ -4,7 +4,7 @@ Such terms are recoded, so that the method sees the same columns whatever the or
 or the reference level of a factor.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +30,13 @@ def with_whole_terms(columns: Indices, terms: Sequence[Term]) -> Indices:
         j for t in terms if not chosen.isdisjoint(t.columns) for j in (*t.columns, *t.lower_order)
     ]
     return np.array(sorted(chosen.union(more)), dtype=np.intp)
+
+
+def higher_order(columns: Iterable[int], terms: Sequence[Term]) -> Indices:
+    """Return the columns of the interactions and powers that contain any of ``columns``."""
+    chosen = set(columns)
+    above = [j for t in terms if not chosen.isdisjoint(t.lower_order) for j in t.columns]
+    return np.array(above, dtype=np.intp)
 
 
 def renumber(terms: Sequence[Term], columns: Indices) -> list[Term]:

@@ -9,7 +9,7 @@ from ..families import Discrete
 from ..inference.deviance import DevianceJudge
 from ..inference.gaps import indicators
 from ..inference.judge import Judge
-from ..linalg import RANK_TOLERANCE, Floats, Indices, orthonormal_basis, project_out
+from ..linalg import Floats, Indices, orthonormal_basis, project_out
 from ..whitened import WhitenedDesign, ZTest
 
 #: Any deletion can tip a borderline discovery. A fragile one also loses this share of its z,
@@ -123,15 +123,8 @@ def _without(
     local = orthonormal_basis(np.column_stack([local, y[rows] / np.linalg.norm(y)]), 1e-3)
     nuisance = np.zeros((len(y), local.shape[1]))
     nuisance[rows] = local
-    nuisance = selected.covariance.whiten(nuisance)
-    # Project the rest of the model out of the nuisance, and then the nuisance out of the score.
-    outside = project_out(evidence.basis, project_out(selected.basis, nuisance))
-    nuisance = outside + np.outer(score, score @ nuisance)
-    score = project_out(orthonormal_basis(nuisance, 1.0), score)
-    norm = float(np.linalg.norm(score))
-    if norm < 100 * RANK_TOLERANCE:
-        return 0.0, 0.0
-    return float(score @ selected.response) / norm / selected.covariance.sigma, norm
+    z, overlap, _ = selected.z_beside(evidence, score, nuisance, 1.0)
+    return z, overlap
 
 
 def owed_to_factors(

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from ..design.terms import Term
-from ..linalg import RANK_TOLERANCE, Floats, Indices, blocks, orthonormal_basis, project_out
-from ..whitened import WhitenedDesign, ZTest
+from ..linalg import Indices, blocks, orthonormal_basis, project_out
+from ..whitened import WhitenedDesign
 from .judge import Judge
 from .stand_ins import Swaps
 
@@ -65,27 +65,21 @@ def with_term_swaps(
     if test is None or test.z == 0:
         return swaps
     given, coef, bse = swaps.given.copy(), swaps.coef.copy(), swaps.bse.copy()
+    score = model.unit_scores([test])[:, 0]
+    to_root = abs(swaps.z / test.z)
     for term in terms:
-        z_left, z_term = np.abs(swaps.z / test.z) * _beside(model, test, term)
-        added = np.array(term.columns + term.lower_order)
-        z_left = judge.beside(model, swaps.column, added, z_left)
         columns = np.array(term.columns)
-        columns = columns[np.isfinite(given[columns]) & (z_left < given[columns])]
+        columns = columns[np.isfinite(given[columns])]
+        if len(columns) == 0:  # The model holds the term already.
+            continue
+        added = np.array(term.columns + term.lower_order)
+        x = model.design.x[:, added]
+        z, _, basis = model.z_beside(test, score, x, np.sqrt(len(x)))
+        z_left = judge.beside(model, swaps.column, added, to_root * abs(z))
+        columns = columns[z_left < given[columns]]
         given[columns] = z_left
         if as_members:
-            coef[columns], bse[columns] = z_term, 1
+            chi2 = np.sum((model.response @ basis / model.covariance.sigma) ** 2)
+            coef[columns] = to_root * np.sqrt(max(chi2 - (basis.shape[1] - 1), 0))
+            bse[columns] = 1
     return replace(swaps, given=given, coef=coef, bse=bse)
-
-
-def _beside(model: WhitenedDesign, test: ZTest, term: Term) -> Floats:
-    """Return a column's |z| beside a term, and the term's evidence without the column."""
-    score = model.unit_scores([test])[:, 0]
-    x = model.covariance.whiten(model.design.x[:, term.columns + term.lower_order])
-    outside = project_out(test.basis, project_out(model.basis, x))
-    basis = orthonormal_basis(outside + np.outer(score, score @ x), np.sqrt(len(x)))
-    response = model.response / model.covariance.sigma
-    left = project_out(basis, score)
-    norm = np.linalg.norm(left)
-    z_left = abs(left @ response) / norm if norm > 100 * RANK_TOLERANCE else 0.0
-    evidence = np.sum((response @ basis) ** 2) - (basis.shape[1] - 1)
-    return np.array([z_left, np.sqrt(max(evidence, 0))])
