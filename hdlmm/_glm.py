@@ -123,7 +123,7 @@ class HDMixedGLMResults(HDMixedLMResults):
         """
         check_choice("which", which, ("mean", "linear"))
         offsets = {"offset": offset, "exposure": exposure}
-        refuse_unknown("predict", options, ["exog", "groups", "exog_re", "features"])
+        refuse_unknown("predict", options, ["exog", "groups", "exog_re", "features", "transform"])
         linear = self._linear_predictor(new, random_effects, offsets, **options)
         if which == "linear":
             return linear

@@ -363,7 +363,8 @@ class HDMixedLM(Model):
             ``pvalue_fdr`` across the responses, within each term. Each response also has
             ``converged``, its variances, ``notes`` of what ``fit`` would have warned of, and its
             description. One that fails has a single row, with the reason in ``error``. With
-            ``targets``, only they and the intercept have rows.
+            ``targets``, only they and the intercept have rows. After Ctrl-C, the table of the
+            finished responses is the ``KeyboardInterrupt``'s attribute ``finished``.
         """
         check_level(alpha)
         for name in options.keys() & {"offset", "exposure"}:

@@ -29,14 +29,17 @@ from ._prediction.points import linear_predictor, warn_kinship_is_unused
 from ._prediction.rows import Request, read_rows
 from ._report.diagnostics import Diagnostics, diagnose
 from ._report.excerpt import Excerpt, register_with_stargazer
+from ._report.notices import intercept_notices
 from ._report.random_effects import RandomEffects
 from ._report.render import Summary
-from ._report.summary import leading_columns, summarise
+from ._report.summary import leading_columns, rename_effects, summarise
 from ._report.table import coefficient_table
 from ._saving.files import File, read_pickle, write_pickle
 from ._saving.state import from_state, to_state
+from ._tables.derived import remember_derived
 from ._tables.methods import PaperTables
 from ._utils.checks import check_draws, check_level, suggests_options
+from ._utils.messages import warn
 from ._utils.parallel import Runner
 
 #: ``cov_params`` refuses a block with more columns than this.
@@ -249,7 +252,8 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
         table = coefficient_table(self._fit, self._tester, alpha, found)
         return described(table.assign(pvalue_adjusted=adjusted[found]), self.model._study)
 
-    def t_test(self, r_matrix: Any) -> ContrastTests:
+    @suggests_options
+    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastTests:
         """Test each row of a linear hypothesis.
 
         Parameters
@@ -257,7 +261,16 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
         r_matrix : str, list of str, dict, array_like or tuple
             Equations such as ``"a = 0, b - c = 1"``, a dict of null values, a matrix R or a
             tuple (R, r).
+        use_t : bool, optional
+            Accepted from statsmodels code, if it agrees with the fit's own ``use_t``.
         """
+        if use_t is not None and use_t != self.use_t:
+            raise ValueError(
+                f"This result has {'t' if self.use_t else 'z'} tests, and the fit decides that. "
+                f"Fit again with use_t={use_t}"
+                + " and without cov_type" * (self.cov_type == "cluster")
+                + ", or leave out use_t here."
+            )
         return self._tester.each_row(r_matrix)
 
     def t_test_pairwise(
@@ -274,19 +287,38 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
         methods = [method] if isinstance(method, str) else method
         return pairwise(self.model._study, self._tester, term_name, methods, alpha, factor_labels)
 
+    @suggests_options
     def f_test(self, r_matrix: Any, *, n_draws: int = 10000, seed: int = 0) -> JointTest:
-        """Test all rows of a hypothesis, given as in ``t_test``, by the maximum statistic.
+        """Test all rows of a hypothesis together. It is given as in ``t_test``.
 
-        The statistic is not an F. ``n_draws`` and ``seed`` govern its simulated p-value.
+        In a model that screens nothing this is Wald's F test. After screening, the statistic is
+        the largest ``|z|``, and ``n_draws`` and ``seed`` govern its simulated p-value.
         """
         check_draws(n_draws, seed)
         return self._tester.all_rows(r_matrix, n_draws, seed)
 
+    @suggests_options
     def wald_test(
-        self, r_matrix: Any, *, scalar: bool = True, n_draws: int = 10000, seed: int = 0
+        self,
+        r_matrix: Any,
+        *,
+        use_f: bool | None = None,
+        scalar: bool = True,
+        n_draws: int = 10000,
+        seed: int = 0,
     ) -> JointTest:
-        """The same as ``f_test``. The result is scalar, whatever statsmodels' ``scalar`` says."""
-        return self.f_test(r_matrix, n_draws=n_draws, seed=seed)
+        """The same test as ``f_test``. The result is scalar, whatever ``scalar`` says.
+
+        As in MixedLM, Wald's statistic is given as a χ², unless the fit has t tests or ``use_f``
+        asks for an F.
+        """
+        check_draws(n_draws, seed)
+        if use_f is False and self.use_t:
+            raise ValueError(
+                "This result has t tests, so its joint test is an F. Leave out use_f, or fit again "
+                "with use_t=False and without cov_type."
+            )
+        return self._tester.all_rows(r_matrix, n_draws, seed, as_f=bool(use_f) or self.use_t)
 
     def wald_test_terms(
         self,
@@ -396,7 +428,12 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
     def _groups(self, method: Method | None, n_draws: int, seed: int) -> Groups:
         check_method(method)
         check_draws(n_draws, seed)
+        self._warn_of_intercept()
         return Groups(self.model._study, self._fit, self._tester, self._runner, n_draws, seed)
+
+    def _warn_of_intercept(self) -> None:
+        for notice in intercept_notices(self._fit):
+            warn(notice.message, notice.category)
 
     def signal_sets(self, alpha: float = 0.05) -> pd.DataFrame:
         """Find sets of similar columns, each of which probably holds a column that matters.
@@ -420,8 +457,10 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
             ``odds_ratio_upper``, and one of counts the same for ``rate_ratio``.
         """
         check_level(alpha)
+        self._warn_of_intercept()
         return signal_sets(self.model._study, self._fit, self._tester, alpha, self._runner)
 
+    @suggests_options
     def cov_params(self, *, column: ColumnSpec | None = None) -> pd.DataFrame:
         """Return the covariance of ``params``, or the block for ``column``.
 
@@ -453,8 +492,11 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
         groups: Any = None,
         exog_re: Any = None,
         features: Any = None,
+        transform: bool = True,
     ) -> pd.Series:
         """Predict from ``refit_params``; the dense ``params`` are for inference and predict badly.
+
+        A warning names any column whose new values lie far outside the fitted ones.
 
         Parameters
         ----------
@@ -470,8 +512,11 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
             The new rows' groups and random-effect columns, where a formula cannot find them.
         features : DataFrame, AnnData or Features, optional
             The new rows' features, matched as in ``from_formula``.
+        transform : bool
+            Accepted from statsmodels code. A formula is always applied to the new rows.
         """
-        return self._linear_predictor(new, random_effects, {}, exog, groups, exog_re, features)
+        options = exog, groups, exog_re, features, transform
+        return self._linear_predictor(new, random_effects, {}, *options)
 
     def _linear_predictor(
         self,
@@ -482,7 +527,13 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
         groups: Any = None,
         exog_re: Any = None,
         features: Any = None,
+        transform: bool = True,
     ) -> pd.Series:
+        if not transform and self.model.formula is not None:
+            raise ValueError(
+                "transform=False is not supported. For a matrix that has the columns of "
+                "model.exog_names, use result.model.predict(result.refit_params, matrix)."
+            )
         if new is not None and exog is not None:
             raise TypeError("new and exog are the same argument. Pass only one.")
         study = self.model._study
@@ -537,6 +588,8 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
     def summary(
         self,
         yname: str | None = None,
+        xname_fe: Sequence[str] | None = None,
+        xname_re: Sequence[str] | None = None,
         *,
         title: str | None = None,
         alpha: float = 0.05,
@@ -548,6 +601,9 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
         ----------
         yname, title : str, optional
             Replace the response's name and the title.
+        xname_fe, xname_re : list of str, optional
+            Replace the names of all the fixed effects, and of the random effects' variances and
+            covariances, in the tables.
         alpha : float
             Intervals have level 1 − ``alpha``, and discoveries are counted at ``alpha``.
         top : int or None
@@ -555,7 +611,10 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
             None shows every column.
         """
         check_level(alpha)
-        return summarise(self.model._study, self._fit, self._tester, yname, title, alpha, top)
+        study = self.model._study
+        summary = summarise(study, self._fit, self._tester, yname, title, alpha, top)
+        rename_effects(summary, study, self._fit, xname_fe, xname_re)
+        return summary
 
     def excerpt(
         self, columns: ColumnSpec | pd.DataFrame | None = None, *, top: int = 10
@@ -591,7 +650,7 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
         fit whose columns were too many to hold keeps them as stored, since its tests need them.
         """
         release(self._fit.estimates.allowance)
-        study = replace(self.model._study, observations=None)
+        study = replace(remember_derived(self.model._study, self._fit), observations=None)
         self.model = self.model._from_study(study)
         self._tester = Tester(self._fit, study.labels, Separation(study, self._fit))
 

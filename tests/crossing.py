@@ -15,6 +15,7 @@ from hdlmm import Features, hdmixedglm, hdmixedlm
 from .studies import relatives
 
 N_ROWS, N_MARKERS = 160, 36
+EFFECT = 2.0
 MARKERS = [f"m{j}" for j in range(N_MARKERS)]
 
 
@@ -58,6 +59,22 @@ def study():
     groups = data.g.unique()
     kinship = pd.DataFrame(relatives(32, rng), groups, groups)
     return Inputs(data, pd.DataFrame(x, samples, MARKERS), kinship)
+
+
+def planted(effect):
+    """The same design, where m7 alone has this effect, and every mean is far from zero."""
+    rng, inputs = np.random.default_rng(1), study()
+    data = inputs.data
+    groups = pd.factorize(data.g)[0]
+    features = inputs.features.assign(m7=rng.normal(size=N_ROWS))
+    eta = effect * features.m7 + rng.normal(0, 0.4, 32)[groups]
+    data = data.assign(
+        y=20 + eta + rng.normal(size=N_ROWS) / np.sqrt(data.w),
+        case=rng.binomial(1, expit(eta - 0.8)),
+        count=rng.poisson(data.depth * np.exp(eta - 1)),
+        yes=rng.binomial(20, expit(eta - 1)),
+    )
+    return replace(inputs, data=data, features=features)
 
 
 @dataclass(frozen=True)

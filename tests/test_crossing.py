@@ -1,14 +1,15 @@
 """What must hold for every entry point, kind of model and form of input."""
 
 import pickle
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from .crossing import FORMS, MARKERS, MODELS, study
+from .crossing import EFFECT, FORMS, MARKERS, MODELS, planted, study
+from .studies import warnings_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
 
@@ -73,6 +74,57 @@ def assert_same(found, expected):
 def test_the_known_effects_are_found(model):
     found = fitted(model)[1]
     assert {0, 1, 3} <= set(np.flatnonzero(found["signal_sets"] < 0.05)) <= {0, 1, 2, 3}
+
+
+#: The markers that each entry point reports. A group counts as its lead.
+FINDINGS = {
+    "discoveries": lambda result: result.discoveries().index,
+    "scan": lambda result: result.model.scan().query("pvalue_holm < 0.05").index,
+    "signal_sets": lambda result: result.signal_sets().lead,
+    "group_test": lambda result: leads(result, "max"),
+    "score test": lambda result: leads(result, "score"),
+    "hierarchy": lambda result: [c for found in result.hierarchical_test().clusters for c in found],
+}
+
+
+def leads(result, method):
+    by = pd.Series(np.arange(len(MARKERS)) // 12, MARKERS)
+    return result.group_test(by=by, method=method).query("pvalue_holm < 0.05").lead
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_planted_signal_is_found_with_intervals_that_hold_it(model):
+    spec, inputs = MODELS[model], planted(EFFECT)
+    result = spec.build(inputs).fit(**spec.fitting)
+    for name, find in FINDINGS.items():
+        assert "m7" in list(find(result)), name
+    sets = result.signal_sets(0.001).set_index("lead")
+    contrast = result.marginal_contrasts("m7", at={"m7": [0, 1]}, alpha=0.001)
+    for lower, upper in (
+        result.conf_int(0.001).loc["m7"],
+        sets.loc["m7", ["ci_lower", "ci_upper"]],
+        contrast.loc[0, ["ci_lower", "ci_upper"]],
+    ):
+        assert 0 < lower < EFFECT < upper
+    scan = result.model.scan().loc["m7"]
+    assert abs(scan.coef - EFFECT) < 3.3 * scan.std_err
+    if spec.response.isalpha():
+        table = result.model.fit_many(inputs.data[[spec.response]], alpha=0.001, **spec.fitting)
+        row = table.set_index("term").loc["m7"]
+        assert 0 < row.ci_lower < EFFECT < row.ci_upper
+
+
+@pytest.mark.parametrize("intercept", ["", "0 + "])
+@pytest.mark.parametrize("model", MODELS)
+def test_noise_far_from_zero_gives_no_finding_or_a_warning(model, intercept):
+    spec = MODELS[model]
+    built = spec.build(planted(0.0), right=intercept + spec.right)
+    result, of_fit = warnings_of(lambda: built.fit(**spec.fitting))
+    for name, find in FINDINGS.items():
+        found, messages = warnings_of(partial(find, result))
+        messages += of_fit if name == "discoveries" else []
+        is_warned = any("no intercept" in message for message in messages)
+        assert is_warned or not len(found), name
 
 
 @pytest.mark.parametrize("form", FORMS)

@@ -156,3 +156,9 @@ def test_polynomial_contrasts_are_not_fitted_without_one_of_their_levels(trial):
     table, _ = warnings_of(lambda: model.fit_many(responses))
     assert table.coef[table.response == "whole"].notna().all()
     assert "lack a level" in table.error[table.response == "gappy"].item()
+
+
+def test_a_dict_of_null_values_cannot_pass_for_a_contrast(frame):
+    tests = {"difference": {"x1": 1, "x2": -1}, "both": {"x1": 0, "x2": 0}}
+    table = hdmixedlm("~ x1 + x2 + (1 | g)", frame).fit_many(frame[["y"]], tests=tests)
+    assert table.term.tolist()[-2:] == ["difference (x1 = 1, x2 = -1)", "both"]

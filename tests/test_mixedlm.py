@@ -189,3 +189,37 @@ def test_a_fit_without_a_likelihood_says_why(name):
 def test_the_series_of_a_result_are_plain(result, name):
     assert "get_loc" not in vars(getattr(result, name).index)
     assert b"hdlmm" not in pickle.dumps(getattr(result, name))
+
+
+@pytest.mark.filterwarnings("ignore:covariance of constraints")
+@pytest.mark.parametrize("hypothesis", ["x1 = 0, v = 0", "x1 = 0, v = 0, x1 + v = 0"])
+def test_joint_tests_of_a_small_model_are_walds(frame, hypothesis):
+    data = frame.assign(v=frame.x1 + 0.1 * frame.x3)
+    theirs = smf.mixedlm("y ~ x1 + v", data, groups="g").fit()
+    ours = hdmixedlm("y ~ x1 + v", data, groups="g").fit(reml=True)
+    chi2 = theirs.wald_test("x1 = 0, v = 0", scalar=True)
+    assert ours.f_test(hypothesis).df_num == 2
+    assert ours.f_test(hypothesis).statistic == pytest.approx(chi2.statistic / 2, rel=0.02)
+    assert ours.wald_test(hypothesis).statistic == pytest.approx(chi2.statistic, rel=0.02)
+    assert np.log(ours.f_test(hypothesis).pvalue) == pytest.approx(np.log(chi2.pvalue), rel=0.02)
+    assert ours.group_test(["x1", "v"], method="max").statistic == ours.tvalues[1:].abs().max()
+    with pytest.raises(ValueError, match="contradict"):
+        ours.f_test("x1 = 0, v = 0, x1 + v = 1")
+
+
+def test_mixedlms_arguments_work_or_say_what_to_use(frame):
+    result = hdmixedlm("y ~ x1", frame, groups="g").fit(reml=True)
+    assert result.predict(frame, transform=True).equals(result.predict(frame))
+    assert result.t_test("x1 = 0", use_t=False).pvalue == result.t_test("x1 = 0").pvalue
+    assert result.wald_test("x1 = 0", use_f=True).method == "F"
+    summary = result.summary(xname_fe=["one", "dose"], xname_re=["subject"])
+    assert [*summary.tables[1].index, summary.tables[2].index[0]] == ["one", "dose", "subject"]
+    for call, advice in [
+        (lambda: result.predict(frame, transform=False), "refit_params"),
+        (lambda: result.t_test("x1 = 0", use_t=True), "Fit again with use_t=True"),
+        (lambda: result.f_test("x1 = 0", cov_p=np.eye(2)), "cov_type='cluster'"),
+        (lambda: result.cov_params(r_matrix=np.eye(2)), "t_test"),
+        (lambda: result.model.fit(do_cg=False), "Leave it out"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=advice):
+            call()

@@ -35,6 +35,7 @@ def test_a_constant_other_than_one_rescales_the_intercept():
 
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize("vc_method", ["henderson", "reml", "ml"])
+@pytest.mark.filterwarnings("ignore:The model has no intercept")
 def test_an_empty_support_gives_finite_results(vc_method, intercept):
     result = arrays().model(intercept).fit(alpha_lasso=1e3, vc_method=vc_method)
     assert result.selected == []

@@ -74,6 +74,7 @@ def test_array_models_take_groups_and_exog_re():
         result.predict(study.x)
 
 
+@pytest.mark.filterwarnings("ignore:The model has no intercept")
 def test_named_columns_are_matched_by_name(frame):
     exog = frame[["x1", "x2", "t"]]
     result = HDMixedLM(frame.y, exog, frame.g).fit()

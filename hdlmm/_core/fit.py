@@ -109,6 +109,7 @@ class FittedResponse:
     separating: list[int] = field(default_factory=list)  # columns that predict events exactly
     small_groups: list[int] = field(default_factory=list)  # terms that bias a logistic fit
     runaway: list[int] = field(default_factory=list)  # terms at a false maximum of Laplace's
+    lacks_intercept: bool = False  # whether columns can take the credit for the response's mean
 
 
 @dataclass(frozen=True)

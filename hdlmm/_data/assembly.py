@@ -1,6 +1,5 @@
 """The one path from a user's rows to a study. Arrays and formulas only supply the columns."""
 
-import warnings
 from collections.abc import Callable, Collection, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -18,6 +17,7 @@ from .._core.linalg import Floats, Indices, Mask
 from .._core.random_effects import Effects
 from .._utils.checks import check_choice
 from .._utils.memory import require_memory
+from .._utils.messages import silenced
 from .formula.encoder import Encoder
 from .genotypes import warn_of_missing_codes
 from .labels import ColumnSpec, Labels
@@ -179,6 +179,7 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         series,
         event=outcome.event,
         means=coded.exog.summary.mean,
+        ranges=np.array([coded.exog.summary.low, coded.exog.summary.high]),
         family_name=outcome.family.name,
         dispersion=options.dispersion,
         offsets=dict.fromkeys(offsets, ""),
@@ -229,8 +230,7 @@ def _fillable(inputs: Inputs, options: Options) -> dict[str, str]:
     """Return the plain variables that will be screened. Only a trial coding can tell which."""
     empty = without_values(inputs.gaps)
     plain = {variable: name for variable, name in inputs.plain().items() if variable not in empty}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The real coding gives them again.
+    with silenced():  # The real coding gives the warnings again.
         trial = _code(inputs, options, plain)[2]
     held = might_keep(trial.exog.shape[1], _columns(trial, options.keep)).tolist()
     held += [j for term in trial.terms for j in term.columns + term.lower_order]

@@ -13,8 +13,7 @@ from .._utils.messages import count, quoted, warn
 from ..exceptions import InputWarning
 from .genotypes import swapped_markers
 from .tables.columns import is_number_dtype
-from .tables.frames import own_index, to_pandas_or_numpy, unlabelled
-from .tables.groups import as_text
+from .tables.frames import as_text, own_index, to_pandas_or_numpy, unlabelled
 from .tables.matching import has_labels, match_rows
 from .tables.storages import as_storage, frame_storage
 

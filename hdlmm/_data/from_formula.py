@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.columns.matrix import is_large
+from .._core.design.keeping import WIDE_TERMS
 from .._core.families import Family
 from .._core.linalg import Indices, Mask
 from .._core.random_effects import Effects
@@ -297,6 +298,11 @@ class _Coder:
         numeric = self.variables.plain_numbers
         return {key: self.factors.label(key) for key in alone if key in numeric and uses[key] == 1}
 
+    def _design_variables(self, coding: Coding) -> set[str]:
+        """Name the variables that may define the design. A wide "." holds none of them."""
+        variables = set(coding.variables)
+        return variables - self.dot if len(variables) > WIDE_TERMS else variables
+
     def code(self, complete: Mask, numbered: dict[str, Numbered]) -> Coded:
         """Build the matrices, their names, and the way to build them again for new rows."""
         factors = self.factors
@@ -352,6 +358,7 @@ class _Coder:
             offset=offset_coding,
             typical=source.typical(layout.coding),
             told_by=source.told_by(layout.coding),
+            nested=source.nested(layout.coding, self._design_variables(layout.coding)),
         )
         encoder.warn_row_dependent()
         outcome = source.outcome(self.formulas.response, self.family, self.row_labels[complete])

@@ -18,8 +18,8 @@ from .._utils.messages import count, quoted, suggestion, warn
 from ..exceptions import InputWarning
 from .labels import Labels
 from .tables.columns import holds_dates, is_blank, numeric_matrix, require_finite, require_numbers
-from .tables.frames import own_index
-from .tables.groups import Numbered, as_text, number_groups, read_groups, require_replication
+from .tables.frames import as_text, own_index, to_pandas_or_numpy
+from .tables.groups import Numbered, number_groups, read_groups, require_replication
 from .tables.rows import Rows
 
 # What rounding to four decimals can do to a kinship matrix, as a share of its diagonal.
@@ -219,7 +219,7 @@ def read_kinship(kinship: Any, groups: Indices, labels: Sequence[Hashable]) -> F
     what = f"A kinship matrix of {len(wanted):,} groups"
     require_memory(6 * 8.0 * len(wanted) ** 2, what, "Use fewer groups.")
     columns = pd.Index(list(map(as_text, kinship.columns)))
-    part = kinship.iloc[rows.get_indexer(wanted), columns.get_indexer(wanted)]
+    part = to_pandas_or_numpy(kinship).iloc[rows.get_indexer(wanted), columns.get_indexer(wanted)]
     k = numeric_matrix(part, wanted, "kinship holds numbers.")
     if not np.isfinite(k).all() or not k.any():
         raise ValueError("kinship has missing or infinite values, or only zeros. Compute it again.")
@@ -260,7 +260,7 @@ def read_relatives(
     rows, columns = (pd.Index(list(map(as_text, side))) for side in kinship.axes)
     wanted = list(map(as_text, labels))
     others = np.flatnonzero(~rows.isin(wanted))
-    part = kinship.iloc[others, columns.get_indexer(wanted)]
+    part = to_pandas_or_numpy(kinship).iloc[others, columns.get_indexer(wanted)]
     own = [
         kinship.iat[i, j] for i, j in zip(others, columns.get_indexer(rows[others]), strict=True)
     ]

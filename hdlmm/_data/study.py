@@ -117,6 +117,10 @@ class Study:
     dispersion: float = 0.0  # as the user fixed it
     #: Which of "offset", "exposure" and "formula" it has, each with its column's name or nothing.
     offsets: dict[str, str] = field(default_factory=dict)
+    #: (2, p) each column's least and greatest value; files from before 0.5 lack them.
+    ranges: Floats | None = None
+    #: After ``remove_data``, each number that is computed from other variables, with those.
+    derived: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def family(self) -> Family:
@@ -134,6 +138,13 @@ class Study:
     def column_means(self) -> Floats:
         """The mean of each column."""
         return self.data.exog.summary.mean if self.means is None else self.means
+
+    @property
+    def column_ranges(self) -> Floats | None:
+        """The (2, p) least and greatest value of each column, if they are known."""
+        if self.ranges is not None or self.observations is None:
+            return self.ranges
+        return np.array([self.data.exog.summary.low, self.data.exog.summary.high])
 
     @property
     def factors(self) -> dict[str, Indices]:

@@ -15,21 +15,22 @@ _MAXIMUM = "the largest |z|, not an F or chi-squared statistic"
 
 @dataclass(frozen=True, repr=False)
 class JointTest:
-    """A test that several equations all hold, by the paper's maximum statistic or by scores.
+    """A test that several equations all hold: Wald's, the paper's maximum, or the score test.
 
     Attributes
     ----------
     statistic : float
-        The largest absolute z statistic among the equations.
+        Wald's F or χ², or else the largest absolute z statistic among the equations.
     pvalue : float
-        Its p-value, with the bias allowance.
+        Its p-value, with any bias allowance.
     null : list of str
         The equations.
     fvalue, df_denom, f_pvalue : float
         For a model held whole, also Wald's F, its denominator degrees of freedom and its p-value,
         as lmerTest and clubSandwich give them. They are NaN after screening.
     method : str
-        ``"max"``, or ``"score"`` for that method of ``group_test``, which also has the next three.
+        ``"F"`` or ``"chi2"`` for Wald's test, ``"max"``, or ``"score"`` for that method of
+        ``group_test``, which also has the next three.
     lead : str
         The member with most evidence.
     fragile, hidden_factor : bool
@@ -47,14 +48,21 @@ class JointTest:
     lead: str | None = None
     fragile: bool = False
     hidden_factor: bool = False
+    _n_redundant: int = 0
 
     @property
     def df_num(self) -> int:
-        """The number of equations."""
-        return len(self.null)
+        """The number of equations, less those that follow from the others."""
+        return len(self.null) - self._n_redundant
 
     def summary(self) -> str:
         """Describe the test."""
+        if self.method in ("F", "chi2"):
+            df = f"{self.df_num}" + f" and {self.df_denom:.4g}" * (self.method == "F")
+            return (
+                f"Wald test of {count(len(self.null), 'equation')}\nH0: {listing(self.null)}\n"
+                f"{self.method} = {self.statistic:.4f} on {df} df, p-value = {self.pvalue:.4g}"
+            )
         last = "The p-value includes the bias allowance."
         if self.method == "score":
             last += " It rests on one row or one group of rows." * self.fragile

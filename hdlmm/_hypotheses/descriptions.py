@@ -3,12 +3,32 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._data.study import Study
 
 #: Text shows so many columns of a description. Tables have them all.
 MOST_DESCRIBED = 4
+
+
+class FrameOfLists(pd.DataFrame):
+    """A frame with lists of names in its cells, which pandas would not escape for LaTeX."""
+
+    @property
+    def _constructor(self) -> type[pd.DataFrame]:
+        return FrameOfLists
+
+    def to_latex(self, *args: Any, **options: Any) -> Any:
+        """Write each list as text, so that ``escape`` applies to it."""
+
+        def as_cell(value: Any) -> Any:
+            return ", ".join(map(in_words, value)) if isinstance(value, list) else value
+
+        table = pd.DataFrame(self, copy=True)
+        for place in np.flatnonzero(table.dtypes == np.dtype(object)):
+            table.isetitem(place, table.iloc[:, place].map(as_cell))
+        return table.to_latex(*args, **options)
 
 
 def described(

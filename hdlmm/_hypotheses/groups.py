@@ -18,10 +18,18 @@ from .._data.labels import ColumnSpec
 from .._data.study import Study
 from .._data.tables.columns import is_blank
 from .._utils.checks import check_choice
-from .._utils.messages import count, quoted, suggestion, warn
+from .._utils.messages import count, listing, quoted, suggestion, warn
 from .._utils.parallel import Runner
-from ..exceptions import EstimatorWarning, FragileDiscoveryWarning, UntestedColumnsWarning
+from ..exceptions import (
+    EstimatorWarning,
+    FragileDiscoveryWarning,
+    InputWarning,
+    UntestedColumnsWarning,
+)
 from .answers import JointTest
+from .descriptions import FrameOfLists
+from .interactions import group_caveat
+from .masking import linked_groups
 from .refitting import Refitting
 from .tester import Tester, false_discovery_rates
 from .trees import HierarchicalTest, cluster_columns, halve_groups, read_tree, run_hierarchy
@@ -158,6 +166,7 @@ class Groups:
                 "groups. Pass it as by=, or pass a list of one group's members."
             )
         columns = self.screened if spec is None else np.sort(labels.require(spec, "The set"))
+        self._report_interactions({listing(labels.names(columns), 3): columns})
         if method != "score":
             test = self._tester.one_set(columns, self._n_draws, self._seed)
             if method is None and not test.pvalue <= LEVEL and self._masks(columns):
@@ -222,7 +231,10 @@ class Groups:
         if method == "score":
             columns["fragile"] = [one.fragile and one.pvalue <= LEVEL for one in found]
             columns["hidden_factor"] = [one.hidden and one.pvalue <= LEVEL for one in found]
-        table = pd.DataFrame(columns, list(groups))
+        table = FrameOfLists(columns, list(groups))
+        self._report_interactions({str(key): group for key, group in groups.items()})
+        pairs = zip(groups.items(), adjusted, strict=True)
+        self._report_masking({key: group for (key, group), p in pairs if p > LEVEL}, len(groups))
         self._report_short(table, found, is_named=absent is not None)
         if method == "score" and len(fragile := table.index[table.fragile & (adjusted <= LEVEL)]):
             self._report_fragile(f"The finding of {quoted(fragile)}")
@@ -367,6 +379,28 @@ class Groups:
         if data is None or len(columns) < 2:
             return False
         return bool(np.triu(np.abs(np.corrcoef(data.exog[:, columns].T)), 1).max() > _MASKING)
+
+    def _report_interactions(self, groups: Mapping[str, Indices]) -> None:
+        if caveat := group_caveat(groups, self._study.columns.terms, self._study.labels):
+            warn(caveat, InputWarning)
+
+    def _report_masking(self, missed: Mapping[Hashable, Indices], n_groups: int) -> None:
+        """Name the groups that are significant together, though none of them is by itself."""
+        data = self._study.observations
+        if data is None or len(missed) < 2:
+            return
+        names, members = list(missed), list(missed.values())
+        for linked in linked_groups(data.exog, self._fit.screening.selected, members):
+            union = np.unique(np.concatenate([members[k] for k in linked]))
+            pvalue = self.by_score([union], level=0.0)[0].pvalue
+            if pvalue * n_groups <= LEVEL:
+                warn(
+                    f"The groups {quoted([names[k] for k in linked], 10)} mask each other. None is "
+                    "significant when it is adjusted for the others, but together they have "
+                    f"p = {pvalue:.2g} by the score test. At least one of them matters, and the "
+                    "data cannot say which. Test and report them as one group.",
+                    EstimatorWarning,
+                )
 
     def _advise_score(self, members: str) -> None:
         warn(

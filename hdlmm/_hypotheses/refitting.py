@@ -8,6 +8,7 @@ import numpy as np
 from .._core.analyses.assembly import as_fitted
 from .._core.analyses.routes import route_of
 from .._core.analyses.working_model import profile_of
+from .._core.columns.matrix import is_streamed
 from .._core.design.hidden_factors import omitted_factors, sharpened
 from .._core.design.standardise import Design, standardise
 from .._core.fit import Fit
@@ -16,6 +17,7 @@ from .._core.inference.profile import Profile
 from .._core.linalg import Floats, Indices
 from .._core.random_effects import Variances
 from .._data.study import Study
+from .._utils.memory import fit_memory, require_memory
 from .._utils.messages import warn
 from .._utils.parallel import Runner
 from ..exceptions import ConvergenceWarning
@@ -37,6 +39,12 @@ class Refitting:
     ) -> "Refitting":
         """Hold the ``kept`` columns in every model. Terms are recoded, or left as they are."""
         data = study.data
+        n_rows, n_columns = data.exog.shape
+        require_memory(
+            fit_memory(n_rows, n_columns, 0, streamed=is_streamed(n_rows, n_columns)),
+            f"This analysis of {n_rows:,} rows and {n_columns:,} columns",
+            "Free other results, use fewer rows, or use a machine with more memory.",
+        )
         terms = study.columns.terms if recoded else []
         design = standardise(data.exog, study.intercept, kept, terms, data.gaps, runner)
         design = design.adjusted_for(

@@ -15,6 +15,7 @@ from .._core.design.keeping import ColumnRoles
 from .._core.design.standardise import standardise
 from .._core.design.terms import with_whole_terms
 from .._core.diagnostics.influence import Fragile
+from .._core.diagnostics.intercept import lacks_intercept
 from .._core.fit import Fit
 from .._core.inference.joint_tests import holm
 from .._core.linalg import Floats, Indices
@@ -49,6 +50,9 @@ def scan(study: Study, plan: Plan, runner: Runner) -> Scan:
         Plan(settings, null.columns, None, is_null_model=True, has_chosen_tests=True), runner
     )
     selection, fit = fit_null_model(problem, study.response, runner)
+    if roles.intercept is None:
+        is_lacking = lacks_intercept(data.exog.summary, data.exog[:, held], study.response)
+        fit = replace(fit, response=replace(fit.response, lacks_intercept=is_lacking))
     scanned = Scanned.of(columns, roles.terms)
     numbers = route_of(problem.family).scan(selection, data.exog, scanned, runner)
     table = described(_table(numbers, study.labels.index[columns]), study)

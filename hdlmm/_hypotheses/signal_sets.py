@@ -18,7 +18,7 @@ from .._data.study import Study
 from .._utils.messages import count, listing, quoted, untypeset, warn
 from .._utils.parallel import Runner
 from ..exceptions import ConvergenceWarning, EstimatorWarning, FragileDiscoveryWarning
-from .descriptions import MOST_DESCRIBED, described, in_words
+from .descriptions import MOST_DESCRIBED, FrameOfLists, described, in_words
 from .refitting import Refitting
 from .tester import Tester
 
@@ -34,8 +34,8 @@ _EFFECTS = "hdlmm.effects"
 _ORIGIN = "hdlmm.origin"
 
 
-class SignalSets(pd.DataFrame):
-    """A frame that prints its members in full. Whatever is derived from it is a plain frame."""
+class SignalSets(FrameOfLists):
+    """A frame that prints its members in full. What is derived from it prints as any frame does."""
 
     def __repr__(self) -> str:
         if not {"lead", "members", "pvalue"} <= set(self.columns):
@@ -144,10 +144,18 @@ def signal_sets(
         np.intp
     )
     again = Refitting.of(study, fit, kept, runner)
-    found, capped = find_signal_sets(
+    outcome = find_signal_sets(
         again.design, again.judge, again.selected, again.variances, alpha, again.omitted, runner
     )
-    if capped:
+    found = outcome.sets
+    if unplaced := study.labels.names(outcome.unplaced):
+        warn(
+            f"There is a strong signal in or near {quoted(unplaced)}, but it is in no set, because "
+            "small effects of the many similar columns could explain it too. Test those columns "
+            "together with group_test(method='score').",
+            EstimatorWarning,
+        )
+    if outcome.capped:
         warn(
             "The search for signal sets ran out of rows, for its columns or for their gaps, so "
             "sets may be missing or false. Use fewer columns, or leave out those with many gaps.",
@@ -196,6 +204,13 @@ def _note(
     own_pvalue = found.effect.own_pvalue
     if not tester.holm[lead] <= alpha:
         note = f"The lead is no discovery: it {tester.why_no_discovery(lead, alpha)}."
+        stand_ins = tester.stand_ins.of(lead, alpha)
+        if len(stand_ins) and not np.isin(stand_ins, found.members).any():
+            note = (
+                "The lead is no discovery: beside all the columns that screening selected, it has "
+                f"little evidence left once {quoted(study.labels.names(stand_ins), 2)} is added. "
+                "The set was tested beside fewer columns, and there it keeps its evidence."
+            )
         if own_pvalue is not None and own_pvalue > alpha:  # It has no evidence to lose to another.
             note = "The lead is no discovery."
     if pair := study.labels.names(fit.checks.stand_in_pairs.get(lead, [])):

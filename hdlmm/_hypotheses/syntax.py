@@ -10,7 +10,7 @@ import pandas as pd
 import patsy
 from scipy import sparse
 
-from .._core.linalg import Floats
+from .._core.linalg import Floats, independent_columns
 from .._data.labels import Labels
 from .._utils.messages import suggestion
 
@@ -25,6 +25,24 @@ class Hypothesis:
     matrix: sparse.csr_array  # (k, p)
     null: Floats  # (k,)
     is_marginal: bool = False  # whether it is of marginal means, which no coding changes
+
+    def rank(self) -> int:
+        """Count the equations that do not follow from others, and refuse any that contradict."""
+        used = np.unique(self.matrix.indices)
+        if self.matrix.nnz == len(used):  # No two equations share a column.
+            return len(self.null)
+        rows = self.matrix[:, used].toarray()
+        units = np.abs(rows).max(axis=0)
+        rows /= units
+        is_independent = independent_columns(rows.T)
+        weights = np.linalg.lstsq(rows[is_independent].T, rows.T, rcond=None)[0]
+        implied = self.null[is_independent] @ weights
+        if np.any(np.abs(implied - self.null) > 1e-6 * np.abs(self.null).max()):
+            raise ValueError(
+                "The equations of the hypothesis contradict each other, so they cannot all hold. "
+                "Correct them, or test each by itself with t_test."
+            )
+        return int(is_independent.sum())
 
     def describe(self, labels: Labels) -> list[str]:
         """Write each row as an equation."""

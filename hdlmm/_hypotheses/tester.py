@@ -206,20 +206,28 @@ class Tester:
             rows.inflation,
         )
 
-    def all_rows(self, spec: Any, n_draws: int, seed: int) -> JointTest:
-        """Test the rows of a hypothesis together."""
+    def all_rows(self, spec: Any, n_draws: int, seed: int, as_f: bool = True) -> JointTest:
+        """Test the rows of a hypothesis together, by Wald's test wherever that holds.
+
+        Unless it is wanted ``as_f``, Wald's statistic is a χ² that takes the variances as known.
+        """
         hypothesis = read_hypothesis(spec, self.labels)
         rows = self._contrasts(hypothesis)
         matrix = hypothesis.matrix
         if matrix.nnz == matrix.shape[0] and not hypothesis.null.any():
             rows = self._as_set(matrix.indices)
-        return self._joint(rows, hypothesis, hypothesis.describe(self.labels), n_draws, seed)
+        test = self._joint(rows, hypothesis, hypothesis.describe(self.labels), n_draws, seed)
+        if np.isnan(test.fvalue):
+            return test
+        statistic, method = (test.fvalue, "F") if as_f else (test.df_num * test.fvalue, "chi2")
+        return replace(test, statistic=statistic, pvalue=test.f_pvalue, method=method)
 
     def _joint(
         self, rows: Estimates, hypothesis: Hypothesis, null: list[str], n_draws: int, seed: int
     ) -> JointTest:
+        n_redundant = len(null) - hypothesis.rank()
         wald = self._f_test(rows, hypothesis) if self._is_unbiased else (np.nan, np.nan, np.nan)
-        return JointTest(*maximum_test(rows, n_draws, seed), null, *wald)
+        return JointTest(*maximum_test(rows, n_draws, seed), null, *wald, _n_redundant=n_redundant)
 
     @cached_property
     def _is_unbiased(self) -> bool:
@@ -281,7 +289,11 @@ class Tester:
     def _by_wald(self, hypothesis: Hypothesis) -> Estimates:
         self._required_slots(np.unique(hypothesis.matrix.indices))
         matrix = hypothesis.matrix[:, self.estimates.columns]
-        rows = self.estimates.contrasts(matrix, hypothesis.null)
+        estimates = self.estimates
+        if self._is_whole and hypothesis.is_marginal:
+            # A cell's mean may happen to be the intercept, whose test of zero is no guide to it.
+            estimates = replace(estimates, boost=None)
+        rows = estimates.contrasts(matrix, hypothesis.null)
         if self._recoded is None or not hypothesis.is_marginal:
             return rows
         # Within a term, a row keeps t_test's allowance. Across terms that would grow with the
@@ -325,7 +337,7 @@ class Tester:
         profile = None if hypothesis.null.any() else self._separation()
         if profile is None or (deviance := profile.deviance(hypothesis.matrix)) is None:
             return f, df, pvalue
-        size = np.linalg.matrix_rank(hypothesis.matrix.toarray())
+        size = hypothesis.rank()
         tail = chdtrc(size, deviance) if df == np.inf else fdtrc(size, df, deviance / size)
         return deviance / size, df, float(tail)
 
@@ -383,7 +395,7 @@ class Tester:
             hypothesis = read_hypothesis(spec, self.labels)
             rows = self._by_wald(hypothesis)
             f, df, pvalue = self._f_test(rows, hypothesis)
-            return [f, pvalue, len(rows.values), df]
+            return [f, pvalue, hypothesis.rank(), df]
         test = self.all_rows(spec, n_draws, seed)
         return [test.statistic, test.pvalue, test.df_num, test.df_denom]
 

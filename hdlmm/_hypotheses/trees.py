@@ -15,6 +15,7 @@ from .._core.linalg import Indices
 from .._utils.memory import require_memory
 from .._utils.messages import count, listing, quoted, warn
 from ..exceptions import UntestedColumnsWarning
+from .descriptions import FrameOfLists
 from .tester import Tester
 
 #: Clustering holds a distance for every pair of columns, which at this limit takes about 3 GB.
@@ -190,7 +191,7 @@ def run_hierarchy(
         }
         for place, test in enumerate(tested)
     ]
-    return HierarchicalTest(pd.DataFrame(rows), alpha)
+    return HierarchicalTest(FrameOfLists(rows), alpha)
 
 
 def _with_copies(tester: Tester, columns: Indices) -> list[int]:

@@ -90,16 +90,24 @@ def fit_many(
     try:
         for (name, *_), outcome in runner.map(_fit_one, (work,), tasks, "Responses", "processes"):
             outcomes[name] = replace(outcome, notices=dropped[name] + outcome.notices)
-    except WorkerError as error:
+    except (WorkerError, KeyboardInterrupt) as error:
         done = {name: outcomes[name] for name in frame if name in outcomes}
-        error.finished = tabulate(done, work.problem.settings, info, has_tests) if done else None
-        if error.finished is not None:
-            error.finished["pvalue_fdr"] = np.nan  # It needs every response.
-        error.args = (f"{error} Finished responses ({len(done)}) are in this error's .finished.",)
+        _attach_finished(error, tabulate(done, problem.settings, info, has_tests) if done else None)
         raise
     outcomes = {name: outcomes[name] for name in frame}
     report(outcomes)
     return tabulate(outcomes, work.problem.settings, info, has_tests)
+
+
+def _attach_finished(error: Any, table: pd.DataFrame | None) -> None:
+    """Let an error or an interruption carry the table of the responses that were finished."""
+    error.finished = None if table is None else table.assign(pvalue_fdr=np.nan)  # It needs all.
+    number = 0 if table is None else table["response"].nunique()
+    message = (
+        f"{error} Finished responses ({number}) are in this error's .finished, which is "
+        "sys.last_value.finished at the prompt or in a notebook."
+    )
+    error.args = (message.lstrip(),)
 
 
 def _caveats(tests: list[Request], study: Study) -> list[Notice]:

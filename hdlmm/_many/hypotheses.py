@@ -79,7 +79,11 @@ def _read(label: str, spec: Any, labels: Labels) -> Request:
         columns, absent = labels.find(spec)
         if not absent:
             return Request(label, columns)
-    return _of_hypothesis(label, read_hypothesis(spec, labels))
+    hypothesis = read_hypothesis(spec, labels)
+    if isinstance(spec, Mapping) and len(spec) > 1 and hypothesis.null.any():
+        # Its numbers look like the weights of a contrast, so the label says what they were read as.
+        label += f" ({', '.join(hypothesis.describe(labels))})"
+    return _of_hypothesis(label, hypothesis)
 
 
 def _are_names(spec: Any) -> bool:
@@ -90,6 +94,7 @@ def _are_names(spec: Any) -> bool:
 
 
 def _of_hypothesis(label: str, hypothesis: Hypothesis) -> Request:
+    hypothesis.rank()  # It refuses equations that contradict each other.
     return Request(label, np.unique(hypothesis.matrix.indices), hypothesis)
 
 
@@ -124,7 +129,7 @@ def run_test(
             return row
         spec = matrix, test.hypothesis.null
         row.update(zip(_JOINT, tester.constraint(spec, _DRAWS, 0), strict=True))
-        if row["df_num"] == 1:
+        if matrix.shape[0] == 1:
             contrast = tester.each_row(spec)
             numbers = contrast.effect, contrast.sd, contrast.tvalue, *contrast.conf_int(alpha).T
             names = "coef", "std_err", "z", "ci_lower", "ci_upper"

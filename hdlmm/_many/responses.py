@@ -1,6 +1,5 @@
 """Read the responses of ``fit_many``."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,11 +12,18 @@ from .._data.features import Features, as_features, feature_rows
 from .._data.response import check_response, of_two_values, require_change_within_groups
 from .._data.study import Study
 from .._data.tables.columns import numeric_matrix
-from .._data.tables.frames import distinct_names, keeping_categories, own_index, to_frame
-from .._data.tables.gaps import complete_rows
+from .._data.tables.frames import (
+    distinct_names,
+    keeping_categories,
+    own_index,
+    to_frame,
+    to_pandas_or_numpy,
+)
+from .._data.tables.gaps import mark_complete_rows
 from .._data.tables.matching import report_unmatched, samples_of
 from .._report.notices import Notice
 from .._utils.messages import count, quoted
+from ..exceptions import MissingDataWarning
 
 
 def read_responses(responses: Any, study: Study) -> tuple[pd.DataFrame, pd.DataFrame | None]:
@@ -75,7 +81,7 @@ def _on_rows(given: Any, argument: str, study: Study) -> Any:
                 f"{quoted(absent)}. Add them, or build the model with missing='drop'."
             )
         report_unmatched(samples, table, found, argument)
-    return given.reset_index(drop=True).reindex(chosen)
+    return to_pandas_or_numpy(given).reset_index(drop=True).reindex(chosen)
 
 
 def read_response(column: pd.Series, name: str, study: Study) -> tuple[Floats, list[Notice]]:
@@ -89,10 +95,8 @@ def read_response(column: pd.Series, name: str, study: Study) -> tuple[Floats, l
     complete = ~np.isnan(endog)
     notices = []
     if not complete.all():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            complete_rows(([name], ~complete[:, None]), [], study.missing)
-        notices = [Notice("dropped rows", w.category, str(w.message)) for w in caught]
+        message = mark_complete_rows(([name], ~complete[:, None]), [], study.missing)[1]
+        notices = [Notice("dropped rows", MissingDataWarning, message)]
     response = replace(study.response, y=endog).take(complete)
     check_response(response, name, study.data.rows.labels[complete])
     factors = {factor: levels[complete] for factor, levels in study.factors.items()}

@@ -18,7 +18,8 @@ from .._data.formula.coding import Coding, variable_of
 from .._data.formula.encoder import Encoder, require_columns
 from .._data.labels import Labels
 from .._data.study import Study
-from .._data.tables.groups import as_text, joint_labels, read_groups
+from .._data.tables.frames import as_text
+from .._data.tables.groups import joint_labels, read_groups
 from .._data.tables.matching import column_of_labels, has_labels, require_comparable
 from .._data.tables.rows import Rows
 from .rows import NewRows, Request

@@ -12,6 +12,7 @@ from .._core.columns.matrix import Matrix, Part, is_large
 from .._core.fit import Fit
 from .._core.linalg import Floats, Indices
 from .._data.arrays import all_rows, read_matrix
+from .._data.extrapolation import warn_of_extrapolation
 from .._data.features import (
     Features,
     as_features,
@@ -91,6 +92,7 @@ def read_rows(study: Study, fit: Fit, request: Request) -> NewRows:
         warn_of_missing_codes(exog, labels.columns)
     if study.fill is not None:
         exog = _filled(exog, study.fill, _used(fit))
+    warn_of_extrapolation(study, exog[:, _used(fit)], _used(fit))
     offset = _new_offset(study, request.offsets, rows, frame)
     offset[lacking] = np.nan
     return NewRows(rows, exog, offset, new, frame)

@@ -72,6 +72,12 @@ SKEWED_COUNTS = (
     "The response looks like skewed counts, but is fitted as Gaussian, so its p-values and "
     "intervals can be far off. Use HDMixedGLM or hdmixedglm with family='negative_binomial'."
 )
+NO_INTERCEPT = (
+    "The model has no intercept, and neither the response nor the columns are centred. Columns "
+    "then take the credit for the response's mean, and can be significant without any effect. Add "
+    "a column of ones to the array, as statsmodels' add_constant does, or remove '0 +' or '- 1' "
+    "from the formula."
+)
 _WHY_SCREENED = {
     "long": f"it has over {MAX_TERMS} terms",
     "few df": "its terms take over half of the degrees of freedom of a variance",
@@ -311,10 +317,11 @@ def response_notices(fit: Fit, study: Study) -> list[Notice]:
     """Report a response that does not suit its family, or says too little to be fitted in it."""
     response = fit.response
     labels = study.labels
+    notices = intercept_notices(fit)
     if response.has_two_values:
-        return [Notice("binary response", InputWarning, BINARY)]
+        return [*notices, Notice("binary response", InputWarning, BINARY)]
     if response.is_skewed_count:
-        return [Notice("skewed counts", InputWarning, SKEWED_COUNTS)]
+        return [*notices, Notice("skewed counts", InputWarning, SKEWED_COUNTS)]
     messages = {}
     if response.separating:
         messages["separation"] = (
@@ -358,7 +365,12 @@ def response_notices(fit: Fit, study: Study) -> list[Notice]:
             "when most groups have only one outcome. It, the coefficients and their p-values are "
             "unreliable, as in glmer. Compare with a fit that has keep=[], whose variances do not."
         )
-    return [Notice(kind, EstimatorWarning, message) for kind, message in messages.items()]
+    return notices + [Notice(kind, EstimatorWarning, text) for kind, text in messages.items()]
+
+
+def intercept_notices(fit: Fit) -> list[Notice]:
+    """Report a missing intercept, which spoils every analysis of the fit."""
+    return [Notice("no intercept", InputWarning, NO_INTERCEPT)] * fit.response.lacks_intercept
 
 
 def _overdispersion_message(fit: Fit) -> str:

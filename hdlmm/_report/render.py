@@ -2,6 +2,8 @@
 
 import html
 import textwrap
+from collections.abc import Mapping
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,9 @@ from statsmodels.iolib import summary2
 from .._utils.messages import untypeset
 
 _NARROWEST = 78
+# In text, a longer label or other cell goes on in the lines below.
+_WIDEST_LABEL = 60
+_WIDEST_CELL = 32
 _LATEX = str.maketrans(
     {
         **{character: "\\" + character for character in "&%$#_{}"},
@@ -29,12 +34,19 @@ _LATEX = str.maketrans(
 class Summary(summary2.Summary):
     """``tables`` holds plain text, which is escaped only as it is rendered."""
 
+    def rename_rows(self, number: int, names: Mapping[str, str]) -> None:
+        """Show other labels for some rows of a table."""
+        self.tables[number] = self.tables[number].rename(index=names)
+        marks = self.settings[number].get("marks", {})
+        self.settings[number]["marks"] = {names.get(old, old): mark for old, mark in marks.items()}
+
     def __repr__(self) -> str:
         return self.as_text()
 
     def as_text(self) -> str:
         """Render as text, in statsmodels' layout but without its slow table classes."""
-        tables = [_cells(*pair) for pair in zip(self.tables, self.settings, strict=True)]
+        pairs = zip(self.tables, self.settings, strict=True)
+        tables = [[line for row in _cells(*pair) for line in _folded(row)] for pair in pairs]
         widths = [[max(map(len, column)) for column in zip(*t, strict=True)] for t in tables]
         width = max(_NARROWEST, *(sum(w) + len(w) - 1 for w in widths))
         lines = [(self.title or "").center(width), "=" * width]
@@ -78,6 +90,16 @@ class Summary(summary2.Summary):
             lines += [r"\begin{center}", rf"\begin{{tabular}}{{{layout}}}", r"\hline", *rows]
             lines += [r"\hline", r"\end{tabular}", r"\end{center}"]
         return "\n".join([*lines, *map(_latex, self.extra_txt), r"\end{table}"])
+
+
+def _folded(row: list[str]) -> list[tuple[str, ...]]:
+    """Return the lines of a row, so that one long name does not widen the whole summary."""
+    widths = [_WIDEST_LABEL, *[_WIDEST_CELL] * (len(row) - 1)]
+    parts = [
+        textwrap.wrap(cell, width) if len(cell) > width else [cell]
+        for cell, width in zip(row, widths, strict=True)
+    ]
+    return list(zip_longest(*parts, fillvalue=""))
 
 
 def _latex(text: str) -> str:

@@ -1,6 +1,7 @@
 """Choose and word what the summary shows."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -90,6 +91,19 @@ def summarise(
     for note in notes:
         summary.add_text(note)
     return summary
+
+
+def rename_effects(summary: Summary, study: Study, fit: Fit, fixed: Any, random: Any) -> None:
+    """Apply MixedLM's ``xname_fe`` and ``xname_re``, which name every row of their kind."""
+    variances = [parameter.label for parameter in RandomEffects(fit, study.labels).parameters()]
+    for table, argument, old, new in (
+        (1, "xname_fe", study.labels.columns, fixed),
+        (2, "xname_re", variances, random),
+    ):
+        if new is not None and (isinstance(new, str) or len(new) != len(old)):
+            raise ValueError(f"{argument} must be a list with a name for each of {quoted(old)}.")
+        if new is not None and old:
+            summary.rename_rows(table, dict(zip(old, map(str, new), strict=True)))
 
 
 def _concerns(study: Study, fit: Fit) -> Iterator[str]:

@@ -41,14 +41,23 @@ def record_name(value: Encoded) -> str | None:
     return value[1] if isinstance(value, tuple) and value[0] == "record" else None
 
 
-def map_records(value: Encoded, change: Callable[[str, Fields], Encoded]) -> Encoded:
-    """Replace every record within ``value`` by ``change(name, fields)``, the innermost first."""
+def map_records(
+    value: Encoded, change: Callable[[str, Fields], Encoded], seen: dict[int, Encoded] | None = None
+) -> Encoded:
+    """Replace every record within ``value`` by ``change(name, fields)``, the innermost first.
+
+    With a dict as ``seen``, a record that stands in several places stays one object.
+    """
     if isinstance(value, list):
-        return [map_records(item, change) for item in value]
+        return [map_records(item, change, seen) for item in value]
     if (name := record_name(value)) is not None:
-        return change(name, {key: map_records(item, change) for key, item in value[2].items()})
+        known = {} if seen is None else seen
+        if id(value) not in known:
+            fields = {key: map_records(item, change, seen) for key, item in value[2].items()}
+            known[id(value)] = change(name, fields)
+        return known[id(value)]
     if isinstance(value, tuple) and value[0] in ("tuple", "dict"):
-        return (value[0], *map_records(list(value[1:]), change))
+        return (value[0], *map_records(list(value[1:]), change, seen))
     return value
 
 

@@ -57,16 +57,16 @@ from .._data.formula.factors import Factor
 from .._data.labels import FactorLabels, Labels
 from .._data.study import Observations, Study
 from .._data.tables.rows import Rows
-from . import version1, version2, version3
+from . import version1, version2, version3, version4
 from .encoded import make_array, make_record
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 #: By the identity of what has been converted: that itself, which keeps it alive, and the outcome.
 Shared = dict[int, tuple[Any, Any]]
 
 #: For each older version, what turns its state into that of the next.
-_MIGRATIONS = {1: version1.upgrade, 2: version2.upgrade, 3: version3.upgrade}
+_MIGRATIONS = {1: version1.upgrade, 2: version2.upgrade, 3: version3.upgrade, 4: version4.upgrade}
 
 _RECORDS: dict[str, type] = {
     "array_storage": ArrayStorage,

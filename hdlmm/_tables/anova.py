@@ -19,7 +19,6 @@ from .._hypotheses.tester import Tester
 from .._utils.messages import quoted, warn
 from ..exceptions import AliasWarning, UntestedColumnsWarning
 from .estimable import (
-    IF_NESTED,
     WHY_INESTIMABLE,
     on_estimated,
     that_matter,
@@ -73,14 +72,29 @@ def anova(study: Study, fit: Fit, tester: Tester) -> pd.DataFrame:
     columns = ["statistic", "pvalue", "df_num", "df_denom"]
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
     method = "Wald's F" if fit.is_whole else "the largest |z| against the first level"
+    if absolute := _in_full(study, list(rows)):
+        method = method.replace(" against the first level", "")
     if fit.is_whole and fit.response.separating:
         method += ", or under separation the deviance"
     return noted(
         table[["statistic", "df_num", "df_denom", "pvalue"]],
         f"Type III tests by {method}. Other factors are averaged equally, and a number in an",
         "interaction is at zero" + ("." if fit.is_whole else ", or at its mean if it is screened."),
+        f"The model has no intercept, so the test of {quoted(absolute)} asks whether the mean of "
+        "every level is zero, and not whether the levels differ. For that, fit an intercept."
+        * bool(absolute),
         about_tests(fit),
     )
+
+
+def _in_full(study: Study, names: list[str]) -> list[str]:
+    """Name those of the terms that have a column for every cell, in the place of an intercept."""
+    in_full = {
+        int(positions[0])
+        for block, _, positions in blocks_of(study)
+        if block and all(c is not None and c.shape[0] == c.shape[1] for _, c in block)
+    }
+    return [name for name in names if in_full.intersection(study.labels.terms.get(name, []))]
 
 
 def type_three(
@@ -115,7 +129,8 @@ def type_three(
     warning = (
         f"The Type III hypotheses of {quoted(partial)} cannot be estimated in full: "
         f"{WHY_INESTIMABLE}. Each is tested as far as it can be, with a smaller df_num, or is NaN. "
-        f"Merge levels, or leave out the interaction. {IF_NESTED}"
+        "Merge levels, or leave out the interaction. For a factor that is nested in another, "
+        "compare the outer one's levels with marginal_contrasts(), or make it a random effect."
     )
     return TypeThree(hypotheses, warning * bool(partial))
 
@@ -159,11 +174,11 @@ def _terms(
 def _held(
     study: Study, blocks: list[tuple[Block, list[int], Indices]], kept: set[int]
 ) -> dict[int, Floats]:
-    """Return the typical value of each numeric factor that is in no kept term."""
+    """Return the typical value of each factor that is in no kept term, or its levels' shares."""
     numeric = {p for block, _, _ in blocks for p, contrasts in block if contrasts is None}
     in_kept = {p for block, _, columns in blocks if kept.issuperset(columns) for p, _ in block}
-    grid = Grid(study, None)
-    return {position: grid.held(position) for position in numeric - in_kept}
+    grid = Grid(study, None, kept)
+    return grid.shares | {position: grid.held(position) for position in numeric - in_kept}
 
 
 def _part(
@@ -190,11 +205,8 @@ def _part(
     for position in order:
         size = levels[position].shape[1]
         constant = np.full((size, 1), 0.0 if is_numeric[position] else 1.0)
-        average = (
-            held.get(position, np.zeros(size))
-            if is_numeric[position]
-            else levels[position].mean(axis=0)
-        )
+        equally = np.zeros(size) if is_numeric[position] else levels[position].mean(axis=0)
+        average = held.get(position, equally)
         factors.append(tested.get(position, average[None]) @ coded.get(position, constant))
     # Each factor has a dimension for rows and one for columns. The block's first varies fastest.
     tensor = reduce(np.multiply.outer, factors, np.ones(()))

@@ -16,12 +16,6 @@ WHY_INESTIMABLE = (
 )
 
 
-IF_NESTED = (
-    "A factor that is nested in another, with labels of its own, leaves most cells empty: number "
-    "its levels within each level of the other, or make it a random effect."
-)
-
-
 def unseen_parts(study: Study, aliases: Aliases, columns: Indices, rows: Floats) -> Floats:
     """Return how each of the (k, m) ``rows`` on these columns moves with each unseen direction.
 

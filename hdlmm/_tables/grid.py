@@ -4,8 +4,9 @@ Each *axis* of the grid is a variable, or a factor that is computed from numbers
 I(age > 50). A block of columns depends on few axes, so the whole grid is never built.
 """
 
+import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import product
 from numbers import Real
 from typing import Any
@@ -51,9 +52,11 @@ def _width(coding: Coding, position: int, start: int, term_ends: Indices) -> int
 
 
 class Grid:
-    """The values of each axis, which ``at`` may set."""
+    """The values of each axis, which ``at`` may set. Columns that are not ``kept`` are screened."""
 
-    def __init__(self, study: Study, at: Mapping[str, Any] | None) -> None:
+    def __init__(
+        self, study: Study, at: Mapping[str, Any] | None, kept: Collection[int] | None
+    ) -> None:
         self._study = study
         encoder, labels = study.encoder, study.labels
         self._coding = _NOTHING if encoder is None else encoder.fixed
@@ -86,6 +89,22 @@ class Grid:
                     self._computed.setdefault(name, []).append(coded.factor.label)
         for name, values in (at or {}).items():
             self._set(self.axis(name, "at"), values)
+        #: The share of the rows at each level of a screened factor, by its place in the coding.
+        self.shares = {} if kept is None else _shares_of_screened(study, set(kept))
+        by_axis = {self._axes_of(position)[0]: shares for position, shares in self.shares.items()}
+        #: The same by axis, unless ``at`` has chosen its levels.
+        self.weighted = {
+            name: shares
+            for name, shares in by_axis.items()
+            if name in self.factors and name not in self._given
+        }
+        nested = {} if encoder is None else encoder.nested
+        #: As in ``Encoder``, among the factors that are averaged equally.
+        self.nested = {
+            inner: {outer: occurs for outer, occurs in of.items() if outer not in self.weighted}
+            for inner, of in nested.items()
+            if inner not in self.weighted
+        }
 
     def _is_variable(self, name: str) -> bool:
         return name in self._plain or name in self._coding.variables
@@ -136,6 +155,11 @@ class Grid:
             self._set(name, [int(v) if v.is_integer() else v for v in map(float, values)])
         return self.axes[name]
 
+    @property
+    def moved(self) -> list[str]:
+        """The axes that were given values of their own."""
+        return list(self._given)
+
     def is_set(self, name: str) -> bool:
         """Tell whether an axis was given values of its own."""
         return name in self._given
@@ -145,29 +169,60 @@ class Grid:
 
         The last axis varies fastest. Every other column stays at its mean.
         """
-        self._warn_of_impossible_cells(shown)
+        self._warn_of_impossible_cells()
         shape = [len(self.levels(name)) for name in shown]
         columns = [np.empty(0, dtype=np.intp)]
-        parts = [np.empty((int(np.prod(shape)), 0))]
+        parts = [np.empty((math.prod(shape), 0))]
         for block, _, positions in blocks_of(self._study):
             names = list(dict.fromkeys(n for position, _ in block for n in self._axes_of(position)))
             columns.append(positions)
-            parts.append(_averaged(self._on_grid(block, names), names, shown, shape))
+            parts.append(self._averaged(self._on_grid(block, names), names, shown))
         for name in sorted(self.factors.union(self._given) & self._plain.keys()):
             columns.append(np.array([self._plain[name]]))
-            parts.append(_averaged(np.array(self.axes[name], float)[:, None], [name], shown, shape))
+            parts.append(self._averaged(np.array(self.axes[name], float)[:, None], [name], shown))
         return np.concatenate(columns), np.hstack(parts)
 
-    def _warn_of_impossible_cells(self, shown: Sequence[str]) -> None:
-        encoder = self._study.encoder
-        for name, factors in ({} if encoder is None else encoder.told_by).items():
-            if name not in self._given and (telling := [f for f in factors if f in shown]):
-                warn(
-                    f"{name!r} is held at its mean, though each level of {quoted(telling)} has a "
-                    "value of its own. So these cells may not exist. Set it with "
-                    f"at={{{name!r}: ...}}, and read the levels that have that value.",
-                    InputWarning,
-                )
+    def _averaged(self, values: Floats, names: list[str], shown: Sequence[str]) -> Floats:
+        """Average over the axes that are not shown, and repeat along those not in ``names``."""
+        related = [n for inner, outers in self.nested.items() for n in (inner, *outers)]
+        axes = list(dict.fromkeys([*names, *(related if set(related) & set(names) else [])]))
+        own = [name for name in shown if name in axes]
+        places = [axes.index(name) for name in own]
+        weights = self._weights(axes)
+        # Where the shown levels cannot occur together, the plain average has no estimate either.
+        hidden = tuple(k for k in range(len(axes)) if k not in places)
+        weights = np.where(weights.sum(axis=hidden, keepdims=True) > 0, weights, 1)
+        weights /= weights.sum(axis=hidden, keepdims=True)
+        last = len(axes)
+        operands: list[Any] = [weights, list(range(last)), values, [*range(len(names)), last]]
+        values = np.einsum(*operands, [*places, last])
+        values = np.expand_dims(values, [k for k, name in enumerate(shown) if name not in own])
+        shape = [len(self.axes[name]) for name in shown]
+        return np.broadcast_to(values, [*shape, values.shape[-1]]).reshape(-1, values.shape[-1])
+
+    def _weights(self, axes: list[str]) -> Floats:
+        """Weigh each cell of these axes. A nested factor shares out its outer cell's weight."""
+        shape = [len(self._values(name)) for name in axes]
+        size = math.prod(shape)
+        require_memory(24.0 * size, f"A grid of {size:,} cells", "Set some with at.")
+        weights = np.ones(shape)
+        index = dict(zip(axes, np.indices(shape, sparse=True), strict=True))
+        for name in axes:
+            if name in self.weighted:
+                weights = weights * self.weighted[name][index[name]]
+            occurs: Any = np.ones(index[name].shape, dtype=bool)
+            for outer, pairs in self.nested.get(name, {}).items():
+                codes = tuple(self._codes(axis)[index[axis]] for axis in (name, outer))
+                occurs = occurs & pairs[codes]
+            weights = weights * occurs / occurs.sum(axes.index(name), keepdims=True).clip(min=1)
+        return weights
+
+    def _codes(self, name: str) -> Indices:
+        """Return the positions of an axis's values among all the levels of its factor."""
+        levels = next(c.categories for c in self._coding.factors if variable_of(c) == name) or []
+        return np.array([levels.index(value) for value in self.axes[name]])
+
+    def _warn_of_impossible_cells(self) -> None:
         for name, labels in sorted(self._computed.items()):
             if sum(len(self.axes[label]) > 1 for label in labels) > 1:
                 warn(
@@ -225,10 +280,15 @@ class Grid:
         return columns.reshape(*shape, -1)
 
 
-def _averaged(values: Floats, names: list[str], shown: Sequence[str], shape: list[int]) -> Floats:
-    """Average over the axes that are not shown, and repeat along those that ``values`` lacks."""
-    own = [name for name in shown if name in names]
-    values = np.moveaxis(values, [names.index(name) for name in own], range(len(own)))
-    values = values.mean(axis=tuple(range(len(own), len(names))))
-    values = np.expand_dims(values, [k for k, name in enumerate(shown) if name not in names])
-    return np.broadcast_to(values, [*shape, values.shape[-1]]).reshape(-1, values.shape[-1])
+def _shares_of_screened(study: Study, kept: set[int]) -> dict[int, Floats]:
+    """Recover the levels' shares from the means of the columns, for each factor in no kept term."""
+    blocks = list(blocks_of(study))
+    in_kept = {p for block, _, columns in blocks if kept.intersection(columns) for p, _ in block}
+    shares = {}
+    for block, _, columns in blocks:
+        position, contrasts = block[0] if len(block) == 1 else (-1, None)
+        if contrasts is not None and position not in in_kept:
+            equations = np.column_stack([contrasts, np.ones(len(contrasts))]).T
+            means = np.append(study.column_means[columns], 1)
+            shares[position] = np.linalg.lstsq(equations, means, rcond=None)[0].clip(min=0)
+    return shares

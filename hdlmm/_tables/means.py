@@ -1,5 +1,6 @@
 """Marginal means, and the differences between them."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -14,15 +15,19 @@ from .._core.inference.estimates import Estimates
 from .._core.inference.joint_tests import holm
 from .._core.inference.simultaneous import Maximum, dunnett, tukey
 from .._core.linalg import Floats, Indices, Mask
+from .._data.extrapolation import warn_of_extrapolation
 from .._data.study import Study
 from .._hypotheses.tester import Tester
 from .._utils.checks import check_choice
+from .._utils.memory import require_memory
 from .._utils.messages import listing, quoted, warn
-from ..exceptions import AliasWarning, EstimatorWarning
-from .estimable import IF_NESTED, WHY_INESTIMABLE, on_estimated, that_matter, unseen_parts
+from ..exceptions import AliasWarning, EstimatorWarning, InputWarning
+from .derived import derived_from
+from .estimable import WHY_INESTIMABLE, on_estimated, that_matter, unseen_parts
 from .grid import Grid
 from .noted import noted
 from .notes import about_scale, about_tests
+from .transformed import Logarithm, logarithm_in
 
 #: The key in ``attrs`` of a table's factors, its ``by``, the name of its means, and its level.
 LAYOUT = "hdlmm.means"
@@ -82,7 +87,7 @@ class Means:
         self._study = study
         self._fit = fit
         self._tester = tester
-        self._grid = grid = Grid(study, at)
+        self._grid = grid = Grid(study, at, None if fit.is_whole else fit.design.kept)
         self._factors = [grid.axis(name, "factor") for name in _listed(factor)]
         self._by = [grid.axis(name, "by") for name in _listed(by)]
         shown = self._by + self._factors
@@ -90,7 +95,10 @@ class Means:
             raise ValueError(
                 "factor and by must name different variables, and factor at least one."
             )
+        self._require_room(math.prod(len(grid.levels(name)) for name in shown), "means")
         self._columns, self._rows = grid.rows(shown)
+        self._report_derived(shown)
+        warn_of_extrapolation(study, self._rows, self._columns)
         self._levels = list(product(*map(grid.levels, self._factors)))
         self._strata = list(product(*map(grid.levels, self._by)))
 
@@ -104,18 +112,23 @@ class Means:
         del numbers["z"], numbers["pvalue"]
         family = self._fit.family
         name = family.mean if which == "mean" and not family.is_linear else "coef"
-        table = table.assign(**self._on_scale(numbers, name, family.response.inverse_link))
+        log = self._logarithm(which)
+        back = log.back if log else None if name == "coef" else family.response.inverse_link
+        table = table.assign(**self._on_scale(numbers, name, back))
         table = noted(
             table,
             self._about_grid(),
             about_scale(self._study, name == "coef"),
+            f"The means are turned back to the scale of {log.of}, where they are geometric means."
+            if log
+            else "",
             about_tests(self._fit),
         )
         table.attrs[LAYOUT] = {
             "factors": list(table.columns[: len(self._factors)]),
             "by": list(table.columns[len(self._factors) :][: len(self._by)]),
             "means": name,
-            "response": self._study.labels.response,
+            "response": log.of if log else self._study.labels.response,
             "is_on_link_scale": name == "coef" and not family.is_linear,
             "alpha": alpha,
         }
@@ -126,6 +139,14 @@ class Means:
     ) -> pd.DataFrame:
         """Return the differences, adjusted within each cell of ``by``."""
         method = _method(adjust, reference)
+        log = self._logarithm(which)
+        if log and log.shift:
+            raise ValueError(
+                f"A difference in {self._study.labels.response} is no ratio of {log.of}, because "
+                "of the constant that is added. Leave out which, or use marginal_means."
+            )
+        n_pairs = math.comb(len(self._levels), 2) if reference is None else len(self._levels)
+        self._require_room(n_pairs * len(self._strata), "contrasts")
         later, earlier = self._pairs(reference)
         cells = self._rows.reshape(len(self._strata), len(self._levels), -1)
         differences = (cells[:, later] - cells[:, earlier]).reshape(-1, cells.shape[-1])
@@ -134,7 +155,8 @@ class Means:
 
         family = self._fit.family
         name = family.ratio_column if which == "mean" and family.ratio else "coef"
-        sign = " - " if name == "coef" else " / "
+        back = log.back if log else None if name == "coef" else np.exp
+        sign = " - " if back is None else " / "
         labels = [
             _label(self._levels[a]) + sign + _label(self._levels[b])
             for a, b in zip(later, earlier, strict=True)
@@ -143,7 +165,7 @@ class Means:
         self._report(rows, "contrasts", list(map(_label, names)))
         self._report_lost_power(rows, differences)
         adjusted, levels = _adjusted(rows, later, earlier, method, alpha)
-        numbers = self._on_scale(rows.columns(levels[rows.is_estimable]), name, np.exp)
+        numbers = self._on_scale(rows.columns(levels[rows.is_estimable]), name, back)
         table = self._labelled(self._by, [name[1:] for name in names])
         table.insert(0, "contrast", [name[0] for name in names])
         within = f", within each {listing(self._by)}" * bool(self._by)
@@ -152,9 +174,37 @@ class Means:
             table.assign(**numbers, pvalue_adjusted=adjusted),
             self._about_grid(),
             "Nothing is adjusted." if method == "none" else how,
+            f"Each coef is a ratio of geometric means of {log.of}." if log else "",
             about_scale(self._study, name == "coef"),
             about_tests(self._fit),
         )
+
+    def _logarithm(self, which: str) -> Logarithm | None:
+        is_wanted = which == "mean" and self._fit.family.is_linear
+        return logarithm_in(self._study) if is_wanted else None
+
+    def _require_room(self, n_rows: int, noun: str) -> None:
+        """Each row has its labels, its weights on the columns, and its column of the factor."""
+        encoder = self._study.encoder
+        n_columns = 0 if encoder is None else len(encoder.fixed.columns)
+        n_columns = len(self._study.labels.columns) if self._fit.is_whole else n_columns
+        require_memory(
+            n_rows * (1000.0 + 40 * n_columns + 32 * len(self._fit.estimates.factor)),
+            f"A table of {n_rows:,} {noun}",
+            "Name fewer factors, or choose some of their levels with at.",
+        )
+
+    def _report_derived(self, shown: list[str]) -> None:
+        moved = list(dict.fromkeys([*shown, *self._grid.moved]))
+        for name, variables in derived_from(self._study, self._fit, moved).items():
+            if name not in moved:
+                warn(
+                    f"{name!r} is held at its mean, though each level of {quoted(variables)} gives "
+                    "it other values, as if it were computed from that. So these cells may not "
+                    "exist. Compute it in the formula, as in I(x**2) or a:b. Or set it with "
+                    f"at={{{name!r}: ...}}, and use only the cells in which it has that value.",
+                    InputWarning,
+                )
 
     def _pairs(self, reference: Any) -> tuple[Indices, Indices]:
         size = len(self._levels)
@@ -214,7 +264,7 @@ class Means:
         if lost := [name for name, has in zip(names, rows.is_estimable, strict=True) if not has]:
             warn(
                 f"The {noun} {quoted(lost)} cannot be estimated, and are NaN: {WHY_INESTIMABLE}. "
-                f"Pass by or at to keep to the cells that have rows. {IF_NESTED}",
+                "Pass by or at to keep to the cells that have rows.",
                 AliasWarning,
             )
 
@@ -245,10 +295,10 @@ class Means:
         return pd.DataFrame(cells, columns=names, index=range(len(cells)))
 
     def _on_scale(self, numbers: dict[str, Floats], name: str, back: Any) -> dict[str, Floats]:
-        """Turn the estimates and their limits ``back``, unless they stay ``coef``."""
-        if self._fit.is_whole or name != "coef":
+        """Turn the estimates and their limits ``back`` by a function, if there is one."""
+        if self._fit.is_whole or back is not None:
             del numbers["bias_allowance"]
-        if name == "coef":
+        if back is None:
             return numbers
         coef = numbers.pop("coef")
         with np.errstate(over="ignore", invalid="ignore"):
@@ -259,10 +309,17 @@ class Means:
     def _about_grid(self) -> str:
         grid = self._grid
         others = [name for name in grid.axes if name not in self._factors + self._by]
-        averaged = [name for name in others if len(grid.axes[name]) > 1]
+        averaged = [n for n in others if len(grid.axes[n]) > 1 and n not in grid.weighted]
+        nested = [
+            f"{inner} is nested in {listing(list(outers))}, so only the pairs that occur count. "
+            for inner, outers in grid.nested.items()
+            if outers
+        ]
         held = [f"{n} = {grid.axes[n][0]}" for n in others if grid.is_set(n) and n not in averaged]
         return (
             f"Averaged equally over {listing(averaged)}. " * bool(averaged)
+            + "".join(nested)
+            + "Screened factors are weighted by their rows. " * bool(grid.weighted)
             + f"At {listing(held)}. " * bool(held)
             + "Other numbers are at their means."
         )

@@ -51,9 +51,10 @@ class PaperTables:
     ) -> pd.DataFrame:
         """Return the mean at each level of a factor, as emmeans does.
 
-        Other factors are averaged equally over their levels. Numbers are at their means before any
-        transformation, screened columns too. A threshold such as ``I(x > 2)`` is a factor, and a
-        column of 0 and 1 is a number. Offsets and random effects are zero.
+        Other factors are averaged equally over their levels, and a nested one within each level of
+        the factor that holds it. Numbers are at their means before any transformation, and so are
+        all screened columns. A threshold such as ``I(x > 2)`` is a factor, and a column of 0 and 1
+        is a number. Offsets and random effects are zero.
 
         Parameters
         ----------
@@ -68,7 +69,8 @@ class PaperTables:
             Intervals have level 1 − ``alpha``.
         which : {"linear", "mean"}
             For events and counts, ``"mean"`` gives a ``probability`` or a ``rate`` in place of
-            ``coef``. It averages on the link's scale, and then turns back.
+            ``coef``. It averages on the link's scale, and then turns back. For a response such as
+            ``log(y)``, ``coef`` becomes a geometric mean of y. Other transformations are refused.
 
         Returns
         -------
@@ -100,7 +102,8 @@ class PaperTables:
         adjust : {"tukey", "dunnett", "holm", "bonferroni", "none"}
             For the comparisons within each level of ``by``. Holm's intervals are Bonferroni's.
         which : {"linear", "mean"}
-            For events and counts, ``"mean"`` gives an ``odds_ratio`` or a ``rate_ratio``.
+            For events and counts, ``"mean"`` gives an ``odds_ratio`` or a ``rate_ratio``. For a
+            response such as ``log(y)``, ``coef`` becomes a ratio of geometric means.
 
         Returns
         -------

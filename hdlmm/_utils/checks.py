@@ -7,10 +7,32 @@ from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, ParamSpec, TypeVar
 
+from .memory import require_memory
 from .messages import quoted, suggestion
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+
+#: Arguments of MixedLM's methods that have no meaning here, each with what to use instead.
+_INSTEAD = {
+    **dict.fromkeys(
+        ["cov_p", "invcov", "scale"],
+        "Tests use the fit's own covariance. For a robust one, use fit(cov_type='cluster').",
+    ),
+    "df_constraints": "The degrees of freedom are the rank of the hypothesis. Leave it out.",
+    **dict.fromkeys(
+        ["r_matrix", "other"], "For the standard errors of combinations, use t_test(...).sd."
+    ),
+    **dict.fromkeys(
+        ["niter_sa", "do_cg", "use_sqrt", "use_sparse"],
+        "It steers MixedLM's computation, and changes no result. Leave it out.",
+    ),
+    **dict.fromkeys(
+        ["gtol", "tol", "ftol", "xtol"], "The optimiser sets its own tolerance. Leave it out."
+    ),
+    "fe_pen": "Screening penalises the fixed effects: see alpha_lasso.",
+    "cov_pen": "The variances are never penalised. For a simpler structure, use re_cov.",
+}
 
 
 def check_choice(option: str, value: object, choices: Sequence[str]) -> str:
@@ -48,12 +70,14 @@ def check_draws(n_draws: Any, seed: Any) -> None:
     """Check the arguments of a simulated p-value."""
     check_count("n_draws", n_draws)
     check_count("seed", seed, low=0)
+    require_memory(32.0 * n_draws, f"Simulating n_draws={n_draws:,}", "Lower n_draws.")
 
 
 def refuse_unknown(function: str, given: Iterable[str], known: Iterable[str]) -> None:
     """Refuse a misspelt keyword, with the nearest right one."""
     for name in (name for name in given if name not in known):
-        raise TypeError(f"{function} has no option {name!r}.{suggestion(name, known)}")
+        advice = f" {_INSTEAD[name]}" if name in _INSTEAD else suggestion(name, known)
+        raise TypeError(f"{function} has no option {name!r}.{advice}")
 
 
 def suggests_options(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -25,7 +25,7 @@ def on_cluster(
     """Yield ``job(task)`` for each task as it finishes. Before an error, yield all that have."""
     from distributed import KilledWorker, as_completed
 
-    _require_workers(client)
+    wake_up = _require_workers(client)
     _require_package(client)
     shared = client.scatter(job, broadcast=True, hash=False)
     futures = [client.submit(methodcaller("__call__", t), shared, **options) for t in tasks]
@@ -56,7 +56,7 @@ def on_cluster(
             "each worker more memory or fewer threads, and read the workers' logs."
         ) from error
     finally:
-        client.cancel([*remaining, shared])
+        client.cancel([*remaining, shared, wake_up])
 
 
 def _fetch(future: Any) -> Any:
@@ -68,9 +68,11 @@ def _fetch(future: Any) -> Any:
         raise
 
 
-def _require_workers(client: Any) -> None:
+def _require_workers(client: Any) -> Any:
+    """Wait for a worker. Return a future that keeps an adaptive cluster from retiring it."""
     deadline = time.monotonic() + _PATIENCE
-    client.submit(int, priority=-1)  # An adaptive cluster starts workers only for a task.
+    # An adaptive cluster starts workers only for a task, which Dask forgets unless it is held.
+    wake_up = client.submit(int, priority=-1, pure=False)
     while not client.nthreads():
         if time.monotonic() > deadline:
             raise WorkerError(
@@ -78,6 +80,7 @@ def _require_workers(client: Any) -> None:
                 "or all have died. Read the workers' logs, and call client.wait_for_workers first."
             )
         time.sleep(0.1)
+    return wake_up
 
 
 def _require_package(client: Any) -> None:

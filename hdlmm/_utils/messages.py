@@ -2,9 +2,12 @@
 
 import difflib
 import inspect
+import threading
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from types import FrameType
+from typing import Any
 
 
 def caller_frame() -> tuple[FrameType | None, int]:
@@ -20,6 +23,45 @@ def caller_frame() -> tuple[FrameType | None, int]:
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the caller's own line."""
     warnings.warn(message, category, stacklevel=caller_frame()[1])
+
+
+class _Silence:
+    """Takes the place of a warning filter's pattern, and matches whatever some threads say."""
+
+    def __init__(self) -> None:
+        self.threads: list[int] = []
+
+    def match(self, _: str) -> bool:
+        return threading.get_ident() in self.threads
+
+
+_SILENCES: dict[type[Warning], _Silence] = {}
+_SILENCE_LOCK = threading.Lock()
+
+
+@contextmanager
+def silenced(category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore this thread's warnings of a category.
+
+    ``warnings.catch_warnings`` puts back the filters that it found. With two threads inside it,
+    one puts back the other's, and warnings then stay off for the whole process. Here all threads
+    share one filter, which does nothing once they have left, even in a copy of the filters.
+    """
+    filters: Any = warnings.filters
+    with _SILENCE_LOCK:
+        silence = _SILENCES.setdefault(category, _Silence())
+        entry = ("ignore", silence, category, None, 0)
+        if not silence.threads or entry not in filters:
+            filters.insert(0, entry)
+        silence.threads.append(threading.get_ident())
+    try:
+        yield
+    finally:
+        with _SILENCE_LOCK:
+            silence.threads.remove(threading.get_ident())
+            filters = warnings.filters
+            while not silence.threads and entry in filters:
+                filters.remove(entry)
 
 
 def count(number: int, noun: str) -> str:

@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from .._data.tables.columns import MAYBE_THOUSANDS
 from .._data.tables.samples import Sample, label_samples
 from .._utils.messages import count, quoted, warn
 from .._utils.text_files import FilePath, TextTable, read_table
 from ..exceptions import InputWarning
-from ._samples import header_ids, read_samples
+from ._samples import header_ids, read_samples, require_fam_fields
 
 _MISSING = {"", ".", "-9", "na", "nan", "-nan", "n/a", "#n/a"}
 # Among labels these are levels, as in none, light and heavy. Only in capitals, as PLINK 2 and
@@ -97,7 +98,9 @@ def _columns(table: TextTable, is_trait: bool, taken: Collection[str]) -> dict[s
     names = dict(enumerate(table.rows[0]))
     if not n_ids:
         is_fam = _has_ending(table.path, "fam")
-        if not is_fam:
+        if is_fam:
+            require_fam_fields(table)
+        else:
             _require_identifiers(table)
         stem = "PHENO" if is_trait else "COVAR"
         first = 5 if is_fam else 2
@@ -111,7 +114,28 @@ def _columns(table: TextTable, is_trait: bool, taken: Collection[str]) -> dict[s
         raise table.error(
             0, cause if names else "no value follows the FID and IID. Add the columns."
         )
+    _refuse_ambiguous_marks(table, names, bool(n_ids))
     return {name: _values(table, j, name, bool(n_ids)) for j, name in names.items()}
+
+
+def _refuse_ambiguous_marks(table: TextTable, names: dict[int, str], start: int) -> None:
+    """Refuse a column of numbers such as 1.973, if another column has the other decimal mark."""
+    marked: dict[tuple[int, str], list[int]] = {}
+    for row in range(start, len(table.rows)) if table.delimiter == ";" else ():
+        for j in names:
+            if match := re.fullmatch(r"[-+−]?\d*([.,])\d+(?:[eE][-+]?\d+)?", table.rows[row][j]):
+                marked.setdefault((j, match[1]), []).append(row)
+    if len({mark for _, mark in marked}) < 2:
+        return
+    for (j, _), rows in marked.items():
+        cells = [table.rows[row][j] for row in rows]
+        if all(MAYBE_THOUSANDS.fullmatch(cell.replace("−", "-")) for cell in cells):
+            raise table.error(
+                rows[0],
+                f"{names[j]} is {cells[0]!r}, and the file has both points and commas in its "
+                "numbers, so this mark may separate thousands. Save the file without thousands "
+                "separators, and with one decimal mark.",
+            )
 
 
 def _require_identifiers(table: TextTable) -> None:

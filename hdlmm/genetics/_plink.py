@@ -14,14 +14,14 @@ from .._core.columns.matrix import is_large
 from .._core.columns.storage import Source, Storage
 from .._core.linalg import Indices, blocks
 from .._data.features import Features, made_unique
-from .._data.tables.groups import as_text
+from .._data.tables.frames import as_text
 from .._data.tables.matching import require_comparable
 from .._data.tables.samples import Sample, label_samples, match_samples
 from .._utils.checks import check_number
 from .._utils.messages import count, quoted, warn
 from .._utils.text_files import FilePath, read_table
 from ..exceptions import InputWarning
-from ._samples import header_ids, read_samples
+from ._samples import header_ids, read_samples, require_fam_fields
 
 #: PLINK 1.9 writes these chromosomes as numbers.
 NUMBERED = {"X": "23", "Y": "24", "XY": "25", "MT": "26", "M": "26"}
@@ -118,10 +118,7 @@ def _files(prefix: FilePath) -> list[Path]:
 def read_fam(path: Path) -> list[Sample]:
     """Return the samples of a .fam."""
     table = read_table(path, least_width=5)
-    if table.width() < 5:
-        raise table.error(
-            0, "a .fam has the FID, IID, father, mother, sex and phenotype. Restore them."
-        )
+    require_fam_fields(table)
     first = table.rows[0][4]
     others = {row[4] for row in table.rows[1:]}
     if not header_ids(table) and others <= {"0", "1", "2"} and first.lower() in ("sex", "gender"):

@@ -17,6 +17,16 @@ def _names(table: TextTable) -> list[str]:
     return [name.lstrip("#").strip().upper() for name in table.rows[0]]
 
 
+def require_fam_fields(table: TextTable) -> None:
+    """Refuse a .fam whose lines are too short. Its phenotype alone may be absent."""
+    if table.width() < 5:
+        raise table.error(
+            0,
+            "a .fam has the FID, IID, father, mother, sex and phenotype. Restore them, and remove "
+            "any quotes around whole lines.",
+        )
+
+
 def read_samples(table: TextTable) -> list[Sample]:
     """Return the sample on each line below the header. An absent FID is "0"."""
     n_ids = header_ids(table)

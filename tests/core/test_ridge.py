@@ -18,6 +18,7 @@ from ..studies import arrays
 
 @pytest.mark.parametrize("intercept", [True, False])
 @pytest.mark.parametrize(("p", "q", "penalty"), [(150, 1, 0.01), (150, 2, None), (12, 2, None)])
+@pytest.mark.filterwarnings("ignore:The model has no intercept")
 def test_ridge_matches_the_dense_equations(p, q, penalty, intercept):
     study = arrays(p=p, q=q)
     result = study.model(intercept, keep=["x9"]).fit(alpha_ridge=penalty)

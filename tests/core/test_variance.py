@@ -73,6 +73,7 @@ def test_likelihood_fits_match_mixedlm(re_formula, vc_formula, reml):
 
 
 @pytest.mark.parametrize("vc_method", ["reml", "ml"])
+@pytest.mark.filterwarnings("ignore:The model has no intercept")
 def test_with_no_fixed_effects_the_gaussian_likelihood_is_maximised(vc_method):
     study = arrays(p=5, q=2)
     result = study.model(False).fit(vc_method=vc_method, re_cov="isotropic", alpha_lasso=1e3)

@@ -23,6 +23,7 @@ def fitted():
 
 
 @pytest.mark.parametrize("code", [-1, -9, -127, -999, 5, 9, 255])
+@pytest.mark.filterwarnings("ignore:The model has no intercept", "ignore:Some new values lie far")
 def test_a_code_for_missing_calls_is_named_wherever_it_enters(code, fitted):
     coded = CALLS.mask(GAPS, code).astype("int16")
     from_arrays = HDMixedLM(DATA.y, CALLS.to_numpy()).fit()

@@ -163,3 +163,20 @@ def test_every_unknown_sex_of_a_fam_is_missing(tmp_path, codes):
     path = tmp_path / "study.fam"
     path.write_text("".join(f"f s{i} 0 0 {code} 1.5\n" for i, code in enumerate(codes)))
     assert genetics.read_phenotypes(path).SEX.isna().tolist() == [False, False, True, True]
+
+
+@pytest.mark.parametrize(("decimal", "thousands"), [",.", ".,"])
+def test_a_mark_that_may_separate_thousands_is_refused(decimal, thousands, tmp_path):
+    text = "FID;IID;weight;count\nF;a;71d13;1t973\nF;b;75d76;950\nF;c;68d20;2t410\n"
+    text = text.replace("1t", f"1{thousands}").replace("2t", f"2{thousands}").replace("d", decimal)
+    (path := tmp_path / "study.csv").write_text(text)
+    with pytest.raises(ValueError, match="line 2: count is .* may separate thousands"):
+        genetics.read_phenotypes(path)
+    path.write_text(text.replace(f"1{thousands}9", "19").replace(f"2{thousands}4", "24"))
+    assert genetics.read_phenotypes(path)["count"].tolist() == [1973, 950, 2410]
+
+
+def test_a_fam_with_quoted_lines_is_refused(tmp_path):
+    (path := tmp_path / "study.fam").write_text("".join(f'"F s{i} 0 0 1 2"\n' for i in range(5)))
+    with pytest.raises(ValueError, match="quotes around whole lines"):
+        genetics.read_phenotypes(path)

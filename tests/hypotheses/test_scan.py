@@ -38,6 +38,7 @@ def test_each_row_is_gls_under_the_null_models_covariance(design):
         )
 
 
+@pytest.mark.filterwarnings("ignore:The model has no intercept")
 def test_without_groups_it_is_simple_regression_and_needs_a_column():
     study = arrays(p=5)
     scan = HDMixedLM(study.y, np.column_stack([study.x, np.ones(len(study.y))])).scan()

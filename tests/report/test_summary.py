@@ -105,3 +105,11 @@ def test_an_added_table_follows_its_float_format(wide):
     summary.add_df(pd.DataFrame({"a": [1 / 7], "n": [12345]}), float_format="%.2f")
     for text in (summary.as_text(), summary.as_html(), summary.as_latex()):
         assert re.search(r"0\.14\D+12345[^.]", text)
+
+
+def test_a_long_name_is_folded_and_does_not_widen_the_summary(frame):
+    name = "Hippuric.acid." * 14
+    data = frame.rename(columns={"x1": name, "y": name.upper()})
+    lines = hdmixedlm(f"`{name.upper()}` ~ . + (1 | g)", data).fit().summary().as_text().split("\n")
+    assert max(map(len, lines)) <= 130
+    assert name in "".join(line.split(" ")[0] for line in lines)

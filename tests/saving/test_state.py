@@ -164,6 +164,7 @@ def test_other_files_are_explained(result):
         result.__setstate__(result.__getstate__() | {"format_version": 99})
 
 
+@pytest.mark.filterwarnings("ignore:Beside the interaction")
 @pytest.mark.parametrize("version", [*range(1, FORMAT_VERSION + 1), "3_logistic"])
 def test_a_frozen_file_of_each_version_opens_whole(version):
     """Each JSON file holds what its result answered before it was saved. Never regenerate them."""

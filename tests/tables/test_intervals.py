@@ -149,3 +149,25 @@ def test_an_empty_cell_and_a_screened_model_are_reported(rng):
     wide = hdmixedlm("y ~ . + t + (1 | g)", data, features=rng.normal(size=(110, 200))).fit()
     with pytest.warns(EstimatorWarning, match="selected columns as the true model"):
         assert_allclose(wide.get_prediction(None, True).predicted_mean, wide.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    ("right", "building"),
+    [
+        ("(t | g)", {}),
+        ("(1 | g / plot)", {"weights": "w"}),
+        ("(1 | g) + (1 | batch)", {}),
+        ("(1 | g:plot)", {"groups": "g", "re_formula": None, "ar1": "t"}),
+    ],
+)
+def test_many_rows_at_once_get_the_intervals_of_single_rows(right, building, rng):
+    """Many rows take another path, whose cost is linear in their number."""
+    data = study(rng)
+    result = hdmixedlm(f"y ~ t + {right}", data[:100], **building).fit(reml=True, use_t=True)
+
+    def frame(rows):
+        return warnings_of(lambda: result.get_prediction(rows, True).summary_frame())[0]
+
+    rows = data[95:]
+    singly = pd.concat([frame(rows[k : k + 1]) for k in range(len(rows))])
+    assert_allclose(frame(pd.concat([rows] * 80))[: len(rows)], singly, rtol=1e-6)

@@ -4,10 +4,11 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 
-from hdlmm import HDMixedLM
+from hdlmm import HDMixedLM, hdmixedlm
 from hdlmm._utils import memory
 
 from ..studies import arrays
@@ -81,3 +82,24 @@ def test_a_jobs_own_cgroup_counts(membership, folder, limit, statistics, monkeyp
     }
     monkeypatch.setattr(Path, "read_text", lambda path: files.get(path.as_posix(), ""))
     assert memory.available_memory() == 4e6
+
+
+def test_analyses_that_cannot_fit_are_refused_before_they_start(monkeypatch, rng):
+    data = pd.DataFrame(rng.normal(size=(1200, 1300))).add_prefix("x")
+    factors = {f"f{k}": rng.choice(list("abcd"), 1200) for k in range(7)}
+    data = data.assign(y=data.x0 + rng.normal(size=1200), g=np.arange(1200) // 5, **factors)
+    wide = hdmixedlm("y ~ .", data.drop(columns="g")).fit(estimator="gls")
+    small = hdmixedlm(f"y ~ {' + '.join(factors)}", data).fit()
+    data["level"] = np.arange(1200) % 100
+    monkeypatch.setattr(memory, "available_memory", lambda: 60e6)
+    for work in (
+        wide.signal_sets,
+        lambda: wide.group_test(["x5", "x6"], method="score"),
+        lambda: wide.adjust_pvalues("westfall-young", n_draws=10**10),
+        lambda: wide.f_test("x5 = 0, x6 = 0", n_draws=10**10),
+        lambda: small.marginal_contrasts(list(factors)),
+    ):
+        with pytest.raises(MemoryError, match="needs about .* GB"):
+            work()
+    with pytest.raises(MemoryError, match=r"write \(1 \| g:f\)"):
+        hdmixedlm("y ~ x0 + (C(level) | g)", data).fit()

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 import uuid
+import warnings
 from functools import partial
 
 import numpy as np
@@ -18,7 +19,7 @@ from distributed import Client, LocalCluster
 from joblib import parallel_config
 from threadpoolctl import threadpool_limits
 
-from hdlmm import hdmixedglm
+from hdlmm import hdmixedglm, hdmixedlm
 from hdlmm._core.columns import columns, matrix
 from hdlmm._core.columns.bed import BedFile
 from hdlmm._many import fitting
@@ -287,3 +288,41 @@ def test_a_cluster_without_workers_raises(monkeypatch):
         pytest.raises(WorkerError, match="no worker"),
     ):
         list(Runner().map(pow, (2,), range(3), "", "processes"))
+
+
+def noise_responses(frame, number):
+    values = np.random.default_rng(1).normal(size=(len(frame), number))
+    return pd.DataFrame(values + frame[["y"]].to_numpy()).add_prefix("r")
+
+
+def test_threads_neither_change_the_warning_filters_nor_leak_warnings(frame):
+    model, before = hdmixedlm("~ x1 + (1 | g)", frame), list(warnings.filters)
+    for _ in range(3):
+        with parallel_config(backend="threading", n_jobs=2):
+            table = model.fit_many(noise_responses(frame, 12), reml=True, method="lbfgs")
+        assert warnings.filters == before
+        assert not table.error.any()
+
+
+def test_an_adaptive_cluster_starts_a_worker(frame):
+    distributed = pytest.importorskip("distributed")
+    options = {"processes": False, "protocol": "inproc", "dashboard_address": None}
+    with distributed.LocalCluster(n_workers=0, threads_per_worker=1, **options) as local:
+        local.adapt(minimum=0, maximum=1)
+        with distributed.Client(local), parallel_config(backend="dask"):
+            table = hdmixedlm("~ x1 + (1 | g)", frame).fit_many(noise_responses(frame, 3))
+    assert table["response"].nunique() == 3
+
+
+def test_an_interruption_carries_the_finished_responses(frame, monkeypatch):
+    fit_one = fitting._fit_one
+
+    def interrupted(work, task):
+        if task[0] == "r2":
+            raise KeyboardInterrupt
+        return fit_one(work, task)
+
+    monkeypatch.setattr(fitting, "_fit_one", interrupted)
+    with pytest.raises(KeyboardInterrupt, match=r"Finished responses \(2\)") as caught:
+        hdmixedlm("~ x1 + (1 | g)", frame).fit_many(noise_responses(frame, 4), use_t=True)
+    assert set(caught.value.finished.response) == {"r0", "r1"}

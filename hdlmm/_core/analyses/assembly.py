@@ -77,7 +77,7 @@ def refit(problem: Problem, selection: Selection) -> Refit:
         return np.concatenate([np.ones(n_ones), recoded @ loadings, recoded[support]])
 
     origin = at(-design.mean)
-    centre = at(problem.means[design.columns] - design.mean)
+    centre = at(problem.summary.mean[design.columns] - design.mean)
     if design.intercept is not None:
         coef[design.intercept] = (origin @ fitted + selection.centre) / design.intercept_value
     residual = selected.y - x @ fitted

@@ -27,6 +27,7 @@ from ..linalg import Floats, Indices, orthonormal_basis, project_out, squared_no
 from ..random_effects import Covariance, Variances
 from ..screening.stepwise import best_outside, without_weakest
 from ..whitened import WhitenedDesign
+from .set_effects import strongest_of_term
 
 #: A selected column is firm from this z² on. Weaker ones would take a group's evidence for nothing.
 FIRM = 8.0
@@ -130,6 +131,7 @@ class GroupTester:
             for (k, own), leak, df in zip(scores.items(), leaks, dfs, strict=True):
                 evidence = _Evidence(null, own, leak, self._bound, *df).without_gaps()
                 test = evidence.test(n_draws, seed)
+                test = replace(test, lead=strongest_of_term(null, test.lead))
                 if test.least <= level:
                     fragile = self._clusters is None and evidence.is_fragile()
                     test = replace(test, fragile=fragile, hidden=evidence.owes_to(self._omitted()))

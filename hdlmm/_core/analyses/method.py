@@ -7,6 +7,7 @@ from scipy import sparse
 
 from ..._utils.parallel import Runner
 from ..diagnostics.findings import Checks, check_findings
+from ..diagnostics.intercept import lacks_intercept
 from ..estimators.projection import least_squares
 from ..families import Response
 from ..fit import Fit
@@ -23,6 +24,10 @@ def fit_response(problem: Problem, response: Response, runner: Runner) -> Fit:
     # Sections 4.1 and 3.2 of the paper: screening selects Ŝ, and the model on Ŝ gives V.
     selection = route_of(problem.family).select(problem, response, runner)
     whitened, settings = selection.whitened, selection.settings
+    if (design := problem.design).intercept is None:
+        is_lacking = lacks_intercept(problem.summary, design.x[:, design.keep], response)
+        fitted = replace(selection.response, lacks_intercept=is_lacking)
+        selection = replace(selection, response=fitted)
 
     # Section 3.1: de-biased estimates, their covariance, and a bound on their remaining bias.
     recoded = problem.estimator(whitened, problem.recoded, settings, runner)

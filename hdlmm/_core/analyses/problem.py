@@ -95,7 +95,7 @@ class Problem:
             for term, structure in zip(terms, asked, strict=True)
         )
         self.plan = plan
-        self.means = exog.summary.mean
+        self.summary = exog.summary
         self.random = in_working_bases(random, terms, settings)
         is_refused = "cov_type" in self.family.refused_options
         self.can_cluster = not is_refused and _can_cluster(self.random, settings)

@@ -76,13 +76,21 @@ def with_terms(
 def with_strongest_level_first(model: WhitenedDesign, members: list[int]) -> list[int]:
     """If the first member's term has several columns, let the one with the largest |z| lead."""
     design = model.design
-    first = np.searchsorted(design.columns, members[0])
-    levels = next((term.columns for term in design.terms if first in term.columns), [])
-    if len(levels) < 2:
-        return members
-    z = {j: abs(test.z) if test else 0 for j, test in model.z_tests(np.array(levels)).items()}
-    lead = int(design.columns[max(z, key=z.__getitem__)])
+    first = int(np.searchsorted(design.columns, members[0]))
+    lead = int(design.columns[strongest_of_term(model, first)])
     return [lead, *(j for j in members if j != lead)]
+
+
+def strongest_of_term(model: WhitenedDesign, column: int) -> int:
+    """Return the user's coefficient with the largest |z| in the term of a recoded column.
+
+    A recoded column mixes all the levels of its factor, so its own position names none of them.
+    """
+    levels = next((term.columns for term in model.design.terms if column in term.columns), [])
+    if len(levels) < 2:
+        return column
+    z = {j: abs(test.z) if test else 0 for j, test in model.z_tests(np.array(levels)).items()}
+    return max(z, key=z.__getitem__)
 
 
 def estimate_effect(

@@ -4,9 +4,11 @@ V gains a background h·XXᵀ/p for the signals that the search misses. Without 
 resembles their sum would pass for a signal.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from itertools import count
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri, softmax, stdtr, stdtrit
@@ -19,7 +21,7 @@ from ..inference.gaps import indicators, suspect_rows
 from ..inference.judge import Judge
 from ..inference.stand_ins import Swaps, weigh_swaps
 from ..inference.term_swaps import resembling_terms, with_term_swaps
-from ..linalg import Floats, Indices
+from ..linalg import Floats, Indices, blocks, squared_norms
 from ..random_effects import Background, Covariance, Variances
 from ..screening.stepwise import best_outside, without_weakest
 from ..variance_components.likelihood import Likelihood
@@ -34,6 +36,11 @@ _STAYS = 0.8
 _DECISIVE = 14.0
 # With fewer columns outside Ŝ, h would follow single signals and hide the rest.
 _FEW_OUTSIDE = 20
+# Columns with this r² to a selected one share its weight in the background. At 0.64, false sets
+# became commoner among genes.
+_ALIKE = 0.75
+# A selected column that is in no set is reported if its p-value without the background is so small.
+_OVERWHELMING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -57,6 +64,16 @@ class SignalSet:
         return softmax(np.square(self.z) / 2 - np.log(self.widths)).tolist()
 
 
+@dataclass(frozen=True)
+class FoundSets:
+    """The sets, and what the search had to leave out."""
+
+    sets: list[SignalSet]
+    capped: bool = False  # whether it turned a column away, as the model had half of the rows
+    #: Selected columns with overwhelming evidence, which the background explains away.
+    unplaced: list[int] = field(default_factory=list)
+
+
 def find_signal_sets(
     design: Design,
     judge: Judge,
@@ -65,18 +82,20 @@ def find_signal_sets(
     alpha: float,
     omitted: Floats,
     runner: Runner,
-) -> tuple[list[SignalSet], bool]:
+) -> FoundSets:
     """Search the columns that are not kept, starting from ``support`` and ``variances``.
 
-    ``omitted`` are the hidden factors that the design lacks. Also tell whether the search had to
-    turn a column away, because the model had grown to half of the rows.
+    ``omitted`` are the hidden factors that the design lacks.
     """
     n_tests = design.x.shape[1] - len(design.keep)
     terms = design.terms
     if n_tests == 0:
-        return [], False
+        return FoundSets([])
+    selected = support
     design = replace(design, terms=[])  # A term's recoded columns compete one by one.
-    background = _background(design) if design.x.shape[1] - len(support) >= _FEW_OUTSIDE else None
+    has_background = design.x.shape[1] - len(support) >= _FEW_OUTSIDE
+    weights = _background_weights(design, np.setdiff1d(support, design.keep))
+    background = _background(design, weights) if has_background else None
     with_background = lru_cache(1)(lambda random: replace(random, background=background))
     search = _Search(judge, float(ndtri(alpha / 2 / n_tests)) ** 2)
     deleted = support[:0]
@@ -124,7 +143,8 @@ def find_signal_sets(
     limit = min(_STAYS * threshold, _DECISIVE)
     sets: list[SignalSet] = []
     for i in np.argsort(pvalues, kind="stable")[: np.count_nonzero(pvalues <= alpha)]:
-        z = _members(swaps[i], heirs.get(leads[i]), limit, design, terms)
+        crowd = _crowd(model, int(leads[i]), directions[:, i], roots[i], weights, limit)
+        z = _members(swaps[i], heirs.get(leads[i]), limit, crowd, design, terms)
         members = with_strongest_level_first(whole, list(z))
         if all(other.members[0] != members[0] for other in sets):  # One set for each term.
             how = Found(tested[:, i], margins[i], float(df[i]), pvalues[i], n_tests)
@@ -139,7 +159,26 @@ def find_signal_sets(
                 widths=[widths.get(j, 1) for j in members],
             )
             sets.append(found)
-    return sets, search.capped or len(rows) > 0
+    members = [j for one in sets for j in one.members]
+    significant = model.on(np.setdiff1d(support, leads[pvalues > alpha]))
+    unplaced = np.setdiff1d(design.columns[_unexplained(significant, selected)], members)
+    return FoundSets(sets, search.capped or len(rows) > 0, unplaced.tolist())
+
+
+def _unexplained(model: WhitenedDesign, selected: Indices) -> Indices:
+    """Return the columns that have overwhelming evidence beside the leads, without a background."""
+    design, covariance = model.design, model.covariance
+    if covariance.random.background is None:
+        return selected[:0]
+    others = np.setdiff1d(selected, model.support)
+    plain = Covariance(replace(covariance.random, background=None), covariance.variances)
+    model = WhitenedDesign(design, model.y, model.support, plain)
+    units = model.transform(design.x[:, others])
+    units /= np.sqrt(squared_norms(units)).clip(min=np.finfo(float).tiny)
+    explained = (model.residual @ units) ** 2
+    df = design.max_rank - len(model.support) - 1
+    t = np.sqrt(df * explained / (model.residual @ model.residual - explained).clip(min=1e-300))
+    return others[2 * stdtr(df, -t) < _OVERWHELMING]
 
 
 def _heirs(support: Indices, swaps: list[Swaps], terms: list[Term]) -> dict[int, int]:
@@ -175,7 +214,7 @@ def _fragile(model: WhitenedDesign, judge: Judge, lead: int, slack: float) -> Fr
     return case if case is not None and case.is_suspect else None
 
 
-def _background(design: Design) -> Background:
+def _background(design: Design, weights: Floats) -> Background:
     """Return the background XXᵀ/p, for which the likelihood keeps h ≥ σ².
 
     With fewer columns than rows, screening misses less, and that floor would hide clear signals.
@@ -183,8 +222,49 @@ def _background(design: Design) -> Background:
     """
     n_rows, n_columns = design.x.shape
     if design.is_wide:
-        return Background(design.x.gram / n_columns, is_gram=True)
-    return Background(design.x.dense() * (np.sqrt(n_columns) / n_rows), is_gram=False)
+        gram = design.x.gram - design.x.outer(np.sqrt(1 - weights))
+        return Background(gram / n_columns, is_gram=True)
+    return Background(design.x.dense() * (np.sqrt(weights * n_columns) / n_rows), is_gram=False)
+
+
+def _background_weights(design: Design, selected: Indices) -> Floats:
+    """Return each column's weight in the background, which is 1 unless it has many near copies.
+
+    The small effects of many copies add up to a large one, which would explain any signal among
+    them. So a selected column and those that resemble it share a limited weight: at h = σ², they
+    add as much variance to its coefficient as the noise does.
+    """
+    n_rows, n_columns = design.x.shape
+    most = _crowd_size(design)
+    weights = np.ones(n_columns)
+    for block in blocks(len(selected), 16):
+        for r in design.x[:, selected[block]].T @ design.x / n_rows:
+            alike = r**2 > _ALIKE
+            weights[alike] = np.minimum(weights[alike], most / np.sum(r[alike] ** 2))
+    return weights
+
+
+def _crowd(
+    model: WhitenedDesign, lead: int, score: Floats, z: float, weights: Floats, limit: float
+) -> Indices:
+    """Return the columns like the lead, if their small effects together could take its place.
+
+    They could if its z² would fall below ``limit`` with their full weight in the background.
+    """
+    x, covariance = model.design.x, model.covariance
+    if weights.min() == 1:
+        return model.support[:0]
+    r, on_score = np.array([x[:, lead] / len(x), covariance.on_raw(score)]) @ x
+    alike = np.setdiff1d(np.flatnonzero(r**2 > _ALIKE), model.support)
+    each = covariance.variances.background / (len(x) * _crowd_size(model.design))
+    added = each * (1 - weights[alike]) @ on_score[alike] ** 2 / covariance.sigma**2
+    return alike if z**2 / (1 + added) < limit else alike[:0]
+
+
+def _crowd_size(design: Design) -> float:
+    """Count the copies whose background adds as much variance to a coefficient as the noise."""
+    n_rows, n_columns = design.x.shape
+    return max(n_columns / n_rows, n_rows / n_columns)
 
 
 class _Search:
@@ -233,7 +313,8 @@ class _Search:
             if gains.max() > 1e-6:
                 options.append((gains.max(), [*support[support != swap.column], gains.argmax()]))
         options.sort(key=lambda option: -option[0])
-        best = best_outside(model, self.threshold, partial(self._judge.of_scores, model))
+        options[:0] = [(0.0, new) for new in _merges(model, 2 * self.threshold)]
+        best = self._best_addition(model)
         self.capped = best is not None and len(support) >= design.max_rank / 2
         if best is not None and not self.capped:
             options.append((0.0, [*support, best]))
@@ -241,15 +322,45 @@ class _Search:
         unseen = (new for new in supports if new.tobytes() not in self._seen)
         return next((new for new in unseen if self._judge.allows(model, new)), None)
 
+    def _best_addition(self, model: WhitenedDesign) -> int | None:
+        """Return the column to add. A near copy of a lead must gain more than a merge loses."""
+        x = model.design.x
+        root = partial(self._judge.of_scores, model)
+        leads = x[:, np.setdiff1d(model.support, model.design.keep)].T / len(x)
+        best = best_outside(model, self.threshold, root)
+        if best is None or not np.any((leads @ x[:, best]) ** 2 > _ALIKE):
+            return best
+        if (best := best_outside(model, 2 * self.threshold, root)) is not None:
+            return best
+        copies = np.flatnonzero(np.any((leads @ x) ** 2 > _ALIKE, axis=0))
+        return best_outside(model, self.threshold, root, copies)
+
+
+def _merges(model: WhitenedDesign, price: float) -> Iterator[list[Any]]:
+    """Yield the models in which one column replaces two near copies, and loses less than ``price``.
+
+    Two noisy copies of a signal each add to the other, so neither could be dropped or swapped.
+    Among many copies some pair does so by chance, so the price is that of choosing two columns.
+    """
+    searched = np.setdiff1d(model.support, model.design.keep)
+    x = model.design.x[:, searched]
+    for pair in np.argwhere(np.triu((x.T @ x / len(x)) ** 2 > _ALIKE, 1)):
+        rest = model.on(np.setdiff1d(model.support, searched[pair]))
+        gains = len(x) * rest.correlate(rest.residual) ** 2
+        lost = rest.residual @ rest.residual - model.residual @ model.residual - gains.max()
+        if lost < price * model.covariance.sigma**2:
+            yield [*rest.support, gains.argmax()]
+
 
 def _members(
-    swap: Swaps, heir: int | None, limit: float, design: Design, terms: list[Term]
+    swap: Swaps, heir: int | None, limit: float, crowd: Indices, design: Design, terms: list[Term]
 ) -> dict[int, float]:
     """List the lead and its stand-ins, each with the rest of its term and its exact copies.
 
     The lead's own interactions and powers are none, since they cannot be in a model without it.
     """
-    others = np.setdiff1d(np.flatnonzero(swap.given**2 < limit), higher_order([swap.column], terms))
+    others = np.union1d(np.flatnonzero(swap.given**2 < limit), crowd)
+    others = np.setdiff1d(others, higher_order([swap.column], terms))
     z = swap.coef[others] / swap.bse[others]
     order = np.argsort(-np.abs(z), kind="stable")
     whole = {j: term.columns for term in terms for j in term.columns}

@@ -1,8 +1,10 @@
 """Dense arrays of any type of number: in memory, in a memory map or in an HDF5 file."""
 
+import mmap
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -10,6 +12,9 @@ from scipy import sparse
 
 from ..linalg import Floats, Indices, blocks
 from .storage import FileStorage, Source, Storage, precision_of
+
+# A map is compared with its file in pieces of so many bytes, which is a whole number of pages.
+_COMPARED_BYTES = 2**22
 
 
 def as_slice(index: Indices) -> Indices | slice:
@@ -109,6 +114,9 @@ class MappedFile(_ArrayInFile):
             return None
         values.flush()
         offset = whole.offset + values.ctypes.data - whole.ctypes.data
+        length = values.itemsize + int(np.dot(np.subtract(values.shape, 1), values.strides))
+        if not _is_at_its_path(whole, offset, offset + length):
+            return None
         n_rows, n_columns = values.shape
         chosen = np.arange(n_rows), np.arange(n_columns)
         strides = values.strides[0], values.strides[1]
@@ -119,6 +127,26 @@ class MappedFile(_ArrayInFile):
         content = np.memmap(self.source.path, np.uint8, "r")
         values = np.ndarray(self.file_shape, self.dtype, content, self.offset, self.strides)
         return np.array(values[:, as_slice(columns)])
+
+
+def _is_at_its_path(whole: np.memmap, start: int, stop: int) -> bool:
+    """Tell whether the file that has a map's name now holds the map's bytes in this range.
+
+    A map keeps showing the file that was opened, even after another has taken its name.
+    """
+    content = whole.base
+    if not isinstance(content, mmap.mmap) or not Path(str(whole.filename)).is_file():
+        return False
+    origin = whole.offset - whole.offset % mmap.ALLOCATIONGRANULARITY
+    start -= start % mmap.ALLOCATIONGRANULARITY
+    with Path(str(whole.filename)).open("rb") as file:
+        file.seek(start)
+        for part in blocks(stop - origin, _COMPARED_BYTES, start - origin):
+            if content[part] != file.read(part.stop - part.start):
+                return False
+            if hasattr(mmap, "MADV_DONTNEED"):  # The pages would otherwise stay resident.
+                content.madvise(mmap.MADV_DONTNEED, part.start, part.stop - part.start)
+    return True
 
 
 @dataclass(frozen=True, eq=False)

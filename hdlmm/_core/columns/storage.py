@@ -1,5 +1,6 @@
 """What every kind of storage offers. A new kind is a subclass, and an entry in the saved format."""
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -89,23 +90,34 @@ class Source:
     path: Path
     size: int
     modified: int  # in nanoseconds
+    inode: int
+    checksum: int  # of a sample of its bytes
 
     @classmethod
     def of(cls, path: str | Path) -> "Source":
         """Note the file's state."""
-        status = Path(path).stat()
-        return cls(Path(path).resolve(), status.st_size, status.st_mtime_ns)
+        path = Path(path).resolve()
+        status = path.stat()
+        checksum = 0
+        with path.open("rb") as file:
+            for start in np.linspace(0, status.st_size, 64, endpoint=False, dtype=np.int64):
+                file.seek(start)
+                checksum = zlib.crc32(file.read(4096), checksum)
+        return cls(path, status.st_size, status.st_mtime_ns, status.st_ino, checksum)
 
     def check(self) -> None:
         """Refuse to go on with a file that has changed or gone."""
         if not self.path.is_file():
             raise FileNotFoundError(
                 f"{self.path} no longer exists, and its values are read from it as needed. "
-                "Restore it, or read the data and build the model again. On a cluster, every "
-                "worker needs the file at this path."
+                "If it was moved, move it back. A copy counts as a changed file, so in any other "
+                "case read the data and build the model again. On a cluster, every worker needs "
+                "the file at this path."
             )
         status = self.path.stat()
-        if (status.st_size, status.st_mtime_ns) != (self.size, self.modified):
+        # Files that were unpacked from one archive can share their size and their time.
+        is_other = status.st_ino != self.inode and Source.of(self.path).checksum != self.checksum
+        if is_other or (status.st_size, status.st_mtime_ns) != (self.size, self.modified):
             raise OSError(
                 f"{self.path} has changed since it was opened, and its values are read from it as "
                 "they are needed. Read the data and build the model again."

@@ -34,6 +34,10 @@ class Response:
         """List the ways in which a row can be invalid, each with the rows that are."""
         return []
 
+    def residual_at_zero(self) -> Floats:
+        """Return y less its mean in a model whose coefficients are all zero."""
+        return self.y - self.trials * self.inverse_link(self.offset)
+
     def take(self: Same, rows: Mask) -> Same:
         """Return some rows."""
         return replace(self, y=self.y[rows], offset=self.offset[rows], trials=self.trials[rows])

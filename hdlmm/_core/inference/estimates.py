@@ -57,12 +57,14 @@ class Coefficients:
         """Return each interval's ends, as two columns.
 
         Under a boost, the root at a distance u towards zero is (u + bend·u²) / se. That is Wald's
-        z near the estimate and ``z`` at zero, and so brings that end nearer.
+        z near the estimate and ``z`` at zero, and so brings that end nearer. Nothing is known of
+        the root beyond zero, so from there it grows as Wald's z does.
         """
         outer = inner = self.half_widths(alpha)
         if self.boost is not None:
-            bend = (self.boost - 1) / np.maximum(np.abs(self.values), np.finfo(float).tiny)
-            inner = 2 * outer / (1 + np.sqrt(1 + 4 * bend * outer))
+            size = np.maximum(np.abs(self.values), np.finfo(float).tiny)
+            bent = 2 * outer / (1 + np.sqrt(1 + 4 * (self.boost - 1) / size * outer))
+            inner = np.where(bent < size, bent, outer - (self.boost - 1) * size)
         is_positive = self.values > 0
         below = np.where(is_positive, inner, outer)
         above = np.where(is_positive, outer, inner)

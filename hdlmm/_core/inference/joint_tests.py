@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtr
 
+from ..._utils.memory import require_memory
 from ..columns.factor import Factor, chosen, measured, sizes, summed, transformed
 from ..linalg import Floats, blocks, independent_columns
 from .estimates import Estimates
@@ -83,6 +84,8 @@ def null_maxima(factor: Factor, shift: Floats | None, n_draws: int, seed: int) -
 
 def correlated_maxima(units: Floats, n_draws: int, seed: int) -> Floats:
     """Draw max_j |u_jᵀW| for a few unit columns, where W is standard normal."""
+    what = f"Simulating n_draws={n_draws:,} for {units.shape[1]:,} columns"
+    require_memory(4.0 * n_draws * (32 + 3 * units.shape[1]), what, "Lower n_draws.")
     correlations = units.T @ units + 1e-8 * np.eye(units.shape[1])
     normals = _normals(n_draws, seed, -(-len(correlations) // 32) * 32)[: len(correlations)]
     return np.abs(np.linalg.cholesky(correlations).astype(np.float32) @ normals).max(axis=0)

@@ -10,16 +10,25 @@ variances, which Satterthwaite's method needs, may hold λ fixed.
 Estimated variances move λ by P·(c′ − V′λ), with P the REML projection. To second order that adds
 tr(A·λ′ᵀVλ′) to the error, where A = Cov(θ̂), and the estimate of the first part is low by as much
 again (Kackar and Harville 1984; Prasad and Rao 1990).
+
+λ is never formed, since it has N entries for each row. Write it as a + B·m, with a = V⁻¹c,
+B = V⁻¹X and m = (XᵀV⁻¹X)⁻¹·(x − Xᵀa). B serves every row, and a is zero outside the row's own
+group. So where the groups are independent, the cost is linear in the rows.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from ..linalg import Floats, blocks, solve_lower, squared_norms
-from ..random_effects import Covariance, Variances
-from ..random_effects.effects import repeated
+from ..columns.factor import chosen
+from ..linalg import Floats, Indices, blocks, solve_lower
+from ..random_effects import Covariance, RandomDesign, Variances
+from ..random_effects.blocks import find_blocks
+from ..random_effects.effects import Effects, repeated
 from ..variance_components.likelihood import Likelihood
 from ..variance_components.uncertainty import inverse_root
 from .satterthwaite import MOST_DF, information_of
@@ -53,12 +62,100 @@ class Spread:
         return 2 / np.maximum(uncertainty / squares, 2 / MOST_DF)
 
 
+class _ByRow:
+    """Holds an (N, n) matrix that is linear in the rows' links, as a dense array."""
+
+    def __init__(self, links: sparse.csr_array) -> None:
+        self._links = links
+
+    def of(self, by_effect: sparse.csr_array) -> Any:
+        """Return the matrix, given the (N, E) one that has a column for each random effect."""
+        return (by_effect @ self._links.T).toarray()
+
+    def through(self, function: Callable[[Floats], Floats], matrix: Any) -> Any:
+        """Multiply by V, or by a matrix that is zero between the same independent groups."""
+        return function(matrix)
+
+    def dots(self, first: Any, second: Any) -> Floats:
+        """Return the (n,) inner products of two matrices' columns."""
+        return np.einsum("ij,ij->j", first, second)
+
+    def onto(self, columns: Floats, matrix: Any) -> Floats:
+        """Return the (k, n) products with some (N, k) columns."""
+        return columns.T @ matrix
+
+
+class _ByEffect(_ByRow):
+    """Holds the sparse (N, E) matrix instead, and applies the links last.
+
+    ``slots`` number the effects within each independent group. Effects of different groups touch
+    different rows, so those with the same slot go through V as one dense column.
+    """
+
+    def __init__(self, links: sparse.csr_array, slots: Indices, effects_of_rows: Indices) -> None:
+        super().__init__(links)
+        self._packing = chosen(slots, effects_of_rows.shape[1]).T
+        self._places = np.nonzero(effects_of_rows >= 0)
+        self._effects = effects_of_rows[self._places]
+
+    def of(self, by_effect: sparse.csr_array) -> Any:
+        return by_effect
+
+    def through(self, function: Callable[[Floats], Floats], matrix: Any) -> Any:
+        values = function((matrix @ self._packing).toarray())[self._places]
+        return sparse.csr_array((values, (self._places[0], self._effects)), matrix.shape)
+
+    def dots(self, first: Any, second: Any) -> Floats:
+        products = (self._links @ (first.T @ second)).multiply(self._links)
+        return np.asarray(products.sum(axis=1)).ravel()
+
+    def onto(self, columns: Floats, matrix: Any) -> Floats:
+        return (self._links @ (matrix.T @ columns)).T
+
+
+def _batches(random: RandomDesign, links: sparse.csr_array) -> Iterator[tuple[slice, _ByRow]]:
+    """Yield some rows at a time, each with the cheaper of the two forms."""
+    n_rows = len(random.groups)
+    if links.nnz == 0:  # Every level is new, and the fitted effects tell nothing.
+        nowhere = np.full((n_rows, 1), -1)
+        yield slice(None), _ByEffect(links, np.zeros(links.shape[1], dtype=np.intp), nowhere)
+        return
+    if random.kinship is None:
+        of_rows, of_effects = _independent_groups(random)
+        order = np.argsort(of_effects, kind="stable")
+        slots = np.empty(len(order), dtype=np.intp)
+        slots[order] = np.arange(len(order)) - np.searchsorted(of_effects[order], of_effects[order])
+        width = int(slots.max()) + 1
+        if width**2 < links.shape[0]:
+            effects = np.full((max(of_rows.max(), of_effects.max()) + 1, width), -1)
+            effects[of_effects, slots] = np.arange(len(slots))
+            yield slice(None), _ByEffect(links, slots, effects[of_rows])
+            return
+    for rows in blocks(links.shape[0], max(2**21 // n_rows, 1)):
+        yield rows, _ByRow(links[rows])
+
+
+def _independent_groups(random: RandomDesign) -> tuple[Indices, Indices]:
+    """Label the rows and the random effects, so that V is zero between different labels."""
+    terms = list(random.terms)
+    if random.times is not None:  # Serial errors tie the rows of a series together too.
+        series = random.factors[random.series]
+        terms.append(Effects.by_level(series, np.ones((len(series), 1)), series.max() + 1))
+    sizes = np.repeat([term.q for term in terms], [term.n_levels for term in terms])
+    levels = np.repeat(np.arange(len(sizes)), sizes)
+    of_rows, of_effects = find_blocks(sparse.hstack([term.z for term in terms]), levels)
+    return of_rows, of_effects[: sum(term.z.shape[1] for term in random.terms)]
+
+
 class Predictor:
     """A fitted model on the (N, k) columns x, with ``covariance`` in the working bases."""
 
     def __init__(self, x: Floats, y: Floats, covariance: Covariance, at_optimum: bool) -> None:
         self._covariance = covariance
-        self._basis, self._triangle = np.linalg.qr(covariance.whiten(x))
+        basis, triangle = np.linalg.qr(covariance.whiten(x) / covariance.sigma)
+        self._triangle = triangle
+        #: B, for the recoded columns X·R⁻¹ in which XᵀV⁻¹X is the identity.
+        self._solved = covariance.on_raw(basis) / covariance.sigma
         #: The variances, a small step up and down along each of their standard errors.
         self._steps: list[tuple[Variances, Variances]] = []
         if not covariance.random.is_working:
@@ -75,51 +172,70 @@ class Predictor:
 
     def error(self, x: Floats, loadings: list[Loading]) -> Spread:
         """Return the spread of the errors of the (n, k) rows x. Without loadings u is left out."""
-        variance = np.empty(len(x))
-        gradient = np.empty((len(self._steps), len(x)))
-        for block in blocks(len(x), max(2**21 // len(self._basis), 1)):
-            part = [Loading(loading.values[block], loading.links[block]) for loading in loadings]
-            weights = self._weights(x[block], part)
-            variance[block] = self._error(self._covariance.variances, weights, part)[0]
-            for row, (up, down) in zip(gradient, self._steps, strict=True):
-                high, gap_up = self._error(up, weights, part)
-                low, gap_down = self._error(down, weights, part)
-                row[block] = (high - low) / (2 * _STEP)
-                variance[block] += 2 * self._moved((gap_up - gap_down) / (2 * _STEP))
+        x = solve_lower(self._triangle.T, x.T)
+        random = self._covariance.random
+        changes = [self._times_change(step, self._solved) for step in self._steps]
+        if not loadings:
+            slopes = [np.sum(x * (self._solved.T @ change @ x), axis=0) for change in changes]
+            moved = sum(np.sum(x * (c.T @ self._projected(c) @ x), axis=0) for c in changes)
+            return Spread(np.sum(x**2, axis=0) + 2 * moved, np.reshape(slopes, (-1, x.shape[1])))
+
+        own = partial(self._own_variance, loadings=loadings)
+        variance = own(self._covariance.variances)
+        gradient = np.reshape([self._change(own, step) for step in self._steps], (-1, x.shape[1]))
+        links = sparse.csr_array(sparse.hstack([loading.links for loading in loadings]))
+        for rows, form in _batches(random, links):
+            part = self._from_fitted_rows(x[:, rows], form, changes)
+            variance[rows] += part.variance
+            gradient[:, rows] += part.gradient
         return Spread(variance.clip(min=0), gradient)
 
-    def _weights(self, x: Floats, loadings: list[Loading]) -> Floats:
-        """Return the (N, n) λ."""
+    def _from_fitted_rows(self, x: Floats, form: _ByRow, changes: list[Floats]) -> Spread:
+        """Return λᵀVλ − 2λᵀc with the term for estimated variances. ``changes`` are each V′B."""
         covariance = self._covariance
-        shared = self._moments(covariance.variances, loadings, len(x))[0]
-        whitened = covariance.whiten(shared) / covariance.sigma**2
-        missing = solve_lower(self._triangle.T, x.T) - self._basis.T @ whitened
-        return covariance.on_raw(whitened + self._basis @ missing)
+        c = form.of(self._with_effects(covariance.variances))
+        a = form.through(covariance.solve, c)
+        m = x - form.onto(self._solved, c)
+        variance = np.sum(m**2, axis=0) - form.dots(a, c)
+        gradient = np.empty((len(self._steps), len(variance)))
+        for slope, step, change in zip(gradient, self._steps, changes, strict=True):
+            dc = form.of(self._change(self._with_effects, step))
+            dv_a = form.through(partial(self._times_change, step), a)
+            # c′ − V′λ is this gap less V′B·m.
+            gap = dc - dv_a
+            on_solved = form.onto(self._solved, gap)
+            slope[:] = np.sum(m * (self._solved.T @ change @ m - 2 * on_solved), axis=0)
+            slope -= form.dots(a, dc + gap)
+            projected = self._projected(change)
+            moved = form.dots(gap, form.through(covariance.solve, gap))
+            moved += np.sum(m * (change.T @ projected @ m - 2 * form.onto(projected, gap)), axis=0)
+            variance += 2 * (moved - np.sum(on_solved**2, axis=0))
+        return Spread(variance, gradient)
 
-    def _error(
-        self, variances: Variances, weights: Floats, loadings: list[Loading]
-    ) -> tuple[Floats, Floats]:
-        """Return the (n,) error variance of λᵀy at these variances, and the (N, n) c − Vλ."""
-        shared, own = self._moments(variances, loadings, weights.shape[1])
-        gap = shared - self._covariance.random.multiply(variances, weights)
-        return own - np.sum(weights * (gap + shared), axis=0), gap
+    @staticmethod
+    def _change(function: Callable[[Variances], Any], step: tuple[Variances, Variances]) -> Any:
+        """Differentiate a function of the variances along one step."""
+        return (function(step[0]) - function(step[1])) / (2 * _STEP)
 
-    def _moved(self, change: Floats) -> Floats:
-        """Return λ′ᵀVλ′ for each column of the (N, n) c′ − V′λ."""
-        whitened = self._covariance.whiten(change) / self._covariance.sigma
-        return squared_norms(whitened - self._basis @ (self._basis.T @ whitened))
+    def _times_change(self, step: tuple[Variances, Variances], x: Floats) -> Floats:
+        """Return V′x."""
+        return self._change(partial(self._covariance.random.multiply, x=x), step)
 
-    def _moments(
-        self, variances: Variances, loadings: list[Loading], n_rows: int
-    ) -> tuple[Floats, Floats]:
-        """Return the (N, n) c, and the (n,) variance of zᵀu."""
-        shared = np.zeros((len(self._basis), n_rows))
-        own = np.zeros(n_rows)
+    def _projected(self, x: Floats) -> Floats:
+        """Return P·x."""
+        return self._covariance.solve(x) - self._solved @ (self._solved.T @ x)
+
+    def _with_effects(self, variances: Variances) -> sparse.csr_array:
+        """Return the (N, E) covariance of y with the effects, for the user's columns."""
+        pairs = zip(self._covariance.random.terms, variances.covariances, strict=True)
+        parts = [term.z @ repeated(psi @ term.basis.T, term.n_levels) for term, psi in pairs]
+        return sparse.csr_array(sparse.hstack(parts))
+
+    def _own_variance(self, variances: Variances, loadings: list[Loading]) -> Floats:
+        """Return the (n,) variance of zᵀu."""
         terms = self._covariance.random.terms
-        for term, psi, loading in zip(terms, variances.covariances, loadings, strict=False):
+        own = np.zeros(len(loadings[0].values))
+        for term, psi, loading in zip(terms, variances.covariances, loadings, strict=True):
             values = loading.values @ term.basis
             own += np.sum(values @ psi * values, axis=1)
-            if loading.links.nnz:
-                with_effects = repeated(psi @ term.basis.T, term.n_levels) @ loading.links.T
-                shared += term.z @ with_effects.toarray()
-        return shared, own
+        return own

@@ -7,8 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..._utils.memory import require_memory
 from ..linalg import Floats, Indices, Mask, find_intercept
 from ..settings import Structure
+
+FEWER_EFFECTS = (
+    "Give each level fewer effects. For a factor with many levels, write (1 | g:f) in the place of "
+    "(f | g), which gives them all one variance."
+)
 
 
 def rows_by_group(groups: Indices) -> list[Indices]:
@@ -31,6 +37,11 @@ class Effects:
     ) -> "Effects":
         """Give each row's (N, q) ``values`` to its level. A level of −1 gets nothing."""
         n_rows, q = values.shape
+        require_memory(
+            40.0 * q * (n_rows + n_levels * q),
+            f"A random term of {q:,} effects for each of {n_levels:,} levels",
+            FEWER_EFFECTS,
+        )
         rows = np.flatnonzero(levels >= 0)
         places = np.repeat(rows, q), (levels[rows, None] * q + np.arange(q)).ravel()
         z = sparse.csr_array((values[rows].ravel(), places), shape=(n_rows, n_levels * q))

@@ -1,6 +1,5 @@
 """The lasso and the scaled lasso, by scikit-learn's coordinate descent on a working set."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -9,6 +8,7 @@ from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import enet_path
 
+from ..._utils.messages import silenced
 from ..linalg import Floats, Indices, blocks
 
 # Relative slack in the optimality conditions, so that rounding cannot add a column.
@@ -160,9 +160,8 @@ def _solve(x: Floats, y: Floats, penalty: float, coef: Floats) -> Floats:
     products = x.T @ y
     threshold = penalty * len(y)
     for tolerance in (1e-4, 1e-7, 1e-10, 1e-13):
-        with warnings.catch_warnings(), config_context(skip_parameter_validation=True):
-            # The optimality conditions below are the test of convergence.
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        # The optimality conditions below are the test of convergence.
+        with silenced(ConvergenceWarning), config_context(skip_parameter_validation=True):
             coef = enet_path(
                 np.asfortranarray(x),
                 y,

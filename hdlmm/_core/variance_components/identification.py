@@ -5,8 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._utils.memory import require_memory
 from ..linalg import Floats, project_out
 from ..random_effects import Effects, RandomDesign
+from ..random_effects.effects import FEWER_EFFECTS
 from .tall import thin_qr
 
 #: A term, and a row and a column of its Ψ.
@@ -39,6 +41,12 @@ def unidentified(x: Floats, random: RandomDesign) -> list[Place]:
 
 def covariance_changes(random: RandomDesign, probes: Floats) -> dict[Place, Floats]:
     """Return ∂V times the (N, k) ``probes``, for each parameter."""
+    size = sum(t.q * (t.q + 1) // 2 if t.structure == "unstructured" else t.q for t in random.terms)
+    require_memory(
+        8.0 * size * (2 * probes.size + 4 * size),
+        f"A model with {size:,} variance parameters",
+        FEWER_EFFECTS,
+    )
     zero = random.diagonal(0.0, np.zeros(len(random.components)))
     noise = replace(zero, scale=1.0, phi=0.0 if random.times is None else 0.5)
     changes = {NOISE: random.multiply(noise, probes)}

@@ -4,13 +4,14 @@ Only variances are taken from it. Its optimisers can miss the optimum and claim 
 answers are candidates, to be compared by their likelihood.
 """
 
-import warnings
+import threading
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from statsmodels.regression.mixed_linear_model import MixedLM, MixedLMParams, VCSpec
 
+from ..._utils.messages import silenced
 from ..linalg import Floats, project_out
 from ..random_effects import Component, RandomDesign, Variances
 from ..random_effects.effects import rows_by_group
@@ -19,6 +20,8 @@ from ..settings import Settings
 # MixedLM loops over the groups in Python, and holds each group's effects densely.
 _MOST_GROUPS = 200
 _MOST_EFFECTS = 50
+# SciPy's optimisers change the warning filters of the whole process while MixedLM runs them.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 def fits_well(x: Floats, random: RandomDesign) -> bool:
@@ -58,8 +61,8 @@ def run_mixedlm(
     options: dict[str, Any] = {"disp": settings.disp, "method": list(settings.method) or None}
     if settings.maxiter is not None:
         options["maxiter"] = settings.maxiter
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # They concern this attempt, not the fit.
+    # Warnings concern this attempt, not the fit.
+    with _ONE_AT_A_TIME, silenced(), np.errstate(all="ignore"):
         exog_re = first.values / units if n_free else None
         exog_vc = _variance_components(random, others, mean_squares)
         model = MixedLM(y / y.std(), x, random.groups, exog_re, exog_vc)

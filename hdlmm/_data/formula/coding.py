@@ -5,7 +5,6 @@ patsy's own designs cannot be pickled. A ``Coding`` can, and holds none of the r
 
 import math
 import re
-import warnings
 from collections import ChainMap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +16,7 @@ import patsy
 
 from ..._core.linalg import Floats, Mask
 from ..._utils.memory import require_memory
-from ..._utils.messages import quoted
+from ..._utils.messages import quoted, silenced
 from .factors import DEFAULTS, Factor
 
 #: Categories and interactions may expand to this many columns.
@@ -151,8 +150,7 @@ def depends_on_other_rows(
     by_value = np.argsort(whole.reshape(n_rows, -1)[:, 0], kind="stable")
     for rows in (by_value[:2], by_value[-2:], by_value[[n_rows // 2]]):
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
+            with silenced():
                 part = evaluate(coded, select_rows(data, rows), scope, len(rows), zero_unseen=True)
         except ValueError:
             continue  # Then predict fails too, and misleads no one.
@@ -274,7 +272,7 @@ def _refuse_too_many_columns(
         )
     n_rows = max(map(len, data.values()), default=0)
     require_memory(
-        3 * 8.0 * n_rows * sum(widths),
+        8.0 * (3 * n_rows * sum(widths) + 3 * max((n for n, _ in sizes.values()), default=0) ** 2),
         f"Coding {sum(widths):,} columns of categories and interactions",
         "Use fewer interactions or categories.",
     )

@@ -12,7 +12,7 @@ from scipy import sparse
 from ..._core.columns.arrays import ArrayStorage
 from ..._core.columns.matrix import Matrix, Part
 from ..._core.columns.sparse_storage import SparseStorage
-from ..._core.linalg import Floats, Indices
+from ..._core.linalg import Floats, Indices, Mask
 from ..._utils.messages import quoted, suggestion, warn
 from ...exceptions import InputWarning
 from ..tables.columns import is_blank, numeric_matrix, require_numbers
@@ -45,6 +45,8 @@ class Encoder:
     typical: dict[str, list[Any]] = field(default_factory=dict)
     #: For each of its numbers, the factors whose level tells that number's value.
     told_by: dict[str, list[str]] = field(default_factory=dict)
+    #: For each factor that is nested in others, which pairs of levels occur with each of those.
+    nested: dict[str, dict[str, Mask]] = field(default_factory=dict)
 
     def warn_row_dependent(self) -> None:
         """Warn of transforms that new rows would compute afresh."""

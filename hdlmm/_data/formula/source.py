@@ -1,8 +1,8 @@
 """Evaluate a formula's terms on the rows that are usable."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from itertools import compress
+from itertools import compress, permutations
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from ..._core.columns.arrays import ArrayStorage
 from ..._core.columns.matrix import Matrix, Part
 from ..._core.families import Family
-from ..._core.linalg import Floats, Indices, blocks
+from ..._core.linalg import Floats, Indices, Mask, blocks
 from ..._core.random_effects import Effects
 from ..._core.random_effects.effects import rows_by_group
 from ..._utils.messages import quoted, warn
@@ -26,6 +26,7 @@ from .coding import (
     Coding,
     apply_coding,
     depends_on_other_rows,
+    evaluate,
     learn_coding,
     select_rows,
     variable_of,
@@ -99,6 +100,35 @@ class Source:
             for name, values in numbers.items():
                 if np.ptp(values) and np.array_equal(values, values[first][levels]):
                     found.setdefault(name, []).append(factor)
+        return found
+
+    def nested(self, coding: Coding, written: Collection[str]) -> dict[str, dict[str, Mask]]:
+        """Find the factors that are nested in others, as sites are if each has a single arm.
+
+        A factor is nested in another if each of its levels meets only one of the other's, or if
+        the formula has it only in terms with the other, as in a / b.
+        """
+        places = {
+            name: position
+            for position, coded in enumerate(coding.factors)
+            if (name := variable_of(coded)) and name in written
+        }
+        data = select_rows({name: self._column(name) for name in places}, self.rows)
+        codes = {
+            name: evaluate(coding.factors[position], data, self.factors.scope, len(self.rows), True)
+            for name, position in places.items()
+        }
+        sizes = {name: len(coding.factors[places[name]].categories or []) for name in places}
+        blocks = [{position for position, _ in block} for block in coding.blocks]
+        terms = {name: {k for k, b in enumerate(blocks) if places[name] in b} for name in places}
+        found: dict[str, dict[str, Mask]] = {}
+        for inner, outer in permutations(places, 2):
+            occurs = np.zeros((sizes[inner], sizes[outer]), dtype=bool)
+            occurs[codes[inner], codes[outer]] = True
+            is_finer = (sizes[inner], places[inner]) > (sizes[outer], places[outer])
+            is_nested = (is_finer and occurs.sum(axis=1).max() == 1) or terms[inner] < terms[outer]
+            if is_nested and not occurs.all() and inner not in found.get(outer, {}):
+                found.setdefault(inner, {})[outer] = occurs
         return found
 
     def code_by_group(self, terms: Sequence[Term], groups: Indices) -> tuple[list[Coding], Effects]:
@@ -223,7 +253,8 @@ def read_terms(
 
 
 def response_gaps(gaps: Sequence[Gaps], response: Sequence[str]) -> Gaps:
-    """Mark the rows in which any of the response's variables is missing."""
-    in_frame = ((names, mask) for names, mask in gaps if isinstance(mask, np.ndarray))
-    parts = [mask[:, [names.index(n) for n in response if n in names]] for names, mask in in_frame]
-    return response[:1] or ["the response"], np.hstack(parts).sum(axis=1, keepdims=True) > 0
+    """Mark the rows in which each of the response's variables is missing."""
+    in_frame = [(names, mask) for names, mask in gaps if isinstance(mask, np.ndarray)]
+    own = {n: mask[:, names.index(n)] for names, mask in in_frame for n in response if n in names}
+    own = own or {"the response": np.zeros(len(in_frame[0][1]), dtype=bool)}
+    return list(own), np.column_stack(list(own.values()))

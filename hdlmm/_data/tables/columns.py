@@ -15,6 +15,8 @@ from ...exceptions import InputWarning
 
 _MISSING_NUMBER = ["", ".", "na", "n/a", "#n/a", "nan", "null", "none"]
 _LOCAL_NUMBER = re.compile(r"[-+−]?\d[\d.,'\s]*(?:[eE][-+]?\d+)?\s*%?")
+#: A number such as 1.973 or 1,973, whose mark may be a decimal one or may separate thousands.
+MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _DATE = re.compile(r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4})(?:[ T]\d.*)?")
 _TEMPORAL = {"date", "datetime", "datetime64", "period", "time", "timedelta", "timedelta64"}
 
@@ -53,6 +55,7 @@ def as_numbers(column: pd.Series, name: str) -> pd.Series | None:
     present = ~text.str.lower().isin(_MISSING_NUMBER).to_numpy()
     numbers = np.array([_read_number(value) for value in text], dtype=float)
     unread = text[present & np.isnan(numbers)].tolist()
+    unread = unread or _with_thousands_points(text[present].tolist())
     if not unread:
         return pd.Series(numbers, index=column.index)
     if all(_DATE.fullmatch(value) for value in unread):
@@ -69,6 +72,14 @@ def as_numbers(column: pd.Series, name: str) -> pd.Series | None:
             f"Correct those values or set them to NaN, or write C({name}) if they are categories."
         )
     return None
+
+
+def _with_thousands_points(values: list[str]) -> list[str]:
+    """Return the values such as 1.973, if all others are whole numbers such as 950."""
+    marked = [value for value in values if MAYBE_THOUSANDS.fullmatch(value)]
+    others = set(values).difference(marked)
+    are_whole = all(re.fullmatch(r"[-+]?\d{1,3}", value) for value in others)
+    return marked if are_whole and others - {"0"} else []
 
 
 def require_numbers(column: pd.Series, name: str, remedy: str) -> Floats:

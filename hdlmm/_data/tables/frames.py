@@ -1,6 +1,7 @@
 """Accept pandas, Polars, SciPy and NumPy containers alike."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -19,7 +20,7 @@ _UNLABELLED = "hdlmm.unlabelled"
 def to_pandas_or_numpy(values: Any) -> Any:
     """Return a pandas object if ``values`` has names, and otherwise an array."""
     if isinstance(values, pd.Series | pd.DataFrame):
-        return values
+        return _in_native_byte_order(values)
     if _is_polars(values):
         if hasattr(values, "collect"):
             values = values.collect()
@@ -36,9 +37,43 @@ def to_pandas_or_numpy(values: Any) -> Any:
         return np.where(np.ma.getmaskarray(values), np.nan, values.astype(object))
     if hasattr(values, "design_info"):  # A matrix from patsy carries its column names.
         return pd.DataFrame(np.asarray(values), columns=values.design_info.column_names)
-    array = np.asarray(values)
+    array = _in_native_byte_order(np.asarray(values))
     # NumPy would write a NaN among strings as the text "nan".
     return np.asarray(values, dtype=object) if array.dtype.kind in "US" else array
+
+
+def _in_native_byte_order(values: Any) -> Any:
+    """Some file formats give big-endian numbers, among which pandas cannot select rows."""
+
+    def is_foreign(dtype: Any) -> bool:
+        return isinstance(dtype, np.dtype) and not dtype.isnative
+
+    if not isinstance(values, pd.DataFrame):
+        return values.astype(values.dtype.newbyteorder("=")) if is_foreign(values.dtype) else values
+    if not any(map(is_foreign, set(values.dtypes))):
+        return values
+    columns = [_in_native_byte_order(column) for _, column in values.items()]
+    native = pd.concat(columns, axis=1).set_axis(values.columns, axis=1)
+    native.attrs = values.attrs
+    return native
+
+
+def as_text(label: Any) -> str:
+    """Write a label, with 1 and 1.0 alike."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def is_row_numbers(index: pd.Index) -> bool:
+    """Tell the numbers that pandas gives to rows from labels that the user chose."""
+    if index.name is not None or index.nlevels > 1:
+        return False
+    if index.dtype.kind in "iu":
+        return True
+    # AnnData writes its row numbers as text.
+    text = list(map(as_text, index.tolist()))
+    if text[:1] != ["0"] or not all(re.fullmatch("0|[1-9][0-9]*", label) for label in text):
+        return False
+    return pd.Index(list(map(int, text))).is_monotonic_increasing
 
 
 def own_index(values: Any) -> pd.Index | None:

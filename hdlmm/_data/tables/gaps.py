@@ -39,12 +39,22 @@ def complete_rows(
 
     ``way_to_impute`` gives the options under which any gap would be filled, if there are such.
     """
+    complete, message = mark_complete_rows(response, others, missing, way_to_impute)
+    if message:
+        warn(message, MissingDataWarning)
+    return complete
+
+
+def mark_complete_rows(
+    response: Gaps, others: Sequence[Gaps], missing: str, way_to_impute: Callable[[], str] = str
+) -> tuple[Mask, str]:
+    """Do the same, but return the report, which is empty if no row is dropped."""
     gaps = [response, *others]
     complete = ~np.any([_counts(mask, 1) for _, mask in gaps], axis=0)
     if len(complete) == 0:
         raise ValueError("The data has no rows. Check how it was read or filtered.")
     if complete.all():
-        return complete
+        return complete, ""
 
     # Wholly blank rows, as spreadsheets leave them, say nothing about any one column.
     blank = np.all([_counts(mask, 1) == mask.shape[1] for _, mask in gaps], axis=0) & bool(others)
@@ -57,27 +67,36 @@ def complete_rows(
         causes.insert(0, f"every column ({count(int(blank.sum()), 'blank row')})")
     lost = f"{np.sum(~complete):,} of {count(len(complete), 'row')}"
 
-    remedy = "impute the values or leave out the columns"
-    if missing != "impute" and (options := way_to_impute()):
-        remedy += f"; {options} fills the gaps of screened columns with their mean"
-    elif missing == "impute" and others:
-        remedy += "; missing='impute' fills only numeric screened columns that are in no other term"
+    advice = ""
+    if counts.keys() & set(response[0]):
+        advice = " A row without a response cannot be used."
+    if counts.keys() - set(response[0]):
+        kept = "the others" if advice else "them"
+        advice += f" To keep {kept}, {_remedy(missing, way_to_impute)}."
 
     if missing not in ("drop", "impute"):
         raise ValueError(
             f"Values are missing (NaN) in {lost}: {listing(causes)}. Pass missing='drop' to leave "
-            f"those rows out. To keep them, {remedy}."
+            f"those rows out.{advice}"
         )
-    if not complete.any() or 2 * complete.sum() < np.sum(~response[1]):
+    if not complete.any() or 2 * complete.sum() < np.sum(~response[1].any(axis=1)):
         raise ValueError(
-            f"Missing values would remove {lost}: {listing(causes)}. To keep them, {remedy}. "
+            f"Missing values would remove {lost}: {listing(causes)}.{advice} "
             "If the remaining rows are what you want, drop the others yourself."
         )
-    warn(
-        f"Dropped {lost} for missing values in {listing(causes)}. To keep them, {remedy}.",
-        MissingDataWarning,
-    )
-    return complete
+    return complete, f"Dropped {lost} for missing values in {listing(causes)}.{advice}"
+
+
+def _remedy(missing: str, way_to_impute: Callable[[], str]) -> str:
+    remedy = "impute the values or leave out the columns"
+    if missing == "impute":
+        return (
+            f"{remedy}; missing='impute' fills only numeric screened columns that are in no other "
+            "term"
+        )
+    if options := way_to_impute():
+        return f"{remedy}; {options} fills the gaps of screened columns with their mean"
+    return remedy
 
 
 def fill_gaps(

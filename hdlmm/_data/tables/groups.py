@@ -11,7 +11,7 @@ from ..._core.linalg import Floats, Indices, Mask
 from ..._core.random_effects import Effects
 from ..._core.random_effects.effects import rows_by_group
 from .columns import is_blank, warn_similar_labels
-from .frames import to_pandas_or_numpy
+from .frames import as_text, to_pandas_or_numpy
 from .rows import Rows
 
 SEVERAL_FACTORS = "Write several grouping factors in a formula, as in 'y ~ x + (1 | a) + (1 | b)'."
@@ -34,11 +34,6 @@ def read_groups(groups: Any, rows: Rows, argument: str = "groups") -> pd.Series:
             raise ValueError(f"{argument} has {values.shape[1]} columns. {remedy}")
         values = pd.DataFrame(values).iloc[:, 0]
     return pd.Series(values)
-
-
-def as_text(label: Any) -> str:
-    """Write a label, with 1 and 1.0 alike."""
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 def joint_labels(frame: pd.DataFrame, names: Sequence[str]) -> pd.Series:

@@ -17,9 +17,8 @@ import pandas as pd
 from ..._core.linalg import Indices
 from ..._utils.messages import count, quoted, warn
 from ...exceptions import InputWarning, MissingDataWarning
-from .frames import own_index
-from .groups import as_text
-from .rows import Rows
+from .frames import as_text, is_row_numbers, own_index
+from .rows import Rows, warn_matched_by_number
 from .samples import FAMILIES, match_samples
 
 _IDENTIFIER = re.compile(r"(?i:#?i?id|sample.*|.*[ ._]id)|.*[a-z]I[dD]")
@@ -78,17 +77,6 @@ def require_comparable(
         raise _mismatch(data, other, argument, cause)
 
 
-def warn_matched_by_number(argument: str, n_available: int, n_rows: int) -> None:
-    """Say that row numbers chose among a longer table's rows, though they may be new ones."""
-    warn(
-        f"The data's {count(n_rows, 'row')} took those with the same row numbers among the "
-        f"{n_available:,} of {argument}. That is wrong if the data was numbered afresh, as by "
-        "reset_index. If it is right, confirm it by making both frames and naming their indexes "
-        "with rename_axis('sample').",
-        InputWarning,
-    )
-
-
 def _with_levels_in_order_of(data: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
     """Put the levels of an index in the data's order, where both have the same named levels."""
     wanted = list(data.index.names)
@@ -100,16 +88,7 @@ def _with_levels_in_order_of(data: pd.DataFrame, other: pd.DataFrame) -> pd.Data
 
 def has_labels(table: pd.DataFrame) -> bool:
     """Tell an index of labels from row numbers, and from none."""
-    index = table.index
-    if index.name is not None or index.nlevels > 1:
-        return True
-    if index.dtype.kind in "iu":
-        return False
-    # AnnData writes its row numbers as text.
-    text = _text(index)
-    if text[:1] != ["0"] or not all(re.fullmatch("0|[1-9][0-9]*", label) for label in text):
-        return True
-    return not pd.Index(list(map(int, text))).is_monotonic_increasing
+    return not is_row_numbers(table.index)
 
 
 def with_labels_of(data: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..._core.linalg import Indices, Mask
-from ..._utils.messages import count
-from .frames import own_index, to_pandas_or_numpy, unlabelled
+from ..._utils.messages import count, warn
+from ...exceptions import InputWarning
+from .frames import is_row_numbers, own_index, to_pandas_or_numpy, unlabelled
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,8 @@ class Rows:
                     f"data's ({count(self.total, 'row')}), so their lengths or labels differ. Give "
                     f"both the same index, or pass {argument} as an array in the data's row order."
                 )
+            if is_row_numbers(index) and _may_be_renumbered(self.index, len(index)):
+                warn_matched_by_number(argument, len(index), self.total)
         elif values.ndim == 0 or len(values) != self.total:
             raise ValueError(
                 f"Lengths differ: {argument} has {count(len(values) if values.ndim else 1, 'row')} "
@@ -64,6 +67,31 @@ class Rows:
         if np.array_equal(positions, np.arange(len(values))):
             return values
         return values[positions] if isinstance(values, np.ndarray) else values.iloc[positions]
+
+
+def _may_be_renumbered(index: pd.Index, n_available: int) -> bool:
+    """Tell whether row numbers pick the first rows of a longer table, as fresh numbers would.
+
+    They may count from 1, as in R, and further rows may have been dropped since.
+    """
+    if not is_row_numbers(index) or not 0 < len(index) < n_available:
+        return False
+    numbers = index.astype(int)
+    spacing = (numbers.max() - numbers.min() + 1) / len(index)
+    if spacing == 1 and numbers.min() <= 1:
+        return True
+    return numbers.min() < 5 * spacing and n_available - numbers.max() > 10 * spacing
+
+
+def warn_matched_by_number(argument: str, n_available: int, n_rows: int) -> None:
+    """Say that row numbers chose among a longer table's rows, though they may be new ones."""
+    warn(
+        f"The data's {count(n_rows, 'row')} took those with the same row numbers among the "
+        f"{n_available:,} of {argument}. That is wrong if the data was numbered afresh, as by "
+        "reset_index. If it is right, confirm it by making both pandas objects and naming their "
+        "indexes with rename_axis('sample').",
+        InputWarning,
+    )
 
 
 def choose_subset(rows: Rows, subset: Any) -> Rows:

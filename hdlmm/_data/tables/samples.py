@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.linalg import Indices
-from .groups import as_text
+from .frames import as_text
 
 #: The key in a frame's ``attrs`` for the families of its samples. pandas copies ``attrs`` at every
 #: step, so they are one string.

@@ -1,5 +1,6 @@
 """Find the storage that holds a user's table of numbers as it came."""
 
+import os
 from typing import Any
 
 import numpy as np
@@ -27,13 +28,33 @@ def as_storage(values: Any) -> Storage | None:
     if getattr(getattr(values, "dtype", None), "kind", "O") not in "fiu":
         return None
     if type(values).__module__.startswith("h5py"):
-        rows, columns = map(np.arange, values.shape)
-        return HDF5File(Source.of(values.file.filename), rows, columns, values.dtype, values.name)
+        return _from_hdf5(values)
     if isinstance(values, np.ma.MaskedArray):
         return _with_mask(np.ma.getdata(values), np.ma.getmaskarray(values))
     if isinstance(values, np.memmap) and (mapped := MappedFile.of(values)) is not None:
         return mapped
     return ArrayStorage(np.asarray(values)) if isinstance(values, np.ndarray) else None
+
+
+def _from_hdf5(dataset: Any) -> Storage:
+    """Leave a data set in its file, if the name that it was opened by still leads to that file.
+
+    After a change of folder, or once the file has been replaced, only the open data set has the
+    right values. They are then read into memory.
+    """
+    file = dataset.file
+    if file.driver == "sec2" and os.path.isfile(file.filename):
+        opened = os.fstat(file.id.get_vfd_handle())
+        if os.path.samestat(opened, os.stat(file.filename)):
+            file.flush()
+            rows, columns = map(np.arange, dataset.shape)
+            return HDF5File(Source.of(file.filename), rows, columns, dataset.dtype, dataset.name)
+    require_memory(
+        float(dataset.nbytes),
+        f"The open file is no longer at {file.filename!r}, and reading it whole",
+        "Open it again by its absolute path, so that it can be read a block at a time.",
+    )
+    return ArrayStorage(dataset[()])
 
 
 def frame_storage(frame: pd.DataFrame) -> Storage:

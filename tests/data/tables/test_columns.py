@@ -168,3 +168,9 @@ def test_a_factor_with_one_category_is_reported(frame):
 
 def test_tuples_can_label_groups(frame):
     assert hdmixedlm("y ~ . - g", frame, groups=frame.g.map(lambda g: (g, 1))).n_groups == 20
+
+
+def test_text_with_thousands_points_is_refused():
+    data = pd.DataFrame({"y": [1.0, 2, 4, 3], "reads": ["1.973", "950", "2.410", "12.001"]})
+    with pytest.raises(ValueError, match="'1.973'.*thousands"):
+        hdmixedlm("y ~ reads", data)

@@ -93,3 +93,13 @@ def test_a_signals_gaps_make_no_finding_of_its_neighbours(estimator, rng):
         found += true.count(True)
     assert false <= 1
     assert found >= 19
+
+
+@pytest.mark.parametrize("response", ["y", "I(y - x1)"])
+def test_a_missing_response_is_not_advised_to_be_left_out(frame, response):
+    frame.loc[:4, "x1" if "x1" in response else "y"] = np.nan
+    with pytest.warns(MissingDataWarning, match=r"without a response cannot be used\.$"):
+        hdmixedlm(f"{response} ~ x2 + (1 | g)", frame)
+    frame.loc[9, "x2"] = np.nan
+    with pytest.warns(MissingDataWarning, match="To keep the others, impute"):
+        hdmixedlm(f"{response} ~ x2 + (1 | g)", frame)

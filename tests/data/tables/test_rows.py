@@ -1,13 +1,15 @@
 """Alignment, subsets and missing values."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.regression.mixed_linear_model import VCSpec
 
-from hdlmm import HDMixedLM, hdmixedlm
-from hdlmm.exceptions import MissingDataWarning
+from hdlmm import HDMixedLM, hdmixedglm, hdmixedlm
+from hdlmm.exceptions import InputWarning, MissingDataWarning
 
 from ...studies import assert_same_model, nested_frame
 
@@ -125,3 +127,25 @@ def test_exog_vc_equals_vc_formula_with_shuffled_and_dropped_rows(vc_method):
         assert_allclose(result.fittedvalues, expected.fittedvalues, atol=1e-6)
     with pytest.raises(ValueError, match="one matrix for each of the 20 groups"):
         HDMixedLM(data.y, data.x2, data.g, exog_vc={"plot": {"s00": dummies["s00"]}})
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("argument", ["groups", "weights", "ar1", "offset", "exposure"])
+def test_a_longer_series_beside_renumbered_rows_is_questioned(argument, first, rng):
+    numbers = np.arange(120)
+    full = pd.DataFrame({"g": numbers // 4, "w": 1.0 + numbers % 4, "x": rng.normal(size=120)})
+    full["y"] = rng.poisson(3, 120)
+    full.index += first
+    part = full[full.x > -0.5]
+    create = (
+        partial(hdmixedglm, family="poisson") if argument in ("offset", "exposure") else hdmixedlm
+    )
+    options = {"groups": full.g, argument: full.g if argument == "groups" else full.w}
+    create("y ~ x", part, **options)  # The rows have kept their numbers.
+    renumbered = part.set_axis(first + np.arange(len(part)))
+    options["groups"] = full.g if argument == "groups" else (renumbered.index - first) // 4
+    with pytest.warns(InputWarning, match=f"120 of {argument}.*reset_index"):
+        create("y ~ x", renumbered, **options)
+    if argument == "groups":
+        with pytest.warns(InputWarning, match="reset_index"):
+            create("y ~ x", renumbered.drop(7), **options)
