@@ -28,6 +28,7 @@ from .measure import (
     seconds_and_added_bytes,
     yardstick,
 )
+from .tables import tables
 from .whole_genome import large_study, study
 
 HIDIMSTAT_MEMORY_CAP = 16 * 2**30
@@ -328,7 +329,7 @@ CASES = {
     for cases in [
         (riboflavin, wide, mice, lasso, genome, adjustment, sets, tall, history, reml),
         (insteval, logistic, count_models, hdl, families, features, many, relatives, regions),
-        (sparse_table, study, large_study),
+        (tables, sparse_table, study, large_study),
     ]
     for case in cases
 }
