@@ -15,7 +15,7 @@ from .measure import Row, seconds
 def _study(n_rows: int) -> pd.DataFrame:
     rng, groups = np.random.default_rng(0), np.arange(n_rows) // 5
     data = pd.DataFrame({"g": groups, "x": rng.normal(size=n_rows)})
-    data["variety"] = rng.integers(25, size=n_rows).astype(str)
+    data["variety"] = [f"v{k}" for k in rng.integers(25, size=n_rows)]
     return data.assign(y=data.x + rng.normal(size=n_rows // 5)[groups] + rng.normal(size=n_rows))
 
 
@@ -29,7 +29,7 @@ def tables() -> Iterator[Row]:
     result = hdmixedlm("y ~ variety + (1 | g)", data).fit(reml=True, use_t=True)
     (ours,) = seconds(partial(result.marginal_contrasts, "variety"), repeats=3)
     code = (
-        "library(lmerTest); library(emmeans); fit <- lmer(y ~ factor(variety) + (1 | g), d); "
+        "library(lmerTest); library(emmeans); fit <- lmer(y ~ variety + (1 | g), d); "
         "cat(system.time(summary(pairs(emmeans(fit, 'variety', lmer.df = 'satterthwaite')), "
         "infer = TRUE))[[3]])"
     )

@@ -209,7 +209,8 @@ def _note(
             note = (
                 "The lead is no discovery: beside all the columns that screening selected, it has "
                 f"little evidence left once {quoted(study.labels.names(stand_ins), 2)} is added. "
-                "The set was tested beside fewer columns, and there it keeps its evidence."
+                "The set is tested beside the other sets' leads only, and there no column can take "
+                "the lead's place, so it keeps its evidence."
             )
         if own_pvalue is not None and own_pvalue > alpha:  # It has no evidence to lose to another.
             note = "The lead is no discovery."

@@ -199,8 +199,8 @@ class Means:
         for name, variables in derived_from(self._study, self._fit, moved).items():
             if name not in moved:
                 warn(
-                    f"{name!r} is held at its mean, though each level of {quoted(variables)} gives "
-                    "it other values, as if it were computed from that. So these cells may not "
+                    f"{name!r} is held at its mean, though each level of {quoted(variables)} seems "
+                    "to determine it. So these cells may not "
                     "exist. Compute it in the formula, as in I(x**2) or a:b. Or set it with "
                     f"at={{{name!r}: ...}}, and use only the cells in which it has that value.",
                     InputWarning,

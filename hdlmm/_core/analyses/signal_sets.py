@@ -313,7 +313,7 @@ class _Search:
             if gains.max() > 1e-6:
                 options.append((gains.max(), [*support[support != swap.column], gains.argmax()]))
         options.sort(key=lambda option: -option[0])
-        options[:0] = [(0.0, new) for new in _merges(model, 2 * self.threshold)]
+        options[:0] = [(0.0, new) for new in _merges(model, self.threshold)]
         best = self._best_addition(model)
         self.capped = best is not None and len(support) >= design.max_rank / 2
         if best is not None and not self.capped:
@@ -330,17 +330,26 @@ class _Search:
         best = best_outside(model, self.threshold, root)
         if best is None or not np.any((leads @ x[:, best]) ** 2 > _ALIKE):
             return best
-        if (best := best_outside(model, 2 * self.threshold, root)) is not None:
+        price = _price_of_pair(model.design, best, self.threshold)
+        if (best := best_outside(model, price, root)) is not None:
             return best
         copies = np.flatnonzero(np.any((leads @ x) ** 2 > _ALIKE, axis=0))
         return best_outside(model, self.threshold, root, copies)
 
 
-def _merges(model: WhitenedDesign, price: float) -> Iterator[list[Any]]:
-    """Yield the models in which one column replaces two near copies, and loses less than ``price``.
+def _price_of_pair(design: Design, column: int, threshold: float) -> float:
+    """Return the χ² that a second near copy must add, which grows with the number of copies.
+
+    Among many copies, the difference of some two fits the noise well by chance.
+    """
+    n_copies = np.count_nonzero((design.x[:, column] @ design.x / len(design.x)) ** 2 > _ALIKE)
+    return 2 * threshold + 4 * float(np.log(max(n_copies / 2, 1)))
+
+
+def _merges(model: WhitenedDesign, threshold: float) -> Iterator[list[Any]]:
+    """Yield the models in which one column replaces two near copies, and loses little.
 
     Two noisy copies of a signal each add to the other, so neither could be dropped or swapped.
-    Among many copies some pair does so by chance, so the price is that of choosing two columns.
     """
     searched = np.setdiff1d(model.support, model.design.keep)
     x = model.design.x[:, searched]
@@ -348,6 +357,7 @@ def _merges(model: WhitenedDesign, price: float) -> Iterator[list[Any]]:
         rest = model.on(np.setdiff1d(model.support, searched[pair]))
         gains = len(x) * rest.correlate(rest.residual) ** 2
         lost = rest.residual @ rest.residual - model.residual @ model.residual - gains.max()
+        price = _price_of_pair(model.design, searched[pair[0]], threshold)
         if lost < price * model.covariance.sigma**2:
             yield [*rest.support, gains.argmax()]
 
