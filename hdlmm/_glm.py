@@ -11,14 +11,14 @@ from statsmodels.genmod import families
 
 from ._core.families import FAMILIES, Family
 from ._data.arrays import study_from_arrays
-from ._data.assembly import Options
+from ._data.building import Options
 from ._data.from_formula import study_from_formula
 from ._data.labels import ColumnSpec
 from ._data.study import Study
 from ._hypotheses.descriptions import described
 from ._model import HDMixedLM
+from ._report.coefficients import coefficient_table
 from ._report.excerpt import register_with_stargazer
-from ._report.table import coefficient_table
 from ._results import HDMixedLMResults
 from ._utils.checks import check_choice, check_level, check_number, refuse_unknown
 from ._utils.messages import quoted, suggestion

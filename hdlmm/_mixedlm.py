@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.regression.mixed_linear_model import MixedLMParams
 
-from ._core.analyses.assembly import as_fitted
+from ._core.analyses.recording import as_fitted
 from ._core.fit import Fit
 from ._core.linalg import Floats
 from ._core.settings import ByParameter

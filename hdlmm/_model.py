@@ -24,7 +24,7 @@ from ._core.settings import (
 )
 from ._core.variance_components.henderson import UnidentifiedError
 from ._data.arrays import study_from_arrays
-from ._data.assembly import Options
+from ._data.building import Options
 from ._data.from_formula import study_from_formula
 from ._data.labels import ColumnSpec
 from ._data.structures import read_clusters

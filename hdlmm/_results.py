@@ -23,17 +23,17 @@ from ._hypotheses.signal_sets import effects_table, require_own_sets, signal_set
 from ._hypotheses.tester import Tester
 from ._hypotheses.trees import HierarchicalTest
 from ._mixedlm import MixedLMNames
-from ._prediction.effects import place
 from ._prediction.intervals import Prediction, get_prediction
+from ._prediction.placement import place
 from ._prediction.points import linear_predictor, warn_kinship_is_unused
 from ._prediction.rows import Request, read_rows
+from ._report.coefficients import coefficient_table
 from ._report.diagnostics import Diagnostics, diagnose
 from ._report.excerpt import Excerpt, register_with_stargazer
 from ._report.notices import intercept_notices
 from ._report.random_effects import RandomEffects
 from ._report.render import Summary
 from ._report.summary import leading_columns, rename_effects, summarise
-from ._report.table import coefficient_table
 from ._saving.files import File, read_pickle, write_pickle
 from ._saving.state import from_state, to_state
 from ._tables.derived import remember_derived

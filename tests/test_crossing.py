@@ -71,6 +71,7 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_the_known_effects_are_found(model):
     found = fitted(model)[1]
     assert {0, 1, 3} <= set(np.flatnonzero(found["signal_sets"] < 0.05)) <= {0, 1, 2, 3}
@@ -116,6 +117,7 @@ def test_a_planted_signal_is_found_with_intervals_that_hold_it(model):
 
 @pytest.mark.parametrize("intercept", ["", "0 + "])
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_noise_far_from_zero_gives_no_finding_or_a_warning(model, intercept):
     spec = MODELS[model]
     built = spec.build(planted(0.0), right=intercept + spec.right)
@@ -129,6 +131,7 @@ def test_noise_far_from_zero_gives_no_finding_or_a_warning(model, intercept):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_no_answer_depends_on_the_form_of_the_input(model, form):
     inputs = FORMS[form](study())
     result = MODELS[model].build(inputs).fit(**MODELS[model].fitting)
@@ -136,6 +139,7 @@ def test_no_answer_depends_on_the_form_of_the_input(model, form):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_a_loaded_result_gives_the_same_answers(model):
     result, expected = fitted(model)
     assert_same(answers(pickle.loads(pickle.dumps(result)), study()), expected)
@@ -143,6 +147,7 @@ def test_a_loaded_result_gives_the_same_answers(model):
 
 @pytest.mark.parametrize("form", ["shuffled", "array"])
 @pytest.mark.parametrize("model", [name for name in MODELS if MODELS[name].response.isalpha()])
+@pytest.mark.slow
 def test_fit_many_equals_a_loop(model, form):
     spec, inputs = MODELS[model], FORMS[form](study())
     names = [spec.response, spec.response + "2"]

@@ -70,6 +70,7 @@ def assert_same_findings(result, inputs, model):
 
 
 @pytest.mark.parametrize(("model", "storage"), CROSSED)
+@pytest.mark.slow
 def test_streamed_markers_give_the_findings_of_held_ones(model, storage, streaming, tmp_path):
     inputs = stored(storage, tmp_path)
     with mock.patch.object(Streamed, "of", wraps=Streamed.of) as stream:
@@ -118,6 +119,7 @@ def test_a_file_that_changes_or_vanishes_under_a_model_is_named(
 @pytest.mark.parametrize(
     ("model", "storage"), [("kinship", "bed"), *(("ridge", s) for s in ["int8", "sparse", *FILES])]
 )
+@pytest.mark.slow
 def test_a_loaded_streamed_fit_gives_the_same_findings_without_its_file(
     model, storage, streaming, tmp_path
 ):
@@ -129,6 +131,7 @@ def test_a_loaded_streamed_fit_gives_the_same_findings_without_its_file(
 
 @pytest.mark.parametrize("estimator", ["ridge", "gls"])
 @pytest.mark.parametrize("remove_data", [False, True])
+@pytest.mark.slow
 def test_saving_a_streamed_fit_needs_neither_its_allowances_nor_its_columns_as_floats(
     estimator, remove_data, streaming
 ):

@@ -25,6 +25,7 @@ CASES = [(design, {}) for design in DESIGNS] + [
 
 @pytest.mark.parametrize("estimator", ["ridge", "gls", "lasso"])
 @pytest.mark.parametrize(("design", "options"), CASES)
+@pytest.mark.slow
 def test_a_wide_fit_finds_the_signals_and_its_parts_agree(design, options, estimator):
     data, kinship = designed_frame(p=400)
     model, options = designed_model(design, data, kinship), options | {"estimator": estimator}
@@ -45,6 +46,7 @@ def test_a_wide_fit_finds_the_signals_and_its_parts_agree(design, options, estim
 
 
 @pytest.mark.parametrize(("design", "options"), CASES)
+@pytest.mark.slow
 def test_fit_many_equals_separate_fits_even_where_a_group_has_no_response(design, options):
     data, kinship = designed_frame(p=400)
     responses = {"whole": data.y, "gappy": data.y.where((data.g != 103) & (data.batch != 4))}

@@ -52,6 +52,7 @@ def both(case, **options):
 
 @pytest.mark.parametrize("reml", [True, False])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_the_likelihood_and_the_variances_errors_are_mixedlms(case, reml):
     ours, theirs = both(case, reml=reml)
     for name in ("llf", "aic", "bic", "df_modelwc", "k_fe", "k_re", "k_re2", "k_vc"):
@@ -67,6 +68,7 @@ def test_the_likelihood_and_the_variances_errors_are_mixedlms(case, reml):
 
 
 @pytest.mark.parametrize("number", range(12))
+@pytest.mark.slow
 def test_no_installed_case_is_fitted_worse_than_by_mixedlm(number):
     data = installed(f"lme{number:02}")
     inputs = data.endog, data.filter(like="exog_fe"), data.groups, data.filter(like="exog_re")

@@ -80,6 +80,7 @@ def test_the_riboflavin_study_is_as_r_exports_it():
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_mice_are_as_r_exports_them():
     expected, (traits, markers) = pd.read_csv(SHARED / "data/mice.csv.xz"), load_mice(UPSTREAM)
     np.testing.assert_array_equal(markers.values, expected.iloc[:, -10_346:])

@@ -25,6 +25,7 @@ def test_riboflavin_fits_with_its_hyphenated_genes():
     assert result.t_test(f"{hyphenated} = 0").pvalue == pytest.approx(result.pvalues[hyphenated])
 
 
+@pytest.mark.slow
 def test_mice_fit_with_repeated_snps_set_aside():
     data = read_shared("data/mice.csv.xz")
     data = data[["Obesity.BMI", "cage", "GENDER", *data.columns[-10_346:]]]
@@ -59,6 +60,7 @@ def test_tall_data_gives_least_squares_estimates(name, response, groups):
 
 
 @pytest.mark.parametrize("estimator", ["ridge", "gls"])
+@pytest.mark.slow
 def test_the_square_of_time_in_riboflavin_does_not_depend_on_its_origin(estimator):
     data = read_shared("data/riboflavin71.csv.xz")
     formula = "q_RIBFLV ~ . - sample + time + I(time**2)"

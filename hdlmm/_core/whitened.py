@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .columns import Columns, Held
+from .columns import Held
 from .columns.factor import Factor, mapped
 from .design.standardise import Design
 from .design.terms import with_whole_terms
@@ -21,56 +21,7 @@ from .linalg import (
     squared_norms,
 )
 from .random_effects import Covariance
-
-# A column is whitened by itself if the support leaves less than one part in so many of its ‖·‖².
-_DELICATE = 100
-
-
-class Whitening:
-    """W·X for one V, which models on different supports share."""
-
-    def __init__(self, x: Columns, covariance: Covariance) -> None:
-        self._x = x
-        self._covariance = covariance
-
-    @cached_property
-    def _rotated(self) -> Floats | None:
-        rotation = self._covariance.rotation
-        return self._x.rotated(rotation) if rotation and isinstance(self._x, Held) else None
-
-    def columns(self, index: Indices | slice) -> Floats:
-        """Return these columns of W·X."""
-        if self._rotated is None:
-            return self._covariance.whiten(self._x[:, index])
-        return self._covariance.whiten_rotated(self._x[:, index], self._rotated[:, index])
-
-    @cached_property
-    def norms(self) -> Floats:
-        """‖W·x_j‖² for every column."""
-        x, covariance = self._x, self._covariance
-        if isinstance(x, Held) and (self._rotated is not None or not x.shape[1] > len(x)):
-            return covariance.whitened_norms(x.dense(), self._rotated)
-        if covariance.is_costly and not isinstance(x, Held):
-            whitener = covariance.whiten(np.eye(len(x)))
-            return x.quadratic_forms([whitener.T @ whitener])[0]
-        parts = x.map(lambda block, _: covariance.whitened_norms(block), "Whitening")
-        return np.concatenate([np.empty(0), *parts])
-
-    def norms_beside(self, basis: Floats, inside: Indices) -> Floats:
-        """Return ‖·‖² of what an orthonormal (N, s) basis leaves of each column of W·X.
-
-        That is 0 for a column that it reproduces, as it does those ``inside``. The norms are a
-        difference, so those in which many digits cancel are computed again from the column.
-        """
-        x = self._x
-        norms = self.norms - squared_norms(self._covariance.on_raw(basis).T @ x)
-        norms[inside] = np.inf
-        least = 1e-6 * len(x) if x.precision == np.float64 else self.norms / _DELICATE
-        cancelled = np.flatnonzero(norms < np.maximum(least, 1e-6 * len(x)))
-        for block in column_blocks(x, len(cancelled)):
-            index = cancelled[block]
-            norms[index] = squared_norms(project_out(basis, self.columns(index)))
-        return np.where((norms > len(x) * RANK_TOLERANCE**2) & (norms < np.inf), norms, 0)
+from .whitening import CANCELLING, Whitening
 
 
 @dataclass(frozen=True)
@@ -151,7 +102,7 @@ class WhitenedDesign:
         scales = np.zeros(len(self.rescaling))
         scales[index] = self.rescaling[index]
         # A column that is mostly in the support has a large scale, and its rounding error with it.
-        delicate = np.flatnonzero(scales**2 * self.whitening.norms > _DELICATE * len(self.y))
+        delicate = np.flatnonzero(scales**2 * self.whitening.norms > CANCELLING * len(self.y))
         scales[delicate] = 0
         gram = self.transform(self.transform(self.design.x.outer(scales)).T)
         for block in column_blocks(gram, len(delicate)):

@@ -1,1 +1,1 @@
-"""From what users pass to a checked study: ``tables`` reads containers, and ``formula`` terms."""
+"""From what users pass to a checked study. ``containers`` reads tables, and ``formula`` terms."""

@@ -13,20 +13,20 @@ from .._core.columns.storage import Storage
 from .._core.families import Family
 from .._core.linalg import Floats, Mask
 from .._core.random_effects import Effects
-from .assembly import Coded, Inputs, Options, assemble, require_groups, require_room
+from .building import Coded, Inputs, Options, assemble, require_groups, require_room
+from .containers.columns import numeric_matrix
+from .containers.frames import distinct_names, keeping_categories, own_index
+from .containers.groups import Numbered, read_exog_vc, read_groups
+from .containers.matching import has_labels
+from .containers.missing import Gaps
+from .containers.rows import Rows
+from .containers.storages import as_storage, frame_storage, own_copy
 from .formula.lower_order import terms_from_names
 from .labels import Labels
 from .related import kinship_of_rows, warn_of_numbered_kinship
 from .response import Outcome, family_for, of_counts, of_two_values
 from .structures import kinship_labels, read_numbers, read_offsets, read_times
 from .study import Study
-from .tables.columns import numeric_matrix
-from .tables.frames import distinct_names, keeping_categories, own_index
-from .tables.gaps import Gaps
-from .tables.groups import Numbered, read_exog_vc, read_groups
-from .tables.matching import has_labels
-from .tables.rows import Rows
-from .tables.storages import as_storage, frame_storage, own_copy
 
 
 def read_matrix(values: Any, rows: Rows, argument: str) -> tuple[Floats, list[str] | None]:

@@ -11,11 +11,11 @@ from .._core.linalg import Indices, Mask, blocks
 from .._utils.memory import require_memory
 from .._utils.messages import count, quoted, warn
 from ..exceptions import InputWarning
+from .containers.columns import is_number_dtype
+from .containers.frames import as_text, own_index, to_pandas_or_numpy, unlabelled
+from .containers.matching import has_labels, match_rows
+from .containers.storages import as_storage, frame_storage
 from .genotypes import swapped_markers
-from .tables.columns import is_number_dtype
-from .tables.frames import as_text, own_index, to_pandas_or_numpy, unlabelled
-from .tables.matching import has_labels, match_rows
-from .tables.storages import as_storage, frame_storage
 
 
 class Features:

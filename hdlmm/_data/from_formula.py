@@ -15,7 +15,14 @@ from .._core.families import Family
 from .._core.linalg import Indices, Mask
 from .._core.random_effects import Effects
 from .._core.settings import Structure
-from .assembly import Coded, Inputs, Options, assemble, require_groups, require_room
+from .building import Coded, Inputs, Options, assemble, require_groups, require_room
+from .containers.columns import is_number_dtype
+from .containers.frames import column_arrays, distinct_names, to_frame
+from .containers.groups import Numbered, joint_labels, read_groups
+from .containers.matching import has_labels, report_unmatched, rows_of, with_labels_of
+from .containers.rows import choose_subset
+from .containers.samples import relabelled
+from .containers.storages import own_copy
 from .features import (
     Features,
     are_genotypes,
@@ -43,13 +50,6 @@ from .labels import FactorLabels, Labels
 from .related import kinship_of_rows, unrelated_error, warn_of_numbered_kinship
 from .structures import kinship_labels, read_numbers, read_offsets, read_times
 from .study import Study
-from .tables.columns import is_number_dtype
-from .tables.frames import column_arrays, distinct_names, to_frame
-from .tables.groups import Numbered, joint_labels, read_groups
-from .tables.matching import has_labels, report_unmatched, rows_of, with_labels_of
-from .tables.rows import choose_subset
-from .tables.samples import relabelled
-from .tables.storages import own_copy
 
 
 def study_from_formula(

@@ -4,14 +4,14 @@ import pandas as pd
 
 from .._utils.messages import warn
 from ..exceptions import InputWarning
-from .tables.frames import as_text, own_index
-from .tables.matching import (
+from .containers.frames import as_text, own_index
+from .containers.matching import (
     column_of_labels,
     has_labels,
     match_rows,
     require_comparable,
 )
-from .tables.rows import warn_matched_by_number
+from .containers.rows import warn_matched_by_number
 
 
 def warn_of_numbered_kinship(kinship: pd.DataFrame, groups: pd.Series) -> None:

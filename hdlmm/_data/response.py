@@ -12,7 +12,7 @@ from .._core.families import Discrete, Family, Response
 from .._core.linalg import Floats, Indices, Mask, constant_columns
 from .._utils.messages import count, quoted, warn
 from ..exceptions import InputWarning
-from .tables.columns import is_blank, require_finite
+from .containers.columns import is_blank, require_finite
 
 #: The key, beside "offset" and "exposure", of the offsets that a formula has.
 IN_FORMULA = "formula"

@@ -16,11 +16,17 @@ from .._core.random_effects.serial import predecessors
 from .._utils.memory import require_memory
 from .._utils.messages import count, quoted, suggestion, warn
 from ..exceptions import InputWarning
+from .containers.columns import (
+    holds_dates,
+    is_blank,
+    numeric_matrix,
+    require_finite,
+    require_numbers,
+)
+from .containers.frames import as_text, own_index, to_pandas_or_numpy
+from .containers.groups import Numbered, number_groups, read_groups, require_replication
+from .containers.rows import Rows
 from .labels import Labels
-from .tables.columns import holds_dates, is_blank, numeric_matrix, require_finite, require_numbers
-from .tables.frames import as_text, own_index, to_pandas_or_numpy
-from .tables.groups import Numbered, number_groups, read_groups, require_replication
-from .tables.rows import Rows
 
 # What rounding to four decimals can do to a kinship matrix, as a share of its diagonal.
 _ROUNDING = 1e-4

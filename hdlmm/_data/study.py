@@ -15,9 +15,9 @@ from .._core.linalg import Floats, Indices, Mask
 from .._core.random_effects import Effects, RandomDesign
 from .._core.random_effects.kinship import Kinship
 from .._utils.parallel import Runner
+from .containers.rows import Rows
 from .formula.encoder import Encoder
 from .labels import Labels
-from .tables.rows import Rows
 
 
 @dataclass(frozen=True)

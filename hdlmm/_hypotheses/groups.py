@@ -10,13 +10,12 @@ import pandas as pd
 
 from .._core.analyses.group_tests import GroupTest, GroupTester
 from .._core.fit import Fit
-from .._core.inference.clustered import Clustered
 from .._core.inference.joint_tests import holm, simes
 from .._core.linalg import Indices
 from .._core.settings import LEVEL
+from .._data.containers.columns import is_blank
 from .._data.labels import ColumnSpec
 from .._data.study import Study
-from .._data.tables.columns import is_blank
 from .._utils.checks import check_choice
 from .._utils.messages import count, listing, quoted, suggestion, warn
 from .._utils.parallel import Runner
@@ -339,25 +338,7 @@ class Groups:
         if key not in self._scoring:
             kept = np.array(key.kept, dtype=np.intp)
             refitting = Refitting.of(self._study, self._fit, kept, self._runner, key.is_closed)
-            maxiter = self._fit.settings.maxiter
-            if key.is_everything:  # Screening has fitted this group, and so has flattered σ.
-                refitting = refitting.reestimated(refitting.design.keep, maxiter)
-            elif self._fit.is_whole and not refitting.judge.is_exact:  # ML's are too small.
-                refitting = refitting.reestimated(refitting.selected, maxiter)
-            errors = self._fit.estimates.errors
-            clusters = (
-                errors.clusters[: self._study.nobs] if isinstance(errors, Clustered) else None
-            )
-            scorer = GroupTester(
-                refitting.design,
-                refitting.judge,
-                refitting.variances,
-                refitting.selected,
-                clusters,
-                lambda: refitting.omitted,
-                at_null=key.is_everything,
-                bias_bound=self._fit.settings.bias_bound,
-            )
+            scorer = refitting.group_tester(self._fit, self._study.nobs, key.is_everything)
             self._scoring = {key: (refitting, scorer)}
         return self._scoring[key]
 

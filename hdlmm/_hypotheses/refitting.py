@@ -5,13 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.analyses.assembly import as_fitted
+from .._core.analyses.group_tests import GroupTester
+from .._core.analyses.recording import as_fitted
 from .._core.analyses.routes import route_of
+from .._core.analyses.signal_sets import FoundSets, find_signal_sets
 from .._core.analyses.working_model import profile_of
 from .._core.columns.matrix import is_streamed
 from .._core.design.hidden_factors import omitted_factors, sharpened
 from .._core.design.standardise import Design, standardise
 from .._core.fit import Fit
+from .._core.inference.clustered import Clustered
 from .._core.inference.judge import Judge
 from .._core.inference.profile import Profile
 from .._core.linalg import Floats, Indices
@@ -70,6 +73,31 @@ class Refitting:
                 ConvergenceWarning,
             )
         return replace(self, selected=selected, judge=judge, variances=variances)
+
+    def signal_sets(self, alpha: float, runner: Runner) -> FoundSets:
+        """Search the columns that are not kept."""
+        return find_signal_sets(
+            self.design, self.judge, self.selected, self.variances, alpha, self.omitted, runner
+        )
+
+    def group_tester(self, fit: Fit, n_rows: int, of_all_columns: bool) -> GroupTester:
+        """Prepare the score tests of groups, or of the one group ``of_all_columns``."""
+        model = self
+        if of_all_columns:  # Screening has fitted this group, and so has flattered σ.
+            model = self.reestimated(self.design.keep, fit.settings.maxiter)
+        elif fit.is_whole and not self.judge.is_exact:  # ML's variances are too small.
+            model = self.reestimated(self.selected, fit.settings.maxiter)
+        errors = fit.estimates.errors
+        return GroupTester(
+            model.design,
+            model.judge,
+            model.variances,
+            model.selected,
+            errors.clusters[:n_rows] if isinstance(errors, Clustered) else None,
+            lambda: model.omitted,
+            at_null=of_all_columns,
+            bias_bound=fit.settings.bias_bound,
+        )
 
     @cached_property
     def omitted(self) -> Floats:

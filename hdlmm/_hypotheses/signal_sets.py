@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.analyses.set_effects import Effect
-from .._core.analyses.signal_sets import SignalSet, find_signal_sets
+from .._core.analyses.signal_sets import SignalSet
 from .._core.design.terms import higher_order
 from .._core.families import FAMILIES
 from .._core.fit import Fit
@@ -143,10 +143,7 @@ def signal_sets(
     kept = np.union1d([] if fit.is_whole else fit.design.kept, fit.design.covariates).astype(
         np.intp
     )
-    again = Refitting.of(study, fit, kept, runner)
-    outcome = find_signal_sets(
-        again.design, again.judge, again.selected, again.variances, alpha, again.omitted, runner
-    )
+    outcome = Refitting.of(study, fit, kept, runner).signal_sets(alpha, runner)
     found = outcome.sets
     if unplaced := study.labels.names(outcome.unplaced):
         warn(

@@ -13,11 +13,12 @@ from .._core.analyses.working_model import profile_of
 from .._core.families import Response
 from .._core.linalg import Floats, Mask
 from .._core.variance_components.henderson import UnidentifiedError
+from .._data.containers.groups import require_replication
 from .._data.formula.levels import NewReferences, without_absent_levels
 from .._data.study import Study
-from .._data.tables.groups import require_replication
 from .._hypotheses.interactions import interaction_caveat
 from .._hypotheses.tester import Tester
+from .._report.coefficients import coefficient_columns
 from .._report.diagnostics import concerns
 from .._report.notices import (
     Notice,
@@ -27,14 +28,13 @@ from .._report.notices import (
     unidentified_error,
 )
 from .._report.random_effects import RandomEffects
-from .._report.table import coefficient_columns
 from .._tables.anova import TypeThree
 from .._utils.messages import quoted
 from .._utils.parallel import Runner
 from ..exceptions import EstimatorWarning, InputWarning, WorkerError
 from .hypotheses import Request, read_tests, run_test, run_type_three, type_three_on
+from .outcomes import Outcome, one_row_a_term, report, tabulate
 from .responses import read_response, read_responses
-from .table import Outcome, one_row_a_term, report, tabulate
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 
 from .._core.linalg import Floats
-from .._data.features import Features, as_features, feature_rows
-from .._data.response import check_response, of_two_values, require_change_within_groups
-from .._data.study import Study
-from .._data.tables.columns import numeric_matrix
-from .._data.tables.frames import (
+from .._data.containers.columns import numeric_matrix
+from .._data.containers.frames import (
     distinct_names,
     keeping_categories,
     own_index,
     to_frame,
     to_pandas_or_numpy,
 )
-from .._data.tables.gaps import mark_complete_rows
-from .._data.tables.matching import report_unmatched, samples_of
+from .._data.containers.matching import report_unmatched, samples_of
+from .._data.containers.missing import mark_complete_rows
+from .._data.features import Features, as_features, feature_rows
+from .._data.response import check_response, of_two_values, require_change_within_groups
+from .._data.study import Study
 from .._report.notices import Notice
 from .._utils.messages import count, quoted
 from ..exceptions import MissingDataWarning

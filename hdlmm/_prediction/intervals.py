@@ -8,23 +8,23 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import stdtrit
 
-from .._core.analyses.assembly import as_fitted
+from .._core.analyses.recording import as_fitted
 from .._core.families import Discrete, Response
 from .._core.families.mode import LEAST_WEIGHT
 from .._core.fit import Fit
 from .._core.inference.prediction import Loading, Predictor
 from .._core.linalg import Floats, Indices, Mask
 from .._core.random_effects import Covariance
+from .._data.containers.frames import column_arrays
 from .._data.structures import check_weights, read_offsets
 from .._data.study import Study
-from .._data.tables.frames import column_arrays
 from .._hypotheses.tester import Tester
 from .._report.random_effects import RandomEffects
 from .._tables.estimable import WHY_INESTIMABLE, on_estimated, unseen_parts
 from .._utils.checks import check_level
 from .._utils.messages import count, quoted, warn
 from ..exceptions import AliasWarning, BoundaryWarning, EstimatorWarning, InputWarning
-from .effects import Placement, place
+from .placement import Placement, place
 from .points import linear_predictor
 from .rows import NewRows, Request, read_rows
 

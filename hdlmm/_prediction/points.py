@@ -7,7 +7,7 @@ from .._core.fit import Fit
 from .._data.study import Study
 from .._utils.messages import count, warn
 from ..exceptions import InputWarning, MissingDataWarning
-from .effects import Placement
+from .placement import Placement
 from .rows import NewRows
 
 

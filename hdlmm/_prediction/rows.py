@@ -12,6 +12,10 @@ from .._core.columns.matrix import Matrix, Part, is_large
 from .._core.fit import Fit
 from .._core.linalg import Floats, Indices
 from .._data.arrays import all_rows, read_matrix
+from .._data.containers.frames import column_arrays, own_index, to_frame, to_pandas_or_numpy
+from .._data.containers.matching import with_labels_of
+from .._data.containers.rows import Rows
+from .._data.containers.storages import as_storage
 from .._data.extrapolation import warn_of_extrapolation
 from .._data.features import (
     Features,
@@ -27,10 +31,6 @@ from .._data.labels import Labels
 from .._data.response import IN_FORMULA, on_link_scale
 from .._data.structures import read_offsets
 from .._data.study import Study
-from .._data.tables.frames import column_arrays, own_index, to_frame, to_pandas_or_numpy
-from .._data.tables.matching import with_labels_of
-from .._data.tables.rows import Rows
-from .._data.tables.storages import as_storage
 from .._utils.messages import count, warn
 from ..exceptions import MissingDataWarning
 

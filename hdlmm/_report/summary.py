@@ -13,11 +13,11 @@ from .._hypotheses.descriptions import MOST_DESCRIBED, in_words, with_info
 from .._hypotheses.tester import Tester
 from .._utils.checks import check_count
 from .._utils.messages import count, listing, quoted
+from .coefficients import coefficient_table
 from .diagnostics import concerns
 from .notices import why_kept
 from .random_effects import RandomEffects, term_names
 from .render import Summary
-from .table import coefficient_table
 
 _MOST_KEPT = 15
 

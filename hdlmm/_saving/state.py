@@ -51,12 +51,12 @@ from .._core.inference.satterthwaite import Satterthwaite
 from .._core.inference.stand_ins import StandIns, StandInTable
 from .._core.random_effects import Effects
 from .._core.settings import Settings
+from .._data.containers.rows import Rows
 from .._data.formula.coding import CodedFactor, Coding
 from .._data.formula.encoder import UNSAVED, Encoder
 from .._data.formula.factors import Factor
 from .._data.labels import FactorLabels, Labels
 from .._data.study import Observations, Study
-from .._data.tables.rows import Rows
 from . import version1, version2, version3, version4
 from .encoded import make_array, make_record
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._core.analyses.assembly import as_fitted
+from .._core.analyses.recording import as_fitted
 from .._core.families import Discrete
 from .._core.fit import Fit
 from .._core.random_effects.effects import repeated

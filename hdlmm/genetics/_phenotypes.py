@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from .._data.tables.columns import MAYBE_THOUSANDS
-from .._data.tables.samples import Sample, label_samples
+from .._data.containers.columns import MAYBE_THOUSANDS
+from .._data.containers.samples import Sample, label_samples
 from .._utils.messages import count, quoted, warn
 from .._utils.text_files import FilePath, TextTable, read_table
 from ..exceptions import InputWarning

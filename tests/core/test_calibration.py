@@ -25,6 +25,7 @@ def replicate(x, groups, z, beta, replications, **options):
     return np.mean(rows, axis=0)
 
 
+@pytest.mark.slow
 def test_the_default_fit_meets_its_targets_on_the_papers_m1():
     data = read_shared("reference/design-weak.csv.gz")
     beta = np.where(np.arange(300) < 5, 0.5, 0)
@@ -40,6 +41,7 @@ def test_the_default_fit_meets_its_targets_on_the_papers_m1():
 
 
 @pytest.mark.parametrize("estimator", ["ridge", "gls"])
+@pytest.mark.slow
 def test_errors_are_controlled_on_a_fresh_clustered_design(estimator):
     study = simulate("clustered")
     x, z = study.exog.to_numpy(), study.exog_re.z1.to_numpy()

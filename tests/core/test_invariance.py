@@ -38,6 +38,7 @@ def assert_same(result, expected, scaling=1.0, rtol=1e-6):
 
 
 @given(seeds, widths, options)
+@pytest.mark.slow
 def test_row_order_and_group_labels_do_not_matter(seed, p, options):
     study, rng = arrays(seed, p, q=2), np.random.default_rng(seed)
     order = rng.permutation(len(study.y))
@@ -74,6 +75,7 @@ def test_units_of_the_columns_do_not_matter(seed, p, options):
 
 
 @given(seeds, units, units, options)
+@pytest.mark.slow
 def test_units_of_z_do_not_matter_when_psi_is_diagonal(seed, first, second, options):
     study = arrays(seed, q=2)
     result = replace(study, z=study.z * [first, second]).model().fit(**options)
@@ -112,6 +114,7 @@ def trial(seed, shift, order):
     st.sampled_from([None, "~ t"]),
     st.sampled_from(["arm * t + I(t**2)", "arm * bs(t, df=3)"]),
 )
+@pytest.mark.slow
 def test_origins_and_reference_levels_decide_nothing(
     seed, shift, order, estimator, keep, slope, terms
 ):

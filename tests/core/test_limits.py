@@ -97,6 +97,7 @@ def test_cr2_of_huge_clusters_equals_the_dense_adjustment_in_linear_memory(rng, 
     pd.testing.assert_frame_equal(short, robust(small, "g/day").summary_frame())
 
 
+@pytest.mark.slow
 def test_ar1_across_a_nested_factor_equals_dense_gls_in_linear_memory(rng):
     def model(data):
         return hdmixedlm("y ~ x + (1 | g/day)", data, groups="g", ar1="t")

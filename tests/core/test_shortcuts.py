@@ -128,6 +128,7 @@ def test_condensed_rows_keep_the_whitened_inner_products(n_terms, units, crossed
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
 @pytest.mark.parametrize("of_items", [0.0, 0.1, 2.0])
+@pytest.mark.slow
 def test_the_search_for_many_rows_finds_the_same_optimum(
     method, of_items, crossed, rng, monkeypatch
 ):

@@ -25,6 +25,7 @@ def test_the_clustered_design_has_its_correlations_and_variances():
     assert_allclose(np.cov(noise[::2], noise[1::2]), [[4.25, 4], [4, 4.25]], rtol=0.04)
 
 
+@pytest.mark.slow
 def test_the_demo_prints_the_summary_beside_the_truth():
     run = subprocess.run([sys.executable, "-m", "hdlmm.demo"], capture_output=True, text=True)
     assert (run.returncode, run.stderr) == (0, "")

@@ -14,6 +14,7 @@ from ..studies import DESIGNS, arrays, designed_frame, read_shared
 
 @pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.slow
 def test_each_row_is_gls_under_the_null_models_covariance(design):
     (data, kinship), (random, options) = designed_frame(p=30), DESIGNS[design]
     options = options | ({"kinship": kinship} if "kinship" in options else {})
@@ -58,6 +59,7 @@ def test_hidden_factors_remove_the_association_that_they_cause(rng):
     assert np.mean(model.scan(hidden_factors="auto").pvalue < 0.05) < 0.1
 
 
+@pytest.mark.slow
 def test_the_mice_agree_with_gemma():
     mice, gemma = (
         read_shared("data/mice.csv.xz"),

@@ -34,6 +34,7 @@ def sets_of(model):
         ("I(t + 5) * I(x0 + 5)", "(t + 5) * (x0 + 5) / 7", "I("),
     ],
 )
+@pytest.mark.slow
 def test_a_null_copy_of_a_term_does_not_take_its_place(term, truth, start, n_columns, rng):
     """A set may miss the truth now and then. Judged column by column, half of them did."""
     errors = []
@@ -50,6 +51,7 @@ def test_a_null_copy_of_a_term_does_not_take_its_place(term, truth, start, n_col
 
 
 @pytest.mark.parametrize("own_effect", [0, 1])
+@pytest.mark.slow
 def test_a_level_without_events_stands_in_only_for_a_column_that_adds_nothing(own_effect, rng):
     n_found = 0
     for _ in range(12):
@@ -92,6 +94,7 @@ def test_a_level_has_little_evidence_against_a_tiny_reference_without_events(rng
     assert sets.pvalue[0] < by_likelihood / 100 < result.excerpt(sets).pvalues.iloc[0]
 
 
+@pytest.mark.slow
 def test_an_arm_without_events_gives_no_evidence_of_an_interaction(rng):
     for _ in range(8):
         data, u = study(rng, 3)

@@ -42,6 +42,7 @@ def test_an_exact_copy_is_a_member(triplets):
 
 
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.slow
 def test_every_structure_finds_its_signals(design):
     result = designed_model(design, *designed_frame(p=160)).fit()
     assert as_sets(result.signal_sets()) == {frozenset(["x1"]), frozenset(["x2"])}
@@ -60,6 +61,7 @@ def test_a_small_model_is_searched_whole_and_a_factor_is_one_set(frame):
 
 
 @pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
+@pytest.mark.slow
 def test_without_signals_sets_are_rare(rng):
     groups, reported = np.repeat(np.arange(20), 4), 0
     for _ in range(40):

@@ -55,6 +55,7 @@ def with_every_trouble(fit):
 
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.slow
 def test_no_message_advises_an_option_that_is_refused_or_in_use(design, options):
     model = designed_model(design, *designed_frame(p=30))
     if "cov_type" in options and re.search("crossed|kinship", design):

@@ -63,6 +63,7 @@ def test_every_way_of_saving_gives_the_same_result(rich, data, tmp_path):
         pd.testing.assert_series_equal(loaded.resid, rich.resid)
 
 
+@pytest.mark.slow
 def test_a_result_without_data_predicts_and_tests_in_a_new_process(rich, data, tmp_path):
     rich.save(tmp_path / "fit.pickle", remove_data=True)
     data[::7].to_csv(tmp_path / "new.csv")

@@ -55,6 +55,7 @@ def assert_anova(found, rows):
     "coding", ["arm", "C(arm, Sum)", "C(arm, Treatment('low'))", "C(arm, Poly)"]
 )
 @pytest.mark.parametrize("name", ["trial", "slopes"])
+@pytest.mark.slow
 def test_the_tables_are_rs_under_any_coding(name, coding):
     data, expected = (read_shared(f"reference/means/{name}.{kind}") for kind in ("csv.gz", "json"))
     result = hdmixedlm(expected["formula"].replace("arm", coding), data).fit(**AS_IN_R)
@@ -87,6 +88,7 @@ def test_the_tables_are_rs_under_any_coding(name, coding):
         ("origin", "0 + arm + arm:t", ("arm",)),
     ],
 )
+@pytest.mark.slow
 def test_transformed_and_nested_terms_are_emmeans(name, right, arguments):
     result, expected = fit(right), in_r(name)
     result = pickle.loads(pickle.dumps(result))
@@ -101,6 +103,7 @@ def test_transformed_and_nested_terms_are_emmeans(name, right, arguments):
 
 
 @pytest.mark.parametrize("arm", ["arm", "C(arm, Sum)", "C(arm, Treatment('low'))"])
+@pytest.mark.slow
 def test_an_empty_cell_gives_nan_only_where_it_is_needed(arm):
     data = slopes().query("not (arm == 'high' and visit == 'v1')")
     result, expected = fit(f"{arm} * visit", data), in_r("gap")

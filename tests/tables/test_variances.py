@@ -135,6 +135,7 @@ def test_each_table_package_shows_the_random_part(data):
     assert "id Var" not in str(summary_col(results))
 
 
+@pytest.mark.slow
 def test_the_heritability_of_the_mice_is_gemmas():
     """GEMMA 0.98.5 gives this pve for -lmm 1, with the -gk 1 kinship of all the mice."""
     mice = read_shared("data/mice.csv.xz")

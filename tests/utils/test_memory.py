@@ -18,6 +18,7 @@ from ..studies import arrays
 @pytest.mark.parametrize(
     ("n_groups", "p", "n_targets"), [(40, 15_000, 15_000), (40, 15_000, 10), (4000, 150, 150)]
 )
+@pytest.mark.slow
 def test_the_estimate_is_near_the_measured_peak(estimator, n_groups, p, n_targets):
     model = arrays(p=p, n_groups=n_groups).model()
     tracemalloc.start()
@@ -29,6 +30,7 @@ def test_the_estimate_is_near_the_measured_peak(estimator, n_groups, p, n_target
 
 @pytest.mark.parametrize("estimator", ["ridge", "gls"])
 @pytest.mark.parametrize(("n_rows", "n_columns"), [(100, 100_000), (1000, 9000)])
+@pytest.mark.slow
 def test_the_estimate_of_a_streamed_fit_is_near_its_peak(estimator, n_rows, n_columns, rng):
     calls = rng.integers(3, size=(n_rows, n_columns), dtype=np.int8)
     calls[:, -1] = 1
@@ -55,6 +57,7 @@ def test_a_sparse_matrix_whose_names_alone_are_too_many_is_refused():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the limit from /proc")
+@pytest.mark.slow
 def test_a_limit_on_address_space_counts():
     script = (
         "import resource; from hdlmm._utils import memory as m;"
@@ -84,6 +87,7 @@ def test_a_jobs_own_cgroup_counts(membership, folder, limit, statistics, monkeyp
     assert memory.available_memory() == 4e6
 
 
+@pytest.mark.slow
 def test_analyses_that_cannot_fit_are_refused_before_they_start(monkeypatch, rng):
     data = pd.DataFrame(rng.normal(size=(1200, 1300))).add_prefix("x")
     factors = {f"f{k}": rng.choice(list("abcd"), 1200) for k in range(7)}

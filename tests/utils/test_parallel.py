@@ -76,6 +76,7 @@ def test_local_workers_give_the_serial_results(serial):
 
 
 @pytest.mark.parametrize("n_jobs", [None, 2, 5])
+@pytest.mark.slow
 def test_a_cluster_gives_the_serial_results(serial, dask, n_jobs):
     with dask():
         assert_equal_tables(every_kind_of_work(n_jobs), serial)
@@ -94,6 +95,7 @@ def streamed(monkeypatch, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
 @pytest.mark.parametrize("estimator", ["ridge", "gls"])
+@pytest.mark.slow
 def test_passes_over_a_file_run_on_several_threads_with_progress(
     estimator, streamed, monkeypatch, capsys
 ):
@@ -114,6 +116,7 @@ def test_passes_over_a_file_run_on_several_threads_with_progress(
 
 
 @pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
+@pytest.mark.slow
 def test_the_workers_of_a_cluster_read_their_own_blocks(streamed, dask, monkeypatch, capsys):
     with threadpool_limits(1):  # As on Dask's workers, so that float32 products round alike.
         expected = streamed.fit(estimator="gls", n_jobs=1).summary_frame()
@@ -156,6 +159,7 @@ def test_binary_responses_on_a_cluster_equal_serial_ones(dask, frame):
     assert table.pvalue.notna().all()
 
 
+@pytest.mark.slow
 def test_each_worker_receives_the_design_once(dask):
     with dask():
         seen = {r for _, r in Runner().map(whereabouts, (Design(),), range(30), "", "threads")}
@@ -171,6 +175,7 @@ def die_once(marker, item):
 
 
 @pytest.mark.parametrize("backend", ["dask", "loky"])
+@pytest.mark.slow
 def test_work_survives_the_death_of_the_worker_that_holds_the_design(dask, backend, tmp_path):
     with dask() if backend == "dask" else parallel_config(backend):
         results = dict(Runner(2).map(die_once, (tmp_path / "died",), range(20), "", "processes"))
@@ -178,6 +183,7 @@ def test_work_survives_the_death_of_the_worker_that_holds_the_design(dask, backe
     assert results == {item: item**2 for item in range(20)}
 
 
+@pytest.mark.slow
 def test_a_fit_survives_the_loss_of_a_worker_midway(client, dask, monkeypatch):
     model, killed = arrays(p=1500).model(), []
     expected = model.fit(estimator="lasso", n_jobs=1).summary_frame()
@@ -196,6 +202,7 @@ def test_a_fit_survives_the_loss_of_a_worker_midway(client, dask, monkeypatch):
     assert_equal_tables([table], [expected])
 
 
+@pytest.mark.slow
 def test_results_that_are_lost_before_they_are_read_are_computed_again(client, dask):
     with dask():
         results = Runner().map(abs, (), range(-40, 0), "Work", "processes")
@@ -211,6 +218,7 @@ def test_results_that_are_lost_before_they_are_read_are_computed_again(client, d
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
 @pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.slow
 def test_ctrl_c_stops_a_long_fit(n_jobs):
     script = (
         "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
@@ -243,6 +251,7 @@ def fit_or_die(work, response):
 
 
 @pytest.mark.parametrize("backend", ["dask", "loky"])
+@pytest.mark.slow
 def test_a_task_that_always_kills_its_worker_raises_and_loses_no_finished_response(
     dask, backend, monkeypatch
 ):
@@ -279,6 +288,7 @@ def test_workers_without_the_package_are_named(client, dask):
         client.run(hide, False)
 
 
+@pytest.mark.slow
 def test_a_cluster_without_workers_raises(monkeypatch):
     monkeypatch.setattr(cluster, "_PATIENCE", 0.5)
     with (
@@ -295,6 +305,7 @@ def noise_responses(frame, number):
     return pd.DataFrame(values + frame[["y"]].to_numpy()).add_prefix("r")
 
 
+@pytest.mark.slow
 def test_threads_neither_change_the_warning_filters_nor_leak_warnings(frame):
     model, before = hdmixedlm("~ x1 + (1 | g)", frame), list(warnings.filters)
     for _ in range(3):
@@ -304,6 +315,7 @@ def test_threads_neither_change_the_warning_filters_nor_leak_warnings(frame):
         assert not table.error.any()
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_starts_a_worker(frame):
     distributed = pytest.importorskip("distributed")
     options = {"processes": False, "protocol": "inproc", "dashboard_address": None}

@@ -17,8 +17,8 @@ from ..diagnostics.influence import contradicts
 from ..families.saddlepoint import NEAR_NORMAL
 from ..inference.clustered import clustered
 from ..inference.estimates import Coefficients
-from ..inference.gaps import indicators, suspect_rows
 from ..inference.group_scores import MOST_CANDIDATES, Leakage, Scorer, Scores, leakages
+from ..inference.imputed import indicators, suspect_rows
 from ..inference.joint_tests import correlated_maxima
 from ..inference.judge import Judge
 from ..inference.quadratic_forms import weighted_chi2_tail

@@ -12,8 +12,8 @@ from ..estimators.projection import least_squares
 from ..families import Response
 from ..fit import Fit
 from ..inference.judge import judged
-from .assembly import assemble, in_users_columns, refit, with_errors, without_correction
 from .problem import Problem
+from .recording import assemble, in_users_columns, refit, with_errors, without_correction
 from .routes import route_of
 from .selection import Selection
 from .working_model import profile_of

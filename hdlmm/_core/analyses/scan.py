@@ -19,7 +19,8 @@ from ..inference.judge import Judge
 from ..linalg import RANK_TOLERANCE, Floats, Indices, blocks, orthonormal_basis, squared_norms
 from ..random_effects import Covariance
 from ..settings import LEVEL
-from ..whitened import WhitenedDesign, Whitening, ZTest
+from ..whitened import WhitenedDesign, ZTest
+from ..whitening import Whitening
 
 # Companions that pass this level move a working model too far to be adjusted for linearly.
 _REFIT_LEVEL = 0.01

@@ -17,7 +17,7 @@ from ..._utils.parallel import Runner
 from ..design.standardise import Design
 from ..design.terms import Term, higher_order, with_whole_terms
 from ..diagnostics.influence import Fragile, find_fragile, owed_to_factors
-from ..inference.gaps import indicators, suspect_rows
+from ..inference.imputed import indicators, suspect_rows
 from ..inference.judge import Judge
 from ..inference.stand_ins import Swaps, weigh_swaps
 from ..inference.term_swaps import resembling_terms, with_term_swaps

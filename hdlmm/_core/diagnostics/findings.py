@@ -7,7 +7,7 @@ import numpy as np
 
 from ..design.terms import Term
 from ..inference.estimates import Estimates
-from ..inference.gaps import without_gaps
+from ..inference.imputed import without_gaps
 from ..inference.judge import Judge
 from ..inference.shortlist import holm_adjusted, leading, pvalues_up_to
 from ..inference.stand_ins import (

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from ..families import Discrete
 from ..inference.deviance import DevianceJudge
-from ..inference.gaps import indicators
+from ..inference.imputed import indicators
 from ..inference.judge import Judge
 from ..linalg import Floats, Indices, orthonormal_basis, project_out
 from ..whitened import WhitenedDesign, ZTest

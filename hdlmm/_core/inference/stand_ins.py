@@ -15,7 +15,7 @@ from scipy.special import ndtr, ndtri
 from ..design.standardise import Design
 from ..linalg import RANK_TOLERANCE, Floats, Indices, Mask, blocks, project_out, squared_norms
 from ..whitened import WhitenedDesign, ZTest
-from .gaps import refilled_neighbours
+from .imputed import refilled_neighbours
 
 #: An adjusted p-value is at least this many times that of z_{j|k}, since k is the best of many.
 MULTIPLIER = 3

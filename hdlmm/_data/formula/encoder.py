@@ -15,7 +15,7 @@ from ..._core.columns.sparse_storage import SparseStorage
 from ..._core.linalg import Floats, Indices, Mask
 from ..._utils.messages import quoted, suggestion, warn
 from ...exceptions import InputWarning
-from ..tables.columns import is_blank, numeric_matrix, require_numbers
+from ..containers.columns import is_blank, numeric_matrix, require_numbers
 from .coding import Coding, apply_coding, select_rows
 from .factors import caller_namespace
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..._utils.messages import quoted
-from ..tables.frames import as_text, own_index
-from ..tables.groups import SEVERAL_FACTORS, joint_labels
+from ..containers.frames import as_text, own_index
+from ..containers.groups import SEVERAL_FACTORS, joint_labels
 from .algebra import Term
 from .encoder import require_columns
 from .factors import Factors

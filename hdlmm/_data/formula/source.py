@@ -16,11 +16,11 @@ from ..._core.random_effects import Effects
 from ..._core.random_effects.effects import rows_by_group
 from ..._utils.messages import quoted, warn
 from ...exceptions import MissingDataWarning
+from ..containers.columns import is_number_dtype, require_numbers
+from ..containers.missing import Gaps
+from ..containers.rows import Rows
+from ..containers.storages import own_copy
 from ..response import Outcome, family_for, of_counts, of_two_values
-from ..tables.columns import is_number_dtype, require_numbers
-from ..tables.gaps import Gaps
-from ..tables.rows import Rows
-from ..tables.storages import own_copy
 from .algebra import Term
 from .coding import (
     Coding,

@@ -14,7 +14,7 @@ from ..._core.columns.storage import Storage
 from ..._core.linalg import Floats, Mask
 from ..._utils.messages import quoted, warn
 from ...exceptions import InputWarning
-from ..tables.columns import (
+from ..containers.columns import (
     as_numbers,
     holds_text,
     is_blank,
@@ -22,8 +22,8 @@ from ..tables.columns import (
     warn_converted,
     warn_similar_labels,
 )
-from ..tables.frames import column_arrays
-from ..tables.gaps import Gaps, without_values
+from ..containers.frames import column_arrays
+from ..containers.missing import Gaps, without_values
 
 _ID_NAME = re.compile(r"(?i:id|index|row|unnamed: \d+|.*[ ._]id|id[ ._].*)|.*[a-z]I[dD]|")
 

@@ -33,6 +33,7 @@ def columns_of(formula, data=DATA, **options):
 @given(
     st.sampled_from(["", "-1 + "]), st.recursive(st.sampled_from(OPERANDS), _combine, max_leaves=6)
 )
+@pytest.mark.slow
 def test_short_formulas_give_patsys_matrix(prefix, terms):
     formula = f"y ~ {prefix}{terms}"
     try:
