@@ -15,7 +15,7 @@ LAYERS = [
 ]  # fmt: skip
 CORE = [
     "linalg", "settings", "columns", "random_effects", "variance_components", "design", "whitening",
-    "whitened", "families", "screening", "inference", "estimators", "diagnostics", "fit",
+    "families", "submodel", "screening", "inference", "estimators", "diagnostics", "fit",
     "analyses",
 ]  # fmt: skip
 

@@ -9,7 +9,7 @@ from hdlmm._core.columns import Matrix
 from hdlmm._core.design.standardise import standardise
 from hdlmm._core.random_effects import Covariance, Variances
 from hdlmm._core.screening.lasso import scaled_lasso
-from hdlmm._core.whitened import WhitenedDesign
+from hdlmm._core.submodel import Submodel
 
 from .studies import read_shared
 
@@ -53,7 +53,7 @@ def test_scaled_lasso_matches_scalreg(name):
     n, p = design.x.shape
     independent = HDMixedLM(data.y, data.x1)._study.data.random_design()
     covariance = Covariance(independent, Variances(1.0, [np.empty((0, 0))]))
-    x = WhitenedDesign(design, data.y.to_numpy(), NONE, covariance)
+    x = Submodel(design, data.y.to_numpy(), NONE, covariance)
     _, sigma = scaled_lasso(x, data.y.to_numpy(), np.sqrt(2 * np.log(p) / n), n)
     assert_allclose(sigma, expected["scaled_lasso_sigma"], rtol=1e-3)
 

@@ -1,13 +1,12 @@
 """Return from a fit to its model, for the analyses that need the data again."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .._core.analyses.group_tests import GroupTester
 from .._core.analyses.recording import as_fitted
-from .._core.analyses.routes import route_of
 from .._core.analyses.signal_sets import FoundSets, find_signal_sets
 from .._core.analyses.working_model import profile_of
 from .._core.columns.matrix import is_streamed
@@ -15,10 +14,10 @@ from .._core.design.hidden_factors import omitted_factors, sharpened
 from .._core.design.standardise import Design, standardise
 from .._core.fit import Fit
 from .._core.inference.clustered import Clustered
-from .._core.inference.judge import Judge
 from .._core.inference.profile import Profile
 from .._core.linalg import Floats, Indices
-from .._core.random_effects import Variances
+from .._core.random_effects import RandomDesign
+from .._core.submodel import Submodel, submodel_of
 from .._data.study import Study
 from .._utils.memory import fit_memory, require_memory
 from .._utils.messages import warn
@@ -28,13 +27,16 @@ from ..exceptions import ConvergenceWarning
 
 @dataclass(frozen=True)
 class Refitting:
-    """A fit's columns and variances, in the method's terms."""
+    """A fit's selected model, in a design with the kept columns that an analysis needs."""
 
-    design: Design  # with the fit's hidden factors
-    selected: Indices  # Ŝ, by position in the design
-    judge: Judge
-    variances: Variances
+    model: Submodel  # its design has the fit's hidden factors
+    random: RandomDesign
     asked_factors: int | str | None
+
+    @property
+    def design(self) -> Design:
+        """The standardised columns."""
+        return self.model.design
 
     @classmethod
     def of(
@@ -57,52 +59,41 @@ class Refitting:
             design.keep, np.flatnonzero(np.isin(design.columns, fit.screening.selected))
         )
         random, variances = as_fitted(data.exog, data.random_design(), fit)
-        judge = route_of(fit.family).judge(
-            study.response.dispersed(fit.response.dispersion), random, variances
-        )
-        asked = 0 if fit.is_whole else fit.settings.hidden_factors
-        return cls(design, selected, judge, variances, asked)
-
-    def reestimated(self, selected: Indices, maxiter: int | None) -> "Refitting":
-        """Return the model of these columns, with REML's variances of its own."""
-        judge, variances = self.judge.reestimated(self.design, selected, self.variances, maxiter)
-        if not variances.converged:
-            warn(
-                "The variances were estimated again for this test, and the optimiser did not "
-                "converge. Fit with a larger maxiter, or with fewer random effects.",
-                ConvergenceWarning,
-            )
-        return replace(self, selected=selected, judge=judge, variances=variances)
+        response = study.response.dispersed(fit.response.dispersion)
+        model = submodel_of(design, response, selected, random, variances)
+        return cls(model, random, 0 if fit.is_whole else fit.settings.hidden_factors)
 
     def signal_sets(self, alpha: float, runner: Runner) -> FoundSets:
         """Search the columns that are not kept."""
-        return find_signal_sets(
-            self.design, self.judge, self.selected, self.variances, alpha, self.omitted, runner
-        )
+        return find_signal_sets(self.model, alpha, self.omitted, runner)
 
     def group_tester(self, fit: Fit, n_rows: int, of_all_columns: bool) -> GroupTester:
         """Prepare the score tests of groups, or of the one group ``of_all_columns``."""
-        model = self
-        if of_all_columns:  # Screening has fitted this group, and so has flattered σ.
-            model = self.reestimated(self.design.keep, fit.settings.maxiter)
-        elif fit.is_whole and not self.judge.is_exact:  # ML's variances are too small.
-            model = self.reestimated(self.selected, fit.settings.maxiter)
+        model = self.model
+        if of_all_columns:  # Screening has fitted this group, and so has made σ too small.
+            model = _reestimated(model, self.design.keep, fit)
+        elif fit.is_whole and model.needs_roots:  # Its variances are ML's, which are too small.
+            model = _reestimated(model, model.support, fit)
         errors = fit.estimates.errors
-        return GroupTester(
-            model.design,
-            model.judge,
-            model.variances,
-            model.selected,
-            errors.clusters[:n_rows] if isinstance(errors, Clustered) else None,
-            lambda: model.omitted,
-            at_null=of_all_columns,
-            bias_bound=fit.settings.bias_bound,
-        )
+        clusters = errors.clusters[:n_rows] if isinstance(errors, Clustered) else None
+        bound = fit.settings.bias_bound
+        return GroupTester(model, clusters, lambda: self.omitted, of_all_columns, bound)
 
     @cached_property
     def omitted(self) -> Floats:
         """The hidden factors that findings are checked against."""
-        return omitted_factors(self.design, self.judge.random, self.asked_factors)
+        return omitted_factors(self.design, self.random, self.asked_factors)
+
+
+def _reestimated(model: Submodel, support: Indices, fit: Fit) -> Submodel:
+    model = model.reestimated(support, fit.settings.maxiter)
+    if not model.covariance.variances.converged:
+        warn(
+            "The variances were estimated again for this test, and the optimiser did not "
+            "converge. Fit with a larger maxiter, or with fewer random effects.",
+            ConvergenceWarning,
+        )
+    return model
 
 
 class Separation:
@@ -119,9 +110,7 @@ class Separation:
             return None
         kept = np.array(fit.design.kept, dtype=np.intp)
         again = Refitting.of(study, fit, kept, Runner(n_jobs=1))
-        return profile_of(
-            again.design, study.response, again.judge.random, fit.response, fit.settings
-        )
+        return profile_of(again.design, study.response, again.random, fit.response, fit.settings)
 
     def __call__(self) -> Profile | None:
         return self._profile

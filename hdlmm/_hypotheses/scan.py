@@ -7,8 +7,7 @@ import pandas as pd
 
 from .._core.analyses.method import fit_null_model
 from .._core.analyses.problem import Plan
-from .._core.analyses.routes import route_of
-from .._core.analyses.scan import Scanned, fragile_associations
+from .._core.analyses.scan import Scanned, fragile_associations, scan_columns
 from .._core.columns import Matrix
 from .._core.design.hidden_factors import hidden_factors
 from .._core.design.keeping import ColumnRoles
@@ -54,9 +53,9 @@ def scan(study: Study, plan: Plan, runner: Runner) -> Scan:
         is_lacking = lacks_intercept(data.exog.summary, data.exog[:, held], study.response)
         fit = replace(fit, response=replace(fit.response, lacks_intercept=is_lacking))
     scanned = Scanned.of(columns, roles.terms)
-    numbers = route_of(problem.family).scan(selection, data.exog, scanned, runner)
+    numbers = scan_columns(selection.model, data.exog, scanned, runner)
     table = described(_table(numbers, study.labels.index[columns]), study)
-    fragile = fragile_associations(selection.whitened, data.exog, scanned, numbers[2])
+    fragile = fragile_associations(selection.model, data.exog, scanned, numbers[2])
     return Scan(table, fragile, null, fit)
 
 

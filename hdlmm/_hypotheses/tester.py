@@ -12,12 +12,12 @@ from scipy.special import chdtrc, fdtrc
 from statsmodels.stats.multitest import multipletests, multitest_alias
 
 from .._core.columns.factor import take
-from .._core.diagnostics.findings import CANDIDATE_RATE
 from .._core.fit import Fit
 from .._core.inference.estimates import Estimates
 from .._core.inference.joint_tests import maximum_test, wald_f, westfall_young
 from .._core.inference.profile import Profile
 from .._core.inference.shortlist import holm_adjusted, leading, pvalues_up_to
+from .._core.inference.swap_allowances import CANDIDATE_RATE
 from .._core.linalg import Floats, Indices
 from .._data.labels import Labels
 from .._utils.checks import check_choice

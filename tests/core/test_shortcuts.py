@@ -14,10 +14,10 @@ from hdlmm._core.random_effects import Covariance, Effects, RandomDesign, Varian
 from hdlmm._core.random_effects.first_stage import RecentStages
 from hdlmm._core.random_effects.kinship import Kinship
 from hdlmm._core.screening.pairs import condensed
+from hdlmm._core.submodel import Submodel
 from hdlmm._core.variance_components.henderson import degrees_of_freedom, residual_dof
 from hdlmm._core.variance_components.likelihood import Likelihood
 from hdlmm._core.variance_components.tall import ColumnSpace, thin_qr
-from hdlmm._core.whitened import WhitenedDesign
 
 from ..studies import relatives
 
@@ -115,12 +115,12 @@ def test_condensed_rows_keep_the_whitened_inner_products(n_terms, units, crossed
     y = units * (x[:, 0] + rng.standard_normal(N))
     design = standardise(Matrix.of(x), 6, np.arange(0))
     variances = Variances(1.0, [np.eye(term.q) for term in random.terms]).times(units**2)
-    model = WhitenedDesign(design, y, np.array([0]), Covariance(random, variances))
+    model = Submodel(design, y, np.array([0]), Covariance(random, variances))
     small_design, small_y, white = condensed(model)
     assert len(small_y) == 8
 
     tall = model.on(np.array([0, 2]))
-    small = WhitenedDesign(small_design, small_y, tall.support, white)
+    small = Submodel(small_design, small_y, tall.support, white)
     assert_allclose(small.norms, tall.norms, rtol=1e-9)
     found, expected = (m.residual @ m.transform(m.design.x.dense()) / units for m in (small, tall))
     assert_allclose(found, expected, atol=1e-8)

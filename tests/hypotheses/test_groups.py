@@ -13,7 +13,7 @@ from hdlmm import Features, hdmixedglm, hdmixedlm
 from hdlmm._core.inference.group_scores import Scorer, leakages
 from hdlmm._core.inference.quadratic_forms import weighted_chi2_tail
 from hdlmm._core.random_effects import Covariance
-from hdlmm._core.whitened import WhitenedDesign
+from hdlmm._core.submodel import Submodel
 from hdlmm._hypotheses.refitting import Refitting
 from hdlmm._utils.parallel import Runner
 from hdlmm.exceptions import EstimatorWarning, FragileDiscoveryWarning
@@ -72,7 +72,7 @@ def test_the_scores_and_their_leakage_are_those_of_the_dense_equations(n, p, siz
     fitted = warnings_of(hdmixedlm("y ~ . + (1 | g)", data, features=features).fit)[0]
     again = Refitting.of(fitted.model._study, fitted._fit, np.empty(0, dtype=np.intp), Runner())
     covariance = Covariance(again.judge.random, again.variances)
-    base = WhitenedDesign(again.design, again.judge.response.y, again.design.keep, covariance)
+    base = Submodel(again.design, again.judge.response.y, again.design.keep, covariance)
     null, members = base.on(np.array([p - 1])), np.arange(size)
     (scores,) = Scorer(base).scores([members], null, lambda _, z: np.ones(len(z)))
     (leakage,) = leakages(base, [members], [scores])

@@ -1,8 +1,9 @@
 """Test that no column of a group G matters, by the maximum and the sum of its scores.
 
-Each group has a null model: the *firm* columns of Ŝ that lie outside it, and the best outside
-column in the place of each firm one inside. The other outside columns O are ridged out of the
-scores, and an allowance covers an effect of B on any one of them.
+Each group has a null model. It holds the selected columns outside the group that have strong
+evidence. For each such column inside the group, it also holds the best outside column, which could
+be the true signal. The scores are adjusted for all other outside columns O by a ridge regression,
+and an allowance covers an effect of B on any one of those.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -12,25 +13,22 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr
 
-from ..design.standardise import Design
-from ..diagnostics.influence import contradicts
+from ..diagnostics.influence import Fate, contradicts, find_fragile
 from ..families.saddlepoint import NEAR_NORMAL
 from ..inference.clustered import clustered
 from ..inference.estimates import Coefficients
 from ..inference.group_scores import MOST_CANDIDATES, Leakage, Scorer, Scores, leakages
-from ..inference.imputed import indicators, suspect_rows
+from ..inference.imputed import suspect_rows
 from ..inference.joint_tests import correlated_maxima
-from ..inference.judge import Judge
 from ..inference.quadratic_forms import weighted_chi2_tail
 from ..inference.satterthwaite import Sensitivity
 from ..linalg import Floats, Indices, orthonormal_basis, project_out, squared_norms
-from ..random_effects import Covariance, Variances
-from ..screening.stepwise import best_outside, without_weakest
-from ..whitened import WhitenedDesign
-from .set_effects import strongest_of_term
+from ..submodel import Submodel, Units
+from ..submodel.gaussian import row_indicators
+from ..submodel.stepwise import best_outside, stepwise, without_weakest
 
-#: A selected column is firm from this z² on. Weaker ones would take a group's evidence for nothing.
-FIRM = 8.0
+#: A selected column is in the null model from this z² on. Weaker ones would only cost power.
+STRONG = 8.0
 #: B, as a multiple of σ·√(log p / N). At 1.25 the level failed on genes.
 BOUND_FACTOR = 1.5
 # A finding is fragile if one deletion costs this much z, and leaves a p-value above this.
@@ -64,47 +62,38 @@ class GroupTester:
 
     Parameters
     ----------
-    design : Design
-        Its kept columns are in every null model, and in no group.
-    judge : Judge
-        The family's, at ``variances``.
-    selected : (s,)
-        Ŝ, by position in the design.
+    selected : Submodel
+        On Ŝ. Its design's kept columns are in every null model, and in no group.
     clusters : (N,) or None
         For robust errors.
     omitted : callable
         Gives the (N, k) hidden factors that the design lacks.
     at_null : bool
-        Whether ``variances`` were estimated without any column of the groups.
+        Whether the variances were estimated without any column of the groups.
     bias_bound : float or None
         B, in the response's units, if the user gave it.
     """
 
     def __init__(
         self,
-        design: Design,
-        judge: Judge,
-        variances: Variances,
-        selected: Indices,
+        selected: Submodel,
         clusters: Indices | None,
         omitted: Callable[[], Floats],
         at_null: bool,
         bias_bound: float | None,
     ) -> None:
-        self._design = design
-        self._judge = judge
-        self._variances = variances
+        self._design = design = selected.design
+        self._units = Units(design)
         self._clusters = clusters
         self._omitted = omitted
         self._at_null = at_null
-        y, random = judge.working(design, selected)
-        self._selected = WhitenedDesign(design, y, selected, Covariance(random, variances))
-        self._firm = self._pruned(self._selected)
-        self._base = self._firm.on(design.keep)
+        self._selected = selected
+        self._strong = stepwise(selected, [partial(without_weakest, threshold=STRONG)])
+        self._base = self._strong.on(design.keep)
         self._scorer = Scorer(self._base)
         log_p = np.log(max(design.x.shape[1] - len(design.keep), 1))
         self._price = 2 * log_p
-        self._bound = BOUND_FACTOR * np.sqrt(log_p / len(y))
+        self._bound = BOUND_FACTOR * np.sqrt(log_p / len(selected.y))
         if bias_bound is not None:
             self._bound = bias_bound / self._selected.covariance.sigma
 
@@ -131,52 +120,41 @@ class GroupTester:
             for (k, own), leak, df in zip(scores.items(), leaks, dfs, strict=True):
                 evidence = _Evidence(null, own, leak, self._bound, *df).without_gaps()
                 test = evidence.test(n_draws, seed)
-                test = replace(test, lead=strongest_of_term(null, test.lead))
+                test = replace(test, lead=null.strongest_of(self._units[test.lead].columns))
                 if test.least <= level:
                     fragile = self._clusters is None and evidence.is_fragile()
                     test = replace(test, fragile=fragile, hidden=evidence.owes_to(self._omitted()))
                 yield k, test
 
-    def _batches(self, groups: Sequence[Indices]) -> Iterator[tuple[WhitenedDesign, list[int]]]:
-        """Yield null models with their groups. Most groups hold no firm column, and share one."""
+    def _batches(self, groups: Sequence[Indices]) -> Iterator[tuple[Submodel, list[int]]]:
+        """Yield null models with their groups. Most groups hold no strong column, and share one."""
         batch: list[int] = []
         width = 0
         for k, members in enumerate(groups):
-            if np.isin(self._firm.support, members).any():
+            if np.isin(self._strong.support, members).any():
                 yield self._null_model(members), [k]
                 continue
             batch.append(k)
             width += len(members)
             if width >= _BATCH:
-                yield self._firm, batch
+                yield self._strong, batch
                 batch = []
                 width = 0
         if batch:
-            yield self._firm, batch
+            yield self._strong, batch
 
-    def _refit(self, support: Indices) -> WhitenedDesign:
-        if self._judge.is_exact:
-            return self._selected.on(support)
-        y, random = self._judge.working(self._design, support)
-        return WhitenedDesign(self._design, y, support, Covariance(random, self._variances))
+    def _null_model(self, members: Indices) -> Submodel:
+        """Replace each strong member by the best outside column, while there is a good one."""
 
-    def _pruned(self, model: WhitenedDesign) -> WhitenedDesign:
-        """Drop the weakest column while it is not firm."""
-        while (support := without_weakest(model, FIRM, self._judge.of_selected)) is not None:
-            model = self._refit(support)
-        return model
+        def with_best_outside(model: Submodel) -> Indices | None:
+            best = best_outside(model, self._price, barred=members)
+            return None if best is None else np.union1d(model.support, [best])
 
-    def _null_model(self, members: Indices) -> WhitenedDesign:
-        """Replace each firm member by the best outside column, while there is a good one."""
-        null = self._refit(np.setdiff1d(self._firm.support, members))
-        for _ in range(len(self._firm.support) - len(null.support)):
-            best = best_outside(null, self._price, partial(self._judge.of_scores, null), members)
-            if best is None:
-                break
-            null = self._refit(np.union1d(null.support, [best]))
-        return null
+        null = self._strong.refit(np.setdiff1d(self._strong.support, members))
+        n_removed = len(self._strong.support) - len(null.support)
+        return stepwise(null, [with_best_outside], most_steps=n_removed)
 
-    def _ratios(self, null: WhitenedDesign, units: Floats, z: Floats) -> Floats:
+    def _ratios(self, null: Submodel, units: Floats, z: Floats) -> Floats:
         """Calibrate z by robust errors, or by the deviance in a working model."""
         ratios = np.ones(len(z))
         if self._clusters is not None and len(z):
@@ -186,10 +164,10 @@ class GroupTester:
             normal = Coefficients(z, bse, np.zeros(len(z)), errors.df(factor)).evidence
             return normal / np.maximum(np.abs(z), _TINY)
         far = np.flatnonzero(np.abs(z) > NEAR_NORMAL)
-        ratios[far] = self._judge.of_scores(null, units[:, far], z[far]) / np.abs(z[far])
+        ratios[far] = null.roots_of_scores(units[:, far], z[far]) / np.abs(z[far])
         return np.minimum(ratios, 1)
 
-    def _degrees_of_freedom(self, null: WhitenedDesign, scores: list[Scores]) -> Floats:
+    def _degrees_of_freedom(self, null: Submodel, scores: list[Scores]) -> Floats:
         """Return Satterthwaite's for each group's best score, and for the direction of its sum.
 
         The null model's own variances need none: they grow with the statistic, and so temper it.
@@ -205,14 +183,14 @@ class GroupTester:
 
     @cached_property
     def _sensitivity(self) -> Sensitivity | None:
-        return self._judge.sensitivity(self._selected)
+        return Sensitivity.of(self._selected)
 
 
 @dataclass(frozen=True)
 class _Evidence:
     """All that a group's p-values are computed from."""
 
-    null: WhitenedDesign
+    null: Submodel
     scores: Scores
     leakage: Leakage
     bound: float  # B / σ
@@ -274,7 +252,7 @@ class _Evidence:
         """Delete the rows where a filled gap leaves an outside signal for the lead to fit."""
         design = self.null.design
         rows = suspect_rows(design, self.null.support, int(self.scores.candidates[0]))
-        return self._beside(indicators(len(design.x), rows)) if len(rows) else self
+        return self._beside(row_indicators(len(design.x), rows)) if len(rows) else self
 
     def _vanishes_beside(self, columns: Floats) -> bool:
         before, after = (min(e._union_bound, e._by_sum) for e in (self, self._beside(columns)))
@@ -293,10 +271,7 @@ class _Evidence:
         return overlap < 1e-3 or contradicts(z, z_left, overlap)
 
     def is_fragile(self) -> bool:
-        """Delete the row, and the level of each factor, that has most part in the evidence.
-
-        As with single columns, a level is excused if the others agree with it and only lack power.
-        """
+        """Delete the row, and the level of each factor, that has most part in the evidence."""
         covariance = self.null.covariance
         root = self.scores.root
         direction = root @ (self._residual @ root)
@@ -304,15 +279,17 @@ class _Evidence:
             direction = self.scores.units[:, self._excess.argmax()]
         parts = covariance.unwhiten(direction) * covariance.on_raw(self._residual)
         parts /= parts.sum()
-        for units in [np.arange(len(parts)), *covariance.random.factors.values()]:
-            shares = np.bincount(units, parts)
-            rows = np.flatnonzero(units == shares.argmax())
-            if shares.max() <= _LEAST_SHARE or len(rows) > _MOST_DELETED:
-                continue
-            deleted = indicators(len(parts), rows)
-            may_be_excused = len(rows) > 1 and not covariance.random.is_working
-            if self._vanishes_beside(deleted) and (
-                not may_be_excused or self._is_contradicted(deleted)
-            ):
-                return True
-        return False
+
+        def suspects(shares: Floats) -> list[int]:
+            return [int(shares.argmax())] if shares.max() > _LEAST_SHARE else []
+
+        def without(rows: Indices, _: bool) -> Fate:
+            if len(rows) > _MOST_DELETED:
+                return "survives"
+            deleted = row_indicators(len(parts), rows)
+            if not self._vanishes_beside(deleted):
+                return "survives"
+            return "vanishes" if len(rows) == 1 or self._is_contradicted(deleted) else "lacks power"
+
+        case = find_fragile(covariance, parts, suspects, without)
+        return case is not None and case.is_suspect

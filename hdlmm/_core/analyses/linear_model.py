@@ -5,22 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from ..._utils.parallel import Runner
-from ..columns import Matrix
 from ..families import Response
 from ..fit import FittedResponse
-from ..inference.judge import Judge
 from ..linalg import Floats
 from ..random_effects.covariance import Covariance
-from ..random_effects.random_design import RandomDesign
-from ..random_effects.variances import Variances
 from ..screening.rules import screen
 from ..settings import Settings
+from ..submodel import Submodel
 from ..variance_components import METHODS
 from ..variance_components.likelihood import Likelihood
 from ..variance_components.search import held_parameters
-from ..whitened import WhitenedDesign
 from .problem import Problem
-from .scan import Scanned, scan_linear
 from .selection import Selection
 
 # Whole numbers are plainly skewed counts above this skewness and this ratio of SD to mean.
@@ -28,37 +23,25 @@ _SKEWED = 1.0
 _SPREAD = 0.6
 
 
-class LinearModel:
-    """The response is its own working response, and σ² is estimated."""
+def select_linear(problem: Problem, response: Response, runner: Runner) -> Selection:
+    """Choose Ŝ by the lasso (section 4.1 of the paper), and estimate V on it (section 3.2)."""
+    design, settings = problem.design, problem.settings
+    y = response.y - response.offset
+    centre = 0.0 if design.intercept is None else float(y.mean())
+    y -= centre
+    asked = replace(settings, vc_method=problem.plan.settings.vc_method)
+    screening = screen(design, y, problem.random, asked, runner)
+    if settings.vc_method == "henderson" and not screening.by_moments:
+        settings = replace(settings, vc_method="reml")
 
-    def select(self, problem: Problem, response: Response, runner: Runner) -> Selection:
-        """Choose Ŝ by the lasso (section 4.1 of the paper), and estimate V on it (section 3.2)."""
-        design, settings = problem.design, problem.settings
-        y = response.y - response.offset
-        centre = 0.0 if design.intercept is None else float(y.mean())
-        y -= centre
-        asked = replace(settings, vc_method=problem.plan.settings.vc_method)
-        screening = screen(design, y, problem.random, asked, runner)
-        if settings.vc_method == "henderson" and not screening.by_moments:
-            settings = replace(settings, vc_method="reml")
-
-        random = screening.random
-        x = design.submodel(screening.support)
-        variances = METHODS[settings.vc_method](x, y, random, settings, runner)
-        whitened = WhitenedDesign(design, y, screening.support, Covariance(random, variances))
-        fitted = _other_families(response.y)
-        if problem.is_whole and settings.vc_method != "henderson" and not settings.screen_slopes:
-            fitted = _with_likelihood(fitted, whitened, settings)
-        judge = Judge(replace(response, offset=response.offset + centre), random)
-        return Selection(whitened, judge, screening, settings, centre, fitted)
-
-    def judge(self, response: Response, random: RandomDesign, variances: Variances) -> Judge:
-        """Take every z as it is."""
-        return Judge(response, random)
-
-    def scan(self, null: Selection, exog: Matrix, scanned: Scanned, runner: Runner) -> Floats:
-        """Test single columns."""
-        return scan_linear(null.whitened, exog, scanned, runner)
+    random = screening.random
+    x = design.submodel(screening.support)
+    variances = METHODS[settings.vc_method](x, y, random, settings, runner)
+    model = Submodel(design, y, screening.support, Covariance(random, variances))
+    fitted = _other_families(response.y)
+    if problem.is_whole and settings.vc_method != "henderson" and not settings.screen_slopes:
+        fitted = _with_likelihood(fitted, model, settings)
+    return Selection(model, screening, settings, centre, fitted)
 
 
 def _other_families(y: Floats) -> FittedResponse:
@@ -72,7 +55,7 @@ def _other_families(y: Floats) -> FittedResponse:
 
 
 def _with_likelihood(
-    fitted: FittedResponse, selected: WhitenedDesign, settings: Settings
+    fitted: FittedResponse, selected: Submodel, settings: Settings
 ) -> FittedResponse:
     """Add the likelihood. REML's depends on the columns' units, so it is that of the user's."""
     design, covariance = selected.design, selected.covariance

@@ -116,8 +116,8 @@ class Problem:
         # Not the scores: a kept column would take the credit for its own part in each factor.
         self.design = self.design.adjusted_for(self.design.x @ self.hidden.weights)
         self.unidentified = unidentified(self.design.submodel(self.design.keep), self.random)
-        is_as_asked = self.is_whole and not self.family.estimates_dispersion
-        if NOISE in self.unidentified and self.family.dispersion and is_as_asked:
+        is_dispersion_fixed = self.is_whole and not self.family.estimates_dispersion
+        if NOISE in self.unidentified and self.family.dispersion and is_dispersion_fixed:
             # The noise of counts is known, so an effect for each row can be told from it.
             self.unidentified = []
         self.targets = _targets(self.design, plan.targets)

@@ -37,7 +37,7 @@ from ..random_effects import Covariance, RandomDesign, Variances
 from ..random_effects.serial import correlation_after
 from ..screening.rules import Screening
 from ..screening.slopes import slope_term
-from ..whitened import WhitenedDesign
+from ..submodel import Submodel
 from .problem import Problem, in_working_bases
 from .selection import Selection
 
@@ -56,7 +56,7 @@ class Refit:
 
 def refit(problem: Problem, selection: Selection) -> Refit:
     """Fit Ŝ by generalised least squares, or by ordinary least squares if the estimator is that."""
-    selected = selection.whitened
+    selected = selection.model
     design, support, covariance = selected.design, selected.support, selected.covariance
     n_ones = int(design.intercept is not None)
     x = design.submodel(support)
@@ -142,11 +142,9 @@ def with_errors(
     is_tall = len(factor) > size
     errors: Errors | None = None
     if clusters is not None:
-        errors, factor = clustered(
-            selection.whitened, clusters, factor[:, :] if is_tall else factor
-        )
+        errors, factor = clustered(selection.model, clusters, factor[:, :] if is_tall else factor)
         if of_centre.size:
-            of_centre = clustered(selection.whitened, clusters, of_centre)[1]
+            of_centre = clustered(selection.model, clusters, of_centre)[1]
     elif is_tall and selection.settings.use_t:
         basis, triangle = np.linalg.qr(np.hstack([factor[:, :], of_centre]))
         errors = _satterthwaite(selection, basis)
@@ -166,7 +164,7 @@ def with_errors(
 
 def _satterthwaite(selection: Selection, basis: Floats) -> Satterthwaite:
     """Prepare t tests. A working model's ML variances are biased, which the tests make up for."""
-    selected, fitted = selection.whitened, selection.response
+    selected, fitted = selection.model, selection.response
     if not selected.covariance.random.is_working:
         return Sensitivity(selected, selection.settings.vc_method == "reml").in_basis(basis)
     sensitivity = Sensitivity(selected, False, noise_is_known=not fitted.is_dispersion_estimated)
@@ -184,7 +182,7 @@ def assemble(
     recoded: Estimates | None = None,
 ) -> Fit:
     """Record a fit."""
-    selected = selection.whitened
+    selected = selection.model
     screening = selection.screening
     variances = selected.covariance.variances
     is_capped = [screening.capped, screening.slopes_capped, problem.hidden.capped]
@@ -260,9 +258,7 @@ def as_fitted(exog: Matrix, random: RandomDesign, fit: Fit) -> tuple[RandomDesig
     return random, replace(variances, phi=phi)
 
 
-def _fitted_terms(
-    selected: WhitenedDesign, screening: Screening, refitted: Refit
-) -> list[FittedTerm]:
+def _fitted_terms(selected: Submodel, screening: Screening, refitted: Refit) -> list[FittedTerm]:
     """Return each term's Ψ and effects, for the user's columns."""
     design = selected.design
     terms = screening.random.terms
@@ -299,7 +295,7 @@ def _with_boundaries(fitted: FittedRandom, covariance: Covariance) -> FittedRand
     return fitted
 
 
-def _confounding(selected: WhitenedDesign, random: RandomDesign) -> float:
+def _confounding(selected: Submodel, random: RandomDesign) -> float:
     """Return the largest share of a component's tr(ZᵀZ), beyond the intercept's, that Ŝ removes."""
     design, support = selected.design, selected.support
     size = np.sqrt(len(design.x))

@@ -11,15 +11,13 @@ from ..columns import Matrix
 from ..columns.matrix import is_streamed
 from ..design.standardise import Design, scaled_columns
 from ..design.terms import Term
-from ..diagnostics.influence import Fragile, find_fragile
-from ..families.mode import PRIOR_SD, Mode
+from ..diagnostics.influence import Fragile, fragile_test
+from ..families.mode import PRIOR_SD
 from ..families.saddlepoint import NEAR_NORMAL, Cumulants
 from ..inference.joint_tests import holm
-from ..inference.judge import Judge
 from ..linalg import RANK_TOLERANCE, Floats, Indices, blocks, orthonormal_basis, squared_norms
-from ..random_effects import Covariance
 from ..settings import LEVEL
-from ..whitened import WhitenedDesign, ZTest
+from ..submodel import Submodel, WorkingSubmodel, ZTest
 from ..whitening import Whitening
 
 # Companions that pass this level move a working model too far to be adjusted for linearly.
@@ -78,9 +76,7 @@ class _Residuals:
     explained: Floats  # (k,) the sum of squares that the companions take from the response
 
 
-def _residuals(
-    null: WhitenedDesign, exog: Matrix, columns: Indices, companions: Indices
-) -> _Residuals:
+def _residuals(null: Submodel, exog: Matrix, columns: Indices, companions: Indices) -> _Residuals:
     """Run Gram–Schmidt through each column's companions and then the column, for all at once."""
     basis: list[Floats] = []
     for index in [*companions.T, columns]:
@@ -113,7 +109,7 @@ class _Sums:
     explained: Floats
 
 
-def _sums(null: WhitenedDesign, exog: Matrix, scanned: Scanned, runner: Runner) -> _Sums:
+def _sums(null: Submodel, exog: Matrix, scanned: Scanned, runner: Runner) -> _Sums:
     """Columns that are too many to hold take two passes, and only the awkward ones are whitened."""
     size = len(scanned.columns)
     found = _Sums(np.zeros(size), np.zeros(size), np.zeros(size, dtype=np.intp), np.zeros(size))
@@ -136,11 +132,15 @@ def _sums(null: WhitenedDesign, exog: Matrix, scanned: Scanned, runner: Runner) 
     return found
 
 
-def scan_linear(null: WhitenedDesign, exog: Matrix, scanned: Scanned, runner: Runner) -> Floats:
-    """Return the coefficients, standard errors and p-values, as three rows.
+def scan_columns(null: Submodel, exog: Matrix, scanned: Scanned, runner: Runner) -> Floats:
+    """Return the coefficients, standard errors and p-values, as three rows."""
+    if isinstance(null, WorkingSubmodel):
+        return _by_scores(null, exog, scanned, runner)
+    return _by_t_tests(null, exog, scanned, runner)
 
-    The ratios of the variances are held. Their scale is estimated anew, which gives a t test.
-    """
+
+def _by_t_tests(null: Submodel, exog: Matrix, scanned: Scanned, runner: Runner) -> Floats:
+    """The ratios of the variances are held. Their scale is estimated anew for each column."""
     own = _sums(null, exog, scanned, runner)
     coef = own.products / own.norms
     df = np.maximum(len(exog) - null.basis.shape[1] - own.rank - 1, 1)
@@ -149,10 +149,8 @@ def scan_linear(null: WhitenedDesign, exog: Matrix, scanned: Scanned, runner: Ru
     return np.array([coef, bse, 2 * stdtr(df, -np.abs(coef / bse))])
 
 
-def scan_working(
-    null: WhitenedDesign, judge: Judge, exog: Matrix, scanned: Scanned, runner: Runner
-) -> Floats:
-    """The same for events or counts, by the score test."""
+def _by_scores(null: WorkingSubmodel, exog: Matrix, scanned: Scanned, runner: Runner) -> Floats:
+    """Events and counts get the score test."""
     sums = _sums(null, exog, scanned, runner)
     coef = sums.products / sums.norms
     bse = null.covariance.sigma / np.sqrt(sums.norms)
@@ -160,23 +158,23 @@ def scan_working(
     explained = sums.explained / null.covariance.sigma**2
     is_moved = (explained > chdtri(sums.rank, _REFIT_LEVEL)) & ~np.isnan(sums.norms)
 
-    mode = judge.mode(null)
     far = scanned.only(scanned.columns[(np.abs(coef / bse) > NEAR_NORMAL) & ~is_moved])
     for places, companions in far.batches(len(exog)):
         columns = far.columns[places]
         own = _residuals(null, exog, columns, companions)
         at = np.searchsorted(scanned.columns, columns)
-        numbers[:, at] = _score_tests(null, mode, own, exog[:, columns])
+        numbers[:, at] = _score_tests(null, own, exog[:, columns])
     for place in np.flatnonzero(is_moved):
         column = scanned.columns[[place]]
-        refitted = _with_companions(null, judge, exog[:, scanned.companions[column[0]]])
+        refitted = null.modes.submodel(
+            _holding(null, exog[:, scanned.companions[column[0]]]), null.support
+        )
         own = _residuals(refitted, exog, column, np.empty((1, 0), dtype=np.intp))
-        moved = judge.mode(refitted)
-        numbers[:, place] = _score_tests(refitted, moved, own, exog[:, column])[:, 0]
+        numbers[:, place] = _score_tests(refitted, own, exog[:, column])[:, 0]
     return numbers
 
 
-def _holding(null: WhitenedDesign, x: Floats) -> Design:
+def _holding(null: Submodel, x: Floats) -> Design:
     """Return the null model's design, with what these columns add to it."""
     if null.design.intercept is not None:
         x = x - x.mean(axis=0)
@@ -186,15 +184,7 @@ def _holding(null: WhitenedDesign, x: Floats) -> Design:
     return null.design.adjusted_for(x / np.sqrt(np.mean(x**2, axis=0)))
 
 
-def _with_companions(null: WhitenedDesign, judge: Judge, x: Floats) -> WhitenedDesign:
-    """Find the null model's mode again, with these columns in it."""
-    design = _holding(null, x)
-    working, random = judge.working(design, null.support)
-    covariance = Covariance(random, null.covariance.variances)
-    return WhitenedDesign(design, working, null.support, covariance)
-
-
-def _score_tests(null: WhitenedDesign, mode: Mode, own: _Residuals, x: Floats) -> Floats:
+def _score_tests(null: WorkingSubmodel, own: _Residuals, x: Floats) -> Floats:
     """The score's normal tail is far too light for a rare allele, so a saddlepoint takes over.
 
     The standard error there is the one that gives its p-value.
@@ -204,7 +194,7 @@ def _score_tests(null: WhitenedDesign, mode: Mode, own: _Residuals, x: Floats) -
     z = coef / bse
     log_p = np.log(2) + log_ndtr(-np.abs(z))
     far = np.flatnonzero(np.abs(z) > NEAR_NORMAL)
-    cumulants = Cumulants(mode, null.covariance, own.columns[:, far] / np.sqrt(own.norms[far]))
+    cumulants = Cumulants(null.mode, null.covariance, own.columns[:, far] / np.sqrt(own.norms[far]))
     log_p[far] = cumulants.log_pvalue(z[far])
     shrinkage = (bse[far] * x[:, far].std(axis=0) / PRIOR_SD) ** 2
     coef[far] = bse[far] * cumulants.solve(z[far], shrinkage)
@@ -213,7 +203,7 @@ def _score_tests(null: WhitenedDesign, mode: Mode, own: _Residuals, x: Floats) -
 
 
 def fragile_associations(
-    null: WhitenedDesign, exog: Matrix, scanned: Scanned, pvalues: Floats
+    null: Submodel, exog: Matrix, scanned: Scanned, pvalues: Floats
 ) -> list[Fragile]:
     """Examine the columns that pass Holm's level, strongest first, as a fit does discoveries."""
     tested = np.flatnonzero(~np.isnan(pvalues))
@@ -226,9 +216,9 @@ def fragile_associations(
         own = _residuals(null, exog, np.array([column]), np.array([companions], dtype=np.intp))
         score = own.columns[:, 0] / np.sqrt(own.norms[0])
         design = _holding(null, exog[:, [*companions, column]])
-        model = WhitenedDesign(design, null.y, null.support, null.covariance, null.whitening)
+        model = Submodel(design, null.y, null.support, null.covariance, null.whitening)
         z = float(score @ null.residual) / null.covariance.sigma
         evidence = ZTest(null.support[:0], model.basis[:, :0], score @ model.basis, z)
         slack = 1 - needed / ndtri(pvalues[place] / 2)
-        cases.append(find_fragile(model, column, evidence, score, slack))
+        cases.append(fragile_test(model, column, evidence, score, slack))
     return [case for case in cases if case is not None and case.is_suspect]

@@ -1,16 +1,13 @@
 """A signal set's effect: a coefficient of the user's, where the search saw recoded columns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
-from ..design.terms import Term, higher_order, with_whole_terms
-from ..inference.judge import Judge
 from ..inference.selective import selective_interval
 from ..linalg import RANK_TOLERANCE, Floats, Indices
-from ..random_effects import Covariance
-from ..whitened import WhitenedDesign
+from ..submodel import Submodel, Units
 
 # A set's interval allows for a missed signal of this z on any one column outside it.
 _MISSED_Z = 0.5
@@ -55,47 +52,10 @@ class Found:
     df: float
     pvalue: float  # by Bonferroni, for ``n_tests``
     n_tests: int
+    separating: Indices  # the columns whose coefficients the likelihood does not bound
 
 
-def with_terms(
-    model: WhitenedDesign, judge: Judge, support: Indices, terms: list[Term]
-) -> WhitenedDesign:
-    """Complete the leads' terms, without which the user's coefficients do not exist."""
-    if not terms:
-        return model
-    design = replace(model.design, terms=terms)
-    added = np.setdiff1d(with_whole_terms(support, terms), support)
-    support = np.sort(design.independent(np.append(support, added)))
-    if judge.is_exact:
-        return model.on(support, design)
-    y, random = judge.working(design, support)
-    random = replace(random, background=model.covariance.random.background)
-    return WhitenedDesign(design, y, support, Covariance(random, model.covariance.variances))
-
-
-def with_strongest_level_first(model: WhitenedDesign, members: list[int]) -> list[int]:
-    """If the first member's term has several columns, let the one with the largest |z| lead."""
-    design = model.design
-    first = int(np.searchsorted(design.columns, members[0]))
-    lead = int(design.columns[strongest_of_term(model, first)])
-    return [lead, *(j for j in members if j != lead)]
-
-
-def strongest_of_term(model: WhitenedDesign, column: int) -> int:
-    """Return the user's coefficient with the largest |z| in the term of a recoded column.
-
-    A recoded column mixes all the levels of its factor, so its own position names none of them.
-    """
-    levels = next((term.columns for term in model.design.terms if column in term.columns), [])
-    if len(levels) < 2:
-        return column
-    z = {j: abs(test.z) if test else 0 for j, test in model.z_tests(np.array(levels)).items()}
-    return max(z, key=z.__getitem__)
-
-
-def estimate_effect(
-    model: WhitenedDesign, judge: Judge, members: list[int], found: Found
-) -> Effect:
+def estimate_effect(model: Submodel, units: Units, members: list[int], found: Found) -> Effect:
     """Estimate the first member's coefficient. Its allowance is for columns outside the set.
 
     In a factor, or beside an interaction, the search tested another contrast than the coefficient.
@@ -117,13 +77,21 @@ def estimate_effect(
     leakage = np.abs(model.covariance.on_raw(score) @ design.x)[others] / sizes
     allowance = _MISSED_Z * sigma * float(leakage.max(initial=0))
 
-    own_term = next((term.columns for term in design.terms if lead[0] in term.columns), [])
-    is_confined = bool(np.isin(higher_order(lead, design.terms), model.support).any())
+    unit = units[lead[0]]
+    is_confined = bool(np.isin(units.above(lead[0]), model.support).any())
     own_pvalue = None
-    if is_confined or own_term:
-        root = abs(coef) / bse * judge.of_selected(model, lead)[0]
+    if is_confined or len(unit.columns + unit.lower_order) > 1:
+        root = abs(coef) / bse * model.root_ratios(lead)[0]
         own = found.n_tests * 2 * stdtr(found.df, -root)
         own_pvalue = float(np.clip(own, found.pvalue, 1))
     return Effect(
-        coef, bse, allowance, threshold, found.df, max(len(own_term), 1), is_confined, own_pvalue
+        coef,
+        bse,
+        allowance,
+        threshold,
+        found.df,
+        len(unit.columns),
+        is_confined,
+        own_pvalue,
+        is_unbounded=lead[0] in found.separating,
     )

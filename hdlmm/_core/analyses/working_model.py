@@ -6,7 +6,6 @@ import numpy as np
 
 from ..._utils.messages import count
 from ..._utils.parallel import Runner
-from ..columns import Matrix
 from ..design.standardise import Design
 from ..families import Discrete, Response
 from ..families.dispersion import MOST_STEPS, overdispersion, working_reml
@@ -15,18 +14,15 @@ from ..families.mode import PRIOR_SD, Conditional, Mode
 from ..families.separation import separating_columns
 from ..families.zeros import StrayZeros, stray_zeros, unexplained
 from ..fit import FittedResponse
-from ..inference.deviance import DevianceJudge
-from ..inference.judge import Judge
 from ..inference.profile import Profile
 from ..linalg import Floats, Indices
 from ..random_effects.random_design import RandomDesign
 from ..random_effects.variances import Variances
-from ..screening.forward import conditional_on, select_forward
+from ..screening.forward import select_forward
 from ..screening.rules import Screening
 from ..settings import Settings
-from ..whitened import WhitenedDesign
+from ..submodel.working import Modes, WorkingSubmodel, conditional_on
 from .problem import Problem
-from .scan import Scanned, scan_working
 from .selection import Selection
 
 # Fewer of the rarer outcome than this for each kept column are refused: the columns would nearly
@@ -49,11 +45,19 @@ _SMALL_LEVEL = 0.05
 _SCREENED_LEVEL = 0.01
 
 
-class _AtMaximum(WhitenedDesign):
-    """The working model of a fit whose coefficients maximise Laplace's likelihood instead."""
+class _AtMaximum(WorkingSubmodel):
+    """The working model of a small fit, whose coefficients maximise Laplace's likelihood instead.
+
+    Its tests are Wald's, as in glmer.
+    """
+
+    needs_roots = False
+    has_t_tests = False
 
     def __init__(self, design: Design, maximum: Maximum) -> None:
-        super().__init__(design, maximum.mode.working, design.keep, maximum.mode.covariance)
+        mode = maximum.mode
+        modes = Modes(mode.response, mode.random, mode.variances)
+        super().__init__(modes, design, mode.working, design.keep, mode.covariance)
         self._maximum = maximum
 
     def fitted(self) -> tuple[Floats, Floats]:
@@ -64,66 +68,57 @@ class _AtMaximum(WhitenedDesign):
         return self._maximum.mode.coef, self.basis @ (stretch @ (self.basis.T @ self.scores()))
 
 
-class WorkingModel:
-    """The working response has σ² = 1."""
+def select_working(problem: Problem, response: Discrete, runner: Runner) -> Selection:
+    """Select forward or, in a model held whole, maximise the likelihood as glmer does.
 
-    def select(self, problem: Problem, response: Discrete, runner: Runner) -> Selection:
-        """Select forward or, in a model held whole, maximise the likelihood as glmer does.
+    A model held whole has the dispersion that was asked for. Any other, a scan's null model too,
+    estimates it wherever rows can have one, and returns to a dispersion that the user fixed only if
+    the residuals allow that.
+    """
+    design, random, family = problem.design, problem.random, problem.family
+    _require_events(response, len(design.keep))
+    is_small = problem.is_whole and not problem.plan.is_null_model
+    # The family's own dispersion is zero unless the user gave one.
+    is_asked = family.estimates_dispersion and not response.dispersion
+    has_room = bool(family.dispersion) and not response.is_binary
+    is_free = is_asked if is_small else has_room
+    max_steps = problem.settings.maxiter or MOST_STEPS
 
-        A model held whole has the dispersion that was asked for. Any other, a scan's null model
-        too, estimates it wherever rows can have one, and returns to a dispersion that the user
-        fixed only if the residuals allow that.
-        """
-        design, random, family = problem.design, problem.random, problem.family
-        _require_events(response, len(design.keep))
-        is_small = problem.is_whole and not problem.plan.is_null_model
-        # The family's own dispersion is zero unless the user gave one.
-        is_asked = family.estimates_dispersion and not response.dispersion
-        has_room = bool(family.dispersion) and not response.is_binary
-        is_free = is_asked if is_small else has_room
-        max_steps = problem.settings.maxiter or MOST_STEPS
+    zeros: list[StrayZeros] = []
 
-        zeros: list[StrayZeros] = []
+    def estimate(model: Conditional, near: Mode | None) -> Mode:
+        mode = estimate_variances(model, near, is_free, max_steps, roughly=is_small)
+        zeros.append(StrayZeros() if is_small else stray_zeros(model, mode))
+        return mode
 
-        def estimate(model: Conditional, near: Mode | None) -> Mode:
-            mode = estimate_variances(model, near, is_free, max_steps, roughly=is_small)
-            zeros.append(StrayZeros() if is_small else stray_zeros(model, mode))
-            return mode
+    screening, mode = select_forward(design, response, random, estimate, runner)
+    fitted = FittedResponse(n_events=round(response.y.sum()), n_rarer=response.n_rarer)
+    fitted = replace(fitted, is_dispersion_estimated=is_free)
+    if is_small:
+        return _whole(problem, screening, mode, fitted, max_steps)
 
-        screening, mode = select_forward(design, response, random, estimate, runner)
-        fitted = FittedResponse(n_events=round(response.y.sum()), n_rarer=response.n_rarer)
-        fitted = replace(fitted, is_dispersion_estimated=is_free)
-        if is_small:
-            return _whole(problem, screening, mode, fitted, max_steps)
-
+    if has_room and not is_asked:
         model = conditional_on(design, response, screening.support, random, mode)
-        if has_room and not is_asked:
-            as_asked = working_reml(model, replace(mode, response=response), False, max_steps)
-            fitted = replace(
-                fitted, overdispersion=overdispersion(model, as_asked, _SCREENED_LEVEL)
-            )
-            if response.dispersion and fitted.overdispersion == 1:
-                mode = as_asked
-                fitted = replace(fitted, is_dispersion_estimated=False)
-        separating = separating_columns(design, screening.support, response)
-        fitted = replace(
-            fitted,
-            dispersion=mode.response.dispersion,
-            separating=design.columns[separating].tolist(),
-            excess_zeros=unexplained(zeros, len(design.columns)),
-            small_groups=_small_groups(mode),
-        )
-        whitened = WhitenedDesign(design, mode.working, screening.support, mode.covariance)
-        judge = self.judge(mode.response, random, mode.variances)
-        return Selection(whitened, judge, screening, problem.settings, 0.0, fitted)
+        fixed = working_reml(model, replace(mode, response=response), False, max_steps)
+        fitted = replace(fitted, overdispersion=overdispersion(model, fixed, _SCREENED_LEVEL))
+        if response.dispersion and fitted.overdispersion == 1:
+            mode = fixed
+            fitted = replace(fitted, is_dispersion_estimated=False)
+    separating = separating_columns(design, screening.support, response)
+    fitted = replace(
+        fitted,
+        dispersion=mode.response.dispersion,
+        separating=design.columns[separating].tolist(),
+        excess_zeros=unexplained(zeros, len(design.columns)),
+        small_groups=_small_groups(mode),
+    )
+    selected = _at_mode(design, screening.support, mode)
+    return Selection(selected, screening, problem.settings, 0.0, fitted)
 
-    def judge(self, response: Discrete, random: RandomDesign, variances: Variances) -> Judge:
-        """Weigh columns by the deviance."""
-        return DevianceJudge(response, random, variances)
 
-    def scan(self, null: Selection, exog: Matrix, scanned: Scanned, runner: Runner) -> Floats:
-        """Test single columns."""
-        return scan_working(null.whitened, null.judge, exog, scanned, runner)
+def _at_mode(design: Design, support: Indices, mode: Mode) -> WorkingSubmodel:
+    modes = Modes(mode.response, mode.random, mode.variances)
+    return WorkingSubmodel(modes, design, mode.working, support, mode.covariance)
 
 
 def scarcity(n_rarer: int, n_events: int, n_kept: int) -> str:
@@ -150,11 +145,10 @@ def _whole(
     design, random = problem.design, problem.random
     is_free = fitted.is_dispersion_estimated
     response = start.response.dispersed(0.0) if is_free else start.response
-    by_deviance = DevianceJudge(start.response, random, start.variances)
     model = conditional_on(design, response, design.keep, random, start)
     separating = separating_columns(design, design.keep, response)
     if len(separating) == 0:
-        separating = _nearly_separating(design, start, by_deviance)
+        separating = _nearly_separating(design, start)
     model.prior *= len(separating) > 0
     maximum = maximise(model, start, is_free, max_steps)
     mode = maximum.mode
@@ -168,9 +162,7 @@ def _whole(
         separating=design.columns[separating].tolist(),
         runaway=_runaway(random, mode.variances, start.variances),
     )
-    whitened = _AtMaximum(design, maximum)
-    by_wald = Judge(mode.response, random)
-    return Selection(whitened, by_wald, screening, problem.settings, 0.0, fitted)
+    return Selection(_AtMaximum(design, maximum), screening, problem.settings, 0.0, fitted)
 
 
 def profile_of(
@@ -188,16 +180,16 @@ def profile_of(
     )
 
 
-def _nearly_separating(design: Design, start: Mode, judge: Judge) -> Indices:
+def _nearly_separating(design: Design, start: Mode) -> Indices:
     """Return the columns with a huge coefficient whose evidence Wald's z would lose."""
     n_constant = len(start.coef) - len(design.keep)
     is_huge = np.abs(start.coef[n_constant:]) > PRIOR_SD
     huge = design.keep[is_huge]
     if len(huge) == 0:
         return huge
-    working = WhitenedDesign(design, start.working, design.keep, start.covariance)
+    working = _at_mode(design, design.keep, start)
     tests = working.z_tests(huge).values()
-    roots = judge.of_selected(working, huge) * [abs(test.z) if test else 0 for test in tests]
+    roots = working.root_ratios(huge) * [abs(test.z) if test else 0 for test in tests]
     model = conditional_on(design, start.response, design.keep, start.random, start)
     model.prior *= 1e-6
     free = model.mode(start.variances, precision=1e-4)

@@ -1,16 +1,18 @@
 """Find the discoveries that rest on one row, on one group or on a hidden factor."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from scipy.special import ndtri
 
-from ..families import Discrete
-from ..inference.deviance import DevianceJudge
-from ..inference.imputed import indicators
-from ..inference.judge import Judge
 from ..linalg import Floats, Indices, orthonormal_basis, project_out
-from ..whitened import WhitenedDesign, ZTest
+from ..random_effects import Covariance
+from ..submodel import Submodel, ZTest
+
+#: What becomes of a finding without some rows. It may vanish only because the rest lack the power.
+Fate = Literal["survives", "vanishes", "lacks power"]
 
 #: Any deletion can tip a borderline discovery. A fragile one also loses this share of its z,
 #: and at least 1.
@@ -39,69 +41,90 @@ class Fragile:
 
 
 def find_fragile(
-    selected: WhitenedDesign,
-    column: int,
-    evidence: ZTest,
-    score: Floats,
-    slack: float,
-    judge: Judge | None = None,
+    covariance: Covariance,
+    parts: Floats,
+    suspects: Callable[[Floats], Iterable[int]],
+    without: Callable[[Indices, bool], Fate],
 ) -> Fragile | None:
-    """Delete the likeliest rows and groups in turn, with V held fixed.
+    """Delete the likeliest rows in turn, and then the likeliest levels of each factor.
 
-    ``slack`` is the share of its z that the discovery can lose and stay significant. A row or a
-    group is tried if its part in z is over half of the loss that it must cause.
+    One row can always be a slip. But one group often holds most of what is known of a column, in a
+    sound study too. So a group is a suspect only if the others contradict it or say nothing at all.
+    That test rests on normal errors, so events and counts excuse no group.
 
-    One row can always be a slip. A group often holds most of what is known of a column, in a sound
-    study too, so it is a suspect only if the others contradict it or say nothing at all. That
-    rests on normal errors, so a logistic model excuses no group.
-
-    A working response that was computed with the column in the model has taken up its effect in
-    every row, even if one huge count gave that effect. Pass the ``judge`` of such a model, so that
-    it can be fitted again. A score at the null model needs none.
+    Parameters
+    ----------
+    covariance : Covariance
+    parts : (N,)
+        Each row's share in the statistic.
+    suspects : callable
+        Chooses the rows or levels to delete, given their shares.
+    without : callable
+        Tests the finding without some rows. Its second argument says whether they are a group.
     """
-    if evidence.z == 0:
-        return None
-    covariance = selected.covariance
-    sigma = selected.covariance.sigma
-    unexplained = project_out(evidence.basis, selected.residual) + sigma * evidence.z * score
-    # z = Σ (x_j less its fit by the other columns)_i · (V⁻¹ r)_i, row by row.
-    parts = covariance.unwhiten(score) * covariance.on_raw(unexplained) / (sigma * evidence.z)
-    z = abs(evidence.z)
-    is_linear = not covariance.random.is_working
-    loss = min(max(slack, LEAST_LOSS, 1 / z), _ALL_BUT_LOST)
-    if is_linear:
-        loss = max(loss, LEAST_Z_LOST / z, 1 - SURVIVING_Z / z)
-    uncontradicted = None
+    excused = None
     by_size = sorted(covariance.random.factors.items(), key=lambda pair: -pair[1].max())
     for factor, units in [(None, np.arange(len(parts))), *by_size]:
-        shares = np.bincount(units, parts)
-        suspects = np.flatnonzero(shares > loss / 2) if np.ptp(units) else units[:0]
-        for unit in suspects[np.argsort(-shares[suspects])]:
+        for unit in suspects(np.bincount(units, parts).astype(float)) if np.ptp(units) else ():
             rows = np.flatnonzero(units == unit)
-            z_left, overlap = _without(selected, evidence, rows, score)
-            if 1 - z_left / evidence.z <= loss:
+            if (fate := without(rows, factor is not None)) == "survives":
                 continue
-            case = Fragile(column, int(rows[0]), factor is not None, factor or 0)
-            may_be_excused = is_linear and factor is not None and overlap > 0
-            if not may_be_excused or contradicts(evidence.z, z_left, overlap):
+            case = Fragile(-1, int(rows[0]), factor is not None, factor or 0)
+            if fate == "vanishes" or covariance.random.is_working:
                 return case
-            uncontradicted = uncontradicted or replace(case, is_suspect=False)
+            excused = excused or replace(case, is_suspect=False)
+    return excused
+
+
+def fragile_column(model: Submodel, column: int, slack: float) -> Fragile | None:
+    """Examine a column that could lose the share ``slack`` of its z, and stay significant."""
+    test = model.z_test(column)
+    if test is None:
+        return None
+    name = int(model.design.columns[column])
+    lost_on_refit = None if len(test.added) else lambda row: model.lost_on_refit(column, row)
+    return fragile_test(model, name, test, model.unit_scores([test])[:, 0], slack, lost_on_refit)
+
+
+def fragile_test(
+    model: Submodel,
+    name: int,
+    test: ZTest,
+    score: Floats,
+    slack: float,
+    lost_on_refit: Callable[[int], float] | None = None,
+) -> Fragile | None:
+    """Do the same for a test with its unit ``score``, of the user's column ``name``, at fixed V.
+
+    A row or a group is tried if its part in z is over half of the loss that it must cause.
+    ``lost_on_refit`` is as in ``Submodel``. A score at the null model needs none.
+    """
+    if test.z == 0:
+        return None
+    covariance, z = model.covariance, abs(test.z)
+    unexplained = project_out(test.basis, model.residual) + covariance.sigma * test.z * score
+    # z = Σ (x_j less its fit by the other columns)_i · (V⁻¹ r)_i, row by row.
+    parts = covariance.unwhiten(score) * covariance.on_raw(unexplained) / covariance.sigma / test.z
+    loss = min(max(slack, LEAST_LOSS, 1 / z), _ALL_BUT_LOST)
+    if not covariance.random.is_working:
+        loss = max(loss, LEAST_Z_LOST / z, 1 - SURVIVING_Z / z)
+
+    def suspects(shares: Floats) -> Indices:
+        found = np.flatnonzero(shares > loss / 2)
+        return found[np.argsort(-shares[found])]
+
+    def without(rows: Indices, is_group: bool) -> Fate:
+        z_left, overlap = _without(model, test, rows, score)
+        if 1 - z_left / test.z <= loss:
+            return "survives"
+        agrees = is_group and overlap > 0 and not contradicts(test.z, z_left, overlap)
+        return "lacks power" if agrees else "vanishes"
+
+    case = find_fragile(covariance, parts, suspects, without)
     row = int(parts.argmax())
-    may_mislead = not is_linear and len(evidence.added) == 0 and parts[row] > _REFITTED_SHARE
-    if judge is not None and may_mislead and _lost_on_refit(selected, judge, column, row) > loss:
-        return Fragile(column, row, whole_group=False)
-    return uncontradicted
-
-
-def _lost_on_refit(selected: WhitenedDesign, judge: Judge, column: int, row: int) -> float:
-    """Return the share of a column's root that goes when the mode is found without one row."""
-    assert isinstance(judge.response, Discrete)
-    by_deviance = DevianceJudge(judge.response, judge.random, selected.covariance.variances)
-    design = selected.design
-    without = design.adjusted_for(indicators(len(selected.y), np.array([row])))
-    place = int(np.searchsorted(design.columns, column))
-    before, after = (by_deviance.root(one, selected.support, place) for one in (design, without))
-    return 1 - after / before if before else 0.0
+    if not case and lost_on_refit and parts[row] > _REFITTED_SHARE and lost_on_refit(row) > loss:
+        case = Fragile(name, row, whole_group=False)
+    return case and replace(case, column=name)
 
 
 def contradicts(z: float, z_left: float, overlap: float) -> bool:
@@ -111,7 +134,7 @@ def contradicts(z: float, z_left: float, overlap: float) -> bool:
 
 
 def _without(
-    selected: WhitenedDesign, evidence: ZTest, rows: Indices, score: Floats
+    selected: Submodel, evidence: ZTest, rows: Indices, score: Floats
 ) -> tuple[float, float]:
     """Return z without these rows, and its correlation with the z of all rows.
 
@@ -128,7 +151,7 @@ def _without(
 
 
 def owed_to_factors(
-    selected: WhitenedDesign, findings: Indices, ratios: Floats, scores: Floats, level: float
+    selected: Submodel, findings: Indices, ratios: Floats, scores: Floats, level: float
 ) -> Indices:
     """Return the findings that miss ``level`` once these hidden factors join the model.
 
@@ -136,10 +159,6 @@ def owed_to_factors(
     """
     if scores.size == 0:
         return findings[:0]
-    design = selected.design.adjusted_for(scores)
-    support = selected.support
-    weighed = WhitenedDesign(
-        design, selected.y, design.independent(support), selected.covariance
-    ).z_tests(findings)
-    z = np.array([0.0 if test is None else abs(test.z) for test in weighed.values()])
+    tests = selected.adjusted_for(scores).z_tests(findings)
+    z = np.array([0.0 if test is None else abs(test.z) for test in tests.values()])
     return findings[ratios * z < -ndtri(level / 2)]

@@ -11,12 +11,12 @@ from ..design.standardise import Design
 from ..inference.estimates import Estimates
 from ..linalg import Indices
 from ..settings import EstimatorName, Settings
-from ..whitened import WhitenedDesign
+from ..submodel import Submodel
 from .desparsified import desparsified_lasso
 from .gls import whitened_ridge
 from .ridge import Ridge
 
-Estimator = Callable[[WhitenedDesign, Indices, Settings, Runner], Estimates]
+Estimator = Callable[[Submodel, Indices, Settings, Runner], Estimates]
 
 #: Each entry does the work that no response changes. Whitening leaves none.
 ESTIMATORS: dict[EstimatorName | None, Callable[[Design, Indices, Settings, Runner], Estimator]] = {

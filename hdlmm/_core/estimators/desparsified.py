@@ -10,7 +10,7 @@ from ..inference.estimates import Estimates
 from ..linalg import Floats, Indices, blocks, triangular_factor
 from ..screening.lasso import lasso
 from ..settings import Settings
-from ..whitened import WhitenedDesign
+from ..submodel import Submodel
 from .projection import estimates_from_scores, leakage
 
 #: The bias bound, as a multiple of σ √(log p / N): the lasso's error is about twice its penalty.
@@ -19,7 +19,7 @@ _COLUMNS_PER_TASK = 32
 
 
 def desparsified_lasso(
-    selected: WhitenedDesign, targets: Indices, settings: Settings, runner: Runner
+    selected: Submodel, targets: Indices, settings: Settings, runner: Runner
 ) -> Estimates:
     """z_j is the residual of a lasso of x̃_j on the other columns."""
     design, covariance = selected.design, selected.covariance

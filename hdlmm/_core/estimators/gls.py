@@ -10,7 +10,7 @@ from ..inference.allowances import scaled
 from ..inference.estimates import Estimates
 from ..linalg import Floats, Indices, smaller_gram
 from ..settings import Settings
-from ..whitened import WhitenedDesign
+from ..submodel import Submodel
 from .projection import estimates_from_scores, leakage
 
 #: The scores' ridge penalty, for each column. Less gives less bias and wider intervals;
@@ -19,7 +19,7 @@ RIDGE_PER_COLUMN = 0.3
 
 
 def whitened_ridge(
-    selected: WhitenedDesign, targets: Indices, settings: Settings, runner: Runner
+    selected: Submodel, targets: Indices, settings: Settings, runner: Runner
 ) -> Estimates:
     """z_j = (X̃X̃ᵀ + 0.3·p·I)⁻¹ x̃_j, and a_j = σ √(log p / N) · max_{k≠j} |z_jᵀx̃_k| / |z_jᵀx̃_j|."""
     design, covariance = selected.design, selected.covariance
@@ -53,8 +53,8 @@ def whitened_ridge(
 
 
 def _scores_of_selected(
-    selected: WhitenedDesign,
-    whitened: WhitenedDesign,
+    selected: Submodel,
+    whitened: Submodel,
     scores: Factor,
     inverse: Floats,
     targets: Indices,

@@ -16,14 +16,14 @@ from ..inference.estimates import Estimates
 from ..inference.maxima import Maxima
 from ..linalg import Floats, Indices, column_blocks, project_out, squared_norms
 from ..settings import Settings
-from ..whitened import WhitenedDesign
+from ..submodel import Submodel
 
 # A column is delicate if Ŝ leaves less than this share of its ‖·‖².
 _DELICATE = 0.02
 
 
 def estimates_from_scores(
-    scores: Factor, own: Floats, x: Factor, targets: Indices, model: WhitenedDesign
+    scores: Factor, own: Floats, x: Factor, targets: Indices, model: Submodel
 ) -> Estimates:
     """Make each score orthogonal to the rest of Ŝ, and project.
 
@@ -37,7 +37,7 @@ def estimates_from_scores(
         The targets' whitened columns. Each may lack a part that lies in the kept columns.
     targets : (t,)
         Positions in the design.
-    model : WhitenedDesign
+    model : Submodel
         On Ŝ.
 
     Returns
@@ -93,7 +93,7 @@ def _projected_map(
 
 
 def least_squares(
-    selected: WhitenedDesign, targets: Indices, settings: Settings, runner: Runner
+    selected: Submodel, targets: Indices, settings: Settings, runner: Runner
 ) -> Estimates:
     """Generalised least squares, which is unbiased in a model held whole."""
     values, factor = (part[..., selected.n_constant + targets] for part in selected.fitted())
@@ -101,7 +101,7 @@ def least_squares(
 
 
 def leakage(
-    estimates: Estimates, whitened: WhitenedDesign, x: Factor, runner: Runner, precise: bool = False
+    estimates: Estimates, whitened: Submodel, x: Factor, runner: Runner, precise: bool = False
 ) -> Maxima:
     """Return σ times max over k ≠ j of |z_jᵀx̃_k| / |z_jᵀx̃_j|, where ``x`` is all of X̃."""
     maxima = Maxima(estimates.factor, x, estimates.columns, runner, precise)

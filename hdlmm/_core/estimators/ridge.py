@@ -16,7 +16,7 @@ from ..inference.maxima import Maxima
 from ..linalg import Floats, Indices, least_squares_weights, project_out
 from ..random_effects import Covariance
 from ..settings import Settings
-from ..whitened import WhitenedDesign
+from ..submodel import Submodel
 
 # Intervals are as wide as the exact variance implies, out to this many standard errors. That
 # covers Bonferroni's threshold for ten million columns.
@@ -60,7 +60,7 @@ class Ridge:
         self._maxima = None if is_identity else Maxima(self._rows, svd.right, targets, runner)
 
     def __call__(
-        self, selected: WhitenedDesign, targets: Indices, settings: Settings, runner: Runner
+        self, selected: Submodel, targets: Indices, settings: Settings, runner: Runner
     ) -> Estimates:
         """Correct the ridge estimate for its projection bias."""
         y, support, covariance = selected.y, selected.support, selected.covariance

@@ -14,7 +14,7 @@ from ..._utils.memory import require_memory
 from ..columns.factor import Factor, transformed
 from ..linalg import Floats, Indices, blocks, squared_norms
 from ..random_effects.effects import rows_by_group
-from ..whitened import WhitenedDesign
+from ..submodel import Submodel
 
 # A cluster of so few rows is cheaper to adjust whole.
 _SMALL = 50
@@ -109,7 +109,7 @@ def _between_clusters(c: Floats) -> float:
     return total
 
 
-def _subspaces(selected: WhitenedDesign, members: list[Indices]) -> list[Floats]:
+def _subspaces(selected: Submodel, members: list[Indices]) -> list[Floats]:
     """Return for each cluster a basis outside which both V and the hat matrix do nothing."""
     random = selected.covariance.random
     is_white = random.weights is None and random.times is None
@@ -135,9 +135,7 @@ def _subspaces(selected: WhitenedDesign, members: list[Indices]) -> list[Floats]
     ]
 
 
-def clustered(
-    selected: WhitenedDesign, clusters: Indices, factor: Factor
-) -> tuple[Clustered, Factor]:
+def clustered(selected: Submodel, clusters: Indices, factor: Factor) -> tuple[Clustered, Factor]:
     """Return the errors and the adjusted factor. V must be block diagonal by cluster.
 
     What Ŝ fits exactly within one cluster leaves no residual to judge it by. That part keeps the
@@ -153,7 +151,7 @@ def clustered(
     return errors, adjusted
 
 
-def _adjusted(selected: WhitenedDesign, clusters: Indices, factor: Floats) -> Floats:
+def _adjusted(selected: Submodel, clusters: Indices, factor: Floats) -> Floats:
     """Turn each cluster's f into g. Below the N rows come those that no residual can judge."""
     members = rows_by_group(clusters)
     covariance = selected.covariance

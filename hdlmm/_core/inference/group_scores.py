@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ..linalg import Floats, Indices, blocks, project_out, squared_norms
-from ..whitened import WhitenedDesign
+from ..submodel import Submodel
 
 #: In a larger group, only this many of the best members compete for the maximum.
 MOST_CANDIDATES = 128
@@ -47,7 +47,7 @@ class Leakage:
 class Scorer:
     """The decomposition of X̃X̃ᵀ, for a model whose support is the columns that are never tested."""
 
-    def __init__(self, base: WhitenedDesign) -> None:
+    def __init__(self, base: Submodel) -> None:
         self._base = base
         self._n_columns = int(np.count_nonzero(base.norms))
         if base.design.is_wide:
@@ -58,7 +58,7 @@ class Scorer:
         self._values = values.clip(min=0)
 
     def scores(
-        self, groups: Sequence[Indices], null: WhitenedDesign, calibrate: Calibration
+        self, groups: Sequence[Indices], null: Submodel, calibrate: Calibration
     ) -> list[Scores]:
         """Compute the scores of several groups of the design's columns that share a null model."""
         groups = [members[self._base.norms[members] > 0] for members in groups]
@@ -77,7 +77,7 @@ class Scorer:
     def _penalty(self, members: Indices) -> int:
         return self._n_columns - len(members)
 
-    def _narrow(self, groups: list[Indices], null: WhitenedDesign) -> list[Floats]:
+    def _narrow(self, groups: list[Indices], null: Submodel) -> list[Floats]:
         """Return each group's Z, times the penalty λ.
 
         With A = X̃X̃ᵀ + λI and S = A^(−½)·X̃_G, Woodbury's identity gives Z = A^(−½)·S·(I − SᵀS)⁻¹.
@@ -92,7 +92,7 @@ class Scorer:
         return np.hsplit(self._beside(null, self._vectors @ np.hstack(rotated)), ends)
 
     def _wide(
-        self, members: Indices, null: WhitenedDesign
+        self, members: Indices, null: Submodel
     ) -> tuple[Floats, Iterator[tuple[Indices, Floats]]]:
         """Return a root of ZZᵀ, and the members block by block with their columns of Z.
 
@@ -114,7 +114,7 @@ class Scorer:
         parts = (members[block] for block in blocks(len(members), max(2**20 // len(gram), 256)))
         return root, ((j, (x.read(j, x.precision).T @ on_raw).T * base.rescaling[j]) for j in parts)
 
-    def _beside(self, null: WhitenedDesign, scores: Floats) -> Floats:
+    def _beside(self, null: Submodel, scores: Floats) -> Floats:
         """Project the null model out. A working model has weights of its own to whiten by."""
         if null.covariance is self._base.covariance:
             return project_out(null.basis, scores)
@@ -124,7 +124,7 @@ class Scorer:
 def _summarised(
     root: Floats,
     parts: Iterator[tuple[Indices, Floats]],
-    null: WhitenedDesign,
+    null: Submodel,
     calibrate: Calibration,
     is_large: bool,
 ) -> Scores:
@@ -172,9 +172,7 @@ class _Best:
         return _Best(*(np.hstack(pair)[..., order[:MOST_CANDIDATES]] for pair in pairs))
 
 
-def leakages(
-    base: WhitenedDesign, groups: Sequence[Indices], scores: Sequence[Scores]
-) -> list[Leakage]:
+def leakages(base: Submodel, groups: Sequence[Indices], scores: Sequence[Scores]) -> list[Leakage]:
     """Find the leakage into several groups, none without candidates, in one pass over X̃.
 
     Each block of columns is multiplied by every group's unit scores, or by its sketch. That gives
@@ -183,7 +181,7 @@ def leakages(
 
     Parameters
     ----------
-    base : WhitenedDesign
+    base : Submodel
         Its support is the columns that are never tested.
     groups : list of arrays
         Each group's positions in the design, which do not count as outside it.

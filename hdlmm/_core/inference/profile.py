@@ -18,7 +18,7 @@ from ..families.laplace import Maximum, estimate_variances, maximise
 from ..families.mode import Conditional
 from ..linalg import Floats, Mask
 from ..random_effects import RandomDesign
-from ..screening.forward import conditional_on
+from ..submodel.working import conditional_on
 from .estimates import Estimates
 
 # A combination is refitted if the prior gives it this share of its precision.

@@ -7,9 +7,9 @@ import numpy as np
 from ..columns.factor import Factor
 from ..linalg import Floats, column_blocks, squared_norms
 from ..random_effects import Covariance
+from ..submodel import Submodel
 from ..variance_components.likelihood import Likelihood
 from ..variance_components.uncertainty import inverse_root
-from ..whitened import WhitenedDesign
 
 # One response tells the information about a term with more effects than this to within a fifth.
 _FEW_EFFECTS = 100
@@ -83,9 +83,7 @@ class Sensitivity:
     A working model's dispersion, if it was estimated, counts as σ² does in a linear one.
     """
 
-    def __init__(
-        self, selected: WhitenedDesign, at_optimum: bool, noise_is_known: bool = False
-    ) -> None:
+    def __init__(self, selected: Submodel, at_optimum: bool, noise_is_known: bool = False) -> None:
         self._covariance = covariance = selected.covariance
         self._basis = selected.basis
         x = selected.design.submodel(selected.support)
@@ -99,6 +97,11 @@ class Sensitivity:
         if noise_is_known:
             information[-1] = information[:, -1] = 0
         self._root = inverse_root(information)
+
+    @classmethod
+    def of(cls, model: Submodel) -> "Sensitivity | None":
+        """Return that of a model at rough variances, or None if its tests are normal."""
+        return cls(model, False, model.is_noise_known) if model.has_t_tests else None
 
     def _moved(self, scores: Floats) -> tuple[Floats, list[Floats]]:
         weights = self._covariance.on_raw(scores) / self._covariance.sigma

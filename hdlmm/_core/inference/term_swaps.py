@@ -4,7 +4,7 @@ A column may copy a factor's level, a spline's trend or a product. That is a ble
 recoded columns, so none of them can take its place alone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +12,8 @@ from scipy import sparse
 
 from ..design.terms import Term
 from ..linalg import Indices, blocks, orthonormal_basis, project_out
-from ..whitened import WhitenedDesign
-from .judge import Judge
-from .stand_ins import Swaps
+from ..submodel import Submodel, Units
+from ..submodel.swaps import Swaps
 
 # A term is tried if it leaves less than this share of what its best lower-order column leaves of
 # the column's variance. Without that comparison, every near copy would bring its interactions.
@@ -23,8 +22,20 @@ _MOST_LEFT = 0.5
 _LEAST_SHARES = 0.1
 
 
-def resembling_terms(
-    model: WhitenedDesign, terms: Sequence[Term], columns: Indices
+def swaps_with_terms(
+    model: Submodel,
+    units: Units,
+    swaps: Iterable[Swaps],
+    columns: Indices,
+    as_members: bool = False,
+) -> Iterator[Swaps]:
+    """Add whole terms to the ``swaps`` of these columns. See ``_with_terms`` for the option."""
+    resembling = _resembling_terms(model, units.terms, columns)
+    return (_with_terms(model, one, resembling[one.column], as_members) for one in swaps)
+
+
+def _resembling_terms(
+    model: Submodel, terms: Sequence[Term], columns: Indices
 ) -> dict[int, list[Term]]:
     """Give each of these columns the terms that nearly reproduce it, and do not hold it."""
     found: dict[int, list[Term]] = {j: [] for j in columns.tolist()}
@@ -49,19 +60,13 @@ def resembling_terms(
     return found
 
 
-def with_term_swaps(
-    model: WhitenedDesign,
-    judge: Judge,
-    swaps: Swaps,
-    terms: Sequence[Term],
-    as_members: bool = False,
-) -> Swaps:
+def _with_terms(model: Submodel, swaps: Swaps, terms: Sequence[Term], as_members: bool) -> Swaps:
     """Give each term's columns the z_{j|k} of the whole term, where that is the smaller.
 
     With ``as_members``, their coef / bse also becomes the term's evidence in j's place: the root of
     its χ², less one for each further column.
     """
-    test = model.z_tests(np.array([swaps.column]))[swaps.column] if terms else None
+    test = model.z_test(swaps.column) if terms else None
     if test is None or test.z == 0:
         return swaps
     given, coef, bse = swaps.given.copy(), swaps.coef.copy(), swaps.bse.copy()
@@ -75,7 +80,7 @@ def with_term_swaps(
         added = np.array(term.columns + term.lower_order)
         x = model.design.x[:, added]
         z, _, basis = model.z_beside(test, score, x, np.sqrt(len(x)))
-        z_left = judge.beside(model, swaps.column, added, to_root * abs(z))
+        z_left = model.root_beside(swaps.column, added, to_root * abs(z))
         columns = columns[z_left < given[columns]]
         given[columns] = z_left
         if as_members:

@@ -213,6 +213,10 @@ class RandomDesign:
         """Return the design with other random effects."""
         return replace(self, terms=terms, known_elimination=None)
 
+    def with_background(self, background: Background | None) -> "RandomDesign":
+        """Return the design with this background. If it has that already, its work is kept."""
+        return self if background is self.background else replace(self, background=background)
+
     def with_errors(self, weights: Floats | None, times: Floats | None) -> "RandomDesign":
         """Return the design with other errors."""
         kinship = self.kinship

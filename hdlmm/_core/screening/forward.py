@@ -6,7 +6,6 @@ lacks them.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from itertools import count
 
 import numpy as np
@@ -14,31 +13,18 @@ import numpy as np
 from ..._utils.parallel import Runner
 from ..design.standardise import Design
 from ..families import Discrete
-from ..families.mode import PRIOR_SD, Conditional, Mode
-from ..families.saddlepoint import Cumulants
-from ..linalg import Floats, Indices
+from ..families.mode import Conditional, Mode
+from ..linalg import Indices
 from ..random_effects import RandomDesign
-from ..whitened import WhitenedDesign
+from ..submodel import Submodel
+from ..submodel.stepwise import best_outside, stepwise
+from ..submodel.working import Modes, conditional_on
 from .budget import Budget
 from .rules import Screening, add_pairs
-from .stepwise import best_outside
 
 #: Each column needs this many of the rarer outcome. With fewer, estimates are biased and intervals
 #: fail (Vittinghoff and McCulloch, 2007).
 EVENTS_PER_COLUMN = 5
-
-
-def conditional_on(
-    design: Design,
-    response: Discrete,
-    support: Indices,
-    random: RandomDesign,
-    near: Mode | None = None,
-) -> Conditional:
-    """Return the model of these columns, with a prior on all but the intercept."""
-    x = design.submodel(support)
-    prior = (np.arange(x.shape[1]) >= (design.intercept is not None)) / PRIOR_SD**2
-    return Conditional(x, response, random, prior, None if near is None else near.eta)
 
 
 def select_forward(
@@ -52,38 +38,77 @@ def select_forward(
 
     ``estimate`` gives a model's mode at its own variances, from the mode of the model before.
     """
-    found = Screening(design.keep, random, by_moments=False)
-    mode = estimate(conditional_on(design, response, found.support, random), None)
-    n_screened = design.x.shape[1] - len(design.keep)
-    if n_screened == 0:
-        return found, mode
-    budget = Budget(design, random, by_moments=False)
-    most = len(design.keep) + max(response.n_rarer // EVENTS_PER_COLUMN, 1)
-    price = 2 * np.log(n_screened)
-    for _ in runner.track(count(), 0, "Screening"):
-        model = WhitenedDesign(design, mode.working, found.support, mode.covariance)
-        best = best_outside(model, price, partial(_root, mode))
-        if best is not None:
-            larger = budget.joined(found.support, np.array([best]))
+    start = Screening(design.keep, random, by_moments=False)
+    mode = estimate(conditional_on(design, response, design.keep, random), None)
+    if design.x.shape[1] == len(design.keep):
+        return start, mode
+    search = _Forward(design, response, start, mode, estimate)
+    rounds = runner.track(count(), 0, "Screening")
+
+    def refit(_: Submodel, support: Indices) -> Submodel:
+        next(rounds)
+        return search.refit(support)
+
+    stepwise(search.submodel(), [search.enlarged], refit)
+    return search.found, search.mode
+
+
+class _Forward:
+    """The move of forward selection, and the mode that it has reached."""
+
+    def __init__(
+        self,
+        design: Design,
+        response: Discrete,
+        found: Screening,
+        mode: Mode,
+        estimate: Callable[[Conditional, Mode | None], Mode],
+    ) -> None:
+        self.found = found
+        self.mode = mode
+        self._design = design
+        self._response = response
+        self._estimate = estimate
+        self._budget = Budget(design, found.random, by_moments=False)
+        self._most = len(design.keep) + max(response.n_rarer // EVENTS_PER_COLUMN, 1)
+        self._price = 2 * np.log(design.x.shape[1] - len(design.keep))
+
+    def submodel(self) -> Submodel:
+        """Return the working model at the latest mode."""
+        modes = Modes(self.mode.response, self.found.random, self.mode.variances)
+        modes.remember(self._design, self.found.support, self.mode)
+        return modes.submodel(self._design, self.found.support)
+
+    def refit(self, support: Indices) -> Submodel:
+        """Find the mode of these columns, with variances of its own."""
+        self.found = replace(self.found, support=support)
+        model = conditional_on(self._design, self._response, support, self.found.random, self.mode)
+        self.mode = self._estimate(model, self.mode)
+        return self.submodel()
+
+    def enlarged(self, model: Submodel) -> Indices | None:
+        """Propose the best column with the rest of its term, or else any masked pairs."""
+        if len(model.support) == self._design.x.shape[1]:
+            return None
+        best = best_outside(model, self._price)
+        if best is None:
+            larger = self._with_pairs(model)
         else:
-            paired = add_pairs(model, found, budget, None)
-            larger = paired.support
-            found = replace(found, stand_in_pairs=paired.stand_in_pairs)
-            if len(larger) > len(found.support):
-                # Near copies differ in few rows, where the score statistic can be far too large.
-                trial = conditional_on(design, mode.response, larger, random, mode)
-                if mode.deviance - trial.mode(mode.variances).deviance < 2 * price:
-                    break
-        if len(larger) == len(found.support):
-            break
-        if len(larger) > most or not budget.affords(larger):
-            return replace(found, capped=True), mode
-        found = replace(found, support=larger)
-        mode = estimate(conditional_on(design, response, larger, random, mode), mode)
-        if len(larger) == design.x.shape[1]:
-            break
-    return found, mode
+            larger = self._budget.joined(model.support, np.array([best]))
+        if len(larger) == len(model.support):
+            return None
+        if len(larger) > self._most or not self._budget.affords(larger):
+            self.found = replace(self.found, capped=True)
+            return None
+        return larger
 
-
-def _root(mode: Mode, scores: Floats, z: Floats) -> Floats:
-    return Cumulants(mode, mode.covariance, scores).root(z)
+    def _with_pairs(self, model: Submodel) -> Indices:
+        """Near copies differ in few rows, where z can be far too large. So the deviance decides."""
+        mode = self.mode
+        paired = add_pairs(model, self.found, self._budget, None)
+        self.found = replace(self.found, stand_in_pairs=paired.stand_in_pairs)
+        if len(paired.support) == len(model.support):
+            return model.support
+        trial = conditional_on(self._design, mode.response, paired.support, paired.random, mode)
+        gain = mode.deviance - trial.mode(mode.variances).deviance
+        return paired.support if gain >= 2 * self._price else model.support

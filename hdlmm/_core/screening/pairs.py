@@ -14,7 +14,7 @@ from ..columns import Held
 from ..design.standardise import Design
 from ..linalg import Floats, Indices, column_blocks, project_out, squared_norms
 from ..random_effects import Background, Covariance, Effects, RandomDesign, Variances
-from ..whitened import WhitenedDesign
+from ..submodel import Submodel
 
 # The ridge penalty for each column. It is small, so that a column is seen beside its neighbours.
 _RIDGE = 0.03
@@ -50,7 +50,7 @@ def is_tight(design: Design, pair: Indices) -> bool:
     return bool((first @ second) ** 2 > _TIGHT * (first @ first) * (second @ second))
 
 
-def noise_level(model: WhitenedDesign) -> float:
+def noise_level(model: Submodel) -> float:
     """Return σ, charging each selected column two degrees of freedom, as it was chosen to fit."""
     design = model.design
     n_rows = len(model.y)
@@ -63,7 +63,7 @@ def noise_level(model: WhitenedDesign) -> float:
 class PairSearch:
     """Looks for masked pairs at fixed variances."""
 
-    def __init__(self, model: WhitenedDesign) -> None:
+    def __init__(self, model: Submodel) -> None:
         n_rows, n_columns = model.design.x.shape
         is_tall = n_rows >= max(_TALL_ROWS, 4 * n_columns)
         #: The data on which ridge regressions are run.
@@ -81,14 +81,13 @@ class PairSearch:
             replace(covariance.variances, background=variance),
         )
 
-    def best(self, model: WhitenedDesign, threshold: float) -> Indices:
+    def best(self, model: Submodel, threshold: float) -> Indices:
         """Return the pair that gains most, if each has z² over ``threshold`` beside the other.
 
         If the lasso took half of a pair, this is the other half, which must gain a pair's worth.
         """
         tried = self._promising(model)
-        n_rows = len(model.y)
-        z = model.correlate(model.residual) * np.sqrt(n_rows) / noise_level(model)
+        z = model.z_if_added() * model.covariance.sigma / noise_level(model)
         pair = tried[:0]
         most = 2 * threshold
         if (single := np.max(z**2)) > most:
@@ -101,7 +100,7 @@ class PairSearch:
                 most = gains.max()
         return pair
 
-    def stand_ins(self, model: WhitenedDesign, threshold: float) -> Iterator[StandInPair]:
+    def stand_ins(self, model: Submodel, threshold: float) -> Iterator[StandInPair]:
         """Yield the pairs that fit about as well as a selected column, or better, in its place."""
         design = model.design
         sigma = noise_level(model)
@@ -121,10 +120,10 @@ class PairSearch:
                 pair = np.sort(tried[list(np.unravel_index(gains.argmax(), gains.shape))])
                 yield StandInPair(column, pair, bool(most > alone + _PART_PRICE))
 
-    def _ridge_on(self, support: Indices) -> WhitenedDesign:
-        return WhitenedDesign(self._design, self._y, support, self._ridge)
+    def _ridge_on(self, support: Indices) -> Submodel:
+        return Submodel(self._design, self._y, support, self._ridge)
 
-    def _promising(self, model: WhitenedDesign) -> Indices:
+    def _promising(self, model: Submodel) -> Indices:
         ridge = self._ridge_on(model.support)
         x = self._design.x
         coef = np.abs(self._ridge.on_raw(ridge.residual) @ x)
@@ -136,7 +135,7 @@ class PairSearch:
         return best[np.argsort(-coef[best] / sizes, kind="stable")[:_TRIED]]
 
 
-def condensed(model: WhitenedDesign) -> tuple[Design, Floats, Covariance]:
+def condensed(model: Submodel) -> tuple[Design, Floats, Covariance]:
     """Return a design, a response and a white V of about p rows, in the place of N.
 
     They have the inner products of the whitened constants, columns and residual. So any regression
@@ -169,7 +168,7 @@ def _gains(first: Floats, second: Floats, r: Floats, threshold: float) -> Floats
     return (first**2 + partner) * (np.minimum(own, partner) > threshold)
 
 
-def _shortlist(model: WhitenedDesign, coef: Floats) -> Indices:
+def _shortlist(model: Submodel, coef: Floats) -> Indices:
     outside = np.flatnonzero(model.norms > 0)
     size = min(_SHORTLIST, len(outside))
     return np.sort(outside[np.argpartition(-coef[outside], size - 1)[:size]]) if size else outside
@@ -185,7 +184,7 @@ def _linked(design: Design, columns: Indices) -> Indices:
     return columns[np.sum(gram**2 > _MASKING * len(design.x) ** 2, axis=0) > 1]
 
 
-def _evident(model: WhitenedDesign, threshold: float) -> tuple[Indices, Floats]:
+def _evident(model: Submodel, threshold: float) -> tuple[Indices, Floats]:
     """Return the screened single columns with z² over ``threshold``, and their directions."""
     design = model.design
     wide_terms = [j for term in design.terms if len(term.columns) > 1 for j in term.columns]
@@ -195,7 +194,7 @@ def _evident(model: WhitenedDesign, threshold: float) -> tuple[Indices, Floats]:
     return chosen[passing], directions[:, passing]
 
 
-def blend_parts(model: WhitenedDesign, threshold: float) -> Iterator[Indices]:
+def blend_parts(model: Submodel, threshold: float) -> Iterator[Indices]:
     """Yield the two or three columns that explain a selected one away, and fit better, or none."""
     design = model.design
     covariance = model.covariance
@@ -203,7 +202,7 @@ def blend_parts(model: WhitenedDesign, threshold: float) -> Iterator[Indices]:
     directions = _evident(model, threshold)[1]
     norms = model.norms
     outside = model.norms > 0
-    products = covariance.on_raw(model.residual / sigma) @ design.x
+    products = model.residual_products / sigma
     for own, shared in zip(directions.T, covariance.on_raw(directions).T @ design.x, strict=True):
         # Parts that explain most of the blend cannot all be nearly orthogonal to it.
         if np.any(outside & (shared**2 > _RESEMBLANCE / 2 / _MOST_PARTS * (norms + shared**2))):
@@ -213,7 +212,7 @@ def blend_parts(model: WhitenedDesign, threshold: float) -> Iterator[Indices]:
 
 
 def _explain(
-    model: WhitenedDesign, own: Floats, z: float, norms: Floats, products: Floats, sigma: float
+    model: Submodel, own: Floats, z: float, norms: Floats, products: Floats, sigma: float
 ) -> Indices:
     """Leave out the column whose unique direction is ``own``, and add others greedily.
 

@@ -6,7 +6,7 @@ from scipy.special import chdtri, ndtr
 from ..columns import Held
 from ..linalg import Indices, orthonormal_basis, project_out
 from ..random_effects import Covariance, RandomDesign
-from ..whitened import WhitenedDesign
+from ..submodel import Submodel
 from .lasso import LassoDesign, LassoFit, Shortlist, lasso, scaled_lasso
 
 # σ is refined this often at most. It has then come near its limit, or is running away.
@@ -29,7 +29,7 @@ def correlation_inflation(random: RandomDesign) -> float:
     return float(np.sqrt((Covariance(random, variances).largest_eigenvalue - 1) / squares))
 
 
-def select(x: WhitenedDesign, penalty: float | None, inflation: float | None = None) -> Indices:
+def select(x: Submodel, penalty: float | None, inflation: float | None = None) -> Indices:
     """Return the lasso's support, the strongest column first.
 
     With ``inflation`` the penalty is the paper's. Without it the noise level is refined. Columns
@@ -45,7 +45,7 @@ def select(x: WhitenedDesign, penalty: float | None, inflation: float | None = N
 
 
 def _select(
-    model: WhitenedDesign, x: LassoDesign, penalty: float | None, inflation: float | None
+    model: Submodel, x: LassoDesign, penalty: float | None, inflation: float | None
 ) -> Indices:
     design, response = model.design, model.residual
     n_rows, n_columns = design.x.shape
@@ -75,7 +75,7 @@ def _select(
 
 
 def _refine(
-    model: WhitenedDesign, x: LassoDesign, fit: LassoFit, sigma: float, level: float, dof: int
+    model: Submodel, x: LassoDesign, fit: LassoFit, sigma: float, level: float, dof: int
 ) -> tuple[LassoFit, float]:
     """The scaled lasso's σ includes its own shrinkage, so take σ from least squares on its support.
 
@@ -107,7 +107,7 @@ def lowest_level(n_rows: int, n_columns: int, dof: int) -> float:
     return float(z[fitted > _MOST_FITTED * dof].max(initial=0) / np.sqrt(n_rows))
 
 
-def _whole_terms(x: WhitenedDesign, fit: LassoFit, sigma: float, level: float) -> Indices:
+def _whole_terms(x: Submodel, fit: LassoFit, sigma: float, level: float) -> Indices:
     """Return a column of each wide term whose χ² score is as unlikely as the lasso's threshold."""
     n_rows = len(x.y)
     chosen = []

@@ -10,8 +10,9 @@ from ..design.standardise import Design
 from ..linalg import Floats, Indices
 from ..random_effects import Covariance, RandomDesign, Variances
 from ..settings import LEVEL, Settings
+from ..submodel import Submodel
+from ..submodel.stepwise import stepwise
 from ..variance_components import working_variances
-from ..whitened import WhitenedDesign
 from .budget import Budget
 from .pairs import PairSearch, StandInPair, blend_parts, noise_level
 from .penalty import correlation_inflation, select
@@ -80,7 +81,7 @@ def _screen_slopes(design: Design, y: Floats, found: Screening) -> Screening:
     while len(plain):
         random = found.random
         covariance = Covariance(random, working_variances(x, y, random, found.by_moments))
-        model = WhitenedDesign(design, y, found.support, covariance)
+        model = Submodel(design, y, found.support, covariance)
         pvalues = np.ones((design.x.shape[1], max(factors) + 1))
         for factor in factors:
             pvalues[plain, factor] = slope_pvalues(model, plain, factor)
@@ -105,7 +106,7 @@ def _one_step(
     random = start.random
     covariance = Covariance(random, random.diagonal(1.0, np.zeros(len(random.components))))
     ranked = select(
-        WhitenedDesign(design, y, design.keep, covariance),
+        Submodel(design, y, design.keep, covariance),
         settings.alpha_lasso,
         correlation_inflation(random),
     )
@@ -130,7 +131,7 @@ def _iterate(
         seen.add(found.support.tobytes())
         x = design.submodel(found.support)
         variances = working_variances(x, y, random, found.by_moments, variances)
-        whitened = WhitenedDesign(design, y, design.keep, Covariance(random, variances))
+        whitened = Submodel(design, y, design.keep, Covariance(random, variances))
         found = _admit(design, found, select(whitened, settings.alpha_lasso), budget, settings)
         if settled := found.support.tobytes() in seen or is_white:
             list(rounds)  # Completes the progress bar.
@@ -150,7 +151,7 @@ def _admit(
 
 
 def add_pairs(
-    model: WhitenedDesign, found: Screening, budget: Budget, penalty: float | None
+    model: Submodel, found: Screening, budget: Budget, penalty: float | None
 ) -> Screening:
     """Add masked pairs while there are any, and then the parts of blends."""
     design = model.design
@@ -169,12 +170,14 @@ def add_pairs(
             return replace(found, support=larger)
         return replace(found, capped=True)
 
+    def with_best_pair(model: Submodel) -> Indices | None:
+        nonlocal found
+        if len(pair := search.best(model, threshold)):
+            found = with_columns(found, pair)
+        return found.support if len(found.support) > len(model.support) else None
+
     search = PairSearch(model)
-    while len(pair := search.best(model, threshold)):
-        found = with_columns(found, pair)
-        if len(found.support) == len(model.support):
-            break
-        model = model.on(found.support)
+    model = stepwise(model, [with_best_pair], Submodel.on)
     stand_in_pairs = list(search.stand_ins(model, threshold))
     better = [one.pair for one in stand_in_pairs if one.fits_better]
     for parts in filter(len, [*blend_parts(model, threshold), *better]):

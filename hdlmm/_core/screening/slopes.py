@@ -8,8 +8,8 @@ from ..design.standardise import Design
 from ..linalg import Floats, Indices, blocks
 from ..random_effects import Effects, RandomDesign
 from ..settings import LEVEL
+from ..submodel import Submodel
 from ..variance_components.henderson import residual_dof
-from ..whitened import WhitenedDesign
 
 
 def slope_factors(random: RandomDesign) -> list[int]:
@@ -44,7 +44,7 @@ def leaves_noise(x: Floats, random: RandomDesign) -> bool:
     return bool(residual_dof(x, random) >= len(x) / 10)
 
 
-def screenable(selected: WhitenedDesign, columns: Indices) -> Indices:
+def screenable(selected: Submodel, columns: Indices) -> Indices:
     """Return those of ``columns`` that ``screen_slopes`` would give a slope, at these variances."""
     design = selected.design
     random = selected.covariance.random
@@ -65,7 +65,7 @@ def screenable(selected: WhitenedDesign, columns: Indices) -> Indices:
     return np.unique(np.array(found, dtype=np.intp))
 
 
-def slope_pvalues(selected: WhitenedDesign, columns: Indices, factor: int) -> Floats:
+def slope_pvalues(selected: Submodel, columns: Indices, factor: int) -> Floats:
     """Test each column by the score Σ_m (x̃_jmᵀr̃_m)², with its own fixed effect removed.
 
     Without a slope the score is Σ λ_m·χ²₁, which is matched to a χ² in three moments. A column that
