@@ -1,16 +1,13 @@
 """Turn a model or a fit into plain data with a format version, and back.
 
-The state holds only built-in types, and names none of the classes here. Each record is stored
-under the tag in ``_RECORDS``, field by field. So a class may move or be renamed freely, but a
-change to its fields needs a new ``FORMAT_VERSION``, an entry in ``_MIGRATIONS`` and a frozen file
-in ``tests/saving/frozen``.
+The state holds only built-in types, and names none of the package's classes. ``schema.py`` lists
+its records, and says what to do when one of their classes changes.
 
 A migration turns the plain state of its version into that of the next, with the helpers in
 ``encoded.py``. It imports nothing else from the package, so no later change can alter what it does.
 """
 
 import contextlib
-import dataclasses
 import importlib
 import re
 import sys
@@ -22,92 +19,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._core.columns.arrays import ArrayStorage
-from .._core.columns.bed import Packed
-from .._core.columns.factor import Mapped
-from .._core.columns.matrix import Matrix, Part
-from .._core.columns.sparse_storage import SparseStorage
-from .._core.columns.streamed import Streamed
-from .._core.design.keeping import ColumnRoles
-from .._core.design.terms import Term
-from .._core.diagnostics.findings import Checks
-from .._core.diagnostics.influence import Fragile
-from .._core.fit import (
-    Centre,
-    Fit,
-    FittedDesign,
-    FittedRandom,
-    FittedResponse,
-    FittedScreening,
-    FittedTerm,
-    Recoded,
-    Slope,
-)
 from .._core.inference.allowances import Deferred
-from .._core.inference.clustered import Clustered
-from .._core.inference.estimates import Estimates
-from .._core.inference.maxima import Maxima, Pending
-from .._core.inference.satterthwaite import Satterthwaite
-from .._core.inference.stand_ins import StandIns, StandInTable
-from .._core.random_effects import Effects
-from .._core.settings import Settings
-from .._data.containers.rows import Rows
-from .._data.formula.coding import CodedFactor, Coding
-from .._data.formula.encoder import UNSAVED, Encoder
-from .._data.formula.factors import Factor
-from .._data.labels import FactorLabels, Labels
-from .._data.study import Observations, Study
+from .._data.formula.encoder import UNSAVED
 from . import version1, version2, version3, version4
 from .encoded import make_array, make_record
+from .schema import FORMAT_VERSION, RECORDS, Scope
 
-FORMAT_VERSION = 5
-
-#: By the identity of what has been converted: that itself, which keeps it alive, and the outcome.
+#: The records that have been converted, by their ``id``, each with its result. Holding the record
+#: keeps Python from giving its ``id`` to another.
 Shared = dict[int, tuple[Any, Any]]
 
-#: For each older version, what turns its state into that of the next.
+#: What turns the state of an older version into that of the next, where the schema cannot.
 _MIGRATIONS = {1: version1.upgrade, 2: version2.upgrade, 3: version3.upgrade, 4: version4.upgrade}
 
-_RECORDS: dict[str, type] = {
-    "array_storage": ArrayStorage,
-    "mapped": Mapped,
-    "matrix": Matrix,
-    "packed": Packed,
-    "part": Part,
-    "pending": Pending,
-    "sparse_storage": SparseStorage,
-    "streamed": Streamed,
-    "centre": Centre,
-    "clustered": Clustered,
-    "coded_factor": CodedFactor,
-    "coding": Coding,
-    "columns": ColumnRoles,
-    "effects": Effects,
-    "encoder": Encoder,
-    "estimates": Estimates,
-    "factor": Factor,
-    "factor_labels": FactorLabels,
-    "fit": Fit,
-    "fitted_design": FittedDesign,
-    "fitted_random": FittedRandom,
-    "fitted_response": FittedResponse,
-    "fitted_screening": FittedScreening,
-    "fitted_term": FittedTerm,
-    "fragile": Fragile,
-    "labels": Labels,
-    "observations": Observations,
-    "recoded": Recoded,
-    "rivals": StandIns,
-    "rows": Rows,
-    "satterthwaite": Satterthwaite,
-    "checks": Checks,
-    "settings": Settings,
-    "slope": Slope,
-    "stand_in_table": StandInTable,
-    "study": Study,
-    "term": Term,
-}
-_TAGS = {record: tag for tag, record in _RECORDS.items()}
+_TAGS = {record.cls: tag for tag, record in RECORDS.items()}
 _SCALARS = (str, bytes, bool, int, float, type(None))
 
 
@@ -126,7 +51,8 @@ def from_state(state: dict[str, Any]) -> dict[str, Any]:
             f"versions up to {FORMAT_VERSION}. Upgrade hdlmm."
         )
     for version in range(state["format_version"], FORMAT_VERSION):
-        state = _MIGRATIONS[version](state)
+        if version in _MIGRATIONS:
+            state = _MIGRATIONS[version](state)
     shared: Shared = {}
     return {name: _decode(value, shared) for name, value in state.items()}
 
@@ -137,17 +63,16 @@ def _encode(value: Any, shared: Shared | None = None) -> Any:
         return value
     if isinstance(value, list):
         return [item if type(item) in _SCALARS else _encode(item, shared) for item in value]
+    if isinstance(value, Deferred) and value.maxima.pending is None:  # All have been computed.
+        return _encode(np.asarray(value))
     if type(value) in _TAGS:
         return _encode_record(value, {} if shared is None else shared)
     if isinstance(value, tuple | range):
         return ("tuple", _encode(list(value)))
+    if isinstance(value, Scope):
+        return _encode_scope(value)
     if isinstance(value, dict):
         return ("dict", _encode(list(value)), _encode(list(value.values())))
-    if isinstance(value, Deferred):
-        if (pending := value.maxima.pending) is None:
-            return _encode(np.asarray(value))
-        fields = {"weights": _encode(value.weights), "pending": _encode(pending, shared)}
-        return make_record("deferred", fields)
     if isinstance(value, np.datetime64):
         return _encode(pd.Timestamp(value))
     if isinstance(value, np.generic):
@@ -166,15 +91,10 @@ def _encode(value: Any, shared: Shared | None = None) -> Any:
 def _encode_record(record: Any, shared: Shared) -> Any:
     """A record that is met again gives the same tuple, which a pickle then holds once."""
     if id(record) not in shared:
-        source = record.in_memory() if isinstance(record, Matrix) else record
-        fields = {}
-        for field in dataclasses.fields(source):
-            value = getattr(source, field.name)
-            if isinstance(record, Encoder) and field.name == "scope":
-                fields[field.name] = _encode_scope(value)
-            elif field.metadata.get("saved", True):
-                fields[field.name] = _encode(value, shared)
-        shared[id(record)] = record, make_record(_TAGS[type(record)], fields)
+        tag = _TAGS[type(record)]
+        values = RECORDS[tag].to_fields(record)
+        fields = {name: _encode(value, shared) for name, value in values.items()}
+        shared[id(record)] = record, make_record(tag, fields)
     return shared[id(record)][1]
 
 
@@ -284,13 +204,8 @@ def _decode(value: Any, shared: Shared | None = None) -> Any:
     shared = {} if shared is None else shared
     if id(value) not in shared:
         fields = {name: _decode(field, shared) for name, field in value[2].items()}
-        build = _resume if value[1] == "deferred" else _RECORDS[value[1]]
-        shared[id(value)] = value, build(**fields)
+        shared[id(value)] = value, RECORDS[value[1]].from_fields(fields)
     return shared[id(value)][1]
-
-
-def _resume(weights: sparse.csr_array, pending: Pending) -> Deferred:
-    return Deferred(weights, Maxima.resumed(pending))
 
 
 _DECODERS: dict[str, Callable[..., Any]] = {

@@ -2,7 +2,6 @@
 
 import ast
 import copy
-import dataclasses
 import pickle
 import sys
 from pathlib import Path
@@ -14,13 +13,14 @@ from scipy import sparse
 
 from hdlmm._core.inference.clustered import Clustered
 from hdlmm._saving import encoded, state, version1_names, version2
+from hdlmm._saving.schema import FORMAT_VERSION, RECORDS
 
 FOLDER = Path(state.__file__).parent
 SAVED = Path(__file__).parent / "frozen"
 FROZEN_CODE = ["encoded", *sorted(path.stem for path in FOLDER.glob("version*.py"))]
 OLD_FILES = [
     path.name
-    for version in range(1, state.FORMAT_VERSION)
+    for version in range(1, FORMAT_VERSION)
     for path in sorted(SAVED.glob(f"version{version}*.pickle"))
 ]
 
@@ -39,7 +39,7 @@ def saved_state(name):
 
 
 def migrated(saved):
-    for version in range(saved["format_version"], state.FORMAT_VERSION):
+    for version in sorted(v for v in state._MIGRATIONS if v >= saved["format_version"]):
         saved = state._MIGRATIONS[version](saved)
         assert saved["format_version"] == version + 1
         assert is_plain(saved)
@@ -70,7 +70,7 @@ def test_migrations_import_only_each_other_numpy_and_the_standard_library(module
 @pytest.mark.parametrize("name", OLD_FILES)
 def test_migrations_spell_out_every_field_and_spare_their_input(name):
     def check(tag, fields):
-        assert set(fields) == {field.name for field in dataclasses.fields(state._RECORDS[tag])}
+        assert set(fields) == set(RECORDS[tag].fields.split())
 
     saved = saved_state(name)
     before = copy.deepcopy(saved)

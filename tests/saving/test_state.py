@@ -16,7 +16,8 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib import load_pickle
 
 from hdlmm import HDMixedLMResults, hdmixedlm
-from hdlmm._saving.state import FORMAT_VERSION, from_state
+from hdlmm._saving.schema import FORMAT_VERSION
+from hdlmm._saving.state import from_state
 
 from ..studies import arrays, grouped_frame, nested_frame
 
