@@ -14,7 +14,7 @@ from ._core.linalg import Floats
 from ._core.settings import ByParameter
 from ._core.variance_components.uncertainty import Uncertainty
 from ._data.labels import Labels
-from ._report.random_effects import RandomEffects
+from ._labelled.random_effects import RandomEffects
 from ._utils.checks import check_choice, check_count, check_number
 
 _NO_SCORES = (
@@ -208,7 +208,7 @@ class MixedLMNames:
 
     def _criterion(self, price: float) -> float:
         value = -2 * self.llf + price * (
-            self._fit.response.n_parameters + self._fit.family.is_linear
+            self._fit.response.n_parameters + self._fit.family.has_scale
         )
         return np.nan if self.reml else value
 

@@ -32,7 +32,7 @@ from ._data.study import Study
 from ._hypotheses.scan import scan
 from ._many.fitting import fit_many
 from ._mixedlm import read_parameters
-from ._report.notices import fit_notices, fragile_scan_notices, scan_notices, unidentified_error
+from ._report.notices import fit_notices, scan_notices, unidentified_error
 from ._results import HDMixedLMResults
 from ._saving.state import from_state, to_state
 from ._utils.checks import check_level, refuse_unknown, suggests_options
@@ -402,7 +402,7 @@ class HDMixedLM(Model):
         """
         self._require_response()
         if vc_method is None and reml is None:
-            reml = self._study.family.is_linear
+            reml = "vc_method" not in self._study.family.refused_options
         plan = self._plan(
             {
                 "vc_method": vc_method,
@@ -415,8 +415,7 @@ class HDMixedLM(Model):
             found = scan(self._study, plan, Runner.from_options(None, None))
         except UnidentifiedError as error:
             raise unidentified_error(error.kinds, self._study.labels) from None
-        notices = scan_notices(found.null_fit, found.null_study)
-        for notice in notices + fragile_scan_notices(found.fragile, self._study):
+        for notice in scan_notices(found, self._study):
             warn(notice.message, notice.category)
         return found.table
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Results
 
+from ._concerns import checks, warn_of
 from ._core.fit import Fit
 from ._core.inference.allowances import release
 from ._core.linalg import Floats
@@ -22,6 +23,7 @@ from ._hypotheses.refitting import Separation
 from ._hypotheses.signal_sets import effects_table, require_own_sets, signal_sets
 from ._hypotheses.tester import Tester
 from ._hypotheses.trees import HierarchicalTest
+from ._labelled.random_effects import RandomEffects
 from ._mixedlm import MixedLMNames
 from ._prediction.intervals import Prediction, get_prediction
 from ._prediction.placement import place
@@ -30,8 +32,6 @@ from ._prediction.rows import Request, read_rows
 from ._report.coefficients import coefficient_table
 from ._report.diagnostics import Diagnostics, diagnose
 from ._report.excerpt import Excerpt, register_with_stargazer
-from ._report.notices import intercept_notices
-from ._report.random_effects import RandomEffects
 from ._report.render import Summary
 from ._report.summary import leading_columns, rename_effects, summarise
 from ._saving.files import File, read_pickle, write_pickle
@@ -39,7 +39,6 @@ from ._saving.state import from_state, to_state
 from ._tables.derived import remember_derived
 from ._tables.methods import PaperTables
 from ._utils.checks import check_draws, check_level, suggests_options
-from ._utils.messages import warn
 from ._utils.parallel import Runner
 
 #: ``cov_params`` refuses a block with more columns than this.
@@ -432,8 +431,8 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
         return Groups(self.model._study, self._fit, self._tester, self._runner, n_draws, seed)
 
     def _warn_of_intercept(self) -> None:
-        for notice in intercept_notices(self._fit):
-            warn(notice.message, notice.category)
+        study = self.model._study
+        warn_of(checks.intercept(study, self._fit), study, self._fit)
 
     def signal_sets(self, alpha: float = 0.05) -> pd.DataFrame:
         """Find sets of similar columns, each of which probably holds a column that matters.

@@ -254,13 +254,12 @@ def pvalue_qq(
 def residuals(result: HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the residuals against the fitted values, to show curvature or unequal variance.
 
-    Events and counts get binned residuals: the mean of each of about √N bins,
-    with the range that
+    Events and counts get binned residuals: the mean of each of about √N bins, with the range that
     holds 95% of them under the model. Predicted random effects tilt them upwards a little.
     """
     fitted = result.predict(random_effects=True).to_numpy()
     ax = axes(ax, width=4.6)
-    if not result._fit.family.is_linear:
+    if not result._fit.family.has_normal_residuals:
         return _binned(result, fitted, ax)
     ax.plot(fitted, result.model.endog - fitted, ".", color=PLAIN, markersize=5, alpha=0.7)
     ax.axhline(0, color=GUIDE, linewidth=1)
@@ -270,7 +269,7 @@ def residuals(result: HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
 
 def residual_qq(result: HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the residuals against normal quantiles, and name the two extreme rows."""
-    if not result._fit.family.is_linear:
+    if not result._fit.family.has_normal_residuals:
         raise ValueError(
             "Events and counts have no normal residuals. Use plots.residuals, which bins them."
         )

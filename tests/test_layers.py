@@ -8,8 +8,8 @@ import hdlmm
 
 ROOT = Path(hdlmm.__file__).parent
 LAYERS = [
-    "exceptions", "_utils", "_core", "_data", "_hypotheses", "_report", "_saving", "_tables",
-    "_prediction", "_many", "_mixedlm", "_results", "_model", "_glm",
+    "exceptions", "_utils", "_core", "_data", "_labelled", "_concerns", "_hypotheses", "_report",
+    "_saving", "_tables", "_prediction", "_many", "_mixedlm", "_results", "_model", "_glm",
     "genetics", "datasets",
     "plots", "__init__", "demo",
 ]  # fmt: skip

@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._core.inference.estimates import Coefficients
 from .._core.linalg import Floats
+from .._labelled.estimate_table import EstimateTable
 from .._utils.checks import check_level
 from .._utils.messages import count, listing
 
@@ -111,42 +112,34 @@ class ContrastTests:
     _boost: Floats | None = None
     _inflation: Floats | None = None
 
-    def _about(self, null: Floats | float) -> Coefficients:
-        return Coefficients(
-            self.effect - null, self.sd, self.bias_allowance, self.df, self._boost, self._inflation
+    @property
+    def _table(self) -> EstimateTable:
+        estimates = Coefficients(
+            self.effect, self.sd, self.bias_allowance, self.df, self._boost, self._inflation
         )
+        return EstimateTable(estimates, null=self.null_value)
 
     @property
     def statistic(self) -> Floats:
         """The z statistics, (effect − r) / sd."""
-        return self._about(self.null_value).z
+        return self._table.tested.z
 
     tvalue = statistic
 
     @property
     def pvalue(self) -> Floats:
         """The p-values, with the bias allowance. As in statsmodels, one row gives a scalar."""
-        return np.squeeze(self._about(self.null_value).pvalues)
+        return np.squeeze(self._table.tested.pvalues)
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """Return an interval for each effect, with the bias allowance."""
         check_level(alpha)
-        return self._about(0.0).limits(alpha)
+        return self._table.estimates.limits(alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the numbers, one row an equation."""
-        lower, upper = self.conf_int(alpha).T
-        table = {
-            "coef": self.effect,
-            "std_err": self.sd,
-            "z": self.statistic,
-            **({} if self.df is None else {"df": self.df}),
-            "bias_allowance": self.bias_allowance,
-            "pvalue": np.atleast_1d(self.pvalue),
-            "ci_lower": lower,
-            "ci_upper": upper,
-        }
-        return pd.DataFrame(table, index=self.null)
+        check_level(alpha)
+        return self._table.table(alpha, self.null)
 
     def summary(self, alpha: float = 0.05) -> str:
         """Describe the tests."""

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, get_args
 import numpy as np
 import pandas as pd
 
+from .._concerns import Concern, warn_of
 from .._core.analyses.group_tests import GroupTest, GroupTester
 from .._core.fit import Fit
 from .._core.inference.joint_tests import holm, simes
@@ -20,10 +21,7 @@ from .._utils.checks import check_choice
 from .._utils.messages import count, listing, quoted, suggestion, warn
 from .._utils.parallel import Runner
 from ..exceptions import (
-    EstimatorWarning,
-    FragileDiscoveryWarning,
     InputWarning,
-    UntestedColumnsWarning,
 )
 from .answers import JointTest
 from .descriptions import FrameOfLists
@@ -142,12 +140,7 @@ class Groups:
         )
         labels = by.reindex(self._feature_names(kept.astype(np.intp), by.index))
         if len(grouped := labels.index[~is_blank(labels)].unique()):
-            warn(
-                f"{quoted(grouped)} are kept in the model, so each group is tested beside them, "
-                "and none holds them. To test them with their groups, pass a dict of each group's "
-                "members in place of by.",
-                UntestedColumnsWarning,
-            )
+            self._warn(Concern("kept outside groups", value=grouped))
 
     def _feature_names(self, columns: Indices, known: pd.Index) -> list[str]:
         """A column such as "m0[T.True]" or "m0:age" goes by its feature, unless it is listed."""
@@ -169,7 +162,7 @@ class Groups:
         if method != "score":
             test = self._tester.one_set(columns, self._n_draws, self._seed)
             if method is None and not test.pvalue <= LEVEL and self._masks(columns):
-                self._advise_score("The members")
+                self._warn(Concern("members mask"))
             return test
         if len(columns) == 0:
             raise ValueError("The set is empty. Name at least one column.")
@@ -182,12 +175,9 @@ class Groups:
                 "or other columns reproduce them. See result.aliased."
             )
         if len(found.left_out):
-            warn(
-                f"The test leaves out {quoted(labels.names(found.left_out))}: see result.aliased.",
-                UntestedColumnsWarning,
-            )
+            self._warn(Concern("group incomplete", found.left_out.tolist()))
         if found.fragile and found.pvalue <= LEVEL:
-            self._report_fragile("The group's finding")
+            self._warn(Concern("fragile group"))
         return JointTest(
             found.statistic,
             found.pvalue,
@@ -236,11 +226,11 @@ class Groups:
         self._report_masking({key: group for (key, group), p in pairs if p > LEVEL}, len(groups))
         self._report_short(table, found, is_named=absent is not None)
         if method == "score" and len(fragile := table.index[table.fragile & (adjusted <= LEVEL)]):
-            self._report_fragile(f"The finding of {quoted(fragile)}")
+            self._warn(Concern("fragile groups", value=fragile))
         if method is None:
             missed = (key for key, p in zip(groups, adjusted, strict=True) if p > LEVEL)
             for key in itertools.islice((key for key in missed if self._masks(groups[key])), 1):
-                self._advise_score(f"The members of {str(key)!r}, and perhaps of other groups,")
+                self._warn(Concern("members of groups mask", value=key))
         return table
 
     def hierarchy(
@@ -276,13 +266,13 @@ class Groups:
         copies = self._study.labels.names(tester.twins)
         for cluster in result.clusters:
             if frozenset(cluster).difference(copies) in fragile:
-                self._report_fragile(f"The cluster of {quoted(cluster, 3)}")
+                self._warn(Concern("fragile cluster", value=cluster))
         return result
 
     def by_score(self, groups: Sequence[Indices], level: float = LEVEL) -> list[Outcome]:
         """Combine the maximum and the sum of the scores with the members' own p-values.
 
-        Those see a masked pair, of which neither member has a score.
+        The members' own p-values can find two columns whose effects cancel, which scores miss.
         """
         if self._study.observations is None:
             raise ValueError(
@@ -375,41 +365,22 @@ class Groups:
             union = np.unique(np.concatenate([members[k] for k in linked]))
             pvalue = self.by_score([union], level=0.0)[0].pvalue
             if pvalue * n_groups <= LEVEL:
-                warn(
-                    f"The groups {quoted([names[k] for k in linked], 10)} mask each other. None is "
-                    "significant when it is adjusted for the others, but together they have "
-                    f"p = {pvalue:.2g} by the score test. At least one of them matters, and the "
-                    "data cannot say which. Test and report them as one group.",
-                    EstimatorWarning,
-                )
+                value = {"groups": [names[k] for k in linked], "pvalue": pvalue}
+                self._warn(Concern("groups mask", value=value))
 
-    def _advise_score(self, members: str) -> None:
-        warn(
-            f"{members} are so alike that they mask each other in this test, which adjusts each "
-            "for the rest. method='score' has the power to find their effect; method='max' keeps "
-            "this test, without the warning.",
-            EstimatorWarning,
-        )
-
-    def _report_fragile(self, finding: str) -> None:
-        advice = " Compare with a fit that has cov_type='cluster'." * self._fit.random.can_cluster
-        warn(
-            f"{finding} is fragile: it vanishes without one row, or one group of rows. Look for "
-            f"outliers.{advice}",
-            FragileDiscoveryWarning,
-        )
+    def _warn(self, concern: Concern) -> None:
+        warn_of([concern], self._study, self._fit)
 
     def _report_short(self, table: pd.DataFrame, found: list[Outcome], is_named: bool) -> None:
-        """Constant markers on a chromosome are normal, so only names that were typed are missed."""
+        """Warn of groups that were left empty, or that lack a member which the user named.
+
+        A group from ``by`` may lose members silently, since constant markers are normal.
+        """
         lacking = table["absent"] + table["untested"]
         short = lacking[(lacking.map(len) > 0) & is_named | table["pvalue"].isna()]
         if len(short):
             names = dict.fromkeys(name for names in short for name in names)
             left_out = np.unique(np.concatenate([one.left_out for one in found]))
-            warn(
-                f"{count(len(short), 'set')} ({quoted(short.index)}) could not be tested in full, "
-                f"for want of {quoted(names) or 'any column'}. The table's 'absent' and 'untested' "
-                "columns list the names to check; a set that is left empty has a NaN p-value."
-                + self._tester.advise_twins(left_out),
-                UntestedColumnsWarning,
-            )
+            advice = self._tester.advise_twins(left_out)
+            value = {"groups": short.index, "lacking": names, "advice": advice}
+            self._warn(Concern("groups incomplete", value=value))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult
 from statsmodels.stats.multitest import multitest_alias
 
@@ -36,20 +35,21 @@ def pairwise(
     matrix[:, columns] = coding[later] - coding[earlier]
     names = [f"{levels[b]}-{levels[a]}" for a, b in zip(earlier, later, strict=True)]
 
-    tests = tester.each_row(matrix)
-    z = "z" if tests.df is None else "t"
-    pvalues = np.atleast_1d(tests.pvalue)
-    lower, upper = tests.conf_int(alpha).T
-    table: dict[str, Any] = {"coef": tests.effect, "std err": tests.sd, z: tests.statistic}
-    table |= {f"P>|{z}|": pvalues, "Conf. Int. Low": lower, "Conf. Int. Upp.": upper}
+    table = tester.each_row(matrix).summary_frame(alpha).set_axis(names)
+    pvalues = table["pvalue"].to_numpy()
+    z = "t" if "df" in table else "z"
+    headings = {"coef": "coef", "std_err": "std err", "z": z, "pvalue": f"P>|{z}|"}
+    headings |= {"ci_lower": "Conf. Int. Low", "ci_upper": "Conf. Int. Upp."}
+    table = table[list(headings)].rename(columns=headings)
     for method in methods:
         check_choice("method", method.lower(), list(multitest_alias))
         adjusted = adjust_by_statsmodels(pvalues, alpha, method)
-        table |= {f"pvalue-{method}": adjusted, f"reject-{method}": adjusted <= alpha}
+        table[f"pvalue-{method}"] = adjusted
+        table[f"reject-{method}"] = adjusted <= alpha
     if caveat := interaction_caveat(term, columns, study.columns.terms, study.labels):
         warn(caveat, InputWarning)
     return MultiCompResult(
-        result_frame=pd.DataFrame(table, names),
+        result_frame=table,
         contrasts=matrix,
         term=term,
         contrast_labels=names,

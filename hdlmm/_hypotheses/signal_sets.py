@@ -2,22 +2,22 @@
 
 import textwrap
 import zlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._concerns import Concern, message_of, warn_of
 from .._core.analyses.set_effects import Effect
 from .._core.analyses.signal_sets import SignalSet
 from .._core.design.terms import higher_order
 from .._core.families import FAMILIES
 from .._core.fit import Fit
 from .._data.study import Study
-from .._utils.messages import count, listing, quoted, untypeset, warn
+from .._utils.messages import count, listing, untypeset
 from .._utils.parallel import Runner
-from ..exceptions import ConvergenceWarning, EstimatorWarning, FragileDiscoveryWarning
 from .descriptions import MOST_DESCRIBED, FrameOfLists, described, in_words
 from .refitting import Refitting
 from .tester import Tester
@@ -135,38 +135,25 @@ def signal_sets(
 ) -> pd.DataFrame:
     """Search the screened columns, or all of a model held whole."""
     if fit.settings.cov_type == "cluster":
-        warn(
-            "Signal sets rest on the model's errors, not on the robust ones. Check each set with "
-            "group_test(method='score'), which does use them.",
-            EstimatorWarning,
-        )
+        warn_of([Concern("sets not robust")], study, fit)
     kept = np.union1d([] if fit.is_whole else fit.design.kept, fit.design.covariates).astype(
         np.intp
     )
     outcome = Refitting.of(study, fit, kept, runner).signal_sets(alpha, runner)
     found = outcome.sets
-    if unplaced := study.labels.names(outcome.unplaced):
-        warn(
-            f"There is a strong signal in or near {quoted(unplaced)}, but it is in no set, because "
-            "small effects of the many similar columns could explain it too. Test those columns "
-            "together with group_test(method='score').",
-            EstimatorWarning,
-        )
+    concerns = []
+    if len(outcome.unplaced):
+        concerns.append(Concern("signal in no set", list(outcome.unplaced)))
     if outcome.capped:
-        warn(
-            "The search for signal sets ran out of rows, for its columns or for their gaps, so "
-            "sets may be missing or false. Use fewer columns, or leave out those with many gaps.",
-            ConvergenceWarning,
-        )
-    if fragile := study.labels.names([one.members[0] for one in found if one.fragile]):
-        warn(
-            f"The sets led by {quoted(fragile)} are fragile: they vanish without one row, or one "
-            "group of rows. Check the rows that their notes name.",
-            FragileDiscoveryWarning,
-        )
+        concerns.append(Concern("capped sets"))
+    if fragile := [one.members[0] for one in found if one.fragile]:
+        concerns.append(Concern("fragile sets", fragile))
+    warn_of(concerns, study, fit)
     members = [study.labels.names(one.members) for one in found]
     in_sets = {j for one in found for j in one.members}
-    notes = [_note(one, in_sets, study, fit, tester, alpha) for one in found]
+    notes = [
+        message_of(_concerns(one, in_sets, study, fit, tester, alpha), study, fit) for one in found
+    ]
     table = {
         "lead": pd.Series([names[0] for names in members], dtype=object),
         "members": pd.Series(members, dtype=object),
@@ -193,47 +180,42 @@ def signal_sets(
     return sets
 
 
-def _note(
+def _concerns(
     found: SignalSet, in_sets: set[int], study: Study, fit: Fit, tester: Tester, alpha: float
-) -> str:
+) -> Iterator[Concern]:
+    """Yield what the note of one set says. ``in_sets`` holds the members of all sets."""
     lead = found.members[0]
-    note = "The lead is also a discovery."
     own_pvalue = found.effect.own_pvalue
-    if not tester.holm[lead] <= alpha:
-        note = f"The lead is no discovery: it {tester.why_no_discovery(lead, alpha)}."
-        stand_ins = tester.stand_ins.of(lead, alpha)
-        if len(stand_ins) and not np.isin(stand_ins, found.members).any():
-            note = (
-                "The lead is no discovery: beside all the columns that screening selected, it has "
-                f"little evidence left once {quoted(study.labels.names(stand_ins), 2)} is added. "
-                "The set is tested beside the other sets' leads only, and there no column can take "
-                "the lead's place, so it keeps its evidence."
-            )
-        if own_pvalue is not None and own_pvalue > alpha:  # It has no evidence to lose to another.
-            note = "The lead is no discovery."
-    if pair := study.labels.names(fit.checks.stand_in_pairs.get(lead, [])):
-        note += f" {pair[0]!r} with {pair[1]!r} fits about as well, and may hold the effect."
+    yield _as_discovery(found, tester, alpha)
+    if pair := fit.checks.stand_in_pairs.get(lead):
+        yield Concern("lead replaced by pair", pair)
     if found.widths[0] > 1:
-        note += (
-            f" It is one of {found.widths[0]} columns of a term, which share their probability, "
-            "and the effect is its own, while the set's p-value is the term's."
-        )
-    # A copy may have the interaction, or may have taken its place, where the search cannot see it.
+        yield Concern("lead in term", value=found.widths[0])
+    # The search sees only one of several identical columns, but any of them may have an
+    # interaction that is in a set.
     copies = {lead, *(j for j, twin in tester.twins.items() if twin == lead)}
     if found.effect.is_confined or in_sets.intersection(higher_order(copies, study.columns.terms)):
-        own_pvalue = found.pvalue if own_pvalue is None else own_pvalue
-        note += (
-            " It has an interaction or a power, so its effect holds only where the other variables "
-            f"of that term are at their reference level or at zero (adjusted p = {own_pvalue:.2g})."
-            " The set's p-value says that the variable matters somewhere."
-        )
+        pvalue = found.pvalue if own_pvalue is None else own_pvalue
+        yield Concern("lead in interaction", value=pvalue)
     elif own_pvalue is not None and own_pvalue > alpha:
-        note += f" Its own coefficient has an adjusted p-value of only {own_pvalue:.2g}."
+        yield Concern("lead is weak", value=own_pvalue)
     if found.fragile:
-        row = study.data.rows.labels[found.fragile.row]
-        group = "the group of " * found.fragile.whole_group
-        note += f" The set is fragile: it vanishes without {group}row {row}."
+        yield Concern("fragile set", rows=[found.fragile])
     if found.effect.is_unbounded:
-        note += " It separates the outcomes, so its effect has no bound, and a prior sizes it."
-    hidden = " The set may owe to a hidden factor: compare with hidden_factors='auto'."
-    return note + hidden * found.hidden
+        yield Concern("lead separates")
+    if found.hidden:
+        yield Concern("set from hidden factor")
+
+
+def _as_discovery(found: SignalSet, tester: Tester, alpha: float) -> Concern:
+    """Find whether a set's lead is significant by itself, and if it is not, why."""
+    lead = found.members[0]
+    if tester.holm[lead] <= alpha:
+        return Concern("lead is discovery")
+    if found.effect.own_pvalue is not None and found.effect.own_pvalue > alpha:
+        # Its coefficient is not significant even beside the leads alone, so it needs no reason.
+        return Concern("lead is no discovery")
+    stand_ins = tester.stand_ins.of(lead, alpha)
+    if len(stand_ins) and not np.isin(stand_ins, found.members).any():
+        return Concern("lead replaced from outside", list(stand_ins))
+    return Concern("lead explained", value=tester.why_no_discovery(lead, alpha))

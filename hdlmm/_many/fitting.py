@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._concerns import WARNED_IN_MANY, Concern, Notice, notices_of
+from .._concerns.checks import avoidable_screening, is_written_out, run_checks
 from .._core.analyses.method import fit_response
 from .._core.analyses.problem import Plan, Problem
 from .._core.analyses.working_model import profile_of
 from .._core.families import Response
+from .._core.fit import Fit
 from .._core.linalg import Floats, Mask
 from .._core.variance_components.henderson import UnidentifiedError
 from .._data.containers.groups import require_replication
@@ -18,18 +21,11 @@ from .._data.formula.levels import NewReferences, without_absent_levels
 from .._data.study import Study
 from .._hypotheses.interactions import interaction_caveat
 from .._hypotheses.tester import Tester
+from .._labelled.random_effects import RandomEffects
 from .._report.coefficients import coefficient_columns
-from .._report.diagnostics import concerns
-from .._report.notices import (
-    Notice,
-    fit_notices,
-    is_written_out,
-    screening_notices,
-    unidentified_error,
-)
-from .._report.random_effects import RandomEffects
+from .._report.diagnostics import failed_rows
+from .._report.notices import unidentified_error
 from .._tables.anova import TypeThree
-from .._utils.messages import quoted
 from .._utils.parallel import Runner
 from ..exceptions import EstimatorWarning, InputWarning, WorkerError
 from .hypotheses import Request, read_tests, run_test, run_type_three, type_three_on
@@ -121,6 +117,7 @@ def _fit_one(work: _Work, task: tuple[str, Floats, TypeThree | None]) -> Outcome
     _, endog, type_three = task
     rows = ~np.isnan(endog)
     labels = work.study.labels
+    study = replace(work.study, nobs=int(rows.sum()), observations=None)
     problem = work.problem
     plan = problem.plan
     references = NewReferences()
@@ -134,7 +131,7 @@ def _fit_one(work: _Work, task: tuple[str, Floats, TypeThree | None]) -> Outcome
         table: dict[str, Any] = {"term": np.array(labels.columns, dtype=object)}
         table |= coefficient_columns(fit, tester, work.alpha)
         tested = [run_test(test, tester, references, work.alpha) for test in work.tests]
-        terms, of_terms = run_type_three(type_three, fit, tester) if type_three else ([], [])
+        terms, of_terms = run_type_three(type_three, study, fit, tester) if type_three else ([], [])
     except UnidentifiedError as error:
         return Outcome.failure(unidentified_error(error.kinds, labels))
     except Exception as error:  # Whatever goes wrong with one response must not lose the others.
@@ -142,19 +139,10 @@ def _fit_one(work: _Work, task: tuple[str, Floats, TypeThree | None]) -> Outcome
     shown = np.arange(len(labels.columns))
     if plan.targets is not None:
         shown = shown[np.isin(shown, plan.targets) | (shown == fit.design.intercept)]
-    study = replace(work.study, nobs=int(rows.sum()), observations=None)
-    found = concerns(study, fit)
-    # The table has no summary, so its checks that would change an analysis become warnings.
-    advice = [
-        Notice(k, EstimatorWarning, found[k])
-        for k in ("groups", "replication", "slopes", "hidden factors")
-        if k in found
-    ]
-    notices = (
-        fit_notices(fit, study) + advice + work.caveats + of_terms + _reference_notices(references)
-    )
-    if work.is_written_out:  # The study was shipped without the formula that would tell.
-        notices += screening_notices(fit, labels, written_out=True)
+    concerns = [Concern("new reference", value=references.levels)] if references.levels else []
+    if work.is_written_out:  # The worker's study lacks the formula, so its checks cannot see this.
+        concerns += avoidable_screening(fit)
+    notices = _fit_notices(study, fit) + work.caveats + of_terms + notices_of(concerns, study, fit)
     coefficients = {name: column[shown] for name, column in table.items()}
     parameters = RandomEffects(fit, labels).with_errors("ar1" in study.structures)
     return Outcome(
@@ -165,15 +153,12 @@ def _fit_one(work: _Work, task: tuple[str, Floats, TypeThree | None]) -> Outcome
     )
 
 
-def _reference_notices(references: NewReferences) -> list[Notice]:
-    if not references.levels:
-        return []
-    message = (
-        f"The rows lack a factor's reference level, so the level of {quoted(references.levels)} is "
-        "the reference, as it would be in a fit of these rows. The coefficients are measured "
-        "against it, unlike those of other responses. Tests that need the absent level are NaN."
-    )
-    return [Notice("new reference", InputWarning, message)]
+def _fit_notices(study: Study, fit: Fit) -> list[Notice]:
+    """The table has no summary, so the checks that would change an analysis become warnings."""
+    concerns = run_checks(study, fit)
+    failed = failed_rows(concerns, study, fit)
+    advice = [Notice(row, EstimatorWarning, failed[row]) for row in WARNED_IN_MANY if row in failed]
+    return notices_of(concerns, study, fit) + advice
 
 
 def _on_rows(work: _Work, rows: Mask, runner: Runner) -> tuple[Problem, NewReferences]:

@@ -1,7 +1,6 @@
 """Read the ``tests`` of ``fit_many``, and run each on one response."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._concerns import Notice, notices_of
 from .._core.analyses.problem import Problem
 from .._core.design.standardise import standardise
 from .._core.fit import Fit
@@ -18,13 +18,13 @@ from .._data.labels import Labels
 from .._data.study import Study
 from .._hypotheses.syntax import Hypothesis, read_hypothesis
 from .._hypotheses.tester import Tester
-from .._report.notices import Notice
 from .._tables.anova import TypeThree, type_three
 from .._utils.messages import warn
 from ..exceptions import InputWarning, UntestedColumnsWarning
 
 _DRAWS = 10_000
 _JOINT = "statistic", "pvalue", "df_num", "df"
+_OF_ONE_EQUATION = "coef", "std_err", "z", "ci_lower", "ci_upper"
 
 
 @dataclass(frozen=True)
@@ -58,17 +58,16 @@ def type_three_on(study: Study, problem: Problem, rows: Mask) -> TypeThree:
 
 
 def run_type_three(
-    hypotheses: TypeThree, fit: Fit, tester: Tester
+    hypotheses: TypeThree, study: Study, fit: Fit, tester: Tester
 ) -> tuple[list[dict[str, Any]], list[Notice]]:
     """Return a row for each term, and what to say of those that are not tested in full."""
-    found, messages = hypotheses.tests(fit.design.aliases, tester)
+    found, concerns = hypotheses.tests(fit.design.aliases, tester)
     rows = [
         {"term": f"{name} (Type III)", **dict(zip(_JOINT, numbers, strict=True))}
         for name, numbers in found.items()
     ]
-    return rows, [
-        Notice(message.split("'")[0], UntestedColumnsWarning, message) for message in messages
-    ]
+    notices = notices_of(concerns, study, fit)
+    return rows, [notice._replace(category=UntestedColumnsWarning) for notice in notices]
 
 
 def _read(label: str, spec: Any, labels: Labels) -> Request:
@@ -117,21 +116,24 @@ def run_test(
 ) -> dict[str, Any]:
     """Return a test's row, which is NaN if this response leaves a part of it unestimated."""
     row: dict[str, Any] = {"term": test.label, "df_num": 0}
-    with suppress(ValueError):
-        if test.hypothesis is None:
-            if references.keeps_meaning(test.columns):
-                row.update(zip(_JOINT, tester.term(test.columns, _DRAWS, 0), strict=True))
-            return row
-        matrix: Any = test.hypothesis.matrix
-        if references.levels:
-            matrix = references.restate(matrix.toarray())
-        if matrix is None:
-            return row
-        spec = matrix, test.hypothesis.null
-        row.update(zip(_JOINT, tester.constraint(spec, _DRAWS, 0), strict=True))
-        if matrix.shape[0] == 1:
-            contrast = tester.each_row(spec)
-            numbers = contrast.effect, contrast.sd, contrast.tvalue, *contrast.conf_int(alpha).T
-            names = "coef", "std_err", "z", "ci_lower", "ci_upper"
-            row.update(zip(names, (np.ravel(number)[0] for number in numbers), strict=True))
+    if test.hypothesis is None:
+        if references.keeps_meaning(test.columns):
+            row.update(zip(_JOINT, tester.term(test.columns, _DRAWS, 0), strict=True))
+        return row
+    matrix: Any = test.hypothesis.matrix
+    if references.levels:
+        matrix = references.restate(matrix.toarray())
+    if matrix is None or not _has_estimates(matrix, tester):
+        return row
+    spec = matrix, test.hypothesis.null
+    row.update(zip(_JOINT, tester.constraint(spec, _DRAWS, 0), strict=True))
+    if matrix.shape[0] == 1:
+        contrast = tester.each_row(spec)._table.columns(alpha)
+        row |= {name: contrast[name][0] for name in _OF_ONE_EQUATION}
     return row
+
+
+def _has_estimates(matrix: Any, tester: Tester) -> bool:
+    """Tell whether every equation has columns, and each of those has an estimate."""
+    equations, columns = matrix.nonzero()
+    return len(np.unique(equations)) == matrix.shape[0] and bool(np.all(tester.slots[columns] >= 0))

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._concerns import Notice
 from .._core.settings import Settings
 from .._hypotheses.descriptions import with_info
 from .._hypotheses.tester import false_discovery_rates
-from .._report.notices import Notice
 from .._utils.messages import count, listing, quoted, warn
 from ..exceptions import FailedResponseWarning
 

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import stdtrit
 
+from .._concerns.phrases import WHY_INESTIMABLE
 from .._core.analyses.recording import as_fitted
 from .._core.families import Discrete, Response
 from .._core.families.mode import LEAST_WEIGHT
@@ -19,8 +20,8 @@ from .._data.containers.frames import column_arrays
 from .._data.structures import check_weights, read_offsets
 from .._data.study import Study
 from .._hypotheses.tester import Tester
-from .._report.random_effects import RandomEffects
-from .._tables.estimable import WHY_INESTIMABLE, on_estimated, unseen_parts
+from .._labelled.random_effects import RandomEffects
+from .._tables.estimable import on_estimated, unseen_parts
 from .._utils.checks import check_level
 from .._utils.messages import count, quoted, warn
 from ..exceptions import AliasWarning, BoundaryWarning, EstimatorWarning, InputWarning
@@ -60,11 +61,7 @@ class Prediction:
     @property
     def se_mean(self) -> Floats:
         """Their standard errors, by the delta method if there is a link."""
-        back = self._response.inverse_link
-        eta = self._linear.to_numpy()
-        if not isinstance(self._response, Discrete):
-            return self._of_mean.sd
-        return self._of_mean.sd * (back(eta + 1e-5) - back(eta - 1e-5)) / 2e-5
+        return self._response.error_of_mean(self._linear.to_numpy(), self._of_mean.sd)
 
     se = se_mean
 
@@ -131,7 +128,7 @@ def get_prediction(
     )
     if fit.is_whole and not random_effects:
         of_mean = _by_contrasts(study, fit, tester, new, is_known, of_mean)
-    if fit.family.is_linear:
+    if fit.family.has_scale:
         of_group += predictor.noise(_weights(study, request, new, weights))
     elif weights is not None:
         raise ValueError("Events and counts have no weights. Leave them out.")

@@ -2,22 +2,19 @@
 
 import textwrap
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 
-from .._core.diagnostics.findings import FEW_DF
+from .._concerns import CATALOGUE, ROWS, Concern, message_of
+from .._concerns.checks import run_checks
 from .._core.fit import Fit
-from .._core.inference.stand_ins import NEAR_COPY
 from .._data.study import Study
 from .._hypotheses.tester import Tester
-from .._utils.messages import count, listing, quoted
-from . import notices
-from .random_effects import RandomEffects
+from .._utils.messages import count
 
-# Columns that take over half of a random effect may only reflect the groups.
-_CONFOUNDED = 0.5
 # Counting the dominated columns needs every allowance, so beyond this many it waits to be asked.
 _MOST_COUNTED = 20_000
 _INFORMATION = ("sparsity", "allowance")
@@ -57,9 +54,10 @@ class Diagnostics:
         return "\n".join(lines)
 
 
-def concerns(study: Study, fit: Fit) -> dict[str, str]:
-    """Return the message of each check that fails. None needs the data, or every allowance."""
-    return {name: message for name, (_, failed, message) in _checks(study, fit).items() if failed}
+def failed_rows(concerns: list[Concern], study: Study, fit: Fit) -> dict[str, str]:
+    """Return the message of each row of the diagnostics that these concerns make fail."""
+    rows = _rows(concerns, study, fit)
+    return {name: message for name, (_, fails, message) in rows.items() if fails}
 
 
 def diagnose(study: Study, fit: Fit, tester: Tester) -> Diagnostics:
@@ -70,120 +68,21 @@ def diagnose(study: Study, fit: Fit, tester: Tester) -> Diagnostics:
         ratio = tester.spread(fit.estimates.total_allowance / fit.estimates.bse)
         return study.labels.names(np.flatnonzero(ratio > 1))
 
-    checks = {"sparsity": _sparsity(study, fit), **_checks(study, fit)}
+    checks = {"sparsity": _sparsity(study, fit), **_rows(run_checks(study, fit), study, fit)}
     checks["allowance"] = _allowance(dominated, len(tester.family))
     table = pd.DataFrame(list(checks.values()), list(checks), ["value", "concern", "message"])
     return Diagnostics(table, dominated)
 
 
-def _checks(study: Study, fit: Fit) -> dict[str, _Check]:
-    labels = study.labels
-    zero = RandomEffects(fit, labels).at_zero()
-    unreliable = [notices.UNRELIABLE_LASSO] * notices.lasso_is_unreliable(fit)
-    unsettled = [notice.message for notice in notices.convergence_notices(fit)]
-    response = [notice.message for notice in notices.response_notices(fit, study)]
-    variances = [notice.message for notice in notices.variance_notices(fit, labels)]
-    return {
-        "groups": _groups(study, fit),
-        "replication": _replication(study, fit),
-        "zero variance": _faults(variances, "No variance is at its limit.", len(zero)),
-        "confounding": _confounding(fit),
-        "near twins": _near_twins(study, fit),
-        "masked pairs": _faults(
-            [notices.pairs_message(fit, labels)] * bool(fit.checks.paired),
-            "No two similar columns were found that can replace a discovery.",
-            len(fit.checks.paired),
-        ),
-        "fragile": _fragile(study, fit),
-        "hidden factors": _faults(
-            [notices.hidden_message(fit, labels)] * bool(fit.checks.hidden),
-            "No discovery seems to owe to a hidden factor.",
-            len(fit.checks.hidden),
-        ),
-        "slopes": _slopes(study, fit),
-        "response": _faults(response, "It suits the model's family."),
-        "estimator": _faults(unreliable, "Nothing speaks against the estimator."),
-        "convergence": _faults(unsettled, "The fit converged."),
-    }
-
-
-def _faults(messages: list[str], otherwise: str, value: int | None = None) -> _Check:
-    value = len(messages) if value is None else value
-    return value, bool(messages), " ".join(messages) or otherwise
-
-
-def _groups(study: Study, fit: Fit) -> _Check:
-    sizes = study.labels.n_levels
-    number, noun = (min(sizes), "group") if sizes else (study.nobs, "independent row")
-    message = f"The data has {count(number, noun)}."
-    if fit.settings.use_t:
-        return number, False, f"{message} The t tests allow for that."
-    if few := study.labels.names(fit.checks.few_df):
-        return number, True, f"Few degrees of freedom lie behind {quoted(few, 3)}. Pass use_t=True."
-    if 1 < number < FEW_DF:
-        message += " Variances from so few are imprecise." + notices.advise_t(fit)
-    return number, 1 < number < FEW_DF, message
-
-
-def _replication(study: Study, fit: Fit) -> _Check:
-    if not (fit.family.is_linear or fit.response.is_dispersion_estimated):
-        return np.nan, False, "This model has no noise to estimate."
-    n_groups = max(study.labels.n_levels["kinship" in study.structures :], default=0)
-    spare = max(study.nobs - n_groups - len(fit.screening.selected), 0)
-    message = f"The noise is estimated from about {count(spare, 'spare row')}."
-    failed = spare < FEW_DF and not fit.settings.use_t
-    return spare, failed, message + " P-values may be too small. Pass use_t=True." * failed
-
-
-def _confounding(fit: Fit) -> _Check:
-    share = fit.screening.confounding
-    message = (
-        f"The selected columns could explain up to {share:.0%} of the differences between groups."
-    )
-    failed = fit.screening.confounding > _CONFOUNDED
-    if failed:
-        message += (
-            " They may only reflect the groups. Use fewer columns that are constant in groups."
-        )
-    return fit.screening.confounding, failed, message
-
-
-def _near_twins(study: Study, fit: Fit) -> _Check:
-    names = study.labels.columns
-    twins = fit.checks.near_copies
-    if not twins and len(fit.screening.selected) > len(fit.design.kept):
-        return np.nan, False, "Not checked, because version 0.1 saved this result without its data."
-    largest = max((r for _, r in twins.values()), default=0.0)
-    pairs = [f"{names[j]!r} and {names[k]!r}" for j, (k, r) in twins.items() if r > NEAR_COPY]
-    if not pairs:
-        return largest, False, "No selected column has a near copy that was left out."
-    return largest, True, f"Nearly alike: {listing(pairs, 2)}. Use signal_sets()."
-
-
-def _fragile(study: Study, fit: Fit) -> _Check:
-    if fit.checks.fragile:
-        return len(fit.checks.fragile), True, notices.fragile_message(fit, study.labels)
-    if names := study.labels.names(case.column for case in fit.checks.on_one_group):
-        message = (
-            f"Most of the evidence for {quoted(names)} lies in one group. The other groups say too "
-            "little to confirm it, and do not contradict it."
-        )
-        return 0, False, message
-    return 0, False, "No discovery rests on one row or one group."
-
-
-def _slopes(study: Study, fit: Fit) -> _Check:
-    names = study.labels.names(fit.checks.needs_slope)
-    if not names:
-        return 0, False, "No discovery seems to need a random slope."
-    message = f"The effect of {quoted(names)} seems to differ between groups"
-    if fit.settings.cov_type == "cluster":
-        return len(names), False, f"{message}, which the robust errors allow for."
-    is_screenable = set(fit.checks.screenable) >= set(fit.checks.needs_slope)
-    remedies = ["pass screen_slopes=True"] * (is_screenable and not fit.settings.screen_slopes)
-    remedies += ["add a random slope"] * ("kinship" not in study.structures)
-    remedy = " or ".join(remedies) or "treat its p-value as too small"
-    return len(names), True, f"{message}. {remedy[0].upper()}{remedy[1:]}."
+def _rows(concerns: list[Concern], study: Study, fit: Fit) -> dict[str, _Check]:
+    # The messages name no row of the data, so that they are the same after remove_data.
+    study = replace(study, observations=None)
+    rows = {}
+    for name, row in ROWS.items():
+        own = [concern for concern in concerns if CATALOGUE[concern.code].row == name]
+        fails = any(CATALOGUE[concern.code].fails for concern in own)
+        rows[name] = row.value(own), fails, message_of(own, study, fit) or row.otherwise
+    return rows
 
 
 def _sparsity(study: Study, fit: Fit) -> _Check:

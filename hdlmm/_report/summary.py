@@ -6,20 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._concerns import ROWS, Concern, message_of
+from .._concerns.checks import is_written_out, run_checks
 from .._core.fit import Fit
 from .._core.linalg import Indices
 from .._data.study import Study
 from .._hypotheses.descriptions import MOST_DESCRIBED, in_words, with_info
 from .._hypotheses.tester import Tester
+from .._labelled.random_effects import RandomEffects, term_names
 from .._utils.checks import check_count
 from .._utils.messages import count, listing, quoted
 from .coefficients import coefficient_table
-from .diagnostics import concerns
-from .notices import why_kept
-from .random_effects import RandomEffects, term_names
+from .diagnostics import failed_rows
 from .render import Summary
 
 _MOST_KEPT = 15
+# With fewer rows for each column, whoever passes many columns at once means to screen them.
+_AMPLE_ROWS = 10
 
 
 def leading_columns(fit: Fit, tester: Tester, top: int | None) -> Indices:
@@ -107,9 +110,8 @@ def rename_effects(summary: Summary, study: Study, fit: Fit, fixed: Any, random:
 
 
 def _concerns(study: Study, fit: Fit) -> Iterator[str]:
-    """Near twins are the rule among genes and markers, and the p-values allow for them."""
-    for name, message in concerns(study, fit).items():
-        yield message if name == "near twins" else f"CHECK {name}: {message}"
+    for name, message in failed_rows(run_checks(study, fit), study, fit).items():
+        yield f"CHECK {name}: {message}" if ROWS[name].is_marked else message
 
 
 def _replaced(tester: Tester, table: pd.DataFrame, alpha: float) -> dict[int, str]:
@@ -213,7 +215,7 @@ def _legend(
         series = term_names(study.labels)[study.series].name
         lag = f"{fit.random.time_step:.6g} {unit}"
         yield f"phi is the correlation of errors {lag} apart, within {series}."
-    if note := why_kept(fit, study):
+    if note := _why_kept(study, fit):
         yield "[k] " * ("k" in marks) + note
     if study.intercept is not None and not fit.is_whole:
         yield "The intercept is from the selected model's refit, and is not de-biased."
@@ -222,6 +224,27 @@ def _legend(
             "Screening chose random slopes for "
             f"{quoted(study.labels.names(s.column for s in fit.random.slopes), 3)}."
         )
+
+
+def _why_kept(study: Study, fit: Fit) -> str:
+    """Say what was not screened, and why."""
+    because = fit.design.kept_because
+    kept = quoted(study.labels.names(fit.design.kept), 3)
+    if fit.is_whole:
+        why = "the model is small" if because == "small" else "every column is kept"
+        return f"Nothing was screened, because {why}."
+    if because == "too many":
+        return "The terms beside '.' are too many to keep, and were screened. Name some in keep."
+    if because == "long beside dot":
+        return message_of([Concern("long beside dot")], study, fit)
+    is_unexpected = study.nobs >= _AMPLE_ROWS * len(study.labels.columns) or is_written_out(study)
+    why_screened = message_of([Concern("screened")], study, fit) if is_unexpected else ""
+    if because in ("long", "few df"):
+        return why_screened
+    if because == "long but written":
+        return f"Kept in the model (written beside '.'): {kept}. {why_screened}".rstrip()
+    reasons = {"small": "the model is small", "written": "written beside '.'", "asked": "as asked"}
+    return f"Kept in the model ({reasons[because]}): {kept}." if fit.design.kept else ""
 
 
 def _family_notes(study: Study, fit: Fit) -> Iterator[str]:
@@ -236,7 +259,7 @@ def _family_notes(study: Study, fit: Fit) -> Iterator[str]:
         yield f"The dispersion is {family.dispersion}.{why}"
     elif fit.response.dispersion:
         yield f"The dispersion is {family.dispersion}. It was fixed, and not estimated."
-    if fit.settings.use_t and fit.is_whole and not family.is_linear:
+    if fit.settings.use_t and fit.is_whole and not family.has_scale:
         yield "t is a little below Coef./Std.Err., to make up for the bias of ML variances."
 
 

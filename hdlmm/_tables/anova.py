@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.linalg import null_space
 
+from .._concerns import Concern, warn_of
 from .._core.design.aliasing import Aliases
 from .._core.fit import Fit
 from .._core.linalg import Floats, Indices, independent_columns
@@ -16,10 +17,8 @@ from .._data.formula.coding import Block
 from .._data.study import Study
 from .._hypotheses.syntax import marginal
 from .._hypotheses.tester import Tester
-from .._utils.messages import quoted, warn
-from ..exceptions import AliasWarning, UntestedColumnsWarning
+from .._utils.messages import quoted
 from .estimable import (
-    WHY_INESTIMABLE,
     on_estimated,
     that_matter,
     unseen_parts,
@@ -37,10 +36,12 @@ class TypeThree:
     """The independent, estimable rows of each term's hypothesis, over all the model's columns."""
 
     rows: dict[str, sparse.csr_array]
-    warning: str  # of the terms that cannot be estimated in full, or nothing
+    partial: list[str]  # the terms whose hypotheses cannot be estimated in full
 
-    def tests(self, aliases: Aliases, tester: Tester) -> tuple[dict[str, list[float]], list[str]]:
-        """Return each term's statistic, p-value and two df, and what to say of any that is NaN."""
+    def tests(
+        self, aliases: Aliases, tester: Tester
+    ) -> tuple[dict[str, list[float]], list[Concern]]:
+        """Return each term's statistic, p-value and two df, and why any is not tested in full."""
         found = {}
         untested, unresolved = [], []
         for name, rows in self.rows.items():
@@ -51,24 +52,20 @@ class TypeThree:
             elif matrix.shape[0]:
                 found[name] = tester.constraint(marginal(matrix), _DRAWS, 0)
                 unresolved += [name] * bool(np.isnan(found[name][1]))
-        messages = [
-            self.warning,
-            f"The terms {quoted(untested)} need columns outside the targets, and are NaN. Name "
-            "those in targets too." * bool(untested),
-            f"The robust tests of {quoted(unresolved)} are NaN, since they have too many degrees "
-            "of freedom for so few clusters. Compare with a fit that has use_t=True and no "
-            "cov_type." * bool(unresolved),
-        ]
-        return found, list(filter(None, messages))
+        terms = {
+            "terms inestimable": self.partial,
+            "terms outside targets": untested,
+            "terms with few clusters": unresolved,
+        }
+        return found, [Concern(code, value=names) for code, names in terms.items() if names]
 
 
 def anova(study: Study, fit: Fit, tester: Tester) -> pd.DataFrame:
     """Test every term of a model held whole, or else the kept ones."""
     aliases = fit.design.aliases
     hypotheses = type_three(study, aliases, None if fit.is_whole else fit.design.kept)
-    rows, messages = hypotheses.tests(aliases, tester)
-    for message in messages:
-        warn(message, AliasWarning if message == hypotheses.warning else UntestedColumnsWarning)
+    rows, concerns = hypotheses.tests(aliases, tester)
+    warn_of(concerns, study, fit)
     columns = ["statistic", "pvalue", "df_num", "df_denom"]
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
     method = "Wald's F" if fit.is_whole else "the largest |z| against the first level"
@@ -126,13 +123,7 @@ def type_three(
             "The model keeps no term, so there is none to test. Name the study's factors in keep. "
             "For screened columns, use discoveries() or group_test()."
         )
-    warning = (
-        f"The Type III hypotheses of {quoted(partial)} cannot be estimated in full: "
-        f"{WHY_INESTIMABLE}. Each is tested as far as it can be, with a smaller df_num, or is NaN. "
-        "Merge levels, or leave out the interaction. For a factor that is nested in another, "
-        "compare the outer one's levels with marginal_contrasts(), or make it a random effect."
-    )
-    return TypeThree(hypotheses, warning * bool(partial))
+    return TypeThree(hypotheses, partial)
 
 
 def _terms(

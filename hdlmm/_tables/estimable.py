@@ -10,11 +10,6 @@ from .._data.study import Study
 # Rounding leaves less than this share of a row's size in a direction that it does not need.
 _NEGLIGIBLE = 1e-7
 
-WHY_INESTIMABLE = (
-    "the data has no rows in a cell that they need, or a column is constant or repeats others "
-    "(see result.aliased)"
-)
-
 
 def unseen_parts(study: Study, aliases: Aliases, columns: Indices, rows: Floats) -> Floats:
     """Return how each of the (k, m) ``rows`` on these columns moves with each unseen direction.

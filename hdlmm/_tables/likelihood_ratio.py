@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from .._concerns import checks, notices_of
 from .._core.analyses.method import fit_null_model
 from .._core.analyses.problem import Plan
 from .._core.diagnostics.findings import FEW_DF
@@ -15,7 +16,6 @@ from .._core.random_effects import RandomDesign
 from .._core.settings import VarianceMethod
 from .._core.variance_components.nesting import Nesting, lie_in_span
 from .._data.study import Study
-from .._report.notices import convergence_notices
 from .._utils.messages import warn
 from .._utils.parallel import Runner
 from ..exceptions import BoundaryWarning, ConvergenceWarning, EstimatorWarning
@@ -71,7 +71,7 @@ class Candidate:
         data = replace(study.data, effects=self.random.terms)
         problem = data.problem(Plan(settings, roles, None), runner)
         refitted = fit_null_model(problem, study.response, runner)[1]
-        for notice in convergence_notices(refitted):
+        for notice in notices_of(checks.convergence(study, refitted), study, refitted):
             warn(f"In a refit for the likelihood ratio: {notice.message}", notice.category)
         return refitted
 

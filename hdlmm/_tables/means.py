@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._concerns.phrases import WHY_INESTIMABLE
 from .._core.fit import Fit
 from .._core.inference.estimates import Estimates
 from .._core.inference.joint_tests import holm
@@ -18,12 +19,13 @@ from .._core.linalg import Floats, Indices, Mask
 from .._data.extrapolation import warn_of_extrapolation
 from .._data.study import Study
 from .._hypotheses.tester import Tester
+from .._labelled.estimate_table import EstimateTable
 from .._utils.checks import check_choice
 from .._utils.memory import require_memory
 from .._utils.messages import listing, quoted, warn
 from ..exceptions import AliasWarning, EstimatorWarning, InputWarning
 from .derived import derived_from
-from .estimable import WHY_INESTIMABLE, on_estimated, that_matter, unseen_parts
+from .estimable import on_estimated, that_matter, unseen_parts
 from .grid import Grid
 from .noted import noted
 from .notes import about_scale, about_tests
@@ -55,21 +57,10 @@ class _Rows:
 
     def columns(self, alpha: float | Floats) -> dict[str, Floats]:
         """Return the table's numbers, with NaN in the other rows."""
-        names = ["coef", "std_err", "z", "df", "bias_allowance", "ci_lower", "ci_upper", "pvalue"]
-        table = np.full((len(names), len(self.is_estimable)), np.nan)
-        if self.estimates is not None:
-            found = self.estimates.coefficients
-            df = np.full(len(found.values), np.inf) if found.df is None else found.df
-            numbers = [
-                found.values,
-                found.bse,
-                found.z,
-                df,
-                found.allowance,
-                *found.limits(alpha).T,
-            ]
-            table[:, self.is_estimable] = [*numbers, found.pvalues]
-        return dict(zip(names, table, strict=True))
+        found = None if self.estimates is None else self.estimates.coefficients
+        table = EstimateTable.of_some_rows(found, self.is_estimable).columns(alpha, always_df=True)
+        table["pvalue"] = table.pop("pvalue")  # It goes last, beside the adjusted one.
+        return table
 
 
 class Means:
@@ -111,7 +102,7 @@ class Means:
         numbers = rows.columns(alpha)
         del numbers["z"], numbers["pvalue"]
         family = self._fit.family
-        name = family.mean if which == "mean" and not family.is_linear else "coef"
+        name = family.mean if which == "mean" and family.has_link else "coef"
         log = self._logarithm(which)
         back = log.back if log else None if name == "coef" else family.response.inverse_link
         table = table.assign(**self._on_scale(numbers, name, back))
@@ -129,7 +120,7 @@ class Means:
             "by": list(table.columns[len(self._factors) :][: len(self._by)]),
             "means": name,
             "response": log.of if log else self._study.labels.response,
-            "is_on_link_scale": name == "coef" and not family.is_linear,
+            "is_on_link_scale": name == "coef" and family.has_link,
             "alpha": alpha,
         }
         return table
@@ -180,7 +171,7 @@ class Means:
         )
 
     def _logarithm(self, which: str) -> Logarithm | None:
-        is_wanted = which == "mean" and self._fit.family.is_linear
+        is_wanted = which == "mean" and not self._fit.family.has_link
         return logarithm_in(self._study) if is_wanted else None
 
     def _require_room(self, n_rows: int, noun: str) -> None:
@@ -221,7 +212,11 @@ class Means:
         return np.delete(np.arange(size), place), np.full(size - 1, place)
 
     def _means(self) -> _Rows:
-        """A screened model's coefficients give only the way from its centre to each cell."""
+        """Estimate each cell's mean.
+
+        A screened model's intercept is not de-biased. So it starts from the prediction where every
+        column is at its mean, and adds the contrast between that point and the cell.
+        """
         means = self._study.column_means
         centre = self._fit.centre
         if self._fit.is_whole:
@@ -233,19 +228,19 @@ class Means:
                 "A screened result from before version 0.4 lacks what its means need. Fit the "
                 "model again, or use marginal_contrasts."
             )
-        way = self._rows - means[self._columns]
-        way[np.abs(way) < 1e-10 * np.abs(self._rows).max(axis=0)] = 0
-        rows = self._estimate(self._columns, way)
-        is_estimable = rows.is_estimable | ~way.any(axis=1)
-        values = np.full(len(way), centre.value)
-        factor = np.tile(centre.factor[:, None], len(way))
-        allowance = np.zeros(len(way))
+        shifts = self._rows - means[self._columns]
+        shifts[np.abs(shifts) < 1e-10 * np.abs(self._rows).max(axis=0)] = 0
+        rows = self._estimate(self._columns, shifts)
+        is_estimable = rows.is_estimable | ~shifts.any(axis=1)
+        values = np.full(len(shifts), centre.value)
+        factor = np.tile(centre.factor[:, None], len(shifts))
+        allowance = np.zeros(len(shifts))
         if rows.estimates is not None:
             values[rows.is_estimable] += rows.estimates.values
             factor[:, rows.is_estimable] += rows.estimates.factor[:, :]
             allowance[rows.is_estimable] = rows.estimates.total_allowance
         errors = self._fit.estimates.errors
-        found = Estimates.of(np.arange(len(way)), values, factor, allowance, errors)
+        found = Estimates.of(np.arange(len(shifts)), values, factor, allowance, errors)
         return _Rows(found.take(np.flatnonzero(is_estimable)), is_estimable)
 
     def _estimate(self, columns: Indices, rows: Floats, as_tests: bool = False) -> _Rows:

@@ -19,7 +19,7 @@ def about_tests(fit: Fit) -> str:
 def about_scale(study: Study, on_link_scale: bool) -> str:
     """Say what scale the numbers have, and for which groups they hold."""
     sentences = ["Offsets are zero, and an exposure is 1."] * bool(study.offsets)
-    if not study.family.is_linear:
+    if study.family.has_link:
         if on_link_scale:
             sentences.insert(0, "The scale is the link's: which='mean' turns it back.")
         if study.labels.group_labels is not None:

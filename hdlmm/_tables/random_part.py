@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
-from .._report.random_effects import term_names
+from .._labelled.random_effects import term_names
 from .._utils.checks import check_count
 
 

@@ -8,7 +8,7 @@ from .._core.families import Discrete
 from .._core.fit import Fit
 from .._core.random_effects.effects import repeated
 from .._data.study import Study
-from .._report.random_effects import RandomEffects
+from .._labelled.random_effects import RandomEffects
 from .noted import noted
 
 
@@ -41,7 +41,7 @@ def variance_explained(study: Study, fit: Fit) -> pd.Series:
         pd.Series(parts, name="share") / sum(parts.values()),
         "The marginal R² is the fixed share, and the conditional R² is all but the residual one.",
         "The shares are those of the linear predictor, with the noise put on its scale."
-        * (not fit.family.is_linear),
+        * fit.family.has_link,
         "The fixed share is that of the selected columns, which selection flatters."
         * (not fit.is_whole),
     )

@@ -147,6 +147,7 @@ TRIALS = Family(
     title="Binomial",
     mean="probability",
     ratio="odds ratio",
+    extreme_rows="without any event, or with nothing else,",
     dispersion="the variance of each row's own log odds",
     if_overdispersed="Give each row a random intercept: number the rows in a column, and add "
     "(1 | row) to the formula.",
@@ -159,6 +160,7 @@ BINOMIAL = replace(
     name="binomial",
     form="two values",
     title="Logistic",
+    extreme_rows=Family.extreme_rows,
     dispersion="",
     if_overdispersed="",
     of_two_columns=TRIALS,

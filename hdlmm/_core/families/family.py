@@ -18,6 +18,14 @@ class Family:
     title: str  # as in "Mixed Logistic Model"
     mean: str  # what the inverse link gives
     ratio: str = ""  # what exp(coefficient) is, if it has a name
+    #: Whether the errors have a variance σ² of their own, which does not follow from the mean.
+    has_scale: bool = False
+    #: Whether the linear predictor is on another scale than the mean.
+    has_link: bool = True
+    #: Whether the residuals should look normal, one by one.
+    has_normal_residuals: bool = False
+    #: The words for rows whose response is at an end of its range.
+    extreme_rows: str = "without any event"
     #: What the dispersion means, or nothing if the family cannot have any.
     dispersion: str = ""
     #: Whether a model held whole estimates that. Every other model does.

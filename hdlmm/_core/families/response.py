@@ -30,6 +30,10 @@ class Response:
         """Return the mean for one trial."""
         return eta
 
+    def error_of_mean(self, eta: Floats, error: Floats) -> Floats:
+        """Turn the standard error of η into that of the mean, by the delta method."""
+        return error
+
     def faults(self) -> list[Fault]:
         """List the ways in which a row can be invalid, each with the rows that are."""
         return []
@@ -120,6 +124,10 @@ class Discrete(Response, ABC):
     def is_binary(self) -> bool:
         """Whether no row can have more than one event."""
         return bool(self.most_events.max() <= 1)
+
+    def error_of_mean(self, eta: Floats, error: Floats) -> Floats:
+        """Multiply by the slope of the inverse link, which is found by a central difference."""
+        return error * (self.inverse_link(eta + 1e-5) - self.inverse_link(eta - 1e-5)) / 2e-5
 
     def variance(self, eta: Floats) -> Floats:
         """Return the variance of y."""

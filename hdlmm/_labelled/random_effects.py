@@ -98,7 +98,7 @@ class RandomEffects:
         noise = Parameter("Residual Var", "Residual", "", "", self._fit.random.scale, NOISE)
         phi = Parameter("AR(1) phi", "Residual", "", "", self._fit.random.phi, PHI)
         response = self._fit.response
-        found = [*self.parameters(), *[noise] * self._fit.family.is_linear, *[phi] * ar1]
+        found = [*self.parameters(), *[noise] * self._fit.family.has_scale, *[phi] * ar1]
         if response.is_dispersion_estimated or response.dispersion:
             found.append(Parameter("dispersion", "Residual", "", "", response.dispersion, NOISE))
         return found
@@ -112,7 +112,7 @@ class RandomEffects:
         rows = {}
         for p in self.with_errors(ar1):
             kind = "variance" if p.effect == p.other else "covariance"
-            if p.place == NOISE and not self._fit.family.is_linear:
+            if p.place == NOISE and not self._fit.family.has_scale:
                 kind = "dispersion"
             rows[p.label, p.place] = (
                 p.factor,

@@ -1,0 +1,547 @@
+"""The words, the remedy, the warning category and the diagnostics row of every concern."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .._core.analyses.working_model import scarcity
+from .._core.design.hidden_factors import MOST_FACTORS
+from .._core.design.keeping import MAX_TERMS
+from .._core.diagnostics.findings import FEW_DF
+from .._core.families.mode import PRIOR_SD
+from .._utils.messages import count, quoted
+from ..exceptions import (
+    AliasWarning,
+    BoundaryWarning,
+    ConvergenceWarning,
+    EstimatorWarning,
+    FragileDiscoveryWarning,
+    InputWarning,
+    UntestedColumnsWarning,
+)
+from . import phrases
+from .concern import Case, Concern
+from .phrases import advise_robust, advise_t
+
+Text = str | Callable[[Case], str]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What the user is told about the concerns of one code, and where."""
+
+    words: Text  # what was found
+    remedy: Text = ""  # what to do about it
+    category: type[Warning] | None = None  # None if it gives no warning
+    row: str | None = None  # its row in ``diagnostics()``
+    fails: bool = True  # False if that row passes all the same, so that the summary omits it
+    #: False if it does no harm in a scan, which estimates no coefficient of its null model.
+    affects_scan: bool = True
+
+
+@dataclass(frozen=True)
+class Row:
+    """A row of ``diagnostics()``. The summary repeats those that fail."""
+
+    value: Callable[[list[Concern]], float]  # computed from the row's concerns
+    otherwise: str = ""  # its message if it has no concern
+    is_marked: bool = True  # whether the summary writes "CHECK" before it
+
+
+def _own_value(concerns: list[Concern]) -> float:
+    return concerns[0].value
+
+
+def _n_columns(concerns: list[Concern]) -> int:
+    return sum(len(concern.columns) for concern in concerns)
+
+
+ROWS = {
+    "groups": Row(_own_value),
+    "replication": Row(_own_value),
+    "zero variance": Row(
+        lambda concerns: sum(len(c.value) for c in concerns if c.code == "zero variance"),
+        "No variance is at its limit.",
+    ),
+    "confounding": Row(_own_value),
+    # Near copies are the rule among genes and markers, and the p-values allow for them.
+    "near twins": Row(_own_value, is_marked=False),
+    "masked pairs": Row(
+        _n_columns, "No two similar columns were found that can replace a discovery."
+    ),
+    "fragile": Row(
+        lambda concerns: sum(len(c.rows) for c in concerns),
+        "No discovery rests on one row or one group.",
+    ),
+    "hidden factors": Row(_n_columns, "No discovery seems to owe to a hidden factor."),
+    "slopes": Row(_n_columns, "No discovery seems to need a random slope."),
+    "response": Row(len, "It suits the model's family."),
+    "estimator": Row(len, "Nothing speaks against the estimator."),
+    "convergence": Row(len, "The fit converged."),
+}
+#: The rows whose failure ``fit_many`` warns of, in this order, since it has no summary.
+WARNED_IN_MANY = "groups", "replication", "slopes", "hidden factors"
+
+_VANISHES = "is fragile: it vanishes without one row, or one group of rows."
+_MASK = "are so alike that they mask each other in this test, which adjusts each for the rest."
+_USE_SCORE = (
+    "method='score' has the power to find their effect; method='max' keeps this test, without the "
+    "warning."
+)
+
+CATALOGUE = {
+    # The columns, and which of them were screened.
+    "aliases": Entry(
+        lambda c: (
+            f"{count(len(c.names), 'column')} cannot be estimated and will report NaN: "
+            f"{phrases.aliases(c)}. A twin's estimate holds the effect of both, so it is no "
+            "discovery by itself."
+        ),
+        "See result.aliased, and drop these columns to silence this warning.",
+        AliasWarning,
+        affects_scan=False,
+    ),
+    "collinear": Entry(
+        lambda c: (
+            f"{c.columns} are exact combinations of other columns: they are parts of a whole, or "
+            "outnumber the groups within which they are constant. All stay in the model, and as "
+            "with p > N their p-values assume that few have effects."
+        ),
+        category=InputWarning,
+        affects_scan=False,
+    ),
+    "split terms": Entry(
+        lambda c: (
+            f"The terms of {c.columns} have half as many columns as there are rows, so their "
+            "columns are screened one by one, and the reference level matters."
+        ),
+        "Merge levels, or make the factor a random effect.",
+        InputWarning,
+    ),
+    "screened": Entry(phrases.why_screened),
+    "long": Entry(
+        lambda c: (
+            f"{phrases.why_screened(c)} Screening assumes that few terms matter, and its "
+            "estimates are not the usual mixed model's."
+        ),
+        "To screen on purpose, pass keep=[].",
+        InputWarning,
+    ),
+    "long beside dot": Entry(
+        f"The terms beside '.' were screened because there are over {MAX_TERMS} of them.",
+        "There are rows enough to hold them all: name them in keep. To screen them on purpose, "
+        "pass keep=[].",
+        InputWarning,
+    ),
+    "lasso": Entry(
+        "The columns are too strongly correlated for estimator='lasso': its intervals can be too "
+        "short and its p-values too small.",
+        "Use estimator='gls'.",
+        EstimatorWarning,
+        "estimator",
+    ),
+    "near copies": Entry(
+        lambda c: f"Nearly alike: {phrases.near_copies(c)}.", "Use signal_sets().", row="near twins"
+    ),
+    "no near copies": Entry(
+        "No selected column has a near copy that was left out.", row="near twins", fails=False
+    ),
+    "near copies unchecked": Entry(
+        "Not checked, because version 0.1 saved this result without its data.",
+        row="near twins",
+        fails=False,
+    ),
+    # The discoveries.
+    "fragile": Entry(
+        lambda c: f"Fragile discoveries, which vanish: {phrases.deletions(c)}.",
+        lambda c: f"Check those data.{advise_robust(c.fit)}",
+        FragileDiscoveryWarning,
+        "fragile",
+    ),
+    "fragile associations": Entry(
+        lambda c: f"Fragile associations, which vanish: {phrases.deletions(c)}.",
+        "Check those data. An outlier that meets a rare or skewed column looks like an effect.",
+        FragileDiscoveryWarning,
+    ),
+    "on one group": Entry(
+        lambda c: (
+            f"Most of the evidence for {c.columns} lies in one group. The other groups say "
+            "too little to confirm it, and do not contradict it."
+        ),
+        row="fragile",
+        fails=False,
+    ),
+    "masked pairs": Entry(
+        lambda c: (
+            "Discoveries can be replaced by two columns whose effects cancel, which fit "
+            f"about as well: {phrases.replacing_pairs(c)}."
+        ),
+        "Report those columns too, since the effect may be theirs.",
+        EstimatorWarning,
+        "masked pairs",
+    ),
+    "hidden factors": Entry(
+        lambda c: f"{c.columns} may owe to a hidden factor, such as an unrecorded batch.",
+        "Compare with hidden_factors='auto'.",
+        row="hidden factors",
+    ),
+    "slopes": Entry(
+        lambda c: f"The effect of {c.columns} seems to differ between groups.",
+        phrases.advise_slope,
+        row="slopes",
+    ),
+    "slopes allowed for": Entry(
+        lambda c: (
+            f"The effect of {c.columns} seems to differ between groups, which the robust "
+            "errors allow for."
+        ),
+        row="slopes",
+        fails=False,
+    ),
+    # The response.
+    "no intercept": Entry(
+        "The model has no intercept, and neither the response nor the columns are centred. Columns "
+        "then take the credit for the response's mean, and can be significant without any effect.",
+        "Add a column of ones to the array, as statsmodels' add_constant does, or remove '0 +' or "
+        "'- 1' from the formula.",
+        InputWarning,
+        "response",
+    ),
+    "binary response": Entry(
+        "The response has only two values, but is fitted as Gaussian. The coefficients are then "
+        "differences in probability, and p-values can be too small if one value is rare.",
+        "For a logistic model, use HDMixedGLM or hdmixedglm.",
+        InputWarning,
+        "response",
+    ),
+    "skewed counts": Entry(
+        "The response looks like skewed counts, but is fitted as Gaussian, so its p-values and "
+        "intervals can be far off.",
+        "Use HDMixedGLM or hdmixedglm with family='negative_binomial'.",
+        InputWarning,
+        "response",
+    ),
+    "separation": Entry(
+        lambda c: (
+            f"There is separation: {c.columns} can predict some outcomes without error or nearly "
+            "so, as when one arm has no events. The likelihood then sets no useful bound on an "
+            f"estimate, so a normal prior does, with SD {PRIOR_SD} on each standardised "
+            "coefficient. The size of such an estimate owes to that prior. Its p-value comes from "
+            "the change in deviance."
+        ),
+        category=EstimatorWarning,
+        row="response",
+    ),
+    "few events": Entry(
+        lambda c: (
+            "There are few events: "
+            f"{scarcity(c.value, c.fit.response.n_events or 0, len(c.fit.design.kept))}. "
+            "Estimates may be biased, and p-values and intervals inexact."
+        ),
+        category=EstimatorWarning,
+        row="response",
+    ),
+    "excess zeros": Entry(
+        lambda c: (
+            f"The response has stray zeros: {count(c.value, 'row')} {c.fit.family.extreme_rows} "
+            "that the model all but rules out. A column that is rare, and meets one, gets a "
+            "p-value that is far too small."
+        ),
+        "If they are failed samples, set them to NaN. Otherwise fit whether a count is zero and "
+        "the other counts apart.",
+        EstimatorWarning,
+        "response",
+    ),
+    "few df": Entry(
+        lambda c: (
+            f"Under {FEW_DF // 2} degrees of freedom lie behind {c.columns}, so z tests give "
+            "p-values that are too small."
+        ),
+        lambda c: advise_t(c.fit),
+        EstimatorWarning,
+        "response",
+        affects_scan=False,
+    ),
+    "overdispersion": Entry(
+        lambda c: (
+            f"The response is overdispersed: its residuals have {c.value:.3g} times the "
+            "variance that this family allows."
+        ),
+        phrases.advise_dispersion,
+        EstimatorWarning,
+        "response",
+    ),
+    "small groups": Entry(
+        lambda c: (
+            f"The groups of {phrases.random_terms(c)} have under three rows each and differ much. "
+            "Odds ratios are then estimated too near 1, and their intervals cover less than they "
+            "claim. The tests still hold."
+        ),
+        category=EstimatorWarning,
+        row="response",
+    ),
+    "runaway variance": Entry(
+        lambda c: (
+            f"The variance of {phrases.random_terms(c)} has run away, as Laplace's approximation "
+            "lets it when most groups have only one outcome. It, the coefficients and their "
+            "p-values are unreliable, as in glmer."
+        ),
+        "Compare with a fit that has keep=[], whose variances do not.",
+        EstimatorWarning,
+        "response",
+    ),
+    # The variances, and how much data lies behind them.
+    "far origin": Entry(
+        "A random slope's zero lies far from its data, where Henderson's method cannot hold it "
+        "uncorrelated with the intercept, so their covariance was estimated.",
+        "Centre the variable, or pass reml=True.",
+        InputWarning,
+    ),
+    "unidentified variances": Entry(
+        lambda c: (
+            f"This design cannot tell apart {quoted(c.value, 10)}: other values fit equally "
+            "well, so do not report them one by one."
+        ),
+        "Leave out one of those random effects.",
+        BoundaryWarning,
+        "zero variance",
+    ),
+    "phi near 1": Entry(
+        "The errors' correlation phi is near 1 in size, where it cannot be told from a random "
+        "effect, so the variances are unreliable one by one.",
+        lambda c: f"Look for a trend to model.{advise_t(c.fit)}",
+        BoundaryWarning,
+        "zero variance",
+    ),
+    "no noise": Entry(
+        "The residual variance is estimated as nearly zero, so kinship explains all of the "
+        "response.",
+        lambda c: (
+            "That is rarely true: look for repeated subjects or an omitted factor."
+            + advise_t(c.fit)
+        ),
+        BoundaryWarning,
+        "zero variance",
+    ),
+    "zero variance": Entry(
+        lambda c: (
+            f"The variance of {quoted(c.value)} is estimated as zero. If that random effect "
+            "is real, p-values may be too small."
+        ),
+        phrases.advise_reml,
+        BoundaryWarning,
+        "zero variance",
+        affects_scan=False,
+    ),
+    "enough groups": Entry(phrases.number_of_groups, row="groups", fails=False),
+    "groups allowed for": Entry(
+        phrases.number_of_groups, "The t tests allow for that.", row="groups", fails=False
+    ),
+    "few groups": Entry(
+        lambda c: f"{phrases.number_of_groups(c)} Variances from so few are imprecise.",
+        lambda c: advise_t(c.fit),
+        row="groups",
+    ),
+    "few groups for columns": Entry(
+        lambda c: f"Few degrees of freedom lie behind {quoted(c.names, 3)}.",
+        "Pass use_t=True.",
+        row="groups",
+    ),
+    "noise is known": Entry("This model has no noise to estimate.", row="replication", fails=False),
+    "enough spare rows": Entry(phrases.spare_rows, row="replication", fails=False),
+    "few spare rows": Entry(
+        phrases.spare_rows, "P-values may be too small. Pass use_t=True.", row="replication"
+    ),
+    "not confounded": Entry(phrases.share_of_groups, row="confounding", fails=False),
+    "confounded": Entry(
+        phrases.share_of_groups,
+        "They may only reflect the groups. Use fewer columns that are constant in groups.",
+        row="confounding",
+    ),
+    # Limits on columns, rounds and steps.
+    "capped columns": Entry(
+        "Screening left out columns that seem to matter, so that the variances could still be "
+        "estimated. Their effects count as noise, and bias the columns that resemble them.",
+        phrases.advise_more_columns,
+        ConvergenceWarning,
+        "convergence",
+    ),
+    "capped slopes": Entry(
+        "screen_slopes left out slopes that seem to matter, so that a tenth of the rows remain for "
+        "the noise. The p-values of their columns are too small.",
+        category=ConvergenceWarning,
+        row="convergence",
+    ),
+    "capped hidden factors": Entry(
+        f"hidden_factors='auto' found as many as it may, which is {MOST_FACTORS} or one for every "
+        f"{MOST_FACTORS} rows or columns.",
+        "There may be more: compare with a larger number.",
+        ConvergenceWarning,
+        "convergence",
+    ),
+    "unsettled": Entry(
+        "Screening did not settle in 10 rounds, so the selected columns and the variances are "
+        "unstable.",
+        "Compare with a fit that has screening='onestep'.",
+        ConvergenceWarning,
+        "convergence",
+    ),
+    "unconverged": Entry(
+        "The optimiser did not converge, so the variances may be wrong.",
+        "Raise maxiter, or use fewer random effects.",
+        ConvergenceWarning,
+        "convergence",
+    ),
+    # The search for signal sets.
+    "sets not robust": Entry(
+        "Signal sets rest on the model's errors, not on the robust ones.",
+        "Check each set with group_test(method='score'), which does use them.",
+        EstimatorWarning,
+    ),
+    "signal in no set": Entry(
+        lambda c: (
+            f"There is a strong signal in or near {c.columns}, but it is in no set, because "
+            "small effects of the many similar columns could explain it too."
+        ),
+        "Test those columns together with group_test(method='score').",
+        EstimatorWarning,
+    ),
+    "capped sets": Entry(
+        "The search for signal sets ran out of rows, for its columns or for their gaps, so sets "
+        "may be missing or false.",
+        "Use fewer columns, or leave out those with many gaps.",
+        ConvergenceWarning,
+    ),
+    "fragile sets": Entry(
+        lambda c: (
+            f"The sets led by {c.columns} are fragile: they vanish without one row, or one "
+            "group of rows."
+        ),
+        "Check the rows that their notes name.",
+        FragileDiscoveryWarning,
+    ),
+    # The note of one signal set.
+    "lead is discovery": Entry("The lead is also a discovery."),
+    "lead is no discovery": Entry("The lead is no discovery."),
+    "lead explained": Entry(lambda c: f"The lead is no discovery: it {c.value}."),
+    "lead replaced from outside": Entry(
+        lambda c: (
+            "The lead is no discovery: beside all the columns that screening selected, it has "
+            f"little evidence left once {quoted(c.names, 2)} is added. The set is tested beside "
+            "the other sets' leads only, and there no column can take the lead's place, so it "
+            "keeps its evidence."
+        )
+    ),
+    "lead replaced by pair": Entry(
+        lambda c: f"{c.names[0]!r} with {c.names[1]!r} fits about as well, and may hold the effect."
+    ),
+    "lead in term": Entry(
+        lambda c: (
+            f"It is one of {c.value} columns of a term, which share their probability, and "
+            "the effect is its own, while the set's p-value is the term's."
+        )
+    ),
+    "lead in interaction": Entry(
+        lambda c: (
+            "It has an interaction or a power, so its effect holds only where the other "
+            "variables of that term are at their reference level or at zero (adjusted p = "
+            f"{c.value:.2g}). The set's p-value says that the variable matters somewhere."
+        )
+    ),
+    "lead is weak": Entry(
+        lambda c: f"Its own coefficient has an adjusted p-value of only {c.value:.2g}."
+    ),
+    "lead separates": Entry(
+        "It separates the outcomes, so its effect has no bound, and a prior sizes it."
+    ),
+    "fragile set": Entry(
+        lambda c: f"The set is fragile: it vanishes without {phrases.deleted_row(c)}."
+    ),
+    "set from hidden factor": Entry(
+        "The set may owe to a hidden factor: compare with hidden_factors='auto'."
+    ),
+    # Tests of groups of columns.
+    "kept outside groups": Entry(
+        lambda c: (
+            f"{quoted(c.value)} are kept in the model, so each group is tested beside them, "
+            "and none holds them."
+        ),
+        "To test them with their groups, pass a dict of each group's members in place of by.",
+        UntestedColumnsWarning,
+    ),
+    "group incomplete": Entry(
+        lambda c: f"The test leaves out {c.columns}: see result.aliased.",
+        category=UntestedColumnsWarning,
+    ),
+    "groups incomplete": Entry(
+        lambda c: (
+            f"{count(len(c.value['groups']), 'set')} ({quoted(c.value['groups'])}) could not be "
+            f"tested in full, for want of {quoted(c.value['lacking']) or 'any column'}. The "
+            "table's 'absent' and 'untested' columns list the names to check; a set that is left "
+            "empty has a NaN p-value."
+        ),
+        lambda c: c.value["advice"],
+        UntestedColumnsWarning,
+    ),
+    "members mask": Entry(f"The members {_MASK}", _USE_SCORE, EstimatorWarning),
+    "members of groups mask": Entry(
+        lambda c: f"The members of {str(c.value)!r}, and perhaps of other groups, {_MASK}",
+        _USE_SCORE,
+        EstimatorWarning,
+    ),
+    "groups mask": Entry(
+        lambda c: (
+            f"The groups {quoted(c.value['groups'], 10)} mask each other. None is "
+            "significant when it is adjusted for the others, but together they have "
+            f"p = {c.value['pvalue']:.2g} by the score test. At least one of them matters, and the "
+            "data cannot say which."
+        ),
+        "Test and report them as one group.",
+        EstimatorWarning,
+    ),
+    "fragile group": Entry(
+        f"The group's finding {_VANISHES}", phrases.advise_outliers, FragileDiscoveryWarning
+    ),
+    "fragile groups": Entry(
+        lambda c: f"The finding of {quoted(c.value)} {_VANISHES}",
+        phrases.advise_outliers,
+        FragileDiscoveryWarning,
+    ),
+    "fragile cluster": Entry(
+        lambda c: f"The cluster of {quoted(c.value, 3)} {_VANISHES}",
+        phrases.advise_outliers,
+        FragileDiscoveryWarning,
+    ),
+    # Type III tests, whose values are the names of terms.
+    "terms inestimable": Entry(
+        lambda c: (
+            f"The Type III hypotheses of {quoted(c.value)} cannot be estimated in full: "
+            f"{phrases.WHY_INESTIMABLE}. Each is tested as far as it can be, with a smaller "
+            "df_num, or is NaN."
+        ),
+        "Merge levels, or leave out the interaction. For a factor that is nested in another, "
+        "compare the outer one's levels with marginal_contrasts(), or make it a random effect.",
+        AliasWarning,
+    ),
+    "terms outside targets": Entry(
+        lambda c: f"The terms {quoted(c.value)} need columns outside the targets, and are NaN.",
+        "Name those in targets too.",
+        UntestedColumnsWarning,
+    ),
+    "terms with few clusters": Entry(
+        lambda c: (
+            f"The robust tests of {quoted(c.value)} are NaN, since they have too many "
+            "degrees of freedom for so few clusters."
+        ),
+        "Compare with a fit that has use_t=True and no cov_type.",
+        UntestedColumnsWarning,
+    ),
+    # One response of fit_many.
+    "new reference": Entry(
+        lambda c: (
+            f"The rows lack a factor's reference level, so the level of {quoted(c.value)} is "
+            "the reference, as it would be in a fit of these rows. The coefficients are measured "
+            "against it, unlike those of other responses. Tests that need the absent level are NaN."
+        ),
+        category=InputWarning,
+    ),
+}

@@ -1,0 +1,153 @@
+"""The parts of the catalogue's messages that depend on the fit, or that several entries share."""
+
+from .._core.design.keeping import MAX_TERMS
+from .._core.fit import Fit
+from .._core.screening.forward import EVENTS_PER_COLUMN
+from .._labelled.random_effects import term_names
+from .._utils.messages import count, listing, quoted
+from .concern import Case
+
+WHY_INESTIMABLE = (
+    "the data has no rows in a cell that they need, or a column is constant or repeats others "
+    "(see result.aliased)"
+)
+
+
+def advise_t(fit: Fit) -> str:
+    """Suggest t, unless it is in use or would be refused."""
+    is_open = not fit.settings.use_t and "use_t" not in fit.family.refused_options
+    return " Pass use_t=True." * is_open
+
+
+def advise_robust(fit: Fit) -> str:
+    """Suggest robust errors, unless they are in use or would be refused."""
+    is_open = fit.random.can_cluster and fit.settings.cov_type != "cluster"
+    return " Compare with cov_type='cluster'." * is_open
+
+
+def advise_reml(c: Case) -> str:
+    """Suggest REML, or robust errors if REML is in use or would be refused."""
+    if c.fit.settings.vc_method == "reml" or "vc_method" in c.fit.family.refused_options:
+        return advise_robust(c.fit)
+    return "Compare with fit(reml=True)."
+
+
+def advise_slope(c: Case) -> str:
+    """Suggest each way to a random slope that is open to this model."""
+    is_screenable = set(c.fit.checks.screenable) >= set(c.concern.columns)
+    remedies = ["pass screen_slopes=True"] * (is_screenable and not c.fit.settings.screen_slopes)
+    remedies += ["add a random slope"] * ("kinship" not in c.study.structures)
+    remedy = " or ".join(remedies) or "treat its p-value as too small"
+    return f"{remedy[0].upper()}{remedy[1:]}."
+
+
+def advise_more_columns(c: Case) -> str:
+    """Say what else limits the number of selected columns, or how to select more."""
+    if c.fit.response.n_events is not None:
+        return (
+            f"This model also selects at most one column for every {EVENTS_PER_COLUMN} events, or "
+            "as many of a rarer outcome."
+        )
+    by_moments = c.fit.settings.vc_method == "henderson"
+    return "REML may afford more: use reml=True instead." * by_moments
+
+
+def advise_dispersion(c: Case) -> str:
+    """Say that the tests allow for overdispersion, or how to make them do so."""
+    response, family = c.fit.response, c.fit.family
+    if response.is_dispersion_estimated:
+        return (
+            f"The tests allow for that, with a dispersion of {response.dispersion:.3g}, which is "
+            f"{family.dispersion}."
+        )
+    return f"P-values are too small, and intervals too short. {family.if_overdispersed}"
+
+
+def advise_outliers(c: Case) -> str:
+    """Say what to do about a group test that rests on one row or one group."""
+    robust = " Compare with a fit that has cov_type='cluster'." * c.fit.random.can_cluster
+    return f"Look for outliers.{robust}"
+
+
+def why_screened(c: Case) -> str:
+    """Say what alone made the model a screened one, and how to hold it whole."""
+    why = {
+        "few df": "its terms take over half of the degrees of freedom of a variance",
+        "small": "some of its columns are parts of a whole",
+    }.get(c.fit.design.kept_because, f"it has over {MAX_TERMS} terms")
+    message = f"The model was screened because {why}."
+    if c.fit.settings.hidden_factors:  # They are estimated from the screened columns.
+        return message
+    everything = "keep=model.exog_names" if "all" in c.study.labels.position else 'keep="all"'
+    return f"{message} It has rows enough to be held whole: build it with {everything}."
+
+
+def aliases(c: Case) -> str:
+    """List the columns that cannot be estimated, each with the reason."""
+    cases = []
+    for column, name in zip(c.concern.columns, c.names, strict=True):
+        others = c.fit.design.aliases[column]
+        verb = "repeats" if len(others) == 1 else "collinear with"
+        cause = f"{verb} {quoted(c.study.labels.names(others), 3)}"
+        is_constant = others in ((), (c.fit.design.intercept,))
+        cases.append(f"{name!r} ({'constant' if is_constant else cause})")
+    return listing(cases)
+
+
+def deletions(c: Case) -> str:
+    """List the fragile columns, each with what it rests on. Naming that takes the data."""
+    labels, data = c.study.labels, c.study.observations
+    cases = []
+    for case in c.concern.rows:
+        deleted = "one group" if case.whole_group else "one row"
+        if data is not None and case.whole_group and labels.group_labels:
+            term = term_names(labels)[case.factor]
+            levels = {0: data.groups, **data.further}
+            noun = term.name if labels.factors else "group"
+            deleted = f"{noun} {term.levels[levels[case.factor][case.row]]}"
+        elif data is not None:
+            deleted = f"row {data.rows.labels[case.row]}"
+        cases.append(f"{labels.columns[case.column]!r} without {deleted}")
+    return listing(cases, 20)
+
+
+def deleted_row(c: Case) -> str:
+    """Name the one row, or the row of the one group, on which a signal set rests."""
+    (case,) = c.concern.rows
+    return "the group of " * case.whole_group + f"row {c.study.data.rows.labels[case.row]}"
+
+
+def replacing_pairs(c: Case) -> str:
+    """List the columns, each with the two that can replace it."""
+    pairs = c.fit.checks.stand_in_pairs
+    triples = (c.study.labels.names([j, *pairs[j]]) for j in c.concern.columns)
+    return listing([f"{own!r} by {first!r} with {second!r}" for own, first, second in triples], 20)
+
+
+def near_copies(c: Case) -> str:
+    """List the columns, each with its nearest copy."""
+    names, nearest = c.study.labels.columns, c.fit.checks.near_copies
+    return listing([f"{names[j]!r} and {names[nearest[j][0]]!r}" for j in c.concern.columns], 2)
+
+
+def random_terms(c: Case) -> str:
+    """List the random terms whose positions are the concern's value."""
+    return quoted(term_names(c.study.labels)[t].name for t in c.value)
+
+
+def number_of_groups(c: Case) -> str:
+    """Say how many independent units the data has."""
+    noun = "group" if c.study.labels.n_levels else "independent row"
+    return f"The data has {count(c.value, noun)}."
+
+
+def spare_rows(c: Case) -> str:
+    """Say how many rows are left for the noise."""
+    return f"The noise is estimated from about {count(c.value, 'spare row')}."
+
+
+def share_of_groups(c: Case) -> str:
+    """Say how much of a random effect the selected columns could explain."""
+    return (
+        f"The selected columns could explain up to {c.value:.0%} of the differences between groups."
+    )
