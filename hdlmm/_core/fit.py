@@ -46,9 +46,9 @@ class FittedDesign:
 
     intercept: int | None
     aliases: Aliases
-    collinear: list[int]  # as in Design
-    split_terms: list[int]  # likewise
-    covariates: list[int]  # as in ColumnRoles
+    collinear: list[int]  # exact combinations of other columns, which stay in the model
+    split_terms: list[int]  # of terms so wide that their columns are screened one by one
+    covariates: list[int]  # the formula's own columns, in a model that has features
     kept: list[int]  # without the intercept
     kept_because: Reason
     hidden_scores: Floats  # (N, k)
@@ -75,7 +75,7 @@ class FittedRandom:
     converged: bool
     relatives: Floats  # as in Kinship
     unidentified: list[Place]
-    origin_is_far: bool  # as in Problem
+    origin_is_far: bool  # whether a random slope's variable has its zero far from its data
     can_cluster: bool  # whether robust errors would be accepted
     time_step: float = 1.0
     step_correlation: float = 0.0  # of the errors, at the median lag
@@ -101,14 +101,14 @@ class FittedResponse:
     has_two_values: bool = False  # though it was fitted as Gaussian
     is_skewed_count: bool = False  # likewise
     n_events: int | None = None  # the sum of the response, or None in a linear model
-    n_rarer: int | None = None  # as in Discrete
+    n_rarer: int | None = None  # the number of events, or of non-events if those are fewer
     dispersion: float = 0.0
     is_dispersion_estimated: bool = False
     overdispersion: float = 1.0  # of the residuals beside the family as it was asked for
     excess_zeros: int = 0  # that the fitted distribution all but rules out
     separating: list[int] = field(default_factory=list)  # columns that predict events exactly
     small_groups: list[int] = field(default_factory=list)  # terms that bias a logistic fit
-    runaway: list[int] = field(default_factory=list)  # terms at a false maximum of Laplace's
+    runaway: list[int] = field(default_factory=list)  # terms whose variance has diverged
     lacks_intercept: bool = False  # whether columns can take the credit for the response's mean
 
 

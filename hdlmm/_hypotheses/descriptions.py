@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._data.study import Study
 
-#: Text shows so many columns of a description. Tables have them all.
+#: Text shows at most this many columns of a description. Tables have them all.
 MOST_DESCRIBED = 4
 
 

@@ -35,7 +35,7 @@ Method = Literal["max", "score"]
 
 # Members with this |r| cancel much of each other's evidence in the maximum test.
 _MASKING = 0.8
-# So many members are compared in looking for such.
+# At most this many members are compared in looking for such a pair.
 _COMPARED = 500
 
 

@@ -14,7 +14,10 @@ _ALIKE = 0.25
 
 
 def linked_groups(exog: Matrix, selected: Indices, groups: Sequence[Indices]) -> list[Indices]:
-    """Return each set of groups, by number, that is joined by columns like its selected ones."""
+    """Return the sets of linked groups, by number.
+
+    Two groups are linked if a column of one is correlated with a selected column of the other.
+    """
     owners = np.repeat(np.arange(len(groups)), list(map(len, groups)))
     members = np.concatenate(groups)
     selected = np.intersect1d(selected, members)

@@ -87,7 +87,7 @@ class Tester:
     def twins(self) -> dict[int, int]:
         """Each exact copy, with the column that was estimated in its place.
 
-        A copy of a kept column has none. To keep a column is to say that the effect is its own.
+        Copies of kept columns are left out, since keeping a column credits it with the effect.
         """
         repeats = {j: parts[0] for j, parts in self._aliases.items() if len(parts) == 1}
         return {j: twin for j, twin in repeats.items() if twin not in self._preferred}
@@ -171,8 +171,8 @@ class Tester:
         adjusted[self.family] = of_family
         examined = np.flatnonzero(adjusted <= CANDIDATE_RATE)
         if method.startswith("fdr"):
-            # These may multiply by less than a stand-in does, which would then bind on every
-            # column.
+            # These methods can adjust a p-value by less than the stand-in rule does. The rule would
+            # then raise every small p-value, so it is applied only to the contested columns.
             z = self.estimates.z[self.slots[examined]]
             examined = examined[self.stand_ins.contested(examined, z)]
         adjusted[examined] = np.maximum(adjusted[examined], self.stand_ins.least_pvalues(examined))
@@ -262,7 +262,9 @@ class Tester:
         evidence = estimates.coefficients.evidence
         replaceable = least_pvalues > alpha
         lead = np.argmax(evidence)
-        if replaceable[lead] and not replaceable.all():  # The others must carry the cluster.
+        if replaceable[lead] and not replaceable.all():
+            # A column outside can replace the strongest member, so the cluster is tested again
+            # without the evidence of the members that can be replaced.
             swap_allowance = estimates.total_allowance + size * replaceable
             pvalue = maximum_test(replace(estimates, swap_allowance=swap_allowance), n_draws, seed)[
                 1
@@ -276,7 +278,10 @@ class Tester:
         return np.array([j for j, by in self._aliases.items() if inside.issuperset(by)], np.intp)
 
     def _as_set(self, columns: Indices) -> Estimates:
-        """Allow for no swap within the set, since its test does not ask which member matters."""
+        """Return the estimates for a joint test, which does not ask which member matters.
+
+        So a member needs no allowance for the chance that its effect is another member's.
+        """
         estimates = self.take(columns)
         settled = np.isin(columns, self.stand_ins.settled_within(columns))
         return replace(estimates, swap_allowance=np.where(settled, 0, estimates.total_allowance))
@@ -291,13 +296,15 @@ class Tester:
         matrix = hypothesis.matrix[:, self.estimates.columns]
         estimates = self.estimates
         if self._is_whole and hypothesis.is_marginal:
-            # A cell's mean may happen to be the intercept, whose test of zero is no guide to it.
+            # A cell's mean may equal the intercept. The likelihood-ratio correction of the
+            # intercept's test against zero must not change that mean's interval.
             estimates = replace(estimates, boost=None)
         rows = estimates.contrasts(matrix, hypothesis.null)
         if self._recoded is None or not hypothesis.is_marginal:
             return rows
-        # Within a term, a row keeps t_test's allowance. Across terms that would grow with the
-        # variables' origins, though the row does not depend on them.
+        # A contrast within one term has the same allowance as in t_test. Across terms, that sum of
+        # allowances would depend on where each variable's zero lies, though the contrast does not.
+        # So those contrasts take theirs from the recoded columns.
         first = {j: columns[0] for columns in self.labels.terms.values() for j in columns}
         by_row = np.split(hypothesis.matrix.indices, hypothesis.matrix.indptr[1:-1])
         is_within = [len({first.get(j, j) for j in row.tolist()}) == 1 for row in by_row]

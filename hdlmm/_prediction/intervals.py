@@ -36,7 +36,9 @@ class _Error:
 
     sd: Floats
     df: Floats
-    inflation: Floats | float = 1.0  # as in Estimates
+    inflation: Floats | float = (
+        1.0  # what the standard error is multiplied by in a test or interval
+    )
 
     def half_widths(self, alpha: float) -> Floats:
         return -stdtrit(self.df, alpha / 2) * self.sd * self.inflation

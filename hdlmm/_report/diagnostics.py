@@ -15,7 +15,8 @@ from .._data.study import Study
 from .._hypotheses.tester import Tester
 from .._utils.messages import count
 
-# Counting the dominated columns needs every allowance, so beyond this many it waits to be asked.
+# Counting the columns whose allowance exceeds their standard error takes every allowance. With more
+# columns than this, that is done only when the user reads ``dominated``.
 _MOST_COUNTED = 20_000
 _INFORMATION = ("sparsity", "allowance")
 

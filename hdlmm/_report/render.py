@@ -19,7 +19,7 @@ _WIDEST_CELL = 32
 _LATEX = str.maketrans(
     {
         **{character: "\\" + character for character in "&%$#_{}"},
-        **{character: "{" + character + "}" for character in "[]*"},  # \\ would take these
+        **{character: "{" + character + "}" for character in "[]*"},  # else read as options of \\
         "\\": r"\textbackslash{}",
         "~": r"\textasciitilde{}",
         "^": r"\textasciicircum{}",

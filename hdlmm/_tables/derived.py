@@ -15,7 +15,7 @@ from .._data.formula.coding import variable_of
 from .._data.study import Study
 from .grid import blocks_of
 
-# So many rows are enough to tell a function from a coincidence.
+# This many rows are enough to tell a function from a coincidence.
 _MOST_ROWS = 2000
 # With up to this many values, a variable may be a visit or a dose, and any function of it counts.
 _FEW_VALUES = 12
@@ -23,7 +23,7 @@ _FEW_VALUES = 12
 _MOST_TURNS = 3
 # A product may have been rounded by this share of its standard deviation.
 _ROUNDING = 1e-3
-# ``remove_data`` examines so many of the kept and selected variables.
+# ``remove_data`` examines at most this many of the kept and selected variables.
 _MOST_REMEMBERED = 50
 
 

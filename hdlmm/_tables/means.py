@@ -175,7 +175,7 @@ class Means:
         return logarithm_in(self._study) if is_wanted else None
 
     def _require_room(self, n_rows: int, noun: str) -> None:
-        """Each row has its labels, its weights on the columns, and its column of the factor."""
+        """Refuse a table too large for memory. Each row holds labels, weights and covariances."""
         encoder = self._study.encoder
         n_columns = 0 if encoder is None else len(encoder.fixed.columns)
         n_columns = len(self._study.labels.columns) if self._fit.is_whole else n_columns
