@@ -65,10 +65,10 @@ class Features:
             columns = info.index
         else:
             columns = [f"x{j + 1}" for j in range(values.shape[1])]
-        names = list(map(as_text, columns))
+        names = list(map(as_text, pd.Index(columns).tolist()))
         if info is None:
             info = pd.DataFrame(index=range(len(names)))
-        elif has_names and (described := list(map(as_text, info.index))) != names:
+        elif has_names and (described := list(map(as_text, info.index.tolist()))) != names:
             info = info.iloc[_rows_by_name(described, names)]
         elif len(info) != len(names):
             raise ValueError(
@@ -188,6 +188,8 @@ def _rows_by_name(described: list[str], names: list[str]) -> list[int]:
 def made_unique(names: list[str]) -> list[str]:
     """Number the repeats of a name."""
     taken = set(names)
+    if len(taken) == len(names):
+        return names
     repeats = Counter[str]()
     unique = []
     for name in names:

@@ -1,7 +1,6 @@
 """PLINK's binary genotypes. The two text files are read here, and the .bed when it is needed."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -133,8 +132,10 @@ def _read_bim(path: Path) -> pd.DataFrame:
             0, "a .bim has the chromosome, name, cM, position and two alleles. Restore them."
         )
     frame = pd.DataFrame(table.rows, dtype=object)
-    written = pd.to_numeric(frame[0], errors="coerce")  # A spreadsheet may write 1 as 1.0.
-    frame[0] = frame[0].where(written % 1 != 0, written.map(as_text))
+    codes, chromosomes = pd.factorize(frame[0])
+    written = pd.to_numeric(chromosomes, errors="coerce")  # A spreadsheet may write 1 as 1.0.
+    labels = np.where(written % 1 != 0, chromosomes, written.map(as_text))
+    frame[0] = pd.Series(labels[codes], dtype=object)
     numbers = {}
     for name, column in (("position", 3), ("cm", 2)):
         text = frame[column].str.replace(",", ".") if name == "cm" else frame[column]
@@ -148,9 +149,14 @@ def _read_bim(path: Path) -> pd.DataFrame:
         )
     for row in np.flatnonzero((frame[[0, 4, 5]] == "").any(axis=1)).tolist():
         raise table.error(row, "its chromosome or an allele is empty. Write 0 if it is unknown.")
-    places = frame[0] + ":" + numbers["position"].astype(int).astype(str)
-    times = Counter(frame[1])
-    is_named = [times[name] == 1 and name not in (".", "") for name in frame[1]]
+    is_blank = frame[1].isin([".", ""])
+    is_repeated = frame[1].duplicated(keep=False) & ~is_blank
+    places = zip(frame[0].tolist(), numbers["position"].astype(int).tolist(), strict=True)
+    written_names = zip(frame[1].tolist(), (is_blank | is_repeated).tolist(), places, strict=True)
+    names = [
+        f"{chromosome}:{position}" if is_unusable else name
+        for name, is_unusable, (chromosome, position) in written_names
+    ]
     info = {
         "chromosome": frame[0],
         "position": numbers["position"].astype(np.int64),
@@ -158,9 +164,9 @@ def _read_bim(path: Path) -> pd.DataFrame:
         "other_allele": frame[5],
         "cm": numbers["cm"].astype(float),
     }
-    if any(times[name] > 1 and name not in (".", "") for name in times):
+    if is_repeated.any():
         info["id"] = frame[1]
-    return pd.DataFrame(info).set_axis(made_unique(frame[1].where(is_named, places).tolist()))
+    return pd.DataFrame(info).set_axis(made_unique(names))
 
 
 def _check_bed(path: Path, n_samples: int, n_markers: int) -> None:

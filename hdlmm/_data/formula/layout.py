@@ -52,7 +52,8 @@ def lay_out(
     coding, coded = code([terms[place] for place in others])
 
     categorical = {c.factor for c in coding.factors if c.categories is not None}
-    continuous = [t for t in terms if categorical.isdisjoint(factors[key] for key in t)]
+    coded_terms = (terms[place] for place in others)  # No plain term is part of a product.
+    continuous = [t for t in coded_terms if categorical.isdisjoint(factors[key] for key in t)]
     _warn_of_bare_products(continuous, factors, dot)
 
     # patsy puts terms with the same numeric factors together, where the first of them stood.
