@@ -63,10 +63,10 @@ def _gemma_row(step: str, target: str, ours: float, theirs: float, about: str = 
 
 def study() -> Iterator[Row]:
     times, peak = _ours(1000, 150_000)
-    yield _peak_row("1,000 subjects, 150,000 markers in a .bed", "≤ 0.8", times, peak)
+    yield _peak_row("1,000 subjects, 150,000 markers in a .bed", "≤ 0.6", times, peak)
     if (theirs := _gemmas(1000, 150_000)) is not None:
         yield _gemma_row("scan", "≥ 6", times["scan"], theirs)
-        yield _gemma_row("sets", "≥ 2.5", times["sets"], theirs)
+        yield _gemma_row("sets", "≥ 3", times["sets"], theirs)
     few, many = _ours(1000, 15_000)[0]["sets"], times["sets"]
     name = "… to sets, from 15,000 markers to 150,000"
     yield name, "≤ 11", f"time × {many / few:.1f}", f"{few:.1f} to {many:.0f} s"

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .columns import Columns, Held
+from .columns.streamed import Streamed
 from .linalg import (
     RANK_TOLERANCE,
     Floats,
@@ -14,6 +15,7 @@ from .linalg import (
     squared_norms,
 )
 from .random_effects import Covariance
+from .random_effects.kinship import KinshipNorms
 
 # A column is whitened by itself if the support leaves less than one part in so many of its ‖·‖².
 CANCELLING = 100
@@ -43,7 +45,10 @@ class Whitening:
         x, covariance = self._x, self._covariance
         if isinstance(x, Held) and (self._rotated is not None or not x.shape[1] > len(x)):
             return covariance.whitened_norms(x.dense(), self._rotated)
-        if covariance.is_costly and not isinstance(x, Held):
+        if isinstance(x, Streamed) and covariance.is_costly:
+            norms = _norms_under_kinship(x, covariance)
+            if norms is not None:
+                return norms
             whitener = covariance.whiten(np.eye(len(x)))
             return x.quadratic_forms([whitener.T @ whitener])[0]
         parts = x.map(lambda block, _: covariance.whitened_norms(block), "Whitening")
@@ -64,3 +69,27 @@ class Whitening:
             index = cancelled[block]
             norms[index] = squared_norms(project_out(basis, self.columns(index)))
         return np.where((norms > len(x) * RANK_TOLERANCE**2) & (norms < np.inf), norms, 0)
+
+
+def _norms_under_kinship(x: Streamed, covariance: Covariance) -> Floats | None:
+    """Return ‖W·x_j‖² from ``KinshipNorms``, or None if those do not apply.
+
+    They apply to centred columns if V = τ²K + σ²I, with one row for each subject.
+    """
+    basis, matrix = covariance.rotation, x.matrix
+    if basis is None or not basis.is_square or len(covariance.random.terms) > 1:
+        return None
+    if not np.array_equal(x.mean, matrix.summary.mean[x.columns]):
+        return None
+
+    def measure() -> KinshipNorms | None:
+        spread = np.where(matrix.summary.is_constant, 1, np.sqrt(matrix.summary.variance))
+        return KinshipNorms.of(Streamed.of(matrix, matrix.summary.mean, spread, x.runner), basis)
+
+    measured = matrix.cached("kinship norms", basis.key, measure)
+    ratio = covariance.variances.covariances[0].item() / covariance.sigma**2
+    norms = None if measured is None else measured.at(ratio)
+    if norms is not None:
+        norms = norms[x.columns]
+        norms[x.held_at] = squared_norms(covariance.whiten(x.held))
+    return norms

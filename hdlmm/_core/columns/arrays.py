@@ -1,5 +1,6 @@
 """Dense arrays of any type of number: in memory, in a memory map or in an HDF5 file."""
 
+import hashlib
 import mmap
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -21,6 +22,11 @@ def as_slice(index: Indices) -> Indices | slice:
     """Return a run of consecutive positions as a slice, which selects without a copy."""
     is_run = len(index) and index[-1] - index[0] == len(index) - 1 and np.all(np.diff(index) == 1)
     return slice(index[0], index[-1] + 1) if is_run else index
+
+
+def digest(*arrays: np.ndarray) -> bytes:
+    """Return a short key that is equal for equal arrays, and does not keep them in memory."""
+    return b"".join(hashlib.sha256(np.ascontiguousarray(a)).digest() for a in arrays)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,15 @@ from functools import cache
 
 import numpy as np
 
-from ..linalg import Floats, Indices
+from ..linalg import Floats, Indices, blocks
 from .arrays import as_slice
 from .storage import FileStorage, Storage
 
 _HEADER_BYTES = 3
 # Markers that lie this close in the file are fetched in one read.
 _NEAR = 16
+# Up to so many products with a vector are faster than one product with a matrix.
+_FEW_WEIGHTS = 4
 
 
 @cache
@@ -78,6 +80,10 @@ class BedFile(FileStorage, _Genotypes):
         self.source.check()
         width = -(-self.n_samples // 4)
         markers = self.columns[columns]
+        if isinstance(as_slice(markers), slice):
+            start = _HEADER_BYTES + int(markers[0]) * width
+            packed = np.fromfile(self.source.path, np.uint8, len(markers) * width, offset=start)
+            return packed.reshape(len(markers), width)
         order = np.argsort(markers, kind="stable")
         packed = np.empty((len(markers), width), np.uint8)
         with self.source.path.open("rb", buffering=0) as file:
@@ -99,10 +105,14 @@ class BedFile(FileStorage, _Genotypes):
     def products(self, weights: Floats, run: slice) -> Floats:
         """Give the file's other samples a weight of zero, which is cheaper than dropping them."""
         packed = self._bytes(np.arange(run.start, run.stop))
-        padded = np.zeros((4 * packed.shape[1], len(weights)))
-        padded[self.rows] = weights.T
-        parts = (packed[as_slice(block)] for block in self.blocks(0, len(packed)))
-        return np.vstack([_decode(part, np.float64, 0) @ padded for part in parts]).T
+        padded = np.zeros((len(weights), 4 * packed.shape[1]))
+        padded[:, self.rows] = weights
+        found = np.empty((len(weights), len(packed)))
+        for block in blocks(len(packed), self.block_width):
+            calls = _decode(packed[block], np.float64, 0)
+            is_few = len(padded) <= _FEW_WEIGHTS
+            found[:, block] = [calls @ row for row in padded] if is_few else padded @ calls.T
+        return found
 
     def in_memory(self) -> Packed:
         """Pack the chosen calls."""

@@ -6,12 +6,14 @@ map A and yields the columns that are asked for. The functions here take either.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..linalg import Floats, Indices, column_blocks, squared_norms
+from .arrays import as_slice
 from .columns import Columns, Held
 
 # Up to so many columns of a ``Mapped`` are worth computing at once.
@@ -39,20 +41,38 @@ class Mapped:
     def __len__(self) -> int:
         return len(self.extra)
 
+    @cached_property
+    def _only_picks(self) -> bool:
+        """Whether S has one entry in each column, so that it picks columns and rescales them."""
+        return bool(np.all(np.diff(self.weights.indptr) == 1))
+
     def __getitem__(self, key: tuple[slice, Any]) -> Floats:
         index = key[1]
         if not isinstance(index, slice) and np.ndim(index) == 0:
             return self[:, np.array([index])][:, 0]
-        weights = self.weights[:, index]
-        used = np.unique(weights.indices)
-        found = _dense_times(self.x[:, used], sparse.csc_array(weights[used]))
+        if self._only_picks:
+            found = self.x[:, self.weights.indices[index]] * self.weights.data[index]
+        else:
+            weights = self.weights[:, index]
+            used = np.unique(weights.indices)
+            found = _dense_times(self.x[:, used], sparse.csc_array(weights[used]))
         if self.map is not None:
             found = self.map @ found
+        if self.extra_weights.nnz == 0:
+            return found
         return plus(found, self.extra, self.extra_weights[:, index])
 
     def __rmatmul__(self, left: Floats) -> Floats:
         on_x = (left if self.map is None else left @ self.map) @ self.x
-        return (self.weights.T @ on_x.T + self.extra_weights.T @ (left @ self.extra).T).T
+        if self._only_picks:
+            run = as_slice(self.weights.indices)
+            found = on_x[..., run] if isinstance(run, slice) else on_x.take(run, axis=-1)
+            found *= self.weights.data
+        else:
+            found = (self.weights.T @ on_x.T).T
+        if self.extra_weights.nnz:
+            found += (self.extra_weights.T @ (left @ self.extra).T).T
+        return found
 
 
 Factor = Floats | Mapped
@@ -156,7 +176,7 @@ def measured(factor: Factor) -> Factor:
     if not isinstance(factor, Mapped) or factor.norms is not None:
         return factor
     map = np.eye(len(factor)) if factor.map is None else factor.map
-    used = np.unique(factor.weights.indices)
+    used = np.flatnonzero(np.bincount(factor.weights.indices))
     norms = np.zeros(factor.x.shape[1])
     parts = factor.x.map(lambda x, _: squared_norms(map @ x), "Standard errors", used)
     norms[used] = np.concatenate([np.empty(0), *parts])

@@ -1,8 +1,9 @@
 """The user's matrix of fixed effects, in the storages that its columns came in."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +13,8 @@ from ..linalg import Floats, Indices, Mask, blocks, squared_norms
 from .arrays import ArrayStorage, as_slice
 from .columns import Columns
 from .storage import Storage
+
+Result = TypeVar("Result")
 
 #: A matrix of up to so many values is held as float64. So is one with more rows than columns.
 HELD_ENTRIES = 2**23
@@ -92,6 +95,20 @@ class Matrix(Columns):
             owners[part.positions] = number
             places[part.positions] = np.arange(len(part.positions))
         return owners, places
+
+    @cached_property
+    def _latest(self) -> dict[str, tuple[object, Any]]:
+        return {}
+
+    def cached(self, name: str, key: object, compute: Callable[[], Result]) -> Result:
+        """Return the last result of this name if its ``key`` was equal, and otherwise compute it.
+
+        A scan, a fit and its signal sets each standardise the matrix, and share passes in this way.
+        """
+        latest = self._latest.get(name)
+        if latest is None or latest[0] != key:
+            latest = self._latest[name] = key, compute()
+        return latest[1]
 
     def read(self, index: Indices, dtype: type = np.float64) -> Any:
         """Return these columns. A part that needs float64 makes them all that."""

@@ -43,10 +43,14 @@ class Storage(ABC):
         """Return a storage that needs no file, and is as compact."""
         return self
 
+    @property
+    def block_width(self) -> int:
+        """The number of columns in a small block."""
+        return max(_CACHED_ENTRIES // max(self.shape[0], 1), 8)
+
     def blocks(self, start: int = 0, stop: int | None = None) -> Iterator[Indices]:
         """Cut a run of columns into small blocks."""
-        size = max(_CACHED_ENTRIES // max(self.shape[0], 1), 8)
-        cuts = blocks(self.shape[1] if stop is None else stop, size, start)
+        cuts = blocks(self.shape[1] if stop is None else stop, self.block_width, start)
         return (np.arange(cut.start, cut.stop) for cut in cuts)
 
     def products(self, weights: Floats, run: slice) -> Floats:

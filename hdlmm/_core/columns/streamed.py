@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._utils.parallel import Runner
 from ..linalg import Floats, Indices
+from .arrays import as_slice, digest
 from .columns import Columns, Held
 from .matrix import Matrix
 
@@ -46,6 +47,16 @@ class Streamed(Columns):
         """The matrix's."""
         return self.matrix.precision
 
+    @cached_property
+    def gram(self) -> Floats:
+        """XXᵀ, which is computed once for all that standardise the same columns alike."""
+        key = digest(self.columns, self.mean, self.spread, self.held_at, self.held)
+        return self.matrix.cached("gram", key, self.outer)
+
+    @cached_property
+    def _run_of_columns(self) -> Indices | slice:
+        return as_slice(self.columns)
+
     def read(self, index: Indices, dtype: type = np.float64) -> Any:
         """Read and standardise these columns."""
         block = self.matrix.read(self.columns[index], dtype)
@@ -60,11 +71,11 @@ class Streamed(Columns):
     def products(self, weights: Floats) -> Floats:
         """Multiply the raw columns, and standardise the products."""
         found = self.matrix.products(weights, self.runner)
-        if len(self.columns) < found.shape[1]:
-            found = found.take(self.columns, axis=1)
+        run = self._run_of_columns
+        found = found[:, run] if isinstance(run, slice) else found.take(run, axis=1)
         for row, total in zip(found, weights.sum(axis=1), strict=True):
             row -= total * self.mean
-        found /= self.spread
+            row /= self.spread
         found[:, self.held_at] = weights @ self.held
         return found
 

@@ -18,8 +18,8 @@ from ..linalg import Floats, Indices, column_blocks, project_out, squared_norms
 from ..settings import Settings
 from ..whitened import WhitenedDesign
 
-# A column is delicate if Ŝ leaves less than this share of its ‖·‖².
-_DELICATE = 0.02
+# A column is nearly collinear with Ŝ if Ŝ leaves less than this share of its ‖·‖².
+_COLLINEAR_SHARE = 0.02
 
 
 def estimates_from_scores(
@@ -56,8 +56,8 @@ def estimates_from_scores(
 
     is_outside = ~is_selected & (model.norms[targets] > 0)
     if isinstance(scores, Mapped):
-        is_delicate = model.norms[targets] < _DELICATE * model.whitening.norms[targets]
-        scores, slopes = _projected_map(scores, x, basis, np.flatnonzero(is_outside & is_delicate))
+        is_near = model.norms[targets] < _COLLINEAR_SHARE * model.whitening.norms[targets]
+        scores, slopes = _projected_map(scores, x, basis, np.flatnonzero(is_outside & is_near))
     else:
         for block in column_blocks(scores):
             scores[:, block] = project_out(basis, scores[:, block])
@@ -72,21 +72,22 @@ def estimates_from_scores(
 
 
 def _projected_map(
-    scores: Mapped, x: Any, basis: Floats, delicate: Indices
+    scores: Mapped, x: Any, basis: Floats, collinear: Indices
 ) -> tuple[Mapped, Floats]:
     """Project Ŝ out of scores that are too many to hold, and return their slopes z_jᵀx̃_j too.
 
     ‖z_j‖² and the slope are quadratic forms in the raw column, and take one pass together. The
-    ``delicate`` columns lie so nearly in Ŝ that those would cancel, and are computed one by one.
+    ``collinear`` columns lie so nearly in Ŝ that the forms would lose their digits to cancellation,
+    so the scores of those columns are computed explicitly.
     """
     projected: Any = transformed(scores, partial(project_out, basis))
     map = projected.map
     sources = projected.weights.indices
     forms = projected.x.quadratic_forms([map.T @ map, map.T @ x.map], sources)
-    for block in column_blocks(map, len(delicate)):
-        raw = projected.x[:, sources[delicate[block]]]
+    for block in column_blocks(map, len(collinear)):
+        raw = projected.x[:, sources[collinear[block]]]
         z = map @ raw
-        forms[:, delicate[block]] = squared_norms(z), np.einsum("ij,ij->j", z, x.map @ raw)
+        forms[:, collinear[block]] = squared_norms(z), np.einsum("ij,ij->j", z, x.map @ raw)
     norms = np.zeros(projected.x.shape[1])
     norms[sources] = forms[0]
     return replace(projected, norms=norms), forms[1] * projected.weights.data * x.weights.data

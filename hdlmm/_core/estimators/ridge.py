@@ -42,7 +42,7 @@ class Ridge:
     ) -> None:
         self._x = design.x
         n_rows, n_columns = design.x.shape
-        # The nuisance goes the way of the mean.
+        # Nuisance columns are projected out of X, just as centring projects out the intercept.
         self._nuisance = np.linalg.qr(design.nuisance)[0]
         svd = thin_svd(design.x, self._nuisance, design.max_rank)
         penalty = settings.alpha_ridge

@@ -39,8 +39,10 @@ class Pending:
 class Maxima:
     """max over k ≠ own[j] of |left_jᵀ right_k|, for each column j of ``left``.
 
-    Any subset of the k gives a lower bound. A column meets its neighbours first, and then ever
-    longer stretches of ``right``. This is the one part of a result that changes, under its lock.
+    Any subset of the k gives a lower bound. A column is multiplied with its neighbours first, and
+    then with ever longer stretches of ``right``.
+
+    This is the one part of a result that changes, under its lock.
     ``precise`` maxima are computed at once, and in float64 at any size.
     """
 
@@ -147,7 +149,7 @@ class Maxima:
         return self._unit * _scan(left, right, self._own[index] - columns.start, runner)
 
     def _among(self, index: Indices) -> Floats:
-        """Meet a block's own columns and those beside them, which are the likeliest to be alike."""
+        """Return maxima over nearby columns alone, which are the likeliest to be correlated."""
         found = np.empty(len(index))
         offsets = np.arange(-_BESIDE, _BESIDE + 1)
         for block in blocks(len(index), _NEIGHBOURS):
@@ -169,12 +171,12 @@ def _in_float32(left: Any, right: Any) -> tuple[Any, Any, float]:
 
 
 def _against_all(left: Floats, right: Mapped, own: Indices) -> Floats:
-    """A few columns meet all others by products, which need no column to be standardised."""
+    """Return the maxima of a few columns, by products that standardise no column of ``right``."""
     found = np.empty(len(own))
     for block in blocks(len(own), max(2**23 // right.shape[1], 1)):
-        products = np.abs(left[:, block].T @ right)
+        products = left[:, block].T @ right
         products[np.arange(len(products)), own[block]] = 0
-        found[block] = products.max(axis=1)
+        found[block] = np.maximum(products.max(axis=1), -products.min(axis=1))
     return found
 
 

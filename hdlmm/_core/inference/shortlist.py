@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..linalg import Floats, Indices
+from ..screening.lasso import largest
 from .allowances import tighten
 from .estimates import Estimates
 from .joint_tests import holm
@@ -42,7 +43,7 @@ def leading(estimates: Estimates, among: Indices, number: int) -> Indices:
 
 def _best(evidence: Floats, among: Indices, number: int) -> Indices:
     """Return the ``number`` with most evidence, or all if they are fewer. Ties go to the first."""
-    return among[np.argsort(-evidence[among], kind="stable")[:number]]
+    return among[largest(evidence[among], number)]
 
 
 def pvalues_up_to(

@@ -27,6 +27,15 @@ class LassoDesign(Protocol):
         """Return Xᵀr / N."""
 
 
+def largest(values: Floats, number: int) -> Indices:
+    """Return the positions of the ``number`` largest values, in order. Ties go to the first."""
+    candidates = np.arange(len(values))
+    if 0 < number < len(values):  # Only the values that can be among them are sorted.
+        bar = -np.partition(-values, number - 1)[number - 1]
+        candidates = np.flatnonzero(~(values < bar))
+    return candidates[np.argsort(-values[candidates], kind="stable")[:number]]
+
+
 class Shortlist:
     """The likeliest columns of a design, held densely. The others seem to have no correlation.
 
@@ -45,7 +54,7 @@ class Shortlist:
 
     def _admit(self, sizes: Floats) -> None:
         sizes[self._members] = 0
-        best = np.argsort(-sizes, kind="stable")[: min(_ADMITTED, np.count_nonzero(sizes))]
+        best = largest(sizes, min(_ADMITTED, int(np.count_nonzero(sizes))))
         members = np.append(self._members, best)
         order = np.argsort(members)
         self._members = members[order]
@@ -128,15 +137,15 @@ def scaled_lasso(x: LassoDesign, y: Floats, level: float, dof: int) -> tuple[Las
 
     With dof = N this minimises ‖y − Xβ‖² / (2Nσ) + σ/2 + level · ‖β‖₁ (Sun and Zhang, 2012).
     """
-    largest = float(np.linalg.norm(y) / np.sqrt(dof))
-    sigma = largest
+    null_sigma = float(np.linalg.norm(y) / np.sqrt(dof))
+    sigma = null_sigma
     low = 0.0
-    high = largest
+    high = null_sigma
     fit = None
     for _ in range(200):
         fit = lasso(x, y, sigma * level, fit)
         step = float(np.linalg.norm(fit.residual) / np.sqrt(dof))
-        if abs(step - sigma) <= 1e-9 * sigma or step <= 1e-9 * largest:
+        if abs(step - sigma) <= 1e-9 * sigma or step <= 1e-9 * null_sigma:
             break
         low, high = (low, step) if step < sigma else (step, high)
         guess = max(_fixed_point(x.columns(fit.support), fit.residual, sigma, dof), high / 2)
