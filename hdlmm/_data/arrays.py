@@ -17,13 +17,12 @@ from .building import Coded, Inputs, Options, assemble, require_groups, require_
 from .containers.columns import numeric_matrix
 from .containers.frames import distinct_names, keeping_categories, own_index
 from .containers.groups import Numbered, read_exog_vc, read_groups
-from .containers.matching import has_labels
+from .containers.matching import has_labels, kinship_of_rows, warn_of_numbered_kinship
 from .containers.missing import Gaps
 from .containers.rows import Rows
 from .containers.storages import as_storage, frame_storage, own_copy
 from .formula.lower_order import terms_from_names
 from .labels import Labels
-from .related import kinship_of_rows, warn_of_numbered_kinship
 from .response import Outcome, family_for, of_counts, of_two_values
 from .structures import kinship_labels, read_numbers, read_offsets, read_times
 from .study import Study

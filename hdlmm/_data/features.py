@@ -13,7 +13,7 @@ from .._utils.messages import count, quoted, warn
 from ..exceptions import InputWarning
 from .containers.columns import is_number_dtype
 from .containers.frames import as_text, own_index, to_pandas_or_numpy, unlabelled
-from .containers.matching import has_labels, match_rows
+from .containers.matching import feature_rows as feature_rows
 from .containers.storages import as_storage, frame_storage
 from .genotypes import swapped_markers
 
@@ -229,24 +229,6 @@ def are_genotypes(features: Features) -> bool:
     return all(dtype.kind in "fiub" for dtype in set(values.dtypes)) and all(
         np.all((x == 0) | (x == 1) | (x == 2) | np.isnan(x)) for x in parts
     )
-
-
-def feature_rows(
-    data: pd.DataFrame,
-    values: pd.DataFrame,
-    argument: str = "features",
-    may_be_longer: bool = False,
-) -> Indices:
-    """Return each sample's row in a table of samples by features, or −1."""
-    labels = list(map(as_text, data.index))
-    in_columns = pd.Index(map(as_text, values.columns)).isin(labels).sum()
-    in_rows = pd.Index(map(as_text, values.index)).isin(labels).sum()
-    if 2 * in_columns > len(data) >= 2 * in_rows and has_labels(data):
-        raise ValueError(
-            f"{argument} has the samples as its columns, and the features in rows. Transpose it "
-            "with .T."
-        )
-    return match_rows(data, values, argument, may_be_longer=may_be_longer)
 
 
 def refuse_shared_names(data: pd.DataFrame, features: Features) -> None:

@@ -19,15 +19,22 @@ from .building import Coded, Inputs, Options, assemble, require_groups, require_
 from .containers.columns import is_number_dtype
 from .containers.frames import column_arrays, distinct_names, to_frame
 from .containers.groups import Numbered, joint_labels, read_groups
-from .containers.matching import has_labels, report_unmatched, rows_of, with_labels_of
-from .containers.rows import choose_subset
-from .containers.samples import relabelled
+from .containers.matching import (
+    feature_rows,
+    has_labels,
+    kinship_of_rows,
+    relabelled,
+    report_unmatched,
+    unrelated_error,
+    warn_of_numbered_kinship,
+    with_labels_of,
+)
+from .containers.rows import choose_subset, rows_of
 from .containers.storages import own_copy
 from .features import (
     Features,
     are_genotypes,
     as_features,
-    feature_rows,
     join_features,
     refuse_shared_names,
 )
@@ -47,7 +54,6 @@ from .formula.parse import Formulas, Grouping, fixed_terms, parse_formulas
 from .formula.source import Source, read_terms, response_gaps
 from .formula.variables import Stored, Variables, warn_about_identifiers
 from .labels import FactorLabels, Labels
-from .related import kinship_of_rows, unrelated_error, warn_of_numbered_kinship
 from .structures import kinship_labels, read_numbers, read_offsets, read_times
 from .study import Study
 

@@ -16,13 +16,14 @@ from .._data.containers.frames import (
     to_frame,
     to_pandas_or_numpy,
 )
-from .._data.containers.matching import report_unmatched, samples_of
+from .._data.containers.matching import response_rows
 from .._data.containers.missing import mark_complete_rows
-from .._data.features import Features, as_features, feature_rows
+from .._data.containers.rows import samples_of
+from .._data.features import Features, as_features
 from .._data.response import check_response, of_two_values, require_change_within_groups
 from .._data.study import Study
 from .._report.notices import Notice
-from .._utils.messages import count, quoted
+from .._utils.messages import quoted
 from ..exceptions import MissingDataWarning
 
 
@@ -69,18 +70,9 @@ def _on_rows(given: Any, argument: str, study: Study) -> Any:
         given = keeping_categories(given)
     if own_index(given) is None:
         return rows.take(given, argument)
-    samples = samples_of(rows)
     table = given.to_frame() if isinstance(given, pd.Series) else given
-    found = feature_rows(samples, table, argument, may_be_longer=True)
-    chosen = found[rows.positions]
-    if np.any(chosen < 0):
-        if study.missing not in ("drop", "impute"):
-            absent = rows.labels[chosen < 0]
-            raise ValueError(
-                f"The index of {argument} lacks {count(len(absent), 'sample')} of the data: "
-                f"{quoted(absent)}. Add them, or build the model with missing='drop'."
-            )
-        report_unmatched(samples, table, found, argument)
+    may_lack = study.missing in ("drop", "impute")
+    chosen = response_rows(samples_of(rows), table, rows.positions, argument, may_lack)
     return to_pandas_or_numpy(given).reset_index(drop=True).reindex(chosen)
 
 

@@ -13,7 +13,7 @@ from .._core.columns.arrays import ArrayStorage
 from .._core.columns.matrix import is_large
 from .._core.linalg import Floats, blocks
 from .._data.containers.columns import numeric_matrix
-from .._data.containers.samples import Sample, label_samples, match_samples
+from .._data.containers.matching import Sample, label_samples, match_samples
 from .._data.features import Features, as_features
 from .._utils.memory import require_memory
 from .._utils.messages import count, quoted, warn

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._data.containers.columns import MAYBE_THOUSANDS
-from .._data.containers.samples import Sample, label_samples
+from .._data.containers.matching import Sample, label_samples
 from .._utils.messages import count, quoted, warn
 from .._utils.text_files import FilePath, TextTable, read_table
 from ..exceptions import InputWarning

@@ -13,8 +13,7 @@ from .._core.columns.matrix import is_large
 from .._core.columns.storage import Source, Storage
 from .._core.linalg import Indices, blocks
 from .._data.containers.frames import as_text
-from .._data.containers.matching import require_comparable
-from .._data.containers.samples import Sample, label_samples, match_samples
+from .._data.containers.matching import Sample, label_samples, match_samples, require_comparable
 from .._data.features import Features, made_unique
 from .._utils.checks import check_number
 from .._utils.messages import count, quoted, warn

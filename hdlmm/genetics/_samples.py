@@ -1,6 +1,6 @@
 """The FID and IID that begin each line of PLINK's files."""
 
-from .._data.containers.samples import Sample
+from .._data.containers.matching import Sample
 from .._utils.text_files import TextTable
 
 

@@ -26,7 +26,7 @@ def as_slice(index: Indices) -> Indices | slice:
 
 def digest(*arrays: np.ndarray) -> bytes:
     """Return a short key that is equal for equal arrays, and does not keep them in memory."""
-    return b"".join(hashlib.sha256(np.ascontiguousarray(a)).digest() for a in arrays)
+    return b"".join(hashlib.sha256(a.tobytes()).digest() for a in arrays)
 
 
 @dataclass(frozen=True, eq=False)

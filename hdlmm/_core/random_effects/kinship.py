@@ -100,7 +100,7 @@ class KinshipNorms:
         span = left[:, values > tolerance / 10]
         if _SUBJECTS_PER_ROW * span.shape[1] > len(x):
             return None
-        rotation = basis.expand(np.eye(len(x))).T.astype(x.precision)
+        rotation: np.ndarray = basis.expand(np.eye(len(x))).T.astype(x.precision)
 
         def of_block(block: Any, _: Indices) -> Floats:
             return span.T @ np.square(rotation @ block, dtype=np.float64)

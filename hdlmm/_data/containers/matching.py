@@ -6,10 +6,14 @@
    table cut from the same frame, and never match labels.
 4. Whatever could be read in two ways is refused. The exception is data that counts its rows from 0
    beside a longer kinship matrix or table of responses: it is their first rows, with a warning.
+
+``match_rows`` applies the rule. ``feature_rows``, ``response_rows`` and ``kinship_of_rows`` add
+what is special to each kind of table. ``argument_rows`` serves weights and other single columns.
 """
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,12 +22,17 @@ from ..._core.linalg import Indices
 from ..._utils.messages import count, quoted, warn
 from ...exceptions import InputWarning, MissingDataWarning
 from .frames import as_text, is_row_numbers, own_index
-from .rows import Rows, warn_matched_by_number
-from .samples import FAMILIES, match_samples
+
+#: The key in a frame's ``attrs`` for the families of its samples. pandas copies ``attrs`` at every
+#: step, so they are one string.
+FAMILIES = "hdlmm.families"
+
+#: PLINK's FID and IID.
+Sample = tuple[str, str]
 
 _IDENTIFIER = re.compile(r"(?i:#?i?id|sample.*|.*[ ._]id)|.*[a-z]I[dD]")
 #: The key in ``attrs`` for the likely column of labels, in a frame that stands for a model's data.
-_LABEL_COLUMN = "hdlmm.label_column"
+LABEL_COLUMN = "hdlmm.label_column"
 
 
 def match_rows(
@@ -52,6 +61,126 @@ def match_rows(
     return rows
 
 
+def feature_rows(
+    data: pd.DataFrame,
+    values: pd.DataFrame,
+    argument: str = "features",
+    may_be_longer: bool = False,
+) -> Indices:
+    """Return each sample's row in a table of samples by features, or −1."""
+    labels = list(map(as_text, data.index))
+    in_columns = pd.Index(map(as_text, values.columns)).isin(labels).sum()
+    in_rows = pd.Index(map(as_text, values.index)).isin(labels).sum()
+    if 2 * in_columns > len(data) >= 2 * in_rows and has_labels(data):
+        raise ValueError(
+            f"{argument} has the samples as its columns, and the features in rows. Transpose it "
+            "with .T."
+        )
+    return match_rows(data, values, argument, may_be_longer=may_be_longer)
+
+
+def argument_rows(index: pd.Index, data: pd.Index, chosen: Indices, argument: str) -> Indices:
+    """Return where the data's ``chosen`` rows are in the ``index`` of an argument, such as weights.
+
+    An argument is usually cut from the data itself, so its labels must equal the data's exactly.
+    """
+    if index.equals(data):
+        return chosen
+    unique = index.is_unique and data.is_unique
+    positions = index.get_indexer(data[chosen]) if unique else np.array([-1])
+    if (positions < 0).any():
+        raise ValueError(
+            f"The index of {argument} ({count(len(index), 'row')}) does not match the "
+            f"data's ({count(len(data), 'row')}), so their lengths or labels differ. Give "
+            f"both the same index, or pass {argument} as an array in the data's row order."
+        )
+    if is_row_numbers(index) and _may_be_renumbered(data, len(index)):
+        _warn_matched_by_number(argument, len(index), len(data))
+    return positions
+
+
+def response_rows(
+    data: pd.DataFrame, responses: pd.DataFrame, chosen: Indices, argument: str, may_lack: bool
+) -> Indices:
+    """Return the row of ``responses`` for each of the data's ``chosen`` rows.
+
+    If they ``may_lack`` some of those samples, each such row is −1, with a warning.
+    """
+    found = feature_rows(data, responses, argument, may_be_longer=True)
+    absent = data.index[chosen[found[chosen] < 0]]
+    if len(absent):
+        if not may_lack:
+            raise ValueError(
+                f"The index of {argument} lacks {count(len(absent), 'sample')} of the data: "
+                f"{quoted(absent)}. Add them, or build the model with missing='drop'."
+            )
+        report_unmatched(data, responses, found, argument)
+    return found[chosen]
+
+
+def kinship_of_rows(kinship: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
+    """Return the matrix under the labels of the data's index, by the rule of ``match_rows``."""
+    subjects = kinship.iloc[:, :0]
+    if own_index(data) is not None and own_index(subjects) is not None:
+        # A subject may have several rows, and the matrix may have relatives without any.
+        distinct = data[~data.index.duplicated()] if data.index.has_duplicates else data
+        require_comparable(distinct, subjects, "kinship", may_be_longer=True)
+        return kinship
+    if _numbers_some_rows(data, len(kinship)):
+        _warn_matched_by_number("kinship", len(kinship), len(data))
+        return kinship
+    match_rows(data, subjects, "kinship")
+    if not data.index.is_unique:
+        raise ValueError(
+            "kinship has no labels, and the data's index repeats some. Label the matrix by "
+            "subject, as in pd.DataFrame(K, index=labels, columns=labels)."
+        )
+    names = dict(zip(kinship.index, data.index, strict=True))
+    as_written = {str(label): name for label, name in names.items()}
+    return kinship.rename(index=names, columns=as_written | names)
+
+
+def relabelled(kinship: pd.DataFrame, data: pd.DataFrame) -> pd.DataFrame:
+    """Give the subjects of a kinship matrix the labels that they have in the data."""
+    if FAMILIES not in kinship.attrs or FAMILIES not in data.attrs:
+        return kinship
+    found = match_samples(kinship, data)
+    taken = set(data.index)
+    names = {
+        label: data.index[row]
+        if row >= 0
+        else f"{label} (another family)"
+        if label in taken
+        else label
+        for label, row in zip(kinship.index, found, strict=True)
+    }
+    return kinship.rename(index=names, columns=names)
+
+
+def warn_of_numbered_kinship(kinship: pd.DataFrame, groups: pd.Series) -> None:
+    """Report a matrix whose rows count from 0, beside groups that may count from 1."""
+    if has_labels(kinship) or not kinship.index.equals(pd.RangeIndex(len(kinship))):
+        return
+    labels = set(map(as_text, groups.dropna().tolist()))
+    if "0" not in labels and labels <= set(map(str, kinship.index)):
+        warn(
+            "kinship has only row numbers, from 0, and no group is 0. Group 1 was given its second "
+            "row. If that is meant, confirm it with kinship.rename_axis('group'); otherwise pass "
+            "pd.DataFrame(K, index=labels, columns=labels).",
+            InputWarning,
+        )
+
+
+def unrelated_error(kinship: pd.DataFrame, data: pd.DataFrame) -> ValueError:
+    """Say how to use a matrix whose labels are those of neither the index nor a factor."""
+    column = column_of_labels(data, kinship.index)
+    example = "" if column is None else f", as in .set_index({column!r})"
+    return ValueError(
+        "kinship needs a grouping factor. Pass groups as well, or index the data by its "
+        f"labels{example}."
+    )
+
+
 def require_comparable(
     data: pd.DataFrame, other: pd.DataFrame, argument: str, *, may_be_longer: bool = False
 ) -> None:
@@ -63,7 +192,7 @@ def require_comparable(
         return
     if not has_labels(data) and not has_labels(other):
         if may_be_longer and _is_head(data.index, other.index):
-            warn_matched_by_number(argument, len(other), len(data))
+            _warn_matched_by_number(argument, len(other), len(data))
         else:
             _require_one_numbering(data, other, argument)
             _warn_of_rival_column(data, other, argument)
@@ -75,6 +204,34 @@ def require_comparable(
         name = "data" if numbered is data else argument
         cause = f"The index of {name} looks like row numbers, which are never matched to labels."
         raise _mismatch(data, other, argument, cause)
+
+
+def match_samples(wanted: pd.DataFrame, available: pd.DataFrame) -> Indices:
+    """Return the row of ``available`` for each row of ``wanted``, or −1.
+
+    Labels are compared as text. Where both tables came with families, those must agree too.
+    """
+    keys: list[list[object]] = [list(map(as_text, frame.index)) for frame in (wanted, available)]
+    lines = [frame.attrs.get(FAMILIES, "0\t").split("\n") for frame in (wanted, available)]
+    if all(any(not line.startswith("0\t") for line in of_table) for of_table in lines):
+        for side, of_table in enumerate(lines):
+            samples = [(fid, iid) for fid, _, iid in (line.partition("\t") for line in of_table)]
+            known: dict[object, Sample] = dict(zip(_labels(samples), samples, strict=True))
+            keys[side] = [known.get(label, label) for label in keys[side]]
+    rows = {key: row for row, key in enumerate(keys[1])}
+    return np.array([rows.get(key, -1) for key in keys[0]], dtype=np.intp)
+
+
+def label_samples(frame: pd.DataFrame, samples: Sequence[Sample]) -> pd.DataFrame:
+    """Index the frame by IID, or by "FID:IID" where an IID repeats, and remember the families."""
+    frame.index = pd.Index(_labels(samples), name="IID", dtype=object)
+    frame.attrs[FAMILIES] = "\n".join("\t".join(sample) for sample in samples)
+    return frame
+
+
+def _labels(samples: Sequence[Sample]) -> list[str]:
+    times = Counter(iid for _, iid in samples)
+    return [iid if times[iid] == 1 else f"{fid}:{iid}" for fid, iid in samples]
 
 
 def _with_levels_in_order_of(data: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
@@ -100,31 +257,6 @@ def with_labels_of(data: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame:
     return labelled
 
 
-def rows_of(data: pd.DataFrame) -> Rows:
-    """Choose every row, and remember what later tables need to be matched to them."""
-    names = [] if has_labels(data) else [n for n in data if _IDENTIFIER.fullmatch(str(n))]
-    unique = [name for name in names if data[name].is_unique]
-    return Rows(
-        own_index(data),
-        len(data),
-        np.arange(len(data)),
-        families=data.attrs.get(FAMILIES, ""),
-        label_column=str(unique[0]) if unique else "",
-        label_values=_text(data[unique[0]]) if unique else [],
-    )
-
-
-def samples_of(rows: Rows) -> pd.DataFrame:
-    """Return a frame of labels alone that is matched as the data behind ``rows`` would be."""
-    samples = rows.empty_frame()
-    samples.attrs[_LABEL_COLUMN] = rows.label_column
-    if rows.label_values:
-        samples[rows.label_column] = rows.label_values
-    if rows.families:
-        samples.attrs[FAMILIES] = rows.families
-    return samples
-
-
 def report_unmatched(
     data: pd.DataFrame, other: pd.DataFrame, found: Indices, argument: str
 ) -> None:
@@ -140,6 +272,13 @@ def report_unmatched(
             f"Left out {' and '.join(counts)}. If both should have them, check their labels.",
             MissingDataWarning,
         )
+
+
+def identifier_column(data: pd.DataFrame) -> tuple[str, list[str]]:
+    """Return the name and the text of a column that seems to label data that has row numbers."""
+    names = [] if has_labels(data) else [n for n in data if _IDENTIFIER.fullmatch(str(n))]
+    unique = [name for name in names if data[name].is_unique]
+    return (str(unique[0]), _text(data[unique[0]])) if unique else ("", [])
 
 
 def column_of_labels(table: pd.DataFrame, labels: pd.Index) -> str | None:
@@ -204,6 +343,38 @@ def _is_head(index: pd.Index, other: pd.Index) -> bool:
     return numbers == set(range(len(numbers))) and numbers < _numbers(other)
 
 
+def _numbers_some_rows(data: pd.DataFrame, n_subjects: int) -> bool:
+    """Tell whether the data's row numbers pick a part of a matrix too long to go by position."""
+    if own_index(data) is None or has_labels(data) or len(data) >= n_subjects:
+        return False
+    return _numbers(data.index) <= set(range(n_subjects))
+
+
+def _may_be_renumbered(index: pd.Index, n_available: int) -> bool:
+    """Tell whether row numbers pick the first rows of a longer table, as fresh numbers would.
+
+    They may count from 1, as in R, and further rows may have been dropped since.
+    """
+    if not is_row_numbers(index) or not 0 < len(index) < n_available:
+        return False
+    numbers = index.astype(int)
+    spacing = (numbers.max() - numbers.min() + 1) / len(index)
+    if spacing == 1 and numbers.min() <= 1:
+        return True
+    return numbers.min() < 5 * spacing and n_available - numbers.max() > 10 * spacing
+
+
+def _warn_matched_by_number(argument: str, n_available: int, n_rows: int) -> None:
+    """Say that row numbers chose among a longer table's rows, though they may be new ones."""
+    warn(
+        f"The data's {count(n_rows, 'row')} took those with the same row numbers among the "
+        f"{n_available:,} of {argument}. That is wrong if the data was numbered afresh, as by "
+        "reset_index. If it is right, confirm it by making both pandas objects and naming their "
+        "indexes with rename_axis('sample').",
+        InputWarning,
+    )
+
+
 def _renumbered(index: pd.Index, other: pd.DataFrame) -> bool:
     """Tell whether ``index`` is a fresh count of its own rows, unrelated to the other's numbers."""
     numbers = _numbers(index)
@@ -247,7 +418,7 @@ def _mismatch(
 
 def _way_to_label(data: pd.DataFrame, other: pd.DataFrame, argument: str) -> str:
     for name, table, labels in (("data", data, other.index), (argument, other, data.index)):
-        if column := column_of_labels(table, labels) or table.attrs.get(_LABEL_COLUMN):
+        if column := column_of_labels(table, labels) or table.attrs.get(LABEL_COLUMN):
             convert = ".to_pandas()" if own_index(table) is None else ""
             return f"Index {name} by its column {column!r}, as in {convert}.set_index({column!r})."
     return (

@@ -1,4 +1,4 @@
-"""Which rows are used: alignment by index, and ``subset``."""
+"""Which rows are used. ``matching.py`` finds the same samples in other tables."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ..._core.linalg import Indices, Mask
-from ..._utils.messages import count, warn
-from ...exceptions import InputWarning
-from .frames import is_row_numbers, own_index, to_pandas_or_numpy, unlabelled
+from ..._utils.messages import count
+from .frames import own_index, to_pandas_or_numpy, unlabelled
+from .matching import FAMILIES, LABEL_COLUMN, argument_rows, identifier_column
 
 
 @dataclass(frozen=True)
@@ -48,17 +48,8 @@ class Rows:
         index = own_index(values)
         values = to_pandas_or_numpy(values)
         positions = self.positions
-        if index is not None and self.index is not None and not index.equals(self.index):
-            unique = index.is_unique and self.index.is_unique
-            positions = index.get_indexer(self.labels) if unique else np.array([-1])
-            if (positions < 0).any():
-                raise ValueError(
-                    f"The index of {argument} ({count(len(index), 'row')}) does not match the "
-                    f"data's ({count(self.total, 'row')}), so their lengths or labels differ. Give "
-                    f"both the same index, or pass {argument} as an array in the data's row order."
-                )
-            if is_row_numbers(index) and _may_be_renumbered(self.index, len(index)):
-                warn_matched_by_number(argument, len(index), self.total)
+        if index is not None and self.index is not None:
+            positions = argument_rows(index, self.index, positions, argument)
         elif values.ndim == 0 or len(values) != self.total:
             raise ValueError(
                 f"Lengths differ: {argument} has {count(len(values) if values.ndim else 1, 'row')} "
@@ -69,29 +60,22 @@ class Rows:
         return values[positions] if isinstance(values, np.ndarray) else values.iloc[positions]
 
 
-def _may_be_renumbered(index: pd.Index, n_available: int) -> bool:
-    """Tell whether row numbers pick the first rows of a longer table, as fresh numbers would.
-
-    They may count from 1, as in R, and further rows may have been dropped since.
-    """
-    if not is_row_numbers(index) or not 0 < len(index) < n_available:
-        return False
-    numbers = index.astype(int)
-    spacing = (numbers.max() - numbers.min() + 1) / len(index)
-    if spacing == 1 and numbers.min() <= 1:
-        return True
-    return numbers.min() < 5 * spacing and n_available - numbers.max() > 10 * spacing
+def rows_of(data: pd.DataFrame) -> Rows:
+    """Choose every row, and remember what later tables need to be matched to them."""
+    families = data.attrs.get(FAMILIES, "")
+    every_row = np.arange(len(data))
+    return Rows(own_index(data), len(data), every_row, families, *identifier_column(data))
 
 
-def warn_matched_by_number(argument: str, n_available: int, n_rows: int) -> None:
-    """Say that row numbers chose among a longer table's rows, though they may be new ones."""
-    warn(
-        f"The data's {count(n_rows, 'row')} took those with the same row numbers among the "
-        f"{n_available:,} of {argument}. That is wrong if the data was numbered afresh, as by "
-        "reset_index. If it is right, confirm it by making both pandas objects and naming their "
-        "indexes with rename_axis('sample').",
-        InputWarning,
-    )
+def samples_of(rows: Rows) -> pd.DataFrame:
+    """Return a frame of labels alone that is matched as the data behind ``rows`` would be."""
+    samples = rows.empty_frame()
+    samples.attrs[LABEL_COLUMN] = rows.label_column
+    if rows.label_values:
+        samples[rows.label_column] = rows.label_values
+    if rows.families:
+        samples.attrs[FAMILIES] = rows.families
+    return samples
 
 
 def choose_subset(rows: Rows, subset: Any) -> Rows:
