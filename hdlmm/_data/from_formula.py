@@ -1,7 +1,7 @@
 """Build a study from formulas and a frame."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import Any
@@ -29,7 +29,7 @@ from .containers.matching import (
     warn_of_numbered_kinship,
     with_labels_of,
 )
-from .containers.rows import choose_subset, rows_of
+from .containers.rows import Rows, choose_subset, rows_of
 from .containers.storages import own_copy
 from .features import (
     Features,
@@ -69,50 +69,23 @@ def study_from_formula(
     features: Any = None,
 ) -> tuple[Study, dict[str, Any]]:
     """Read the arguments of ``HDMixedLM.from_formula``. Also return the data's columns by name."""
-    frame = to_frame(data, "data")
-    named = column_arrays(frame)
-    has_features = np.ones(len(frame), dtype=bool)
-    if features is not None:
-        features = as_features(features)
-        found = feature_rows(frame, features._frame)
-        report_unmatched(frame, features._frame, found, "features")
-        refuse_shared_names(frame, features)
-        has_features = found >= 0
-        frame = with_labels_of(frame, features._frame)
-    samples = frame
-    if features is not None:
-        texts = [
-            formula,
-            re_formula,
-            *(vc_formula.values() if isinstance(vc_formula, Mapping) else []),
-            groups,
-        ]
-        frame = join_features(frame, features._dense(_in_frame(features, texts)), found)
+    components = vc_formula.values() if isinstance(vc_formula, Mapping) else []
+    tables = _read_tables(data, features, [formula, re_formula, *components, groups])
     if isinstance(options.kinship, pd.DataFrame) and groups is None:
-        options = replace(options, kinship=relabelled(options.kinship, samples))
-    columns = named if features is None else dict.fromkeys([*named, *features._columns.tolist()])
-    factors = Factors(columns, caller_namespace(), len(frame))
+        options = replace(options, kinship=relabelled(options.kinship, tables.samples))
+    factors = Factors(tables.columns, caller_namespace(), len(tables.frame))
     takes_trials = options.family.of_two_columns is not None
-    formulas = parse_formulas(formula, re_formula, vc_formula, factors, columns, takes_trials)
-    rows = choose_subset(rows_of(samples), subset)
-    rows = rows.where(has_features[rows.positions])
-    frame = rows.take(frame, "data")
+    formulas = parse_formulas(
+        formula, re_formula, vc_formula, factors, tables.columns, takes_trials
+    )
+    tables = tables.chosen(subset)
 
     related = None if options.kinship is None else set(kinship_labels(options.kinship))
-    by_index = (
-        groups is None
-        and related is not None
-        and (
-            is_related_by_position(formulas, samples, options.kinship, related)
-            or index_is_related(formulas, frame, related, features is not None)
-        )
-    )
+    by_index = groups is None and _relates_rows(options.kinship, related, formulas, tables)
     if by_index:
-        options = replace(options, kinship=kinship_of_rows(options.kinship, samples))
-        groups = samples.index.to_flat_index().to_numpy()
-    elif groups is None and related is not None and not formulas.bars:
-        raise unrelated_error(options.kinship, samples)
-    groupings = choose_groupings(groups, formulas, frame, related, options.ar1 is not None)
+        options = replace(options, kinship=kinship_of_rows(options.kinship, tables.samples))
+        groups = tables.samples.index.to_flat_index().to_numpy()
+    groupings = choose_groupings(groups, formulas, tables.frame, related, options.ar1 is not None)
     require_groups(
         groupings or None,
         re_formula=re_formula,
@@ -120,24 +93,129 @@ def study_from_formula(
         kinship=related,
         ar1=options.ar1,
     )
-    response = formulas.response
-    in_response = [variable for key in response for variable in factors.variables(key)]
-    reserved = {*in_response, *subgroup_columns(formulas, factors, frame)}
+    reserved = _reserved_by(formulas, factors, tables.frame)
+    grouped = _read_grouping_factors(groupings, groups, tables)
+    if related is not None and not by_index:
+        warn_of_numbered_kinship(options.kinship, next(iter(grouped.labels.values())))
+    arguments = _read_row_arguments(options, tables)
+    reserved |= grouped.reserved | arguments.reserved
+
+    coder = _read_covariates(formula, formulas, factors, tables, grouped, reserved, options.family)
+    study = assemble(coder.inputs(arguments), options)
+    study = replace(study, offsets=study.offsets | arguments.offset_columns)
+    if by_index:
+        study = _grouped_by_index(study, tables)
+    if tables.features is not None:
+        study = _described(study, tables.features, coder.fixed, factors)
+    return study, tables.named
+
+
+@dataclass(frozen=True)
+class _Tables:
+    """The data and the features, paired by sample."""
+
+    samples: pd.DataFrame  # all the data's rows, under the labels that other tables must match
+    named: dict[str, Any]  # the data's columns by name
+    columns: Collection[str]  # the names of those and of the features
+    rows: Rows  # the rows that are chosen
+    frame: pd.DataFrame  # those rows of the data, beside the features that the formula needs
+    features: Features | None
+    feature_rows: Indices  # each chosen row's position among the features, or −1
+
+    def chosen(self, subset: Any) -> "_Tables":
+        """Keep the rows of ``subset`` that have features. Every row must still be present."""
+        rows = choose_subset(self.rows, subset)
+        rows = rows.where(self.feature_rows[rows.positions] >= 0)
+        frame = rows.take(self.frame, "data")
+        return replace(self, rows=rows, frame=frame, feature_rows=self.feature_rows[rows.positions])
+
+
+def _read_tables(data: Any, features: Any, texts: list[Any]) -> _Tables:
+    """Pair the data with any features. ``texts`` are the arguments that may name a feature."""
+    data = to_frame(data, "data")
+    named = column_arrays(data)
+    if features is None:
+        return _Tables(data, named, named, rows_of(data), data, None, np.arange(len(data)))
+    features = as_features(features)
+    found = feature_rows(data, features._frame)
+    report_unmatched(data, features._frame, found, "features")
+    refuse_shared_names(data, features)
+    samples = with_labels_of(data, features._frame)
+    frame = join_features(samples, features._dense(_in_frame(features, texts)), found)
+    columns = dict.fromkeys([*named, *features._columns.tolist()])
+    return _Tables(samples, named, columns, rows_of(samples), frame, features, found)
+
+
+def _relates_rows(
+    kinship: Any, related: set[str] | None, formulas: Formulas, tables: _Tables
+) -> bool:
+    """Tell whether a kinship matrix relates the data's rows, and not the groups of a factor."""
+    if related is None:
+        return False
+    if is_related_by_position(formulas, tables.samples, kinship, related):
+        return True
+    if index_is_related(formulas, tables.frame, related, tables.features is not None):
+        return True
+    if not formulas.bars:
+        raise unrelated_error(kinship, tables.samples)
+    return False
+
+
+def _reserved_by(formulas: Formulas, factors: Factors, frame: pd.DataFrame) -> set[str]:
+    """Name the columns of the response, the offsets and the subgroups, which "." leaves out."""
+    keys = [*formulas.response, *(key for (key,) in formulas.offsets)]
+    variables = {variable for key in keys for variable in factors.variables(key)}
+    return variables.union(subgroup_columns(formulas, factors, frame))
+
+
+@dataclass(frozen=True)
+class _GroupingFactors:
+    """The grouping factors on the chosen rows. The first is the model's groups."""
+
+    groupings: list[Grouping]
+    labels: dict[str, pd.Series]  # each factor's label of each row
+    columns: list[list[str]]  # the columns of the data that hold each factor
+    reserved: set[str]  # the columns that "." leaves out for their sake
+    series: str | None  # the factor that was passed as ``groups``
+
+
+def _read_grouping_factors(
+    groupings: list[Grouping], groups: Any, tables: _Tables
+) -> _GroupingFactors:
+    """Read each factor from the columns that it names, or else from the values of ``groups``."""
     labels = {}
-    group_columns = []
+    columns = []
+    reserved: set[str] = set()
     for grouping in groupings:
         if grouping.columns:
-            labels[":".join(grouping.columns)] = joint_labels(frame, grouping.columns)
+            labels[":".join(grouping.columns)] = joint_labels(tables.frame, grouping.columns)
             reserved.update(grouping.columns)
-            group_columns.append(grouping.columns)
+            columns.append(grouping.columns)
         else:
-            given = read_groups(groups, rows)
+            given = read_groups(groups, tables.rows)
             labels["groups"] = given.rename("groups")
-            copies = copies_of_groups(frame, given)
+            copies = copies_of_groups(tables.frame, given)
             reserved.update([*copies, str(given.name)])
-            group_columns.append(copies[:1])
-    if related is not None and not by_index:
-        warn_of_numbered_kinship(options.kinship, next(iter(labels.values())))
+            columns.append(copies[:1])
+    series = None if groups is None else next(iter(labels))
+    return _GroupingFactors(groupings, labels, columns, reserved, series)
+
+
+@dataclass(frozen=True)
+class _RowArguments:
+    """The arguments that give a number for each chosen row."""
+
+    weights: pd.Series | None
+    times: pd.Series | None
+    offsets: dict[str, pd.Series]
+    offset_columns: dict[str, str]  # the column of the data that holds each offset, or ""
+    reserved: set[str]  # the columns that "." leaves out for their sake
+
+
+def _read_row_arguments(options: Options, tables: _Tables) -> _RowArguments:
+    """Read the weights, the offsets and the times of AR(1) errors."""
+    rows, named, frame = tables.rows, tables.named, tables.frame
+    reserved: set[str] = set()
     weights = read_numbers(options.weights, "weights", rows, named)
     if weights is not None:
         is_named = isinstance(options.weights, str)
@@ -145,62 +223,59 @@ def study_from_formula(
     offsets = read_offsets(options.offsets, rows, named)
     offset_columns = {k: _column_of(options.offsets[k], v, frame) for k, v in offsets.items()}
     reserved.update(offset_columns.values())
-    reserved.update(v for (key,) in formulas.offsets for v in factors.variables(key))
     times = read_times(options.ar1, rows, named)
     if times is not None and times.attrs["unit"] and isinstance(options.ar1, str):
         reserved.add(options.ar1)  # Dates could not be a covariate.
+    return _RowArguments(weights, times, offsets, offset_columns, reserved)
 
-    offered = columns if features is None else features._columns.tolist()
+
+def _read_covariates(
+    formula: str,
+    formulas: Formulas,
+    factors: Factors,
+    tables: _Tables,
+    grouped: _GroupingFactors,
+    reserved: set[str],
+    family: Family,
+) -> "_Coder":
+    """Expand "." to the columns that are not ``reserved``, and read the variables of every term."""
+    frame, features, response = tables.frame, tables.features, formulas.response
+    offered = tables.columns if features is None else features._columns.tolist()
     fixed, dot = fixed_terms(formulas.fixed, factors, [c for c in offered if c not in reserved])
     if any((key,) in fixed for key in response):
         raise ValueError("The response is also among the covariates. Remove it from the right.")
-    others = [t for g in groupings for t in g.terms]
+    others = [t for g in grouped.groupings for t in g.terms]
     others += [t for terms in formulas.components.values() for t in terms]
     others += formulas.offsets
     stored = None
     if features is not None:
-        frame, stored = _other_features(frame, features, found[rows.positions], fixed)
+        frame, stored = _other_features(frame, features, tables.feature_rows, fixed)
     require_room(len(frame), len(fixed), 0 if stored is None else len(stored.names))
-    variables, fixed = read_terms(frame, rows, factors, response, fixed, others, dot, stored)
-    coder = _Coder(
+    variables, fixed = read_terms(frame, tables.rows, factors, response, fixed, others, dot, stored)
+    return _Coder(
         formula,
         formulas,
-        groupings,
-        group_columns,
+        grouped,
         fixed,
+        others,
         dot,
         frame,
         variables,
         factors,
-        options.family,
-        rows.labels,
+        family,
+        tables.rows,
     )
-    gaps = variables.gaps()
-    inputs = Inputs(
-        rows=rows,
-        response=response_gaps(gaps, in_response),
-        gaps=gaps,
-        plain=lambda: coder.plain([response, *others]),
-        factors=labels,
-        weights=weights,
-        times=times,
-        offsets=offsets,
-        series=None if groups is None else next(iter(labels)),
-        code=coder.code,
+
+
+def _grouped_by_index(study: Study, tables: _Tables) -> Study:
+    """Name the groups after the data's index."""
+    name = str(tables.frame.index.name or "subject")
+    return replace(
+        study,
+        labels=replace(study.labels, group_name=name, re_names=[name]),
+        groups_are_index=True,
+        index_has_labels=has_labels(tables.samples),
     )
-    study = assemble(inputs, options)
-    study = replace(study, offsets=study.offsets | offset_columns)
-    if by_index:
-        name = str(frame.index.name or "subject")
-        study = replace(
-            study,
-            labels=replace(study.labels, group_name=name, re_names=[name]),
-            groups_are_index=True,
-            index_has_labels=has_labels(samples),
-        )
-    if features is not None:
-        study = _described(study, features, fixed, factors)
-    return study, named
 
 
 def _column_of(given: Any, values: pd.Series, frame: pd.DataFrame) -> str:
@@ -286,19 +361,37 @@ class _Coder:
 
     formula: str
     formulas: Formulas
-    groupings: list[Grouping]
-    group_columns: list[list[str]]
+    grouped: _GroupingFactors
     fixed: list[Term]
+    others: list[Term]  # of the random effects and the offsets
     dot: set[str]
     frame: pd.DataFrame
     variables: Variables
     factors: Factors
     family: Family
-    row_labels: pd.Index
+    rows: Rows
 
-    def plain(self, others: list[Term]) -> dict[str, str]:
+    def inputs(self, arguments: _RowArguments) -> Inputs:
+        """Gather what ``assemble`` needs to choose the complete rows and to code them."""
+        gaps = self.variables.gaps()
+        in_response = [v for key in self.formulas.response for v in self.factors.variables(key)]
+        return Inputs(
+            rows=self.rows,
+            response=response_gaps(gaps, in_response),
+            gaps=gaps,
+            plain=self.plain,
+            factors=self.grouped.labels,
+            weights=arguments.weights,
+            times=arguments.times,
+            offsets=arguments.offsets,
+            series=self.grouped.series,
+            code=self.code,
+        )
+
+    def plain(self) -> dict[str, str]:
         """Name the numeric columns that are a fixed effect, and in no other term."""
-        keys = (key for term in (*self.fixed, *others) for key in term)
+        terms = (*self.fixed, self.formulas.response, *self.others)
+        keys = (key for term in terms for key in term)
         uses = Counter(variable for key in keys for variable in self.factors.variables(key))
         alone = (term[0] for term in self.fixed if len(term) == 1)
         numeric = self.variables.plain_numbers
@@ -319,7 +412,7 @@ class _Coder:
         warn_about_identifiers(variables, self.dot, complete, groups if numbered else None)
         layout = lay_out(self.fixed, factors, variables.plain_numbers, self.dot, source.code)
 
-        groupings = self.groupings or [Grouping([], [])]
+        groupings = self.grouped.groupings or [Grouping([], [])]
         levels = [codes for codes, _ in numbered.values()] or [groups]
         random = []
         effects = []
@@ -358,7 +451,7 @@ class _Coder:
             random=random,
             components=[codings for codings, _ in nested],
             numeric=[v for coding in codings for v in coding.variables if v in variables.numeric],
-            group_columns=self.group_columns or [[]],
+            group_columns=self.grouped.columns or [[]],
             scope=factors.scope,
             row_dependent=source.row_dependent(by_row),
             offset=offset_coding,
@@ -367,7 +460,7 @@ class _Coder:
             nested=source.nested(layout.coding, self._design_variables(layout.coding)),
         )
         encoder.warn_row_dependent()
-        outcome = source.outcome(self.formulas.response, self.family, self.row_labels[complete])
+        outcome = source.outcome(self.formulas.response, self.family, self.rows.labels[complete])
         exog = source.exog(layout)
         return Coded(
             labels, outcome, exog, effects, layout.linked, layout.written, encoder, offsets
