@@ -324,13 +324,13 @@ def _described(study: Study, features: Features, fixed: list[Term], factors: Fac
     A column is a feature if its term reads one, whatever it is named and however it is transformed.
     """
     labels = study.labels
-    names = set(features.info.index)
-    made_from: dict[int, set[str]] = {}
+    names = set(features.info.index.tolist())
+    made_from: dict[int, tuple[str, ...]] = {}
     for term in fixed:
         if used := names.intersection(v for key in term for v in factors.variables(key)):
             label = ":".join(map(factors.label, term))
             positions = labels.terms[label] if label in labels.terms else [labels.position[label]]
-            made_from |= dict.fromkeys(positions, used)
+            made_from |= dict.fromkeys(positions, tuple(used))
     if not made_from:
         raise ValueError(
             "The formula uses none of the features. Write '.' for them, as in 'y ~ . + age'."
@@ -339,7 +339,7 @@ def _described(study: Study, features: Features, fixed: list[Term], factors: Fac
         j for j in range(len(labels.columns)) if j not in made_from and j != study.intercept
     ]
     derived = {
-        labels.columns[j]: min(used)
+        labels.columns[j]: used[0]
         for j, used in made_from.items()
         if len(used) == 1 and labels.columns[j] not in names
     }

@@ -25,7 +25,8 @@ def _table(dtype: type, missing: float) -> np.ndarray:
 
 def _decode(packed: np.ndarray, dtype: type, missing: float = np.nan) -> np.ndarray:
     """Turn (k, w) bytes into (k, 4w) calls."""
-    calls = _table(dtype, missing).take(packed, axis=0, mode="clip")
+    # Every byte is in range, so the mode changes only the speed.
+    calls = _table(dtype, missing).take(packed, axis=0, mode="wrap")
     return calls.reshape(len(packed), 4 * packed.shape[1])
 
 

@@ -22,8 +22,9 @@ from .terms import Term
 Aliases = dict[int, tuple[int, ...]]
 
 # Root-mean-square difference; wide enough for a copy that passed through float32.
-_TWIN_TOLERANCE = 1e-6
-# A combination of fewer columns than this is too short for sparsity to tell its sides apart.
+_DUPLICATE_TOLERANCE = 1e-6
+# A column that is a combination of at least so many others stays in the model. With fewer, an
+# effect of the column is about as sparse as effects of its parts, so screening could not choose.
 _DENSE = 4
 
 
@@ -31,7 +32,7 @@ def find_aliases(x: Columns, candidates: Indices, keep: Indices, max_rank: int) 
     """Choose which ``candidates`` to set aside: later columns yield to earlier and kept ones."""
     is_kept = np.isin(candidates, keep)
     order = np.concatenate([candidates[is_kept], candidates[~is_kept]])
-    aliases = _twins(x, order) if len(order) else {}
+    aliases = _duplicates(x, order) if len(order) else {}
     order = order[~np.isin(order, list(aliases))]
 
     # In wide data every column is a combination of the rest; only the kept ones can absorb it.
@@ -94,23 +95,23 @@ def combinations(x: Columns, spanning: Indices, dependent: Indices) -> Aliases:
         return {}
     weights = np.abs(np.linalg.lstsq(x[:, spanning], x[:, dependent], rcond=None)[0])
     return {
-        j: tuple(spanning[weight > _TWIN_TOLERANCE * weight.max()].tolist())
+        j: tuple(spanning[weight > _DUPLICATE_TOLERANCE * weight.max()].tolist())
         for j, weight in zip(dependent.tolist(), weights.T, strict=True)
     }
 
 
-def _twins(x: Columns, order: Indices) -> Aliases:
+def _duplicates(x: Columns, order: Indices) -> Aliases:
     """Match columns up to sign by sorting random projections, which avoids comparing all pairs."""
     probes = np.random.default_rng(0).standard_normal((4, len(x)))
     probes /= np.linalg.norm(probes, axis=1, keepdims=True)
     classes = np.zeros(len(order), dtype=np.intp)
     for fingerprint in np.abs(probes @ x)[:, order]:
         ranked = np.lexsort((fingerprint, classes))
-        apart = np.diff(fingerprint[ranked]) > 10 * _TWIN_TOLERANCE
+        apart = np.diff(fingerprint[ranked]) > 10 * _DUPLICATE_TOLERANCE
         classes[ranked[1:]] = np.cumsum(apart | (np.diff(classes[ranked]) != 0))
 
     leaders = order[np.unique(classes, return_index=True)[1][classes]]
-    twins: Aliases = {}
+    duplicates: Aliases = {}
     repeats = leaders != order
     copies = order[repeats]
     originals = leaders[repeats]
@@ -118,10 +119,10 @@ def _twins(x: Columns, order: Indices) -> Aliases:
         copy = x[:, copies[block]]
         original = x[:, originals[block]]
         differences = copy - np.sign(np.einsum("ij,ij->j", copy, original)) * original
-        same = squared_norms(differences) <= len(x) * _TWIN_TOLERANCE**2
+        same = squared_norms(differences) <= len(x) * _DUPLICATE_TOLERANCE**2
         pairs = zip(copies[block][same].tolist(), originals[block][same].tolist(), strict=True)
-        twins |= {j: (leader,) for j, leader in pairs}
-    return twins
+        duplicates |= {j: (leader,) for j, leader in pairs}
+    return duplicates
 
 
 def _independent(x: Columns, order: Indices) -> Mask:

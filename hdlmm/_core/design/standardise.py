@@ -122,7 +122,8 @@ def standardise(
     exact_copies: dict[int, list[int]] = {}
     for j, others in aliases.items():
         for k in others:
-            if j in kept or k not in kept:  # To keep a column is to prefer it.
+            # A user who keeps a column credits it with the effect, rather than its screened copy.
+            if j in kept or k not in kept:
                 exact_copies.setdefault(k, []).append(j)
     estimable = ~constant
     estimable[list(aliases)] = False

@@ -42,7 +42,7 @@ def desparsified_lasso(
         scores[:, place] = lasso(view, column, penalty, exclude=j).residual
 
     x = whitened.dense()
-    # The lasso sees only inner products, which p rows can carry.
+    # The lasso depends only on XᵀX, so a tall X is replaced by its triangular factor.
     rows = triangular_factor(x) * np.sqrt(n_columns / n_rows) if n_rows > n_columns else x
     places = np.flatnonzero(~is_kept)
     tasks = [targets[places[block]] for block in blocks(len(places), _COLUMNS_PER_TASK)]
@@ -53,9 +53,11 @@ def desparsified_lasso(
     own = scores[:, np.isin(targets, selected.support)]
     of_targets = x[:, targets] * np.sqrt(whitened.norms[targets] / n_rows)
     estimates = estimates_from_scores(scores, own, of_targets, targets, selected)
-    # The lasso lets any score leak λ. Sparsity pays for that much, and the rest is allowed for.
+    # The lasso lets a score's product with another column reach λ. The theory shows that so much
+    # bias is negligible under sparsity, so the allowance covers only the excess over it.
     usual = penalty * rescaling[estimates.columns]
-    maxima = leakage(estimates, whitened, x, runner, precise=True)  # Most digits cancel next.
+    # The excess is a small difference of large numbers, so the maxima need float64.
+    maxima = leakage(estimates, whitened, x, runner, precise=True)
     excess = (maxima.least / covariance.sigma - usual).clip(min=0)
     bound = settings.bias_bound
     if bound is None:

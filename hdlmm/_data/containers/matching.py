@@ -68,9 +68,9 @@ def feature_rows(
     may_be_longer: bool = False,
 ) -> Indices:
     """Return each sample's row in a table of samples by features, or −1."""
-    labels = list(map(as_text, data.index))
-    in_columns = pd.Index(map(as_text, values.columns)).isin(labels).sum()
-    in_rows = pd.Index(map(as_text, values.index)).isin(labels).sum()
+    labels = _text(data.index)
+    in_columns = pd.Index(_text(values.columns)).isin(labels).sum()
+    in_rows = pd.Index(_text(values.index)).isin(labels).sum()
     if 2 * in_columns > len(data) >= 2 * in_rows and has_labels(data):
         raise ValueError(
             f"{argument} has the samples as its columns, and the features in rows. Transpose it "
