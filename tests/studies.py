@@ -11,6 +11,8 @@ import pandas as pd
 import pytest
 
 from hdlmm import HDMixedLM
+from hdlmm._core.analyses.recording import as_fitted
+from hdlmm._core.random_effects import Covariance
 
 SHARED = Path(os.environ.get("HDLMM_SHARED", Path(__file__).parents[2] / "shared"))
 
@@ -149,3 +151,13 @@ def warnings_of(work):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         return work(), [str(warning.message) for warning in caught]
+
+
+def fitted_covariance(result):
+    data = result.model._study.data
+    return Covariance(*as_fitted(data.exog, data.random_design(), result._fit))
+
+
+def fitted_v(result):
+    covariance = fitted_covariance(result)
+    return covariance.random.matrix(covariance.variances)

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from .crossing import EFFECT, FORMS, MARKERS, MODELS, planted, study
-from .studies import warnings_of
+from .studies import fitted_v, warnings_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
 
@@ -169,9 +169,7 @@ def test_a_column_of_the_scan_is_the_fit_of_its_term_and_margins_at_the_same_var
     scan = wide.scan()
     right = spec.right.replace(". * ", "").replace(". + ", "")
     null = spec.build(inputs, right=right, features=None).fit(reml=True)
-    v = null.model._study.data.random_design().multiply(
-        null._fit.random.variances, np.eye(null.nobs)
-    )
+    v = fitted_v(null)
     root = np.linalg.inv(np.linalg.cholesky(v))
     exog = pd.DataFrame(wide.exog, columns=wide.exog_names)
     for name in scan.index[scan.index.str.split(":").str[0].isin(MARKERS[:6])]:

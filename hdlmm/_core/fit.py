@@ -83,8 +83,8 @@ class FittedRandom:
 
     @property
     def variances(self) -> Variances:
-        """σ², φ and each term's Ψ."""
-        return Variances(self.scale, [term.covariance for term in self.terms], self.phi)
+        """σ² and each term's Ψ."""
+        return Variances(self.scale, [term.covariance for term in self.terms])
 
     @property
     def slopes(self) -> list[Slope]:

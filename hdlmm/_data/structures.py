@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._core.linalg import Floats, Indices
 from .._core.random_effects import Effects
-from .._core.random_effects.serial import predecessors
+from .._core.random_effects.autoregressive import predecessors
 from .._utils.memory import require_memory
 from .._utils.messages import count, quoted, suggestion, warn
 from ..exceptions import InputWarning

@@ -12,7 +12,8 @@ from .._core.columns import Matrix
 from .._core.design.keeping import ColumnRoles
 from .._core.families import FAMILIES, Family, Response
 from .._core.linalg import Floats, Indices, Mask
-from .._core.random_effects import Effects, RandomDesign
+from .._core.random_effects import Effects, Errors, RandomDesign
+from .._core.random_effects.autoregressive import Autoregressive
 from .._core.random_effects.kinship import Kinship
 from .._utils.parallel import Runner
 from .containers.rows import Rows
@@ -33,7 +34,7 @@ class Observations:
     times: Floats | None = None
     kinship: Floats | None = None
     further: dict[int, Indices] = field(default_factory=dict)  # as in RandomDesign
-    series: int = 0  # likewise
+    series: int = 0  # the term of the factor within which errors are correlated
     gaps: sparse.csr_array | None = None  # (p, N) the values that were filled in
     relatives: Floats | None = None  # as in Kinship
     own_kinship: Floats | None = None  # (O,) of each of those relatives with itself
@@ -61,10 +62,10 @@ class Observations:
 
     def random_design(self) -> RandomDesign:
         """Say what the response's covariance is made of."""
-        structures = self.weights, self.times, self._related
-        return RandomDesign(
-            self.groups, self.effects, *structures, further=self.further, series=self.series
-        )
+        series = self.further.get(self.series, self.groups)
+        correlation = None if self.times is None else Autoregressive(series, self.times)
+        errors = Errors(len(series), self.weights, correlation)
+        return RandomDesign(self.groups, self.effects, errors, self._related, self.further)
 
     def problem(self, plan: Plan, runner: Runner) -> Problem:
         """Do the work that no response changes."""

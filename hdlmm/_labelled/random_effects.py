@@ -10,8 +10,10 @@ from scipy.linalg import block_diag
 
 from .._core.fit import Fit, FittedTerm
 from .._core.linalg import Floats, Indices
-from .._core.variance_components.identification import NOISE, PHI, Place
+from .._core.variance_components.identification import NOISE, Place, error_place
 from .._data.labels import Labels
+
+PHI = error_place(0)
 
 
 @dataclass(frozen=True)

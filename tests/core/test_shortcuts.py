@@ -10,7 +10,7 @@ from scipy.stats import multivariate_normal
 from hdlmm._core.columns import Matrix
 from hdlmm._core.design.standardise import standardise
 from hdlmm._core.linalg import orthonormal_basis, project_out
-from hdlmm._core.random_effects import Covariance, Effects, RandomDesign, Variances
+from hdlmm._core.random_effects import Covariance, Effects, Errors, RandomDesign, Variances
 from hdlmm._core.random_effects.first_stage import RecentStages
 from hdlmm._core.random_effects.kinship import Kinship
 from hdlmm._core.screening.pairs import condensed
@@ -35,7 +35,7 @@ def crossed(rng):
         Effects.by_level(items, np.column_stack([ones, rng.standard_normal(N)]), 70),
         Effects.by_level(items % 5, ones, 5),
     ]
-    return RandomDesign(raters, terms, further={1: items, 2: items % 5})
+    return RandomDesign(raters, terms, Errors(len(raters)), further={1: items, 2: items % 5})
 
 
 def test_a_crossed_span_has_the_rank_and_residual_of_least_squares(crossed, rng):
@@ -93,7 +93,9 @@ def test_a_likelihood_rotates_its_data_and_the_crossed_effects_once(rng):
     subjects, cages, ones = np.arange(60), np.arange(60) % 7, np.ones((60, 1))
     terms = [Effects.by_level(subjects, ones, 60), Effects.by_level(cages, ones, 7)]
     kinship = Kinship(relatives(60, rng), subjects, None)
-    random = RandomDesign(subjects, terms, kinship=kinship, further={1: cages})
+    random = RandomDesign(
+        subjects, terms, Errors(len(subjects)), kinship=kinship, further={1: cages}
+    )
     y = rng.standard_normal(60)
     likelihood = Likelihood(ones, y, random, restricted=False)
     with mock.patch.object(kinship.basis, "coordinates", wraps=kinship.basis.coordinates) as rotate:
@@ -110,7 +112,9 @@ def test_a_likelihood_rotates_its_data_and_the_crossed_effects_once(rng):
 @pytest.mark.parametrize("units", [1, 1e8])
 @pytest.mark.parametrize("n_terms", [1, 3])
 def test_condensed_rows_keep_the_whitened_inner_products(n_terms, units, crossed, rng):
-    random = RandomDesign(crossed.groups, crossed.terms[:1]) if n_terms == 1 else crossed
+    random = (
+        RandomDesign(crossed.groups, crossed.terms[:1], crossed.errors) if n_terms == 1 else crossed
+    )
     x = np.column_stack([rng.standard_normal((N, 6)), np.ones(N)])
     y = units * (x[:, 0] + rng.standard_normal(N))
     design = standardise(Matrix.of(x), 6, np.arange(0))

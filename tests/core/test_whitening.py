@@ -9,7 +9,7 @@ from hdlmm._core.columns import Columns, Matrix
 from hdlmm._core.columns.arrays import ArrayStorage
 from hdlmm._core.columns.matrix import Part
 from hdlmm._core.columns.streamed import Streamed
-from hdlmm._core.random_effects import Covariance, Effects, RandomDesign, Variances
+from hdlmm._core.random_effects import Covariance, Effects, Errors, RandomDesign, Variances
 from hdlmm._core.random_effects.kinship import Kinship
 from hdlmm._core.whitening import Whitening
 
@@ -32,7 +32,7 @@ def assert_dense_norms(x, markers, ratio, rtol):
     kinship = centred @ centred.T / centred.shape[1]
     rows = np.arange(N)
     effects = Effects.by_level(rows, np.ones((N, 1)), N)
-    random = RandomDesign(rows, [effects], kinship=Kinship(kinship, rows, None))
+    random = RandomDesign(rows, [effects], Errors(len(rows)), kinship=Kinship(kinship, rows, None))
     covariance = Covariance(random, Variances(2.0, [np.array([[2.0 * ratio]])]))
     values = x.dense()
     expected = np.sum(values * np.linalg.solve(np.eye(N) + ratio * kinship, values), axis=0)

@@ -9,7 +9,7 @@ from statsmodels.stats.multitest import multipletests
 from hdlmm import HDMixedLM, genetics, hdmixedglm, hdmixedlm
 from hdlmm.exceptions import FragileDiscoveryWarning, HDLMMWarning
 
-from ..studies import DESIGNS, arrays, designed_frame, read_shared
+from ..studies import DESIGNS, arrays, designed_frame, fitted_v, read_shared
 
 
 @pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
@@ -23,9 +23,7 @@ def test_each_row_is_gls_under_the_null_models_covariance(design):
         f"y ~ . + t {random}", data.filter(regex="^[^x]"), features=data.filter(like="x"), **options
     ).scan()
     null = hdmixedlm(f"y ~ t {random}", data, **options).fit(reml=True)
-    v = null.model._study.data.random_design().multiply(
-        null._fit.random.variances, np.eye(len(data))
-    )
+    v = fitted_v(null)
     for name in ("x1", "x5", "x9"):
         expected = GLS(data.y, data[[name, "t"]].assign(const=1), v).fit()
         numbers = [expected.params[name], expected.bse[name], expected.pvalues[name]]

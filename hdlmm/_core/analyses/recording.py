@@ -34,10 +34,10 @@ from ..linalg import (
     triangular_factor,
 )
 from ..random_effects import Covariance, RandomDesign, Variances
-from ..random_effects.serial import correlation_after
 from ..screening.rules import Screening
 from ..screening.slopes import slope_term
 from ..submodel import Submodel
+from .fitted_errors import fitted_variances, with_fitted_errors
 from .problem import Problem, in_working_bases
 from .selection import Selection
 
@@ -196,18 +196,19 @@ def assemble(
     random = FittedRandom(
         terms=_fitted_terms(selected, screening, refitted),
         scale=variances.scale,
-        phi=variances.phi,
+        phi=0.0,
         converged=variances.converged,
         relatives=refitted.relatives,
         unidentified=problem.unidentified,
         origin_is_far=problem.origin_is_far,
         can_cluster=problem.can_cluster,
+        noise_share=_noise_share(selected.covariance),
     )
     return Fit(
         selection.settings,
         _fitted_design(problem, selected.support, estimates),
         chosen,
-        _with_boundaries(random, selected.covariance),
+        with_fitted_errors(random, selected.covariance.random.errors, variances),
         selection.response,
         estimates,
         checks,
@@ -251,11 +252,8 @@ def as_fitted(exog: Matrix, random: RandomDesign, fit: Fit) -> tuple[RandomDesig
         replace(t, structure=f.structure) for t, f in zip(terms, fit.random.terms, strict=True)
     ]
     random = in_working_bases(random, terms, fit.settings)
-    variances = fit.random.variances.from_bases(
-        [np.linalg.inv(t.basis).astype(float) for t in random.terms]
-    )
-    phi = correlation_after(fit.random.phi, random.links.step / fit.random.time_step)
-    return random, replace(variances, phi=phi)
+    inverses = [np.linalg.inv(t.basis).astype(float) for t in random.terms]
+    return random, fitted_variances(fit.random, random.errors).from_bases(inverses)
 
 
 def _fitted_terms(selected: Submodel, screening: Screening, refitted: Refit) -> list[FittedTerm]:
@@ -277,22 +275,12 @@ def _fitted_terms(selected: Submodel, screening: Screening, refitted: Refit) -> 
     return fitted
 
 
-def _with_boundaries(fitted: FittedRandom, covariance: Covariance) -> FittedRandom:
-    """Record how near the errors are to a random walk, and the noise to nothing."""
+def _noise_share(covariance: Covariance) -> float:
+    """Return σ² over the sum of σ² and the kinship's variance, or 1 without a kinship."""
     random = covariance.random
-    if random.times is not None:
-        links = random.links
-        phi = covariance.variances.phi
-        fitted = replace(fitted, step_correlation=abs(phi) ** float(np.median(links.lags)))
-        # φ refers to one unit of time, unless no such φ exists or it would be printed as 1.
-        per_unit = correlation_after(phi, 1 / links.step)
-        if links.step >= 1 and abs(per_unit) < 0.9995 and (phi >= 0 or links.step % 2 == 1):
-            return replace(fitted, phi=per_unit)
-        return replace(fitted, time_step=links.step)
-    if random.kinship is not None and not random.is_working:
-        inherited = covariance.variances.covariances[0].item() * random.mean_squares[0]
-        return replace(fitted, noise_share=float(1 / (1 + inherited / covariance.sigma**2)))
-    return fitted
+    if random.kinship is None or random.is_working:
+        return 1.0
+    return float(1 / (1 + random.by_term(covariance.variances)[0] / covariance.sigma**2))
 
 
 def _confounding(selected: Submodel, random: RandomDesign) -> float:

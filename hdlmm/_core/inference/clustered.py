@@ -112,7 +112,7 @@ def _between_clusters(c: Floats) -> float:
 def _subspaces(selected: Submodel, members: list[Indices]) -> list[Floats]:
     """Return for each cluster a basis outside which both V and the hat matrix do nothing."""
     random = selected.covariance.random
-    is_white = random.weights is None and random.times is None
+    is_white = random.errors.is_identity
     z = sparse.csr_array(sparse.hstack([term.z for term in random.terms]))
     spanning = []
     for rows in members:

@@ -138,8 +138,8 @@ def _batches(random: RandomDesign, links: sparse.csr_array) -> Iterator[tuple[sl
 def _independent_groups(random: RandomDesign) -> tuple[Indices, Indices]:
     """Label the rows and the random effects, so that V is zero between different labels."""
     terms = list(random.terms)
-    if random.times is not None:  # Serial errors tie the rows of a series together too.
-        series = random.factors[random.series]
+    if correlation := random.errors.correlation:  # It ties the rows of a series together too.
+        series = correlation.series
         terms.append(Effects.by_level(series, np.ones((len(series), 1)), series.max() + 1))
     sizes = np.repeat([term.q for term in terms], [term.n_levels for term in terms])
     levels = np.repeat(np.arange(len(sizes)), sizes)

@@ -25,8 +25,17 @@ working response
 
 from .covariance import Covariance
 from .effects import Effects
+from .errors import Errors
 from .random_design import Background, RandomDesign
 from .spans import Component
 from .variances import Variances
 
-__all__ = ["Background", "Component", "Covariance", "Effects", "RandomDesign", "Variances"]
+__all__ = [
+    "Background",
+    "Component",
+    "Covariance",
+    "Effects",
+    "Errors",
+    "RandomDesign",
+    "Variances",
+]

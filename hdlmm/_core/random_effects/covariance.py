@@ -50,14 +50,14 @@ class Covariance:
         self._stages: list[Stage] = []
         self._measured: tuple[Floats | None, Floats] = None, np.empty(0)
         #: Whether the first stage is spectral, and at most a crossed one follows.
-        self._is_plain = random.weights is None and random.times is None and not random.background
+        self._is_plain = random.errors.is_identity and not random.background
         if random.is_dense:
             self._stages.append(Dense(random.matrix(variances.times(self.sigma**-2))))
             return
         roots = [square_root(psi) / self.sigma for psi in variances.covariances]
-        first = (recent or RecentStages(random)).at(roots, variances.phi)
-        if first.serial is not None:
-            self._stages.append(first.serial)
+        first = (recent or RecentStages(random)).at(roots, variances.errors)
+        if first.of_errors is not None:
+            self._stages.append(first.of_errors)
         self._first = first.spectral
         self._stages.append(self._first)
         if first.elimination.crossed:

@@ -9,10 +9,10 @@ from ..._utils.memory import require_memory
 from ..linalg import Floats, Indices
 from .blocks import Blocks, block_shapes, find_blocks
 from .effects import Effects
-from .serial import Serial
+from .triangular import Triangular
 
-# Serial errors join the levels of a series into one block. With more than this many in it, a sparse
-# factor is cheaper.
+# Correlated errors join the levels of a series into one block. With more than this many in it, a
+# sparse factor is cheaper.
 _MOST_JOINED = 12
 
 
@@ -22,8 +22,8 @@ class Elimination:
     Parameters
     ----------
     terms : list of Effects
-    serial : Serial or None
-        Its links join the rows of a series into one block.
+    errors : Triangular or None
+        The stage that whitens the errors. It joins the rows of a series into one block.
     kinship : bool
         Whether the first term has kinship. It then has a stage of its own, and all others are
         crossed.
@@ -40,18 +40,18 @@ class Elimination:
         Whether every term is crossed, with a sparse factor.
     """
 
-    def __init__(self, terms: Sequence[Effects], serial: Serial | None, kinship: bool) -> None:
+    def __init__(self, terms: Sequence[Effects], errors: Triangular | None, kinship: bool) -> None:
         self._terms = terms
         self._first_kind = np.cumsum([0, *(term.q for term in terms)])
         self._n_rows = terms[0].z.shape[0]
         candidates = [t for t in range(1 if kinship else 0, len(terms)) if terms[t].q]
         candidates.sort(key=lambda t: -terms[t].z.shape[1])
         self.is_sparse = False
-        if serial is not None and candidates and not kinship:
-            _, widths = block_shapes(*self._find_blocks(candidates[:1], serial))
+        if errors is not None and candidates and not kinship:
+            _, widths = block_shapes(*self._find_blocks(candidates[:1], errors))
             self.is_sparse = bool(widths.max() > _MOST_JOINED * terms[candidates[0]].q)
         blocked, labels = self._choose_blocked(
-            [] if kinship or self.is_sparse else candidates, serial
+            [] if kinship or self.is_sparse else candidates, errors
         )
         self.crossed = [t for t in candidates if t not in blocked]
 
@@ -68,7 +68,7 @@ class Elimination:
         self.crossed_z, _, self.crossed_kinds = self._columns(self.crossed)
 
     def _choose_blocked(
-        self, candidates: list[int], serial: Serial | None
+        self, candidates: list[int], errors: Triangular | None
     ) -> tuple[list[int], tuple[Indices, Indices]]:
         """Return the terms to block, and the blocks of the rows and of those terms' columns.
 
@@ -81,7 +81,7 @@ class Elimination:
         negligible = 16 * self._n_rows * self._first_kind[-1] ** 2
         n_crossed = sum(self._terms[t].z.shape[1] for t in candidates)
         for t in candidates:
-            new_labels = self._find_blocks([*blocked, t], serial)
+            new_labels = self._find_blocks([*blocked, t], errors)
             heights, widths = block_shapes(*new_labels)
             new_cost = float(heights @ widths.astype(float) ** 2)
             n_left = n_crossed - self._terms[t].z.shape[1]
@@ -92,9 +92,9 @@ class Elimination:
                 n_crossed = n_left
         return blocked, labels
 
-    def _find_blocks(self, chosen: list[int], serial: Serial | None) -> tuple[Indices, Indices]:
+    def _find_blocks(self, chosen: list[int], errors: Triangular | None) -> tuple[Indices, Indices]:
         z, levels, _ = self._columns(chosen)
-        return find_blocks(z if serial is None else abs(serial.matrix) @ abs(z), levels)
+        return find_blocks(z if errors is None else abs(errors.matrix) @ abs(z), levels)
 
     def _columns(self, chosen: list[int]) -> tuple[sparse.csr_array, Indices, Indices]:
         """Return these terms' Z, with each column's level and kind, numbered across the terms."""
@@ -115,9 +115,9 @@ class Elimination:
         z = parts[0] if len(parts) == 1 else sparse.csr_array(sparse.hstack(parts))
         return z, np.concatenate(levels), np.concatenate(kinds)
 
-    def under(self, serial: Serial | None) -> tuple[list[Floats], sparse.csr_array]:
-        """Return the stacks of blocks and the crossed columns, after a serial stage."""
-        if serial is None:
+    def under(self, errors: Triangular | None) -> tuple[list[Floats], sparse.csr_array]:
+        """Return the stacks of blocks and the crossed columns, once the errors are whitened."""
+        if errors is None:
             return self.blocks.gather(self.blocked_z), self.crossed_z
-        stacks = self.blocks.gather(serial.of_effects(self.blocked_z))
-        return stacks, serial.of_effects(self.crossed_z)
+        stacks = self.blocks.gather(errors.of_effects(self.blocked_z))
+        return stacks, errors.of_effects(self.crossed_z)

@@ -10,12 +10,13 @@ from scipy.linalg import block_diag
 from ..linalg import Floats
 from .blocks import Spectral
 from .crossed import as_array
+from .errors import Values
 from .kinship import Rotated
 from .random_design import RandomDesign
 
 
 class FirstStage:
-    """Whitens the blocked terms or the kinship, once ``serial`` has whitened the errors.
+    """Whitens the blocked terms or the kinship, once ``of_errors`` has whitened the errors.
 
     It does not depend on the variances of the crossed terms.
 
@@ -24,19 +25,20 @@ class FirstStage:
     random : RandomDesign
     roots : list of (q, q) arrays
         A square root of each term's Ψ/σ².
-    phi : float
-        The errors' correlation.
+    values : tuple of float
+        The parameters of the errors.
     """
 
-    def __init__(self, random: RandomDesign, roots: list[Floats], phi: float) -> None:
+    def __init__(self, random: RandomDesign, roots: list[Floats], values: Values) -> None:
         self._random = random
         self._roots = roots
-        self._phi = phi
-        self.serial = random.serial(phi)
-        self.elimination = random.elimination if random.times is None else random.serial_elimination
-        #: ``z`` holds the (N, n) crossed columns of Z, after the serial stage.
+        self._values = values
+        self.of_errors = random.errors.stage(values)
+        is_independent = random.errors.correlation is None
+        self.elimination = random.elimination if is_independent else random.series_elimination
+        #: ``z`` holds the (N, n) crossed columns of Z, once the errors are whitened.
         stacks, self.z = (
-            random.weighted if self.serial is None else self.elimination.under(self.serial)
+            random.weighted if self.of_errors is None else self.elimination.under(self.of_errors)
         )
         if random.kinship is None:
             root = roots[0] if len(roots) == 1 else block_diag(*roots)
@@ -46,15 +48,16 @@ class FirstStage:
             stage = Rotated if basis.is_square else Spectral
             self.spectral = stage(basis, basis.eigenvalues * roots[0].item() ** 2)
 
-    def serves(self, roots: list[Floats], phi: float) -> bool:
+    def serves(self, roots: list[Floats], values: Values) -> bool:
         """Tell whether these variances differ from its own only in the crossed terms."""
         others = (t for t in range(len(roots)) if t not in self.elimination.crossed)
-        return phi == self._phi and all(np.array_equal(roots[t], self._roots[t]) for t in others)
+        has_same_roots = all(np.array_equal(roots[t], self._roots[t]) for t in others)
+        return values == self._values and has_same_roots
 
     @cached_property
     def inside(self) -> Any:
         """Uᵀz, the crossed columns' coordinates in the spectral stage's basis."""
-        if self._random.kinship is not None and self._random.times is None:
+        if self._random.kinship is not None:
             return self._random.rotated_crossed
         return self.spectral.basis.coordinates(self.z)
 
@@ -89,12 +92,12 @@ class RecentStages:
         self._random = random
         self._stages: list[FirstStage] = []
 
-    def at(self, roots: list[Floats], phi: float) -> FirstStage:
+    def at(self, roots: list[Floats], values: Values) -> FirstStage:
         """Return the first stage at these variances."""
         for stage in self._stages:
-            if stage.serves(roots, phi):
+            if stage.serves(roots, values):
                 return stage
-        stage = FirstStage(self._random, roots, phi)
+        stage = FirstStage(self._random, roots, values)
         if stage.elimination.crossed:
             self._stages = [*self._stages[-2:], stage]
         return stage

@@ -11,7 +11,7 @@ from ..columns import Columns
 from ..columns.arrays import digest
 from ..linalg import Floats, Indices, column_blocks
 from .blocks import Basis, Spectral
-from .serial import relative
+from .errors import relative
 
 # ``KinshipNorms`` is built for these values of τ²/σ² times K's mean eigenvalue.
 _RATIOS = np.append(0, np.geomspace(1e-4, 1e5, 200))

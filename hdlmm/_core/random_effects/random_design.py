@@ -11,9 +11,10 @@ from ..linalg import Floats, Indices
 from .compressed import Compressed
 from .effects import Effects, repeated
 from .elimination import Elimination
+from .errors import Errors
 from .kinship import Kinship
-from .serial import Links, Serial, link_rows, relative
 from .spans import Component, Spans
+from .triangular import Triangular
 from .variances import Variances
 
 
@@ -35,11 +36,9 @@ class RandomDesign:
 
     groups: Indices  # (N,) numbered from 0 without gaps
     terms: list[Effects]
-    weights: Floats | None = None  # (N,) precisions
-    times: Floats | None = None  # (N,) for AR(1) errors within the factor ``series``
+    errors: Errors
     kinship: Kinship | None = None  # for the first term, which is then an intercept
     further: dict[int, Indices] = field(default_factory=dict)  # other factors' levels, by term
-    series: int = 0  # a term
     background: Background | None = None
     is_working: bool = False  # whether the weights are a working response's, so that σ² = 1
     known_elimination: Elimination | None = None  # of these terms, from a design with other weights
@@ -63,7 +62,7 @@ class RandomDesign:
     @property
     def has_moment_equations(self) -> bool:
         """Whether Henderson's method can estimate it."""
-        return self.times is None and self.kinship is None and self.background is None
+        return self.errors.n_parameters == 0 and self.kinship is None and self.background is None
 
     @cached_property
     def compressed(self) -> Compressed | None:
@@ -71,7 +70,7 @@ class RandomDesign:
         n_effects = sum(term.z.shape[1] for term in self.terms)
         most = 300 if self.further else 60  # With one factor, whitening by blocks is quick too.
         is_small = 0 < n_effects <= most and n_effects * len(self.groups) < 5e6
-        is_plain = self.has_moment_equations and self.weights is None
+        is_plain = self.has_moment_equations and self.errors.is_identity
         return Compressed(self.terms) if is_small and is_plain else None
 
     @cached_property
@@ -122,25 +121,12 @@ class RandomDesign:
     @property
     def mean_weight(self) -> float:
         """The mean of the weights. V is computed from the relative ones, and σ² divided by this."""
-        return 1.0 if self.weights is None else float(self.weights.mean())
+        return self.errors.mean_weight
 
-    @cached_property
+    @property
     def relative_weights(self) -> Floats:
         """The weights, with a mean of 1."""
-        return relative(self.weights, len(self.groups))
-
-    @cached_property
-    def links(self) -> Links:
-        """The rows whose error follows another's."""
-        if self.times is None:
-            return link_rows(self.groups[:0], np.empty(0))
-        return link_rows(self.factors[self.series], self.times)
-
-    def serial(self, phi: float) -> Serial | None:
-        """Return the stage for the errors, unless they are already white."""
-        if self.weights is None and self.times is None:
-            return None
-        return Serial(self.relative_weights, self.links, phi)
+        return self.errors.relative_weights
 
     @cached_property
     def elimination(self) -> Elimination:
@@ -148,16 +134,16 @@ class RandomDesign:
         return self.known_elimination or Elimination(self.terms, None, self.kinship is not None)
 
     @cached_property
-    def serial_elimination(self) -> Elimination:
-        """Where each term is eliminated at any φ but zero, which links the rows of a series."""
-        # Only the pattern matters. Lags of one keep a distant link from rounding to zero.
-        links = replace(self.links, lags=np.ones(1))
-        return Elimination(self.terms, Serial(self.relative_weights, links, 0.5), kinship=False)
+    def series_elimination(self) -> Elimination:
+        """Where each term is eliminated once whitening the errors has mixed a series' rows."""
+        pattern = self.errors.pattern
+        ones = np.ones(len(pattern.order)), np.ones(len(pattern.later))  # Only the places matter.
+        return Elimination(self.terms, Triangular(pattern, *ones), kinship=False)
 
     @cached_property
     def weighted(self) -> tuple[list[Floats], sparse.csr_array]:
         """The stacks of blocks and the crossed columns of Z, with weighted rows."""
-        return self.elimination.under(self.serial(0.0))
+        return self.elimination.under(self.errors.stage())
 
     @cached_property
     def rotated_crossed(self) -> Floats:
@@ -168,12 +154,12 @@ class RandomDesign:
     @cached_property
     def spans(self) -> Spans:
         """Least squares on the weighted columns of the components."""
-        serial = self.serial(0.0)
+        weighting = self.errors.stage()
         columns = {}
         for term, kinds in zip(self.terms, self.kinds, strict=True):
             for component in (c for c in self.components if c[0] in kinds):
                 z = term.z if component == kinds else term.z[:, kinds.index(component[0]) :: term.q]
-                columns[component] = z if serial is None else serial.matrix @ z
+                columns[component] = z if weighting is None else weighting.matrix @ z
         return Spans(self.elimination, self.weighted, self.mean_squares, columns)
 
     @cached_property
@@ -192,7 +178,7 @@ class RandomDesign:
 
     def lie_within(self, units: Indices) -> bool:
         """Tell whether rows of different ``units`` are independent."""
-        links = self.links
+        links = self.errors.pattern
         if self.kinship is not None or np.any(units[links.later] != units[links.earlier]):
             return False
         for term in self.terms:
@@ -217,16 +203,17 @@ class RandomDesign:
         """Return the design with this background. If it has that already, its work is kept."""
         return self if background is self.background else replace(self, background=background)
 
-    def with_errors(self, weights: Floats | None, times: Floats | None) -> "RandomDesign":
+    def with_errors(self, errors: Errors) -> "RandomDesign":
         """Return the design with other errors."""
         kinship = self.kinship
-        if kinship and weights is not self.weights:
-            kinship = replace(kinship, weights=weights)
-        return replace(self, weights=weights, times=times, kinship=kinship)
+        if kinship and errors.weights is not self.errors.weights:
+            kinship = replace(kinship, weights=errors.weights)
+        return replace(self, errors=errors, kinship=kinship)
 
     def reweighted(self, weights: Floats) -> "RandomDesign":
         """Return the design of a working response that has these precisions."""
-        return replace(self, weights=weights, is_working=True, known_elimination=self.elimination)
+        errors = Errors(len(weights), weights)
+        return replace(self, errors=errors, is_working=True, known_elimination=self.elimination)
 
     @property
     def is_dense(self) -> bool:
@@ -254,9 +241,7 @@ class RandomDesign:
 
     def multiply(self, variances: Variances, x: Floats) -> Floats:
         """Return V·x."""
-        serial = self.serial(variances.phi)
-        correlated = x if serial is None else serial.multiply(x)
-        result = correlated * (variances.scale / self.mean_weight)
+        result = self.errors.multiply(variances.errors, x) * (variances.scale / self.mean_weight)
         for term, effects in zip(self.terms, self.effects_given(variances, x), strict=True):
             result += term.z @ effects
         if self.background is not None:
@@ -272,11 +257,10 @@ class RandomDesign:
         else:
             b = self.background.matrix
             v = variances.background * (b if self.background.is_gram else b @ b.T)
-        if self.times is None:
+        if self.errors.n_parameters == 0:
             v.flat[:: size + 1] += noise / self.relative_weights
         else:
-            serial = Serial(self.relative_weights / noise, self.links, variances.phi)
-            v += serial.multiply(np.eye(size))
+            v += noise * self.errors.multiply(variances.errors, np.eye(size))
         for t, (term, psi) in enumerate(zip(self.terms, variances.covariances, strict=True)):
             if t == 0 and self.kinship is not None:
                 v += psi.item() * self.kinship.by_row

@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..linalg import Floats
+from .errors import Values
 
 
 @dataclass(frozen=True)
 class Variances:
-    """V = σ²R(φ) + Σ Z(I ⊗ Ψ)Zᵀ, with one Ψ for each term, in the data's units."""
+    """V = σ²R + Σ Z(I ⊗ Ψ)Zᵀ, with one Ψ for each term, in the data's units."""
 
     scale: float  # σ²
     covariances: list[Floats]
-    phi: float = 0.0  # the errors' correlation at a lag of one
+    errors: Values = ()  # the parameters of R, as ``Errors`` orders them
     background: float = 0.0  # the variance of RandomDesign.background's effects
     converged: bool = True
 

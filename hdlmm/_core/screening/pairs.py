@@ -13,7 +13,7 @@ import numpy as np
 from ..columns import Held
 from ..design.standardise import Design
 from ..linalg import Floats, Indices, column_blocks, project_out, squared_norms
-from ..random_effects import Background, Covariance, Effects, RandomDesign, Variances
+from ..random_effects import Background, Covariance, Effects, Errors, RandomDesign, Variances
 from ..submodel import Submodel
 
 # The ridge penalty for each column. It is small, so that a column is seen beside its neighbours.
@@ -155,7 +155,9 @@ def condensed(model: Submodel) -> tuple[Design, Floats, Covariance]:
     x, constants, residual = np.hsplit(root, [design.x.shape[1], len(root) - 1])
     small = replace(design, x=Held(x), intercept=None, nuisance=constants)
     rows = np.arange(len(root))
-    independent = RandomDesign(rows, [Effects.by_level(rows, root[:, :0], len(rows))])
+    independent = RandomDesign(
+        rows, [Effects.by_level(rows, root[:, :0], len(rows))], Errors(len(rows))
+    )
     white = Covariance(independent, Variances(covariance.sigma**2, [np.empty((0, 0))]))
     return small, size * residual[:, 0], white
 

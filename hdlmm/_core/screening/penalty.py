@@ -5,7 +5,7 @@ from scipy.special import chdtri, ndtr
 
 from ..columns import Held
 from ..linalg import Indices, orthonormal_basis, project_out
-from ..random_effects import Covariance, RandomDesign
+from ..random_effects import Covariance, Errors, RandomDesign
 from ..submodel import Submodel
 from .lasso import LassoDesign, LassoFit, Shortlist, lasso, scaled_lasso
 
@@ -17,7 +17,7 @@ _MOST_FITTED = 0.08
 
 def correlation_inflation(random: RandomDesign) -> float:
     """ρ_Z = √(ν_max(ZᵀZ) / (tr(ZᵀZ) / N)), with each variance's columns on a common scale."""
-    random = random.with_errors(None, None)
+    random = random.with_errors(Errors(len(random.groups)))
     if not any(term.q for term in random.terms):
         return 1.0
     variances = random.diagonal(

@@ -40,7 +40,7 @@ class _Reductions:
     def __init__(self, x: Floats, random: RandomDesign) -> None:
         self._random = random
         self._row_scales = np.sqrt(random.relative_weights)
-        self._x = x if random.weights is None else x * self._row_scales[:, None]
+        self._x = x if random.errors.weights is None else x * self._row_scales[:, None]
         self._swept: dict[Component, ColumnSpace] = {}
         #: Every kind that has a component.
         self.all_kinds = _join(random.components)

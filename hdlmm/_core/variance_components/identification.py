@@ -13,13 +13,17 @@ from .tall import thin_qr
 
 #: A term, and a row and a column of its Ψ.
 Place = tuple[int, int, int]
-#: The places that stand for σ² and φ.
+#: The place that stands for σ². The errors' other parameters follow it, as ``error_place`` says.
 NOISE = (-1, 0, 0)
-PHI = (-1, 1, 1)
 
 # Changes cancel if they leave this share of their size. It is wide enough for a kinship matrix that
 # was rounded to four decimals.
 _CANCELLED = 5e-4
+
+
+def error_place(k: int) -> Place:
+    """Return the place that stands for the errors' parameter ``k``, counted from 0."""
+    return -1, k + 1, k + 1
 
 
 def unidentified(x: Floats, random: RandomDesign) -> list[Place]:
@@ -48,10 +52,11 @@ def covariance_changes(random: RandomDesign, probes: Floats) -> dict[Place, Floa
         FEWER_EFFECTS,
     )
     zero = random.diagonal(0.0, np.zeros(len(random.components)))
-    noise = replace(zero, scale=1.0, phi=0.0 if random.times is None else 0.5)
-    changes = {NOISE: random.multiply(noise, probes)}
-    if random.times is not None:
-        changes[PHI] = random.multiply(replace(noise, phi=0.5001), probes) - changes[NOISE]
+    errors = random.errors
+    changes = {NOISE: random.multiply(replace(zero, scale=1.0, errors=errors.typical), probes)}
+    for k, step in enumerate(1e-4 * np.eye(errors.n_parameters)):
+        up, down = (tuple(errors.typical + h) for h in (step, -step))
+        changes[error_place(k)] = errors.multiply(up, probes) - errors.multiply(down, probes)
     for t, term in enumerate(random.terms):
         for i, j, psi in _free_entries(term):
             covariances = list(zero.covariances)

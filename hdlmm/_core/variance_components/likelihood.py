@@ -8,6 +8,7 @@ import numpy as np
 
 from ..linalg import Floats, Mask, orthonormal_basis, project_out
 from ..random_effects import Covariance, RandomDesign, Variances
+from ..random_effects.errors import Values
 from ..random_effects.first_stage import RecentStages
 from .henderson import henderson, residual_dof
 from .optimise import derivatives, newton, scoring, sparing_newton, to_boundary
@@ -124,9 +125,12 @@ class Likelihood:
         if random.kinship is not None:  # It starts at half of the noise.
             variance = guess.scale / random.mean_weight / random.mean_squares[0] / 2
             guess = replace(guess, covariances=[np.array([[variance]]), *guess.covariances[1:]])
-        if random.times is not None:
-            guess = replace(guess, phi=0.4 ** (1 / np.median(random.links.lags)))
-        return guess
+        return replace(guess, errors=self.error_starts[0])
+
+    @cached_property
+    def error_starts(self) -> list[Values]:
+        """Where the search for the errors' parameters starts. The best guess is first."""
+        return self.random.errors.starts(self._data[:, -1])
 
     def maximise(
         self,

@@ -28,7 +28,7 @@ def fits_well(x: Floats, random: RandomDesign) -> bool:
     """Tell whether MixedLM can fit this model, and in reasonable time."""
     return (
         random.has_moment_equations
-        and random.weights is None
+        and random.errors.is_identity
         and x.shape[1] > 0
         and 1 < random.n_groups <= _MOST_GROUPS
         and all(term.q == 1 for term in random.terms[1:])

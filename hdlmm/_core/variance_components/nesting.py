@@ -1,5 +1,7 @@
 """Tell whether one model's columns, or its covariances, are a special case of another's."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..linalg import Floats, Indices, orthonormal_basis, project_out, squared_norms
@@ -42,8 +44,8 @@ class Nesting:
             found = covariance_changes(random, probes[rows])
             return {place: change[np.argsort(rows)].ravel() for place, change in found.items()}
 
-        if smaller.times is None:
-            larger = larger.with_errors(larger.weights, None)
+        if smaller.errors.correlation is None:
+            larger = larger.with_errors(replace(larger.errors, correlation=None))
         self._own = changes(smaller, order)
         self._others = changes(larger, np.arange(len(order)))
 

@@ -1,7 +1,6 @@
 """The variances as a vector of unconstrained numbers, free of units."""
 
 import numpy as np
-from scipy.special import expit, logit
 
 from ..linalg import Floats, Mask
 from ..random_effects import RandomDesign, Variances
@@ -14,11 +13,10 @@ _LARGEST = 25.0
 
 
 class Parameters:
-    """Each Ψ/σ² is LLᵀ, and θ holds asinh of L's free entries, then φ and the background.
+    """Each Ψ/σ² is LLᵀ, and θ holds asinh of L's free entries, then the errors' parameters.
 
-    L refers to columns of Z with a mean square of 1. φ is tanh of its entry on a grid of times, and
-    otherwise expit of it. A variance of zero is an ordinary point in θ, so no optimiser needs
-    bounds.
+    Any background comes last. L refers to columns of Z with a mean square of 1. A variance of zero
+    is an ordinary point in θ, so no optimiser needs bounds.
     """
 
     def __init__(self, random: RandomDesign) -> None:
@@ -43,8 +41,7 @@ class Parameters:
             self._units.append(units)
             self.patterns.append(pattern)
             squared.extend(np.eye(term.q, dtype=bool)[pattern])
-        if random.times is not None:
-            squared.append(False)
+        squared.extend([False] * random.errors.n_parameters)
         if random.background is not None:
             squared.append(True)
         #: The entries of θ that are roots of a variance, or of the background above its floor.
@@ -67,14 +64,9 @@ class Parameters:
             if t == 0 and random.kinship is not None:
                 lower /= np.sqrt(1 + _LEAST_NOISE * lower**2)
             covariances.append(lower @ lower.T / (units[:, None] * units))
-        phi = 0.0
-        if random.times is not None:
-            unbounded = theta[0]
-            phi = (1 - 1e-9) * float(
-                np.tanh(unbounded) if random.links.on_grid else expit(unbounded)
-            )
+        errors = random.errors.from_theta(theta[: random.errors.n_parameters])
         background = self._floor + float(np.sinh(theta[-1])) ** 2 if random.background else 0.0
-        return Variances(random.mean_weight, covariances, phi, background).times(sigma**2)
+        return Variances(random.mean_weight, covariances, errors, background).times(sigma**2)
 
     def of(self, variances: Variances, least: float = 0.0) -> Floats:
         """Return θ. ``least`` keeps it off zero, where the likelihood is flat."""
@@ -91,9 +83,7 @@ class Parameters:
             if t == 0 and random.kinship is not None:
                 lower /= np.sqrt(np.maximum(1 - _LEAST_NOISE * lower**2, 1e-12))
             parts.append(np.arcsinh(lower[self.patterns[t]]))
-        if random.times is not None:
-            phi = np.array([variances.phi])
-            parts.append(np.arctanh(phi) if random.links.on_grid else logit(phi))
+        parts.append(random.errors.to_theta(variances.errors))
         if random.background is not None:
             excess = max(relative.background - self._floor, 0)
             parts.append(np.maximum(np.arcsinh([np.sqrt(excess)]), least))

@@ -38,14 +38,10 @@ def maximum_likelihood(
 
 
 def _starts(likelihood: Likelihood, settings: Settings) -> list[Variances]:
-    random = likelihood.random
     guess = likelihood.first_guess()  # It also refuses variances that are not identified.
     if settings.free is not None:
         return [_given_start(likelihood, settings)]
-    starts = [guess]
-    if random.times is not None:  # Serial correlation and a random intercept compete.
-        starts.append(replace(guess, phi=guess.phi**0.1))
-        starts.append(replace(guess, phi=-guess.phi if random.links.on_grid else 0.01))
+    starts = [replace(guess, errors=values) for values in likelihood.error_starts]
     if settings.start_params is not None:
         starts.append(_given_start(likelihood, settings))
     return starts
@@ -85,4 +81,4 @@ def _given_start(likelihood: Likelihood, settings: Settings) -> Variances:
     if settings.start_params is not None:
         cov_re, vcomp = settings.start_params
         covariances[: 1 + len(vcomp)] = [cov_re, *vcomp[:, None, None]]
-    return Variances(1.0, covariances, phi=0.4 if random.times is not None else 0.0)
+    return Variances(1.0, covariances, likelihood.error_starts[0])

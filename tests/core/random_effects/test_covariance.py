@@ -9,10 +9,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from hdlmm import hdmixedlm
-from hdlmm._core.random_effects import Covariance
 from hdlmm.exceptions import BoundaryWarning
 
-from ...studies import DESIGNS, designed_frame, designed_model
+from ...studies import DESIGNS, designed_frame, designed_model, fitted_covariance
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdlmm.exceptions.HDLMMWarning")
 
@@ -51,7 +50,7 @@ def test_whitening_estimates_and_blups_follow_the_dense_matrix(design):
     model = designed_model(design, data, kinship)
     result, x, y, identity = model.fit(), model.exog, model.endog, np.eye(len(data))
     v = dense_v(design, data, kinship, result.variances)
-    covariance = Covariance(model._study.data.random_design(), result._fit.random.variances)
+    covariance = fitted_covariance(result)
     w = covariance.whiten(identity)
     assert_allclose(w @ v @ w.T, covariance.sigma**2 * identity, atol=1e-8)
     assert_allclose(covariance.on_raw(identity), w.T, atol=1e-10)
