@@ -142,8 +142,8 @@ def signal_sets(
     outcome = Refitting.of(study, fit, kept, runner).signal_sets(alpha, runner)
     found = outcome.sets
     concerns = []
-    if len(outcome.unplaced):
-        concerns.append(Concern("signal in no set", list(outcome.unplaced)))
+    if len(outcome.in_no_set):
+        concerns.append(Concern("signal in no set", list(outcome.in_no_set)))
     if outcome.capped:
         concerns.append(Concern("capped sets"))
     if fragile := [one.members[0] for one in found if one.fragile]:

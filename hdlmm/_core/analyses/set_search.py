@@ -36,11 +36,11 @@ _LEAST_DF = 20
 
 
 class LeadSearch:
-    """Finds the leads at the ``threshold`` c. It never swaps or adds its way back to a model."""
+    """Finds the leads at the ``threshold`` c. Swaps and additions never revisit a model."""
 
     def __init__(self, threshold: float) -> None:
         self.threshold = threshold
-        #: Whether it ran out of rows, for another column or for deleting those with gaps.
+        #: Whether too few rows remained to add a column, or to delete rows with imputed values.
         self.capped = False
         #: For each lead of the last model, what every other column does to its evidence.
         self.swaps: list[Swaps] = []
@@ -124,7 +124,8 @@ class LeadSearch:
     def _price_of_copy(self, model: Submodel, column: int) -> float:
         """Return the χ² that a second near copy must add, which grows with the number of copies.
 
-        Among many copies, the difference of some two fits the noise well by chance.
+        Two leads must each be worth c. Among n copies there are about (n/2)² pairs, and the largest
+        of m null χ² values is near 2·log m. So the best pair gains 4·log(n/2) more by chance.
         """
         x = model.design.x
         n_copies = np.count_nonzero((x[:, column] @ x / len(x)) ** 2 > ALIKE)

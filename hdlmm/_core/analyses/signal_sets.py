@@ -9,6 +9,11 @@ plainly matters. A signal set reports them together. It is found in three steps:
    were searched. A lead that is significant gets a set.
 3. Each other column is added to that model in turn, and the lead is tested again. The columns that
    leave it too little evidence are its *stand-ins*, and they are the other members of its set.
+
+Here a stand-in is judged by the z² that it leaves the lead, which must be below 14 and below 0.8 of
+the significant one. ``stand_ins.py``, which guards single discoveries, asks instead that it remove
+half of z². Ŝ is the set of columns that screening selected. The *background* is a small random
+effect of every column, which ``background.py`` explains.
 """
 
 from dataclasses import dataclass, field, replace
@@ -44,7 +49,7 @@ class SignalSet:
     z: list[float]  # each one's statistic in the lead's place
     pvalue: float  # the lead's, by Bonferroni
     hidden: bool  # whether the lead misses its level beside the hidden factors
-    fragile: Fragile | None  # what the lead vanishes without
+    fragile: Fragile | None  # the row or group whose removal ends the lead's significance
     effect: Effect
     widths: list[int]  # how many columns each member's term has
 
@@ -64,16 +69,16 @@ class FoundSets:
     sets: list[SignalSet]
     capped: bool = False  # as in LeadSearch
     #: Selected columns with overwhelming evidence, which the background explains away.
-    unplaced: list[int] = field(default_factory=list)
+    in_no_set: list[int] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class _LeadTests:
     """The test of each lead beside the others."""
 
-    scores: Floats  # (N, k) unit vectors
+    scores: Floats  # (N, k) unit vectors, whose product with the whitened response is σ·z
     z: Floats  # Wald's |z|
-    root_ratios: Floats  # as in Submodel
+    root_ratios: Floats  # the signed root of the likelihood ratio, over Wald's z
     df: Floats
     pvalues: Floats  # by Bonferroni
     margins: Floats  # by how much each z exceeds the least that is significant
@@ -107,9 +112,9 @@ def find_signal_sets(
             sets[lead] = builder.describe(i, members, model.screened[i] in hidden)
 
     significant = model.drop(model.screened[tests.pvalues > alpha])
-    unplaced = design.columns[explained_away(significant, selected.support)]
-    unplaced = np.setdiff1d(unplaced, [j for one in sets.values() for j in one.members])
-    return FoundSets(list(sets.values()), search.capped, unplaced.tolist())
+    in_no_set = design.columns[explained_away(significant, selected.support)]
+    in_no_set = np.setdiff1d(in_no_set, [j for one in sets.values() for j in one.members])
+    return FoundSets(list(sets.values()), search.capped, in_no_set.tolist())
 
 
 def _test_leads(model: Submodel, alpha: float, n_tests: int) -> _LeadTests:
@@ -158,6 +163,7 @@ class _SetBuilder:
         """
         swaps, tests, design = self._swaps[i], self._tests, self._model.design
         root = tests.z[i] * tests.root_ratios[i]
+        # Many near copies can explain the effect together, though none of them does alone.
         rivals = self._background.rivals(
             self._model, swaps.column, tests.scores[:, i], root, self._limit
         )

@@ -20,7 +20,7 @@ from ..submodel.swaps import LISTED, Swaps
 #: An adjusted p-value is at least this many times that of z_{j|k}, since k is the best of many.
 MULTIPLIER = 3
 #: Intervals allow for a swap up to this |z_{j|k}|. Beside the true column, a null one has a larger
-#: z than this once in 700.
+#: z than this, in the direction of the effect, once in 700.
 PLAUSIBLE = 3.0
 # Below this |z_j| there is no evidence to take away.
 _EVIDENT = ndtri(0.975)
@@ -36,7 +36,7 @@ class StandIns:
 
     columns: Indices
     z: Floats  # |z_{j|k}| for each
-    beyond: float  # the least |z_{j|k}| of all others
+    beyond: float  # the least |z_{j|k}| among the columns that are not listed
     nearest: int = -1  # the column that gives it
 
     @classmethod
@@ -91,7 +91,7 @@ class StandInTable:
         return columns[order][least_pvalue(z[order]) > alpha]
 
     def settled_within(self, members: Indices) -> Indices:
-        """Return the members whose effect, if it is not theirs, is another member's."""
+        """Return the members of a group that have no plausible swap with a column outside it."""
         open_to_others: list[int] = []
         for column, stand_ins in self.by_column.items():
             plausible = stand_ins.columns[stand_ins.z < PLAUSIBLE]

@@ -1,7 +1,7 @@
 """Find the stand-ins of likely discoveries, and widen the intervals to allow for a swap.
 
-A selected column's allowance covers losing its effect to a stand-in. The stand-in's covers the
-coefficient that it would have in that column's place.
+An *allowance* is an extra half-width of an interval. A selected column's covers losing its effect
+to a stand-in. The stand-in's covers the coefficient that it would have in that column's place.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,8 +20,8 @@ from .shortlist import leading, pvalues_up_to
 from .stand_ins import NEAR_COPY, PLAUSIBLE, StandIns, StandInTable, least_pvalue
 from .term_swaps import swaps_with_terms
 
-#: Candidates are the columns that pass at this false discovery rate, and the best few. No one
-#: reports findings at a higher rate.
+#: Candidates are the columns that pass at this false discovery rate, and the best few, if
+#: their own p-value is at most 0.1. No one reports findings at a higher rate.
 CANDIDATE_RATE = 0.5
 _BEST_FEW = 8
 
@@ -53,7 +53,7 @@ def allow_for_stand_ins(
         stand_ins, least_z, alternatives = _examine(selected, examined)
         for i in np.flatnonzero(np.isin(places, list(least_z))):
             allowance[i] = _own_allowance(estimates.z[i], estimates.bse[i], least_z[places[i]])
-        of_stand_ins = _to_hold(alternatives, recoded, design.x.shape[1])
+        of_stand_ins = _allowances_covering(alternatives, recoded, design.x.shape[1])
         of_stand_ins = (abs(design.recoding) @ of_stand_ins / design.spread)[places]
         allowance[:n_tested] = np.maximum(allowance[:n_tested], of_stand_ins)
     table = _with_copies(stand_ins, design.exact_copies)
@@ -151,7 +151,9 @@ def _own_allowance(z: float, bse: float, z_given: float) -> float:
     return max(bse * (abs(z) + float(ndtri(least / 2))), 0.0) if least > LEVEL else 0.0
 
 
-def _to_hold(alternatives: Sequence[_Alternative], recoded: Estimates, n_columns: int) -> Floats:
+def _allowances_covering(
+    alternatives: Sequence[_Alternative], recoded: Estimates, n_columns: int
+) -> Floats:
     """Return the allowances at which the columns' 95% intervals hold their alternatives'."""
     allowance = np.zeros(n_columns)
     for columns, coef, bse in alternatives:
