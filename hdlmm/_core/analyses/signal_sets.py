@@ -147,7 +147,9 @@ class _SetBuilder:
         self._background = background
         self._n_tests = n_tests
         self._limit = min(STAYS * search.threshold, _DECISIVE)
-        self._swaps = list(swaps_with_terms(model, units, search.swaps, model.screened, True))
+        self._swaps = list(
+            swaps_with_terms(model, units, search.swaps, model.screened, as_members=True)
+        )
         self._substitutes = _substitutes(model.support, self._swaps, units)
         leads = np.array([self._substitutes.get(j, j) for j in model.support], dtype=np.intp)
         #: The model with the leads' whole terms, in which the user's coefficients exist.

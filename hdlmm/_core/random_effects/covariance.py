@@ -48,7 +48,6 @@ class Covariance:
         self.variances = variances
         self.sigma = float(np.sqrt(variances.scale / random.mean_weight))
         self._stages: list[Stage] = []
-        self._measured: tuple[Floats | None, Floats] = None, np.empty(0)
         #: Whether the first stage is spectral, and at most a crossed one follows.
         self._is_plain = random.errors.is_identity and not random.background
         if random.is_dense:
