@@ -141,7 +141,7 @@ def _read_endog(endog: Any, rows: Rows, family: Family) -> tuple[Outcome, str]:
     endog = keeping_categories(endog)
     shape = endog.shape if hasattr(endog, "shape") else np.shape(endog)
     family = family_for(family, math.prod(shape[1:]))
-    if family.form == "two values":
+    if family.takes_labels:
         column = read_groups(endog, rows, "endog")
         name = "y" if column.name is None else str(column.name)
         return of_two_values(family, column, name, rows.labels), name

@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from .._core.families import Discrete, Family, Response
+from .._core.families import Family, Response
 from .._core.linalg import Floats, Indices, Mask, constant_columns
 from .._utils.messages import count, quoted, warn
 from ..exceptions import InputWarning
@@ -47,7 +47,7 @@ def family_for(family: Family, n_columns: int) -> Family:
 
 def of_counts(family: Family, columns: Floats) -> Outcome:
     """Read one column of numbers, or the events and the other outcomes."""
-    trials = columns.sum(axis=1) if family.form == "two counts" else None
+    trials = columns.sum(axis=1) if family.takes_trials else None
     return Outcome(family, columns[:, 0], trials)
 
 
@@ -92,7 +92,7 @@ def check_response(response: Response, name: str, rows: pd.Index) -> None:
     for is_bad, what, remedy in response.faults():
         if is_bad.any():
             raise _bad_rows(f"The response {name!r} has {what}", rows[is_bad], remedy)
-    if isinstance(response, Discrete) and response.n_rarer == 0:
+    if response.lacks_an_outcome:
         state = "is zero" if y.sum() == 0 else "has only events"
         raise ValueError(
             f"The response {name!r} {state} in every row, so there is nothing to explain. Check "
@@ -117,11 +117,8 @@ def require_moderate_units(values: Floats, name: str) -> None:
 
 def require_change_within_groups(response: Response, factors: Mapping[str, Indices]) -> None:
     """Refuse an outcome that belongs to the groups. Their variance would be infinite."""
-    if not isinstance(response, Discrete):
-        return
     for name, levels in factors.items():
-        sizes = np.bincount(levels, response.most_events > 0)
-        if sizes.max() > 1 and np.all(np.abs(np.bincount(levels, response.sides)) == sizes):
+        if response.is_separated_by(levels):
             raise ValueError(
                 f"The outcome is constant within every group of {name!r}, as a diagnosis is, so a "
                 "logistic mixed model has no finite variance. Either fit one row for each subject, "
@@ -158,7 +155,7 @@ def check_offsets(offsets: Mapping[str, Floats], rows: pd.Index, family: Family)
             "Look for the logarithm of a negative exposure, and correct those rows.",
         )
     is_far = np.abs(total - np.median(total)) > _FARTHEST_OFFSET
-    if not family.is_linear and (is_far.any() or np.abs(total).max() > 4 * _FARTHEST_OFFSET):
+    if family.has_link and (is_far.any() or np.abs(total).max() > 4 * _FARTHEST_OFFSET):
         raise _bad_rows(
             "The offset is too large for the scale of logarithms",
             rows[is_far] if is_far.any() else rows,

@@ -59,14 +59,14 @@ def read_responses(responses: Any, study: Study) -> tuple[pd.DataFrame, pd.DataF
 
 def _one_response(given: Any, name: str, study: Study) -> Any:
     values = _on_rows(given, name, study)
-    has_order = study.family.form == "two values" and isinstance(values, pd.Series)
+    has_order = study.family.takes_labels and isinstance(values, pd.Series)
     return values.array if has_order else np.asarray(values)
 
 
 def _on_rows(given: Any, argument: str, study: Study) -> Any:
     """Return the model's rows of some responses, matched as features are."""
     rows = study.data.rows
-    if study.family.form == "two values":
+    if study.family.takes_labels:
         given = keeping_categories(given)
     if own_index(given) is None:
         return rows.take(given, argument)
@@ -78,7 +78,7 @@ def _on_rows(given: Any, argument: str, study: Study) -> Any:
 
 def read_response(column: pd.Series, name: str, study: Study) -> tuple[Floats, list[Notice]]:
     """Return one response, with NaN for its gaps, and what to say of those."""
-    if study.family.form == "two values":
+    if study.family.takes_labels:
         endog = of_two_values(study.family, column, name, study.data.rows.labels).endog
     elif column.dtype == np.float64:
         endog = column.to_numpy()

@@ -45,6 +45,16 @@ class Family:
         return not issubclass(self.response, Discrete)
 
     @property
+    def takes_labels(self) -> bool:
+        """Whether the response may be text or categories, of which one is the event."""
+        return self.form == "two values"
+
+    @property
+    def takes_trials(self) -> bool:
+        """Whether the response's columns add up to each row's number of trials."""
+        return self.form == "two counts"
+
+    @property
     def ratio_column(self) -> str:
         """The name of the ratio in a table."""
         return self.ratio.replace(" ", "_")

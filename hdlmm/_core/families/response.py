@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..linalg import Floats, Mask
+from ..linalg import Floats, Indices, Mask
 
 Same = TypeVar("Same", bound="Response")
 #: Rows that a family cannot take, what they hold, and the remedy.
@@ -37,6 +37,15 @@ class Response:
     def faults(self) -> list[Fault]:
         """List the ways in which a row can be invalid, each with the rows that are."""
         return []
+
+    @property
+    def lacks_an_outcome(self) -> bool:
+        """Whether there are no events, or nothing but events."""
+        return False
+
+    def is_separated_by(self, levels: Indices) -> bool:
+        """Whether each level's rows are all at one end of the range, and some level has several."""
+        return False
 
     def residual_at_zero(self) -> Floats:
         """Return y less its mean in a model whose coefficients are all zero."""
@@ -124,6 +133,16 @@ class Discrete(Response, ABC):
     def is_binary(self) -> bool:
         """Whether no row can have more than one event."""
         return bool(self.most_events.max() <= 1)
+
+    @property
+    def lacks_an_outcome(self) -> bool:
+        """It does if the rarer outcome never occurs."""
+        return self.n_rarer == 0
+
+    def is_separated_by(self, levels: Indices) -> bool:
+        """Rows without any trials do not count."""
+        sizes = np.bincount(levels, self.most_events > 0)
+        return bool(sizes.max() > 1 and np.all(np.abs(np.bincount(levels, self.sides)) == sizes))
 
     def error_of_mean(self, eta: Floats, error: Floats) -> Floats:
         """Multiply by the slope of the inverse link, which is found by a central difference."""

@@ -159,10 +159,10 @@ class Source:
     def outcome(self, keys: Term, family: Family, rows: pd.Index) -> Outcome:
         """Evaluate the response, whose ``rows`` are these. Without one it is all gaps."""
         if not keys:
-            event = "" if family.form == "two values" else None
+            event = "" if family.takes_labels else None
             return Outcome(family, np.full(len(self.rows), np.nan), event=event)
         family = family_for(family, len(keys))
-        if family.form == "two values":
+        if family.takes_labels:
             return of_two_values(family, self._values(keys[0]), self.factors.label(keys[0]), rows)
         return of_counts(family, np.column_stack([self._numbers(key) for key in keys]))
 
