@@ -66,11 +66,6 @@ def make_tuple(items: Iterable[Encoded]) -> Encoded:
     return ("tuple", list(items))
 
 
-def read_tuple(value: Encoded) -> list[Encoded]:
-    """Return a tuple's items."""
-    return list(value[1])
-
-
 def make_dict(items: dict[Any, Encoded]) -> Encoded:
     """Encode a dict whose keys are scalars."""
     return ("dict", list(items), list(items.values()))
