@@ -152,13 +152,13 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
 
     @cached_property
     def aliased(self) -> dict[str, str | tuple[str, ...]]:
-        """Each column that cannot be estimated, with its twin.
+        """Each column that cannot be estimated, with the column that it repeats.
 
-        A constant column's twin is the intercept. A combination of several columns has a tuple.
+        A constant column repeats the intercept. A combination of several columns has a tuple.
         """
-        twins = {j: self._labels.names(others) for j, others in self._fit.design.aliases.items()}
+        sources = {j: self._labels.names(others) for j, others in self._fit.design.aliases.items()}
         return {
-            self._labels.columns[j]: t[0] if len(t) == 1 else tuple(t) for j, t in twins.items()
+            self._labels.columns[j]: t[0] if len(t) == 1 else tuple(t) for j, t in sources.items()
         }
 
     @cached_property

@@ -93,8 +93,8 @@ CATALOGUE = {
     "aliases": Entry(
         lambda c: (
             f"{count(len(c.names), 'column')} cannot be estimated and will report NaN: "
-            f"{phrases.aliases(c)}. A twin's estimate holds the effect of both, so it is no "
-            "discovery by itself."
+            f"{phrases.aliases(c)}. The estimate of a repeated column holds the effect of both, "
+            "so it is no discovery by itself."
         ),
         "See result.aliased, and drop these columns to silence this warning.",
         AliasWarning,

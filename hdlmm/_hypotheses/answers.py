@@ -109,13 +109,13 @@ class ContrastTests:
     null_value: Floats
     null: list[str]
     df: Floats | None = None
-    _boost: Floats | None = None
+    _root_ratio: Floats | None = None
     _inflation: Floats | None = None
 
     @property
     def _table(self) -> EstimateTable:
         estimates = Coefficients(
-            self.effect, self.sd, self.bias_allowance, self.df, self._boost, self._inflation
+            self.effect, self.sd, self.bias_allowance, self.df, self._root_ratio, self._inflation
         )
         return EstimateTable(estimates, null=self.null_value)
 

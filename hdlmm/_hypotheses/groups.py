@@ -263,7 +263,7 @@ class Groups:
             return float(np.nan_to_num(found.pvalue, nan=1)), 0.0
 
         result = run_hierarchy(tester, test_cluster, tree, names, alpha)
-        copies = self._study.labels.names(tester.twins)
+        copies = self._study.labels.names(tester.originals)
         for cluster in result.clusters:
             if frozenset(cluster).difference(copies) in fragile:
                 self._warn(Concern("fragile cluster", value=cluster))
@@ -279,7 +279,7 @@ class Groups:
                 "method='score' needs the model's data, which remove_data has freed. Fit the model "
                 "again, or use method='max'."
             )
-        resolved = [self._tester.through_twins(columns) for columns in groups]
+        resolved = [self._tester.through_originals(columns) for columns in groups]
         by_key: dict[_Setting, list[int]] = {}
         for number, (tested, _) in enumerate(resolved):
             if len(tested):
@@ -305,7 +305,7 @@ class Groups:
             hidden = hidden or own_lead in checks.hidden
             lead = own_lead
         if lead not in named:
-            lead = next(j for j in named.tolist() if self._tester.twins.get(j) == lead)
+            lead = next(j for j in named.tolist() if self._tester.originals.get(j) == lead)
         pvalue = simes(np.array([test.by_maximum, test.by_sum, own]))
         return Outcome(group.tested, group.left_out, lead, test.z, pvalue, fragile, hidden)
 
@@ -381,6 +381,6 @@ class Groups:
         if len(short):
             names = dict.fromkeys(name for names in short for name in names)
             left_out = np.unique(np.concatenate([one.left_out for one in found]))
-            advice = self._tester.advise_twins(left_out)
+            advice = self._tester.advise_originals(left_out)
             value = {"groups": short.index, "lacking": names, "advice": advice}
             self._warn(Concern("groups incomplete", value=value))

@@ -193,7 +193,7 @@ def _concerns(
         yield Concern("lead in term", value=found.widths[0])
     # The search sees only one of several identical columns, but any of them may have an
     # interaction that is in a set.
-    copies = {lead, *(j for j, twin in tester.twins.items() if twin == lead)}
+    copies = {lead, *(j for j, original in tester.originals.items() if original == lead)}
     if found.effect.is_confined or in_sets.intersection(higher_order(copies, study.columns.terms)):
         pvalue = found.pvalue if own_pvalue is None else own_pvalue
         yield Concern("lead in interaction", value=pvalue)

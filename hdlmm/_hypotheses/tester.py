@@ -84,20 +84,20 @@ class Tester:
         return np.array(left, dtype=np.intp)
 
     @cached_property
-    def twins(self) -> dict[int, int]:
+    def originals(self) -> dict[int, int]:
         """Each exact copy, with the column that was estimated in its place.
 
         Copies of kept columns are left out, since keeping a column credits it with the effect.
         """
         repeats = {j: parts[0] for j, parts in self._aliases.items() if len(parts) == 1}
-        return {j: twin for j, twin in repeats.items() if twin not in self._preferred}
+        return {j: original for j, original in repeats.items() if original not in self._preferred}
 
-    def through_twins(self, columns: Indices) -> tuple[Indices, Indices]:
+    def through_originals(self, columns: Indices) -> tuple[Indices, Indices]:
         """Return the estimable columns that stand for these, and those that none stands for."""
         is_plain = ~np.isin(columns, list(self._aliases)) & (columns != self.intercept)
         others = columns[~is_plain].tolist()
-        twins = [self.twins[j] for j in others if j in self.twins]
-        found = np.union1d(columns[is_plain], twins).astype(np.intp)
+        originals = [self.originals[j] for j in others if j in self.originals]
+        found = np.union1d(columns[is_plain], originals).astype(np.intp)
         covered = set(found.tolist()) if others else set()
         parts = {j: set(self._aliases.get(j, ())) - {self.intercept} for j in others}
         return found, np.array([j for j in others if not parts[j] or parts[j] - covered], np.intp)
@@ -116,15 +116,15 @@ class Tester:
         pvalue = estimates.take(best).coefficients.pvalues[0]
         return int(estimates.columns[best[0]]), float(np.clip(len(tested) * pvalue, 1e-300, 1))
 
-    def advise_twins(self, left_out: Indices) -> str:
+    def advise_originals(self, left_out: Indices) -> str:
         """Say how the maximum test can cover the exact copies that it left out."""
         names = self.labels.columns
         pairs = [
-            f"{names[self.twins[j]]!r} for {names[j]!r}"
+            f"{names[self.originals[j]]!r} for {names[j]!r}"
             for j in left_out.tolist()
-            if j in self.twins and self.slots[self.twins[j]] >= 0
+            if j in self.originals and self.slots[self.originals[j]] >= 0
         ]
-        return f" To test an exact copy, add its twin: {listing(pairs, 3)}." if pairs else ""
+        return f" To test an exact copy, add its original: {listing(pairs, 3)}." if pairs else ""
 
     def take(self, columns: Indices) -> Estimates:
         """Return the estimates of ``columns``, refusing any that has none."""
@@ -202,7 +202,7 @@ class Tester:
             hypothesis.null,
             null,
             rows.df,
-            rows.boost,
+            rows.root_ratio,
             rows.inflation,
         )
 
@@ -242,7 +242,7 @@ class Tester:
         if len(left_out := self.left_out(columns)):
             warn(
                 f"The test leaves out {quoted(self.labels.names(left_out))}: {_WHY_UNTESTED}."
-                + self.advise_twins(left_out),
+                + self.advise_originals(left_out),
                 UntestedColumnsWarning,
             )
         null = [f"{name} = 0" for name in self.labels.names(tested)]
@@ -298,7 +298,7 @@ class Tester:
         if self._is_whole and hypothesis.is_marginal:
             # A cell's mean may equal the intercept. The likelihood-ratio correction of the
             # intercept's test against zero must not change that mean's interval.
-            estimates = replace(estimates, boost=None)
+            estimates = replace(estimates, root_ratio=None)
         rows = estimates.contrasts(matrix, hypothesis.null)
         if self._recoded is None or not hypothesis.is_marginal:
             return rows
@@ -323,7 +323,7 @@ class Tester:
         return (
             rows
             if profile is None
-            else profile.judged(rows, hypothesis.matrix, hypothesis.null == 0)
+            else profile.with_roots(rows, hypothesis.matrix, hypothesis.null == 0)
         )
 
     def _separation(self) -> Profile | None:

@@ -122,7 +122,7 @@ def _read_nested(tester: Tester, as_leaf: Indices, given: Any) -> tuple[Tree, di
         raise ValueError("tree holds no column that was tested. Name columns that have p-values.")
     tested = set(leaves[as_leaf[leaves] >= 0].tolist())
     left_out = [
-        j for j in leaves[as_leaf[leaves] < 0].tolist() if tester.twins.get(j) not in tested
+        j for j in leaves[as_leaf[leaves] < 0].tolist() if tester.originals.get(j) not in tested
     ]
     if untested := tester.labels.names(left_out):
         warn(
@@ -197,7 +197,9 @@ def run_hierarchy(
 def _with_copies(tester: Tester, columns: Indices) -> list[int]:
     """Add the exact copies, since the effect that a column shows may as well be theirs."""
     inside = set(columns.tolist())
-    return columns.tolist() + [copy for copy, twin in tester.twins.items() if twin in inside]
+    return columns.tolist() + [
+        copy for copy, original in tester.originals.items() if original in inside
+    ]
 
 
 def _is_nested(item: Any) -> bool:

@@ -188,7 +188,9 @@ RECORDS = {
     "recoded": Record(Recoded, "decoding allowance"),
     # The estimates and their errors.
     "estimates": Record(
-        Estimates, "columns values factor allowance bse df errors swap_allowance boost inflation"
+        Estimates,
+        "columns values factor allowance bse df errors swap_allowance boost inflation",
+        renamed={"boost": "root_ratio"},
     ),
     "mapped": Record(Mapped, "map x weights extra extra_weights norms"),
     "satterthwaite": Record(Satterthwaite, "sensitivities bias"),

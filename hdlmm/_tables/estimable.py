@@ -43,7 +43,7 @@ def unseen_parts(study: Study, aliases: Aliases, columns: Indices, rows: Floats)
 
 
 def that_matter(study: Study, aliases: Aliases, is_whole: bool) -> Aliases:
-    """Leave out a screened model's plain columns. A kept twin takes their effect as its own."""
+    """Leave out a screened model's plain columns. A kept copy takes their effect as its own."""
     if is_whole:
         return aliases
     coded = set() if study.encoder is None else set(study.encoder.fixed_positions.tolist())

@@ -1,4 +1,4 @@
-"""An exact copy has no estimate of its own, and goes wherever its twin goes."""
+"""An exact copy has no estimate of its own, and goes wherever its original goes."""
 
 import pandas as pd
 import pytest
@@ -33,9 +33,9 @@ def test_a_set_with_a_column_and_its_copy_is_tested_in_full(copied):
     assert copied.group_test(["idle", "m9"]).pvalue == pytest.approx(copied.pvalues.m9)
 
 
-def test_a_copy_without_its_twin_is_left_out_and_the_twin_is_named(copied):
-    with pytest.warns(UntestedColumnsWarning, match="add its twin: 'm0' for 'same'"):
+def test_a_copy_without_its_original_is_left_out_and_the_original_is_named(copied):
+    with pytest.warns(UntestedColumnsWarning, match="add its original: 'm0' for 'same'"):
         table = copied.group_test({"region": ["same", "flat", "m10"]})
     assert table.untested["region"] == ["same", "flat"]
-    with pytest.warns(UntestedColumnsWarning, match="add its twin: 'm0' for 'flipped'"):
+    with pytest.warns(UntestedColumnsWarning, match="add its original: 'm0' for 'flipped'"):
         copied.group_test(["flipped", "m10"])

@@ -71,8 +71,8 @@ def test_the_scores_and_their_leakage_are_those_of_the_dense_equations(n, p, siz
     data, features = regions(n=n, p=p)
     fitted = warnings_of(hdmixedlm("y ~ . + (1 | g)", data, features=features).fit)[0]
     again = Refitting.of(fitted.model._study, fitted._fit, np.empty(0, dtype=np.intp), Runner())
-    covariance = Covariance(again.judge.random, again.variances)
-    base = Submodel(again.design, again.judge.response.y, again.design.keep, covariance)
+    covariance = Covariance(again.random, again.model.covariance.variances)
+    base = Submodel(again.design, again.model.y, again.design.keep, covariance)
     null, members = base.on(np.array([p - 1])), np.arange(size)
     (scores,) = Scorer(base).scores([members], null, lambda _, z: np.ones(len(z)))
     (leakage,) = leakages(base, [members], [scores])
@@ -109,7 +109,7 @@ def test_equal_weights_give_the_noncentral_f_distribution(statistic):
     assert found == pytest.approx(stats.ncf.sf(statistic / 6, 6, 25, 2), rel=0.05, abs=0)
 
 
-def test_an_exact_copy_counts_as_its_twin():
+def test_an_exact_copy_counts_as_its_original():
     data, features = regions(effect=0)
     x = features.values.assign(a=np.cos(np.arange(200)), b=-np.cos(np.arange(200)))
     model = hdmixedlm("y ~ . + (1 | g)", data.assign(y=data.y + x.a), features=x)

@@ -49,7 +49,7 @@ def fit_response(problem: Problem, response: Response, runner: Runner) -> Fit:
         problem.design, response, problem.random, selection.response, settings
     ):
         own = sparse.csr_array(sparse.identity(len(refitted.coef)))[estimates.columns]
-        estimates = profile.judged(estimates, own, np.ones(len(estimates.values), dtype=bool))
+        estimates = profile.with_roots(estimates, own, np.ones(len(estimates.values), dtype=bool))
 
     # Beyond the paper: stand-ins, influential rows, omitted slopes and hidden factors.
     is_candidate = ~np.isin(estimates.columns, problem.plan.columns.covariates)

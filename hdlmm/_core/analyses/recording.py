@@ -23,7 +23,7 @@ from ..fit import (
 )
 from ..inference.allowances import combined
 from ..inference.clustered import clustered
-from ..inference.estimates import Errors, Estimates
+from ..inference.estimates import Correction, Estimates
 from ..inference.satterthwaite import Satterthwaite, Sensitivity
 from ..linalg import (
     Floats,
@@ -140,7 +140,7 @@ def with_errors(
     )
     size = len(estimates.values)
     is_tall = len(factor) > size
-    errors: Errors | None = None
+    errors: Correction | None = None
     if clusters is not None:
         errors, factor = clustered(selection.model, clusters, factor[:, :] if is_tall else factor)
         if of_centre.size:
@@ -159,7 +159,7 @@ def with_errors(
     if errors is None:
         return replace(estimates, factor=factor), centre
     found = Estimates.of(estimates.columns, estimates.values, factor, estimates.allowance, errors)
-    return replace(found, boost=estimates.boost), centre
+    return replace(found, root_ratio=estimates.root_ratio), centre
 
 
 def _satterthwaite(selection: Selection, basis: Floats) -> Satterthwaite:

@@ -1,6 +1,6 @@
 """The standardised columns of a matrix that is too large to hold."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,7 +26,7 @@ class Streamed(Columns):
     spread: Floats  # (p,)
     held_at: Indices  # (k,) sorted positions among these columns
     held: Floats  # (N, k) the values that stand there instead
-    runner: Runner = field(default=Columns.runner, metadata={"saved": False})
+    runner: Runner = Columns.runner
 
     @classmethod
     def of(cls, matrix: Matrix, mean: Floats, spread: Floats, runner: Runner) -> "Streamed":

@@ -91,7 +91,7 @@ def _discoveries(
     least = stand_ins.least_pvalues(estimates.columns[family])
     found = estimates.take(family[np.maximum(holm_adjusted(estimates, family), least) <= LEVEL])
     needed = found.coefficients.half_widths(LEVEL / (len(family) - len(found.values) + 1))
-    ratios = np.ones(len(found.values)) if found.boost is None else found.boost
+    ratios = np.ones(len(found.values)) if found.root_ratio is None else found.root_ratio
     slacks = 1 - needed / np.abs(ratios * found.values)
     return _Discoveries(np.searchsorted(design.columns, found.columns), ratios, slacks, len(family))
 

@@ -83,7 +83,7 @@ def _excess(units: Indices, is_at_bound: NDArray[np.bool_], chances: Floats) -> 
 def unexplained(steps: Sequence[StrayZeros], n_columns: int) -> int:
     """Return the most rows that were stray at any step of a search among so many columns.
 
-    Rare columns can take the credit for a few zeros each, so the last model is no judge of them.
+    Rare columns can take the credit for a few zeros each, so the last model cannot test them.
     They are an effect only if one step explains them all, which no column would do by chance.
     """
     by_chance = np.log(max(n_columns, 1) / _LEVEL)

@@ -20,7 +20,7 @@ def calibrated(model: Submodel, estimates: Estimates) -> Estimates:
     """Make each estimate's p-value that of its root. The factor is overwritten.
 
     Where the root is below z, the standard error and the allowance grow by their ratio. Where a
-    selected column's root is above z, that ratio is its ``boost``.
+    selected column's root is above z, that ratio is its ``root_ratio``.
     """
     if not model.needs_roots:
         return estimates
@@ -50,5 +50,5 @@ def calibrated(model: Submodel, estimates: Estimates) -> Estimates:
         factor=rescaled(estimates.factor, widening),
         bse=estimates.bse * widening,
         allowance=combined(diagonal(widening), estimates.allowance),
-        boost=ratios.clip(min=1),
+        root_ratio=ratios.clip(min=1),
     )

@@ -138,8 +138,8 @@ def _subspaces(selected: Submodel, members: list[Indices]) -> list[Floats]:
 def clustered(selected: Submodel, clusters: Indices, factor: Factor) -> tuple[Clustered, Factor]:
     """Return the errors and the adjusted factor. V must be block diagonal by cluster.
 
-    What Ŝ fits exactly within one cluster leaves no residual to judge it by. That part keeps the
-    model's variance, as a further cluster of one row, instead of counting as certain.
+    What Ŝ fits exactly within one cluster leaves no residual to estimate its variance. That part
+    keeps the model's variance, as a further cluster of one row, instead of counting as certain.
     """
     adjusted = transformed(factor, partial(_adjusted, selected, clusters))
     n_extra = len(adjusted) - len(clusters)
@@ -152,7 +152,7 @@ def clustered(selected: Submodel, clusters: Indices, factor: Factor) -> tuple[Cl
 
 
 def _adjusted(selected: Submodel, clusters: Indices, factor: Floats) -> Floats:
-    """Turn each cluster's f into g. Below the N rows come those that no residual can judge."""
+    """Turn each cluster's f into g. Below the N rows come the parts that leave no residual."""
     members = rows_by_group(clusters)
     covariance = selected.covariance
     subspaces = _subspaces(selected, members)
@@ -162,23 +162,23 @@ def _adjusted(selected: Submodel, clusters: Indices, factor: Floats) -> Floats:
     roots = covariance.unwhiten(packed)
 
     adjusted = np.empty_like(factor)
-    unjudged = []
+    fitted_exactly = []
     for rows, subspace in zip(members, subspaces, strict=True):
         size = subspace.shape[1]
         inside = subspace.T @ factor[rows]
         root = subspace.T @ roots[rows, :size]
         basis = subspace.T @ selected.basis[rows]
         left, vectors = np.linalg.eigh(np.eye(size) - basis @ basis.T)
-        judged = left > 1e-9
+        has_residual = left > 1e-9
         # With V_m = SSᵀ and G = (I − H)^½·SᵀS, CR2's SᵀS·(GᵀG)^(−½) is (I − H)^(−½) times the polar
         # factor of G. Any rotation in that place is unbiased, so a singular H gets none.
-        rotated = vectors[:, judged].T
-        if judged.all():
+        rotated = vectors[:, has_residual].T
+        if has_residual.all():
             polar, _, right = np.linalg.svd((vectors * np.sqrt(left)).T @ root.T @ root)
             rotated = polar @ right
-        change = vectors[:, judged] / np.sqrt(left[judged]) @ rotated - np.eye(size)
+        change = vectors[:, has_residual] / np.sqrt(left[has_residual]) @ rotated - np.eye(size)
         adjusted[rows] = factor[rows] + subspace @ (change @ inside)
-        unjudged.append(vectors[:, ~judged].T @ inside)
+        fitted_exactly.append(vectors[:, ~has_residual].T @ inside)
 
-    extra = np.vstack(unjudged)
+    extra = np.vstack(fitted_exactly)
     return np.vstack([adjusted, extra]) if len(extra) else adjusted

@@ -20,7 +20,7 @@ class Coefficients:
     bse: Floats
     allowance: Floats
     df: Floats | None  # None if they are taken as normal
-    boost: Floats | None = None  # as in Estimates
+    root_ratio: Floats | None = None  # as in Estimates
     inflation: Floats | None = None  # likewise
 
     @property
@@ -31,12 +31,12 @@ class Coefficients:
     def z(self) -> Floats:
         """estimate / se, or the signed root of the deviance where that is larger."""
         z = self.values / self._test_bse
-        return z if self.boost is None else z * self.boost
+        return z if self.root_ratio is None else z * self.root_ratio
 
     @property
     def evidence(self) -> Floats:
         """|z| − a / se, on the normal scale. It ranks p-values that round to 0 or 1."""
-        size = np.abs(self.values if self.boost is None else self.values * self.boost)
+        size = np.abs(self.values if self.root_ratio is None else self.values * self.root_ratio)
         excess = (size - self.allowance) / self._test_bse
         if self.df is None:
             return excess
@@ -56,22 +56,22 @@ class Coefficients:
     def limits(self, alpha: float | Floats) -> Floats:
         """Return each interval's ends, as two columns.
 
-        Under a boost, the root at a distance u towards zero is (u + bend·u²) / se. That is Wald's
-        z near the estimate and ``z`` at zero, and so brings that end nearer. Nothing is known of
-        the root beyond zero, so from there it grows as Wald's z does.
+        With a ``root_ratio``, the root at a distance u towards zero is (u + bend·u²) / se. That is
+        Wald's z near the estimate and ``z`` at zero, and so brings that end nearer. Nothing is
+        known of the root beyond zero, so from there it grows as Wald's z does.
         """
         outer = inner = self.half_widths(alpha)
-        if self.boost is not None:
+        if self.root_ratio is not None:
             size = np.maximum(np.abs(self.values), np.finfo(float).tiny)
-            bent = 2 * outer / (1 + np.sqrt(1 + 4 * (self.boost - 1) / size * outer))
-            inner = np.where(bent < size, bent, outer - (self.boost - 1) * size)
+            bent = 2 * outer / (1 + np.sqrt(1 + 4 * (self.root_ratio - 1) / size * outer))
+            inner = np.where(bent < size, bent, outer - (self.root_ratio - 1) * size)
         is_positive = self.values > 0
         below = np.where(is_positive, inner, outer)
         above = np.where(is_positive, outer, inner)
         return np.column_stack([self.values - below, self.values + above])
 
 
-class Errors(Protocol):
+class Correction(Protocol):
     """An account of the errors other than "normal with Cov = FᵀF". It serves for any contrast."""
 
     def root(self, factor: Floats) -> Floats:
@@ -100,9 +100,10 @@ class Estimates:
     allowance: Allowances  # (t,) for what the other columns can leak into each estimate
     bse: Floats  # (t,)
     df: Floats | None  # (t,) or None if the estimates are taken as normal
-    errors: Errors | None = None
+    errors: Correction | None = None
     swap_allowance: Floats | None = None  # (t,) the least that stand-ins call for
-    boost: Floats | None = None  # (t,) what z is multiplied by in a test of zero; at least 1
+    #: (t,) the signed root of the deviance over z, or 1 if that is more. Tests of zero use it.
+    root_ratio: Floats | None = None
     inflation: Floats | None = None  # (t,) what se is multiplied by in any test or interval
 
     @classmethod
@@ -112,7 +113,7 @@ class Estimates:
         values: Floats,
         factor: Factor,
         allowance: Allowances,
-        errors: Errors | None = None,
+        errors: Correction | None = None,
     ) -> "Estimates":
         """Compute the standard errors and the degrees of freedom."""
         if errors is None:
@@ -154,7 +155,9 @@ class Estimates:
         allowance = (
             allowance if self.swap_allowance is None else np.maximum(allowance, self.swap_allowance)
         )
-        return Coefficients(self.values, self.bse, allowance, self.df, self.boost, self.inflation)
+        return Coefficients(
+            self.values, self.bse, allowance, self.df, self.root_ratio, self.inflation
+        )
 
     def take(self, index: Indices) -> "Estimates":
         """Return the estimates at these positions."""
@@ -173,12 +176,12 @@ class Estimates:
         allowance = abs(matrix) @ np.asarray(part.allowance)
         rows = Estimates.of(np.arange(len(values)), values, factor, allowance, self.errors)
         rows = replace(rows, swap_allowance=abs(matrix) @ part.total_allowance)
-        if part.boost is None:
+        if part.root_ratio is None:
             return rows
         # The test of one coefficient against zero is that coefficient's own.
         is_plain = (np.diff(matrix.indptr) == 1) & (null == 0)
         own = matrix.indices[matrix.indptr[:-1]]
-        rows = replace(rows, boost=np.where(is_plain, part.boost[own], 1))
+        rows = replace(rows, root_ratio=np.where(is_plain, part.root_ratio[own], 1))
         if part.inflation is None:
             return rows
         others = 1.0 if rows.inflation is None else rows.inflation

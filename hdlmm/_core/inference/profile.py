@@ -80,14 +80,16 @@ class Profile:
         held = self._maximise(Conditional(x, model.response, model.random, prior.clip(min=0)))
         return max(held.deviance - self._full.deviance, 0.0)
 
-    def judged(self, estimates: Estimates, matrix: sparse.csr_array, is_zero: Mask) -> Estimates:
+    def with_roots(
+        self, estimates: Estimates, matrix: sparse.csr_array, is_zero: Mask
+    ) -> Estimates:
         """Make each row's z the root of its deviance, where its null value ``is_zero``."""
         size = len(estimates.values)
-        boost = np.ones(size)
+        root_ratio = np.ones(size)
         inflation = np.ones(size) if estimates.inflation is None else estimates.inflation.copy()
         for row in np.flatnonzero(is_zero & (estimates.values != 0)):
             if (deviance := self.deviance(matrix[[row]])) is not None:
                 ratio = np.sqrt(deviance) * estimates.bse[row] / abs(estimates.values[row])
-                boost[row] = max(ratio, 1)
+                root_ratio[row] = max(ratio, 1)
                 inflation[row] = 1 / np.clip(ratio, _LEAST_RATIO, 1)
-        return replace(estimates, boost=boost, inflation=inflation)
+        return replace(estimates, root_ratio=root_ratio, inflation=inflation)
