@@ -119,3 +119,11 @@ def find_intercept(exog: Floats) -> int | None:
     constant = np.flatnonzero(constant_columns(exog) & (exog[0] != 0))
     ones = constant[exog[0, constant] == 1]
     return int(np.concatenate([ones, constant])[0]) if len(constant) else None
+
+
+def product_blocks(n_vectors: int, n_columns: int) -> Iterator[slice]:
+    """Cut vectors into blocks, each of which is multiplied with every column in one pass.
+
+    Reading the columns costs more than a few products, so a block has room for at least 16.
+    """
+    return blocks(n_vectors, max(2**23 // n_columns, 16))

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .columns import Columns, Held
+from .columns.columns import LIGHT_ENTRIES
 from .columns.streamed import Streamed
 from .linalg import (
     RANK_TOLERANCE,
@@ -51,17 +52,24 @@ class Whitening:
                 return norms
             whitener = covariance.whiten(np.eye(len(x)))
             return x.quadratic_forms([whitener.T @ whitener])[0]
-        parts = x.map(lambda block, _: covariance.whitened_norms(block), "Whitening")
+        parts = x.map(
+            lambda block, _: covariance.whitened_norms(block), "Whitening", entries=LIGHT_ENTRIES
+        )
         return np.concatenate([np.empty(0), *parts])
 
-    def norms_beside(self, basis: Floats, inside: Indices) -> Floats:
+    def norms_beside(
+        self, basis: Floats, inside: Indices, products: Floats | None = None
+    ) -> Floats:
         """Return ‖·‖² of what an orthonormal (N, s) basis leaves of each column of W·X.
 
         That is 0 for a column that it reproduces, as it does those ``inside``. The norms are a
         difference, so those in which many digits cancel are computed again from the column.
+        The (s, p) ``products`` of the basis with W·X save a pass, if the caller has them.
         """
         x = self._x
-        norms = self.norms - squared_norms(self._covariance.on_raw(basis).T @ x)
+        if products is None:
+            products = self._covariance.on_raw(basis).T @ x
+        norms = self.norms - squared_norms(products)
         norms[inside] = np.inf
         least = 1e-6 * len(x) if x.precision == np.float64 else self.norms / CANCELLING
         cancelled = np.flatnonzero(norms < np.maximum(least, 1e-6 * len(x)))

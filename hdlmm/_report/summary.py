@@ -43,7 +43,7 @@ def leading_columns(fit: Fit, tester: Tester, top: int | None) -> Indices:
     if len(first) + top >= len(everything):
         return everything
     others = tester.family[~np.isin(tester.family, first)]
-    selected = np.intersect1d(others, fit.screening.selected)
+    selected = np.sort(others[np.isin(others, fit.screening.selected)])
     ranked = tester.ranked(np.union1d(tester.ranked(others, top), selected), top + len(selected))
     # Among near copies every adjusted p-value is 1, and only screening knows where the signal is.
     order = np.lexsort((~np.isin(ranked, selected), tester.holm[ranked]))

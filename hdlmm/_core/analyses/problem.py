@@ -121,7 +121,7 @@ class Problem:
             # The noise of counts is known, so an effect for each row can be told from it.
             self.unidentified = []
         self.targets = _targets(self.design, plan.targets)
-        self.recoded = np.unique(self.design.recoding[self.targets].indices).astype(np.intp)
+        self.recoded = np.flatnonzero(np.bincount(self.design.recoding[self.targets].indices))
         #: Whether ``estimator`` is least squares that ignores V, as "ridge" is in a whole model.
         self.is_ordinary = self.is_whole and estimator == "ridge" and len(self.recoded) > 0
         self.estimator: Estimator = least_squares

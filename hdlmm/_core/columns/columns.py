@@ -18,6 +18,8 @@ OfBlock = Callable[[Any, Indices], Result]
 
 # A block has about so many values, which is enough for a matrix product to run at full speed.
 _BLOCK_ENTRIES = 2**20
+#: Work that is bound by memory is quicker on blocks of so many, which stay in the cache.
+LIGHT_ENTRIES = 2**18
 _BLOCKS_PER_TASK = 16
 # A triangular product is done in so many strips, and so costs 9/16 of a full one.
 _STRIPS = 8
@@ -85,9 +87,10 @@ class Columns(ABC):
         label: str,
         index: Indices | None = None,
         dtype: type = np.float64,
+        entries: int = _BLOCK_ENTRIES,
     ) -> list[Result]:
         """Apply ``function`` to each block of these columns, or of all, and list the results."""
-        found = dict(self._run(partial(_listed, function, dtype), label, index))
+        found = dict(self._run(partial(_listed, function, dtype), label, index, entries))
         return [result for task in sorted(found) for result in found[task]]
 
     def sum(
@@ -108,13 +111,15 @@ class Columns(ABC):
                 turn += 1
         return total
 
-    def _blocks(self, index: Indices) -> Iterator[Indices]:
-        size = max(_BLOCK_ENTRIES // max(len(self), 1), min(len(self), 2048), 32)
+    def _blocks(self, index: Indices, entries: int = _BLOCK_ENTRIES) -> Iterator[Indices]:
+        size = max(entries // max(len(self), 1), min(len(self), 2048), 32)
         size = min(size, max(8 * _BLOCK_ENTRIES // max(len(self), 1), 32))
         return (index[block] for block in blocks(len(index), size))
 
-    def _run(self, work: Any, label: str, index: Indices | None) -> Iterator[tuple[int, Any]]:
-        cuts = list(self._blocks(np.arange(self.shape[1]) if index is None else index))
+    def _run(
+        self, work: Any, label: str, index: Indices | None, entries: int = _BLOCK_ENTRIES
+    ) -> Iterator[tuple[int, Any]]:
+        cuts = list(self._blocks(np.arange(self.shape[1]) if index is None else index, entries))
         tasks = list(enumerate(cuts[task] for task in blocks(len(cuts), _BLOCKS_PER_TASK)))
         results = self.runner.map(work, (self,), tasks, label, "threads")
         return ((task[0], result) for task, result in results)

@@ -105,12 +105,18 @@ def _duplicates(x: Columns, order: Indices) -> Aliases:
     probes = np.random.default_rng(0).standard_normal((4, len(x)))
     probes /= np.linalg.norm(probes, axis=1, keepdims=True)
     classes = np.zeros(len(order), dtype=np.intp)
-    for fingerprint in np.abs(probes @ x)[:, order]:
+    for of_all in np.abs(probes @ x):
+        fingerprint = of_all[order]
         ranked = np.lexsort((fingerprint, classes))
         apart = np.diff(fingerprint[ranked]) > 10 * _DUPLICATE_TOLERANCE
         classes[ranked[1:]] = np.cumsum(apart | (np.diff(classes[ranked]) != 0))
+        classes[ranked[:1]] = 0
+        # A column that is alone in its class has no copy, and need not be sorted again.
+        is_shared = np.bincount(classes)[classes] > 1
+        order, classes = order[is_shared], classes[is_shared]
 
-    leaders = order[np.unique(classes, return_index=True)[1][classes]]
+    _, first, places = np.unique(classes, return_index=True, return_inverse=True)
+    leaders = order[first[places]]
     duplicates: Aliases = {}
     repeats = leaders != order
     copies = order[repeats]

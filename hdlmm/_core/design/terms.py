@@ -68,7 +68,7 @@ def recode(x: Held | Streamed, terms: Sequence[Term]) -> tuple[Columns, sparse.c
         values[:, [place[j] for j in term.columns]] = basis[:, own] * np.sqrt(n_rows)
         blocks.append(np.linalg.inv(triangle)[:, own] * np.sqrt(n_rows))
 
-    plain = np.setdiff1d(np.arange(n_columns), recoded)
+    plain = np.delete(np.arange(n_columns), recoded)
     if any(len(term.columns) > 1 for term in terms):
         weights = squared_norms(values.T) + x.sum(lambda b, _: squared_norms(b.T), "Terms", plain)
     rows = [plain]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._utils.parallel import Runner
 from ..columns.factor import Factor, Mapped, take, transformed
-from ..linalg import Floats, Indices, blocks, squared_norms
+from ..linalg import Floats, Indices, blocks, product_blocks, squared_norms
 
 _TILE = 1024
 _TILES_PER_TASK = 32
@@ -173,7 +173,7 @@ def _in_float32(left: Any, right: Any) -> tuple[Any, Any, float]:
 def _against_all(left: Floats, right: Mapped, own: Indices) -> Floats:
     """Return the maxima of a few columns, by products that standardise no column of ``right``."""
     found = np.empty(len(own))
-    for block in blocks(len(own), max(2**23 // right.shape[1], 1)):
+    for block in product_blocks(len(own), right.shape[1]):
         products = left[:, block].T @ right
         products[np.arange(len(products)), own[block]] = 0
         found[block] = np.maximum(products.max(axis=1), -products.min(axis=1))

@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import enet_path
 
 from ..._utils.messages import silenced
-from ..linalg import Floats, Indices, blocks
+from ..linalg import Floats, Indices, product_blocks
 
 # Relative slack in the optimality conditions, so that rounding cannot add a column.
 _SLACK = 1e-9
@@ -76,7 +76,7 @@ class Shortlist:
         residuals = self._residuals
         self._residuals = []
         shares = np.zeros(self._n_columns)
-        for block in blocks(len(residuals), max(2**23 // self._n_columns, 1)):
+        for block in product_blocks(len(residuals), self._n_columns):
             sizes = np.abs(self._x.correlate(np.column_stack(residuals[block])))
             best = sizes[:, self._members].max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
             shares = np.maximum(shares, (sizes / best).max(axis=0))

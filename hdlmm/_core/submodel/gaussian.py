@@ -167,7 +167,8 @@ class Submodel:
     @cached_property
     def norms(self) -> Floats:
         """‖·‖² of what the support leaves of each whitened column."""
-        return self.whitening.norms_beside(self.basis, self.support)
+        # The products take s·p numbers, so they are not kept for the sake of the norms alone.
+        return self.whitening.norms_beside(self.basis, self.support, vars(self).get("products"))
 
     def gain_over(self, other: "Submodel") -> float:
         """Return how much less deviance it has than another support, at the same response and V."""
