@@ -40,6 +40,7 @@ def test_the_default_fit_meets_its_targets_on_the_papers_m1():
     assert tau2 == pytest.approx(1, rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:The model has no intercept")  # The simulated truth has none.
 @pytest.mark.parametrize("estimator", ["ridge", "gls"])
 @pytest.mark.slow
 def test_errors_are_controlled_on_a_fresh_clustered_design(estimator):
