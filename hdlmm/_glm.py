@@ -39,6 +39,10 @@ _REFUSED = {
     "n - events), and pass the size of a sample of counts as exposure.",
     "ar1": "it has no errors to correlate. Give time a random slope instead, as in "
     "(1 + time | subject).",
+    "unstructured": "it has no errors to correlate. Give the visits random effects instead, as in "
+    "(1 + time | subject).",
+    "variance": "the variance follows from the mean. family='negative_binomial' allows counts "
+    "more, and a random slope such as (0 + arm | subject) lets subjects differ more in one arm.",
     **dict.fromkeys(["ziformula", "zi_formula", "exog_infl", "inflation"], _NO_ZERO_INFLATION),
     "link": "each family has one link, which is the logit or the logarithm. Leave it out.",
 }
@@ -139,8 +143,9 @@ class HDMixedGLMResults(HDMixedLMResults):
 class HDMixedGLM(HDMixedLM):
     """A mixed model of events or counts that may have more fixed effects than rows.
 
-    It takes the arguments of :class:`HDMixedLM`, except ``weights`` and ``ar1``. A small model is
-    that of glmer and glmmTMB, and a wide one uses ``"gls"``. Of ``fit``'s options it takes
+    It takes the arguments of :class:`HDMixedLM`, except ``weights``, ``ar1``, ``variance`` and
+    ``unstructured``, and a kinship relates intercepts alone. A small model is that of glmer and
+    glmmTMB, and a wide one uses ``"gls"``. Of ``fit``'s options it takes
     ``re_cov``, ``targets``, ``hidden_factors``, ``bias_bound``, ``maxiter``, ``n_jobs`` and
     ``progress``, and ``use_t`` unless the response is binary.
 

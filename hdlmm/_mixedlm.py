@@ -12,6 +12,7 @@ from ._core.analyses.recording import as_fitted
 from ._core.fit import Fit
 from ._core.linalg import Floats
 from ._core.settings import ByParameter
+from ._core.variance_components.identification import NOISE
 from ._core.variance_components.uncertainty import Uncertainty
 from ._data.labels import Labels
 from ._labelled.random_effects import RandomEffects
@@ -217,9 +218,9 @@ class MixedLMNames:
         """The number of parameters in the selected model, σ² aside."""
         fit = self._fit
         fixed = len(fit.screening.selected) + (fit.design.intercept is not None)
-        return fit.response.n_parameters or fixed + len(list(self._random.parameters())) + bool(
-            fit.random.phi
-        )
+        variances = self._random.with_errors(bool(fit.random.phi))
+        n_scales = sum(parameter.place == NOISE for parameter in variances)
+        return fit.response.n_parameters or fixed + len(variances) - n_scales
 
     @property
     def method(self) -> str:

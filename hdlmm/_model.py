@@ -38,6 +38,7 @@ from ._saving.state import from_state, to_state
 from ._utils.checks import check_level, refuse_unknown, suggests_options
 from ._utils.messages import warn
 from ._utils.parallel import Runner
+from .exceptions import InputWarning
 
 
 class HDMixedLM(Model):
@@ -63,13 +64,21 @@ class HDMixedLM(Model):
         What to do about missing values. ``"impute"`` fills those of numeric screened columns with
         the column's mean, and drops rows that lack anything else. ``"none"`` means ``"raise"``.
     kinship : DataFrame, optional
-        A matrix K, labelled by group. The groups' random intercepts then have covariance τ²K.
+        A matrix K, labelled by group. The groups' random intercepts then have covariance τ²K, and
+        with random slopes their effects have covariance Ψ ⊗ K.
         Without ``groups``, or a factor that has its labels, the data's index labels the subjects.
     weights : array_like, optional
         Precisions: a row's error has variance σ² / weight.
     ar1 : array_like, optional
         Times, as numbers, dates or durations. Within a level of ``groups``, or else of a formula's
         innermost factor, errors s steps apart then have correlation φˢ.
+    variance : array_like, optional
+        Labels, each of which has an error variance of its own, or numbers, in which the logarithm
+        of that variance is linear. It multiplies ``weights``.
+    unstructured : array_like, optional
+        Each row's visit. A subject's errors then have any covariance between visits, some of which
+        it may miss. Subjects are found as for ``ar1``. Their random intercept is part of that
+        covariance and is left out, unless they have a kinship.
 
     Attributes
     ----------
@@ -102,8 +111,10 @@ class HDMixedLM(Model):
         kinship: pd.DataFrame | None = None,
         weights: Any = None,
         ar1: Any = None,
+        variance: Any = None,
+        unstructured: Any = None,
     ) -> None:
-        options = Options(keep, missing, kinship, GAUSSIAN, weights, ar1)
+        options = Options(keep, missing, kinship, GAUSSIAN, weights, ar1, variance, unstructured)
         self._initialise(study_from_arrays(endog, exog, groups, exog_re, exog_vc, options))
 
     @classmethod
@@ -123,6 +134,8 @@ class HDMixedLM(Model):
         kinship: pd.DataFrame | None = None,
         weights: Any = None,
         ar1: Any = None,
+        variance: Any = None,
+        unstructured: Any = None,
     ) -> "HDMixedLM":
         """Create a model from a formula.
 
@@ -148,10 +161,13 @@ class HDMixedLM(Model):
             Samples × features, matched to ``data`` by label, or by position if they have no index.
             ``.`` then stands for these, and for no column of ``data``. Discoveries are sought, and
             adjusted, among the features alone.
-        keep, missing, kinship, weights, ar1
-            As in the class. ``weights`` and ``ar1`` may name columns.
+        variance : str or array_like, optional
+            A formula such as ``"~ arm"``, in whose terms the logarithm of the errors' variance is
+            linear. Write ``C(dose)`` for numbers that label levels.
+        keep, missing, kinship, weights, ar1, unstructured
+            As in the class. ``weights``, ``ar1`` and ``unstructured`` may name columns.
         """
-        options = Options(keep, missing, kinship, GAUSSIAN, weights, ar1)
+        options = Options(keep, missing, kinship, GAUSSIAN, weights, ar1, variance, unstructured)
         return cls._from_study(
             *study_from_formula(
                 formula, data, re_formula, vc_formula, subset, groups, options, features
@@ -245,7 +261,8 @@ class HDMixedLM(Model):
             held whole gets generalised least squares by default.
         vc_method : {"henderson", "reml", "ml"}, optional
             How the variances are estimated. The default is Henderson's Method III, or REML with
-            ``kinship``, ``ar1`` or correlated effects such as ``(1 + t | g)``.
+            ``kinship``, ``ar1``, ``variance``, ``unstructured`` or correlated effects such as
+            ``(1 + t | g)``.
         re_cov : {"isotropic", "diagonal", "unstructured"}, optional
             The covariance of each factor's random effects. By default it is unstructured under
             REML and ML. Henderson's method correlates slopes with the intercept only.
@@ -447,6 +464,15 @@ class HDMixedLM(Model):
         }
         given = read_options({**options, **read})
         settings = study.family.settings(given)
+        if settings.re_cov == "unstructured" and max(term.q for term in study.data.effects) == 1:
+            remedy = " For any covariance between visits, build it with unstructured='visit'."
+            warn(
+                "re_cov='unstructured' correlates a factor's random effects, and this model has "
+                "only one for each, so it changes nothing. Leave it out."
+                + remedy
+                * (study.family.has_scale and not study.labels.visits),
+                InputWarning,
+            )
         clusters = self._clusters(settings, cov_kwds)
         return Plan(settings, study.columns, positions, clusters, has_chosen_tests="use_t" in given)
 

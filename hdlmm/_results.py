@@ -64,7 +64,8 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
     df_resid : int
         The rows beyond those columns and the intercept. No test uses it.
     scale : float
-        The residual variance σ².
+        The residual variance σ². If that varies, it is the one at the first visit, at the first
+        level of each factor in ``variance``, and where each covariate in it is zero.
     phi : float
         The correlation of errors that are ``phi_step`` apart; zero without ``ar1``.
     phi_step : float
@@ -179,10 +180,18 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
     def variances(self) -> pd.DataFrame:
         """Every variance parameter: its ``factor``, ``effect``, ``other``, ``kind``, ``estimate``.
 
-        ``kind`` is "variance", "covariance" (of ``effect`` with ``other``), "correlation" or
-        "dispersion".
+        ``kind`` is "variance", "covariance" (of ``effect`` with ``other``), "correlation",
+        "variance ratio" or "dispersion".
         """
         return self._random.table("ar1" in self.model._study.structures)
+
+    @property
+    def error_covariance(self) -> pd.DataFrame | None:
+        """The errors' covariance between a subject's visits, or None without ``unstructured``.
+
+        It is that of rows with weight 1, at the reference of ``variance``.
+        """
+        return self._random.error_covariance()
 
     @cached_property
     def ranef(self) -> dict[str, pd.DataFrame]:
@@ -560,7 +569,7 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
 
         The arguments are those of ``predict``, and it needs the data. An observation's interval
         allows for the estimated variances by t. Its error is taken as independent of the fitted
-        ones, even with ``ar1``.
+        ones, even with ``ar1`` or ``unstructured``.
 
         Parameters
         ----------

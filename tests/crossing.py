@@ -106,6 +106,12 @@ MODELS = {
     ),
     "kinship": Model(building={"kinship": True}),
     "weights and AR(1)": Model(building={"weights": "w", "ar1": "t"}),
+    "variance by sex": Model(building={"variance": "~ sex"}),
+    "unstructured": Model(building={"unstructured": "t"}),
+    "kinship with a slope": Model(". + age + (1 + t | g)", {"kinship": True}),
+    "kinship and varying errors": Model(
+        building={"kinship": True, "unstructured": "t", "variance": "~ sex"}
+    ),
     "robust": Model(fitting={"estimator": "gls", "cov_type": "cluster"}),
     "hidden factors": Model(fitting={"estimator": "gls", "hidden_factors": 1}),
     "interactions": Model(". * sex + age + (1 | g)"),

@@ -305,6 +305,25 @@ CATALOGUE = {
         BoundaryWarning,
         "zero variance",
     ),
+    "unidentified errors": Entry(
+        lambda c: (
+            f"This design cannot tell apart {quoted(c.value, 10)}: the random effects and the "
+            "errors describe the same variation twice, or the fixed effects leave none of it. "
+            "Other values fit equally well, so do not report them one by one."
+        ),
+        "Leave out those random effects, or those terms of variance. Unstructured errors already "
+        "hold a subject's intercept, its slopes in the visits, and a variance for each visit.",
+        BoundaryWarning,
+        "zero variance",
+    ),
+    "singular errors": Entry(
+        "In some rows the errors' own variance is estimated as nearly zero: the random effects or "
+        "the other visits explain all of it. The variances are then unreliable one by one, and "
+        "p-values may be too small.",
+        "Merge rare levels or visits, or fit a simpler structure of the errors.",
+        BoundaryWarning,
+        "zero variance",
+    ),
     "phi near 1": Entry(
         "The errors' correlation phi is near 1 in size, where it cannot be told from a random "
         "effect, so the variances are unreliable one by one.",

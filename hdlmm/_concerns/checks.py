@@ -140,13 +140,15 @@ def response(study: Study, fit: Fit) -> Iterator[Concern]:
 def variances(study: Study, fit: Fit) -> Iterator[Concern]:
     """Report each variance parameter that is at its limit, or cannot be told from others."""
     random = RandomEffects(fit, study.labels)
+    vary = bool(study.labels.visits or study.labels.variance_names)
     if places := fit.random.unidentified:
-        names = [p.label for p in random.with_errors(ar1=True) if p.place in places]
-        yield Concern("unidentified variances", value=names)
+        parameters = random.with_errors("ar1" in study.structures)
+        names = [p.label for p in parameters if p.place in places]
+        yield Concern("unidentified errors" if vary else "unidentified variances", value=names)
     if fit.random.step_correlation > 0.95:
         yield Concern("phi near 1")
     if fit.random.noise_share < 1e-3:
-        yield Concern("no noise")
+        yield Concern("singular errors" if vary else "no noise")
     if names := random.at_zero():
         yield Concern("zero variance", value=names)
 

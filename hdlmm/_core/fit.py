@@ -70,16 +70,19 @@ class FittedRandom:
     """The random effects and the errors."""
 
     terms: list[FittedTerm]
-    scale: float  # σ²
+    scale: float  # σ², at the first visit and where the variance's covariates are zero
     phi: float  # the correlation of errors that are ``time_step`` apart
     converged: bool
-    relatives: Floats  # as in Kinship
+    relatives: Floats  # (O·q,) the predicted effects of related subjects without a response
     unidentified: list[Place]
     origin_is_far: bool  # whether a random slope's variable has its zero far from its data
     can_cluster: bool  # whether robust errors would be accepted
     time_step: float = 1.0
     step_correlation: float = 0.0  # of the errors, at the median lag
-    noise_share: float = 1.0  # σ² over σ² + the kinship's variance
+    noise_share: float = 1.0  # the part of a row's variance that is its own noise, where least
+    #: What one unit of each covariate adds to the logarithm of the errors' variance.
+    log_ratios: Floats = field(default_factory=lambda: np.empty(0))
+    visit_covariance: Floats | None = None  # (T, T) of unstructured errors
 
     @property
     def variances(self) -> Variances:

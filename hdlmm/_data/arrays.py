@@ -24,7 +24,7 @@ from .containers.storages import as_storage, frame_storage, own_copy
 from .formula.lower_order import terms_from_names
 from .labels import Labels
 from .response import Outcome, family_for, of_counts, of_two_values
-from .structures import kinship_labels, read_numbers, read_offsets, read_times
+from .structures import kinship_labels, read_if_given, read_numbers, read_offsets, read_times
 from .study import Study
 
 
@@ -68,7 +68,12 @@ def study_from_arrays(
         options = replace(options, kinship=kinship_of_rows(options.kinship, rows.empty_frame()))
         groups = pd.Series(rows.labels.to_flat_index(), rows.labels)
     require_groups(
-        groups, exog_re=exog_re, exog_vc=exog_vc, kinship=options.kinship, ar1=options.ar1
+        groups,
+        exog_re=exog_re,
+        exog_vc=exog_vc,
+        kinship=options.kinship,
+        ar1=options.ar1,
+        unstructured=options.unstructured,
     )
     outcome, response = _read_endog(endog, rows, options.family)
     y = outcome.endog
@@ -91,7 +96,8 @@ def study_from_arrays(
             z = np.ones((len(y), 1))
             re_names = ["Group"]
 
-    def code(complete: Mask, numbered: dict[str, Numbered]) -> Coded:
+    def code(complete: Mask, numbered: dict[str, Numbered], absorbed: str | None) -> Coded:
+        width = 0 if absorbed and z.shape[1] == 1 and np.all(z[complete] == 1) else z.shape[1]
         groups, levels = numbered.get("groups", (np.arange(complete.sum()), None))
         parts = [component.on(complete, numbered["groups"]) for component in components.values()]
         # Dropping rows can reveal the constant column.
@@ -104,11 +110,14 @@ def study_from_arrays(
             synonyms={},
             group_name="Group",
             group_labels=levels,
-            re_names=re_names,
+            re_names=re_names[:width],
             vc_names=list(components),
             vc_columns=[columns for _, columns in parts],
         )
-        effects = [Effects.by_level(groups, z[complete], groups.max() + 1), *(e for e, _ in parts)]
+        effects = [
+            Effects.by_level(groups, z[complete, :width], groups.max() + 1),
+            *(e for e, _ in parts),
+        ]
         trials = None if outcome.trials is None else outcome.trials[complete]
         chosen = replace(outcome, endog=y[complete], trials=trials)
         return Coded(labels, chosen, exog, effects, terms_from_names(names or []))
@@ -128,6 +137,8 @@ def study_from_arrays(
         times=read_times(options.ar1, rows, {}),
         offsets=read_offsets(options.offsets, rows, {}),
         code=code,
+        visits=read_if_given(options.unstructured, "unstructured", rows, {}),
+        variance=read_if_given(options.variance, "variance", rows, {}),
     )
     return replace(
         assemble(inputs, options),

@@ -22,6 +22,7 @@ from .containers.columns import is_blank, require_finite
 from .containers.groups import Numbered, number_groups
 from .containers.missing import Gaps, complete_rows, fill_gaps, with_gaps, without_values
 from .containers.rows import Rows
+from .error_structure import check_errors, code_variance, refuse_repeated_visits
 from .formula.encoder import Encoder
 from .genotypes import warn_of_missing_codes
 from .labels import ColumnSpec, Labels
@@ -37,13 +38,14 @@ from .response import (
 )
 from .structures import (
     check_factors,
+    check_related_effects,
     check_times,
     check_weights,
     read_kinship,
     read_relatives,
     series_factor,
 )
-from .study import Observations, Study
+from .study import STRUCTURES, Observations, Study
 
 # A column has an entry in several lists and dicts.
 _BYTES_A_NAME = 600
@@ -59,11 +61,22 @@ class Options:
     family: Family
     weights: Any = None
     ar1: Any = None
+    variance: Any = None
+    unstructured: Any = None
     dispersion: float = 0.0
     offsets: dict[str, Any] = field(default_factory=dict)  # "offset" and "exposure", if given
 
     def __post_init__(self) -> None:
         check_choice("missing", self.missing, ("raise", "drop", "impute", "none"))
+        if self.ar1 is not None and self.unstructured is not None:
+            raise ValueError(
+                "unstructured already allows any correlation between visits. Leave out ar1."
+            )
+
+    @property
+    def has_series(self) -> bool:
+        """Whether errors are correlated within the levels of a grouping factor."""
+        return self.ar1 is not None or self.unstructured is not None
 
 
 @dataclass(frozen=True)
@@ -78,6 +91,7 @@ class Coded:
     written: Indices = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     encoder: Encoder | None = None
     offsets: dict[str, Floats] = field(default_factory=dict)  # the formula's, by name
+    variance: Floats | None = None  # (N, k) the covariates of a formula in ``variance``
 
     @property
     def has_response(self) -> bool:
@@ -97,14 +111,17 @@ class Inputs:
     weights: pd.Series | None
     times: pd.Series | None
     offsets: dict[str, pd.Series]  # as in Options
-    code: Callable[[Mask, dict[str, Numbered]], Coded]
+    #: Codes the complete rows, given the factors and the one whose lone intercept is left out.
+    code: Callable[[Mask, dict[str, Numbered], str | None], Coded]
     series: str | None = None  # the factor that the user named as the groups
+    visits: pd.Series | None = None
+    variance: pd.Series | None = None  # if it was passed as values
 
 
 def assemble(inputs: Inputs, options: Options) -> Study:
     """Drop or fill what is missing, code the rest, and check it."""
     fillable = _fillable(inputs, options) if options.missing == "impute" else {}
-    complete, factors, coded = _code(inputs, options, fillable)
+    complete, factors, subjects, coded = _code(inputs, options, fillable)
     labels, outcome = coded.labels, coded.outcome
     rows = inputs.rows.where(complete)
     fill, gaps = None, None
@@ -122,18 +139,27 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         factors,
         coded.effects,
         options.kinship is not None,
-        options.ar1 is not None,
+        options.has_series,
         single_rows=bool(outcome.family.dispersion),
     )
+    if options.kinship is not None:
+        check_related_effects(coded.effects[0], options.ar1 is not None, outcome.family.has_scale)
     group_labels: list[Hashable] = labels.group_labels or []
     # Variance components lie between the first factor's term and those of the others.
     terms = [0, *range(1 + len(labels.vc_names), len(coded.effects))]
-    series, times = 0, None
-    if inputs.times is not None:
-        times = inputs.times[complete]
-        name = series_factor(times, factors, inputs.series)
-        series = terms[list(factors).index(name)]
-        times = check_times(times, factors[name])
+    series = 0 if subjects is None else terms[list(factors).index(subjects)]
+    times = visits = None
+    if subjects is not None and inputs.times is not None:
+        times = check_times(inputs.times[complete], factors[subjects])
+    if subjects is not None and inputs.visits is not None:
+        visits, levels = number_groups(inputs.visits[complete])
+        refuse_repeated_visits((visits, levels), factors[subjects])
+        name = options.unstructured if isinstance(options.unstructured, str) else ""
+        labels = replace(labels, visit_name=name, visits=levels)
+    covariates = coded.variance
+    if inputs.variance is not None:
+        names, covariates = code_variance(inputs.variance[complete])
+        labels = replace(labels, variance_names=names)
     kinship = relatives = own_kinship = None
     if options.kinship is not None:
         kinship = read_kinship(options.kinship, groups, group_labels)
@@ -162,8 +188,11 @@ def assemble(inputs: Inputs, options: Options) -> Study:
         own_kinship=own_kinship,
         trials=outcome.trials,
         offsets=offsets,
+        visits=visits,
+        variance_covariates=covariates,
     )
-    structures = tuple(n for n in ("kinship", "weights", "ar1") if getattr(options, n) is not None)
+    check_errors(data, labels, outcome.endog)
+    structures = tuple(n for n in STRUCTURES if getattr(options, n) is not None)
     columns = _columns(coded, options.keep)
     study = Study(
         labels,
@@ -192,7 +221,8 @@ def assemble(inputs: Inputs, options: Options) -> Study:
 
 def _code(
     inputs: Inputs, options: Options, fillable: Collection[str]
-) -> tuple[Mask, dict[str, Numbered], Coded]:
+) -> tuple[Mask, dict[str, Numbered], str | None, Coded]:
+    """Return the complete rows, the factors, the one that holds correlated errors, and the rest."""
     gaps = []
     for names, mask in inputs.gaps:
         if fillable:
@@ -204,6 +234,8 @@ def _code(
         *inputs.factors.values(),
         inputs.weights,
         inputs.times,
+        inputs.visits,
+        inputs.variance,
         *inputs.offsets.values(),
     ):
         if values is not None:
@@ -212,7 +244,16 @@ def _code(
         inputs.response, gaps, options.missing, lambda: _way_to_impute(inputs, options)
     )
     factors = {name: number_groups(labels[complete]) for name, labels in inputs.factors.items()}
-    return complete, factors, inputs.code(complete, factors)
+    subjects = absorbed = None
+    if inputs.times is not None:
+        subjects = series_factor(inputs.times[complete], factors, inputs.series, "AR(1)")
+    if inputs.visits is not None:
+        visits = pd.Series(pd.factorize(inputs.visits[complete])[0])
+        subjects = series_factor(visits, factors, inputs.series, "Unstructured")
+        # Any covariance between visits includes that of a random intercept, but not a kinship's.
+        is_related = options.kinship is not None and subjects == next(iter(factors))
+        absorbed = None if is_related else subjects
+    return complete, factors, subjects, inputs.code(complete, factors, absorbed)
 
 
 def _way_to_impute(inputs: Inputs, options: Options) -> str:
@@ -231,7 +272,7 @@ def _fillable(inputs: Inputs, options: Options) -> dict[str, str]:
     empty = without_values(inputs.gaps)
     plain = {variable: name for variable, name in inputs.plain().items() if variable not in empty}
     with silenced():  # The real coding gives the warnings again.
-        trial = _code(inputs, options, plain)[2]
+        trial = _code(inputs, options, plain)[-1]
     held = might_keep(trial.exog.shape[1], _columns(trial, options.keep)).tolist()
     held += [j for term in trial.terms for j in term.columns + term.lower_order]
     spared = set(trial.labels.names(held))

@@ -54,7 +54,7 @@ from .formula.parse import Formulas, Grouping, fixed_terms, parse_formulas
 from .formula.source import Source, read_terms, response_gaps
 from .formula.variables import Stored, Variables, warn_about_identifiers
 from .labels import FactorLabels, Labels
-from .structures import kinship_labels, read_numbers, read_offsets, read_times
+from .structures import kinship_labels, read_if_given, read_numbers, read_offsets, read_times
 from .study import Study
 
 
@@ -69,14 +69,15 @@ def study_from_formula(
     features: Any = None,
 ) -> tuple[Study, dict[str, Any]]:
     """Read the arguments of ``HDMixedLM.from_formula``. Also return the data's columns by name."""
+    variance = options.variance if isinstance(options.variance, str) else None
     components = vc_formula.values() if isinstance(vc_formula, Mapping) else []
-    tables = _read_tables(data, features, [formula, re_formula, *components, groups])
+    tables = _read_tables(data, features, [formula, re_formula, *components, groups, variance])
     if isinstance(options.kinship, pd.DataFrame) and groups is None:
         options = replace(options, kinship=relabelled(options.kinship, tables.samples))
     factors = Factors(tables.columns, caller_namespace(), len(tables.frame))
     takes_trials = options.family.of_two_columns is not None
     formulas = parse_formulas(
-        formula, re_formula, vc_formula, factors, tables.columns, takes_trials
+        formula, re_formula, vc_formula, factors, tables.columns, takes_trials, variance
     )
     tables = tables.chosen(subset)
 
@@ -85,13 +86,14 @@ def study_from_formula(
     if by_index:
         options = replace(options, kinship=kinship_of_rows(options.kinship, tables.samples))
         groups = tables.samples.index.to_flat_index().to_numpy()
-    groupings = choose_groupings(groups, formulas, tables.frame, related, options.ar1 is not None)
+    groupings = choose_groupings(groups, formulas, tables.frame, related, options.has_series)
     require_groups(
         groupings or None,
         re_formula=re_formula,
         vc_formula=vc_formula or None,
         kinship=related,
         ar1=options.ar1,
+        unstructured=options.unstructured,
     )
     reserved = _reserved_by(formulas, factors, tables.frame)
     grouped = _read_grouping_factors(groupings, groups, tables)
@@ -207,13 +209,15 @@ class _RowArguments:
 
     weights: pd.Series | None
     times: pd.Series | None
+    visits: pd.Series | None
+    variance: pd.Series | None  # if it was passed as values
     offsets: dict[str, pd.Series]
     offset_columns: dict[str, str]  # the column of the data that holds each offset, or ""
     reserved: set[str]  # the columns that "." leaves out for their sake
 
 
 def _read_row_arguments(options: Options, tables: _Tables) -> _RowArguments:
-    """Read the weights, the offsets and the times of AR(1) errors."""
+    """Read the weights, the offsets, and what the errors' covariance depends on."""
     rows, named, frame = tables.rows, tables.named, tables.frame
     reserved: set[str] = set()
     weights = read_numbers(options.weights, "weights", rows, named)
@@ -226,7 +230,10 @@ def _read_row_arguments(options: Options, tables: _Tables) -> _RowArguments:
     times = read_times(options.ar1, rows, named)
     if times is not None and times.attrs["unit"] and isinstance(options.ar1, str):
         reserved.add(options.ar1)  # Dates could not be a covariate.
-    return _RowArguments(weights, times, offsets, offset_columns, reserved)
+    visits = read_if_given(options.unstructured, "unstructured", rows, named)
+    given = None if isinstance(options.variance, str) else options.variance
+    variance = read_if_given(given, "variance", rows, named)
+    return _RowArguments(weights, times, visits, variance, offsets, offset_columns, reserved)
 
 
 def _read_covariates(
@@ -246,7 +253,7 @@ def _read_covariates(
         raise ValueError("The response is also among the covariates. Remove it from the right.")
     others = [t for g in grouped.groupings for t in g.terms]
     others += [t for terms in formulas.components.values() for t in terms]
-    others += formulas.offsets
+    others += formulas.offsets + formulas.variance
     stored = None
     if features is not None:
         frame, stored = _other_features(frame, features, tables.feature_rows, fixed)
@@ -363,7 +370,7 @@ class _Coder:
     formulas: Formulas
     grouped: _GroupingFactors
     fixed: list[Term]
-    others: list[Term]  # of the random effects and the offsets
+    others: list[Term]  # of the random effects, the offsets and the errors' variance
     dot: set[str]
     frame: pd.DataFrame
     variables: Variables
@@ -386,6 +393,8 @@ class _Coder:
             offsets=arguments.offsets,
             series=self.grouped.series,
             code=self.code,
+            visits=arguments.visits,
+            variance=arguments.variance,
         )
 
     def plain(self) -> dict[str, str]:
@@ -402,7 +411,7 @@ class _Coder:
         variables = set(coding.variables)
         return variables - self.dot if len(variables) > WIDE_TERMS else variables
 
-    def code(self, complete: Mask, numbered: dict[str, Numbered]) -> Coded:
+    def code(self, complete: Mask, numbered: dict[str, Numbered], absorbed: str | None) -> Coded:
         """Build the matrices, their names, and the way to build them again for new rows."""
         factors = self.factors
         variables = self.variables
@@ -416,8 +425,9 @@ class _Coder:
         levels = [codes for codes, _ in numbered.values()] or [groups]
         random = []
         effects = []
-        for grouping, codes in zip(groupings, levels, strict=True):
-            coding, values = source.code(grouping.terms)
+        for grouping, codes, name in zip(groupings, levels, list(numbered) or [""], strict=True):
+            is_absorbed = name == absorbed and grouping.terms == [()]
+            coding, values = source.code([] if is_absorbed else grouping.terms)
             random.append(coding)
             structure = _structure(grouping, coding)
             effects.append(Effects.by_level(codes, values, codes.max() + 1, structure))
@@ -426,6 +436,7 @@ class _Coder:
 
         group_name = ":".join(groupings[0].columns) or "Group"
         further = list(zip(numbered.items(), random, strict=False))[1:]
+        of_variance, covariates = source.code(self.formulas.variance)
         names = ", ".join(map(factors.label, self.formulas.response))
         labels = Labels(
             response=f"cbind({names})" if len(self.formulas.response) > 1 else names,
@@ -438,9 +449,10 @@ class _Coder:
             vc_names=list(components),
             vc_columns=[[coding.columns for coding in codings] for codings, _ in nested],
             factors=[FactorLabels(name, of[1], coding.columns) for (name, of), coding in further],
+            variance_names=of_variance.columns[1:],
         )
         offset_coding, offsets = source.offsets(self.formulas.offsets)
-        by_row = [layout.coding, *random, *([offset_coding] if offset_coding else [])]
+        by_row = [layout.coding, *random, of_variance, *([offset_coding] if offset_coding else [])]
         codings = [*by_row, *(codings[0] for codings, _ in nested)]
         encoder = Encoder(
             formula=self.formula,
@@ -458,13 +470,15 @@ class _Coder:
             typical=source.typical(layout.coding),
             told_by=source.told_by(layout.coding),
             nested=source.nested(layout.coding, self._design_variables(layout.coding)),
+            variance=of_variance if self.formulas.variance else None,
         )
         encoder.warn_row_dependent()
         outcome = source.outcome(self.formulas.response, self.family, self.rows.labels[complete])
         exog = source.exog(layout)
-        return Coded(
+        coded = Coded(
             labels, outcome, exog, effects, layout.linked, layout.written, encoder, offsets
         )
+        return replace(coded, variance=covariates[:, 1:]) if self.formulas.variance else coded
 
 
 def _structure(grouping: Grouping, coding: Coding) -> Structure | None:

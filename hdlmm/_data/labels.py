@@ -41,6 +41,9 @@ class Labels:
     factors: list[FactorLabels] = field(default_factory=list)
     relatives: list[str] = field(default_factory=list)  # in the kinship matrix, without a response
     sources: dict[str, str] = field(default_factory=dict)  # the feature behind a derived column
+    visit_name: str = ""  # the column that ``unstructured`` named, if it named one
+    visits: list[Hashable] = field(default_factory=list)
+    variance_names: list[str] = field(default_factory=list)  # the covariates of ``variance``
 
     @cached_property
     def index(self) -> pd.Index:

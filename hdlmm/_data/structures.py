@@ -105,8 +105,10 @@ def read_times(given: Any, rows: Rows, named: Mapping[str, Any]) -> pd.Series | 
     return times
 
 
-def series_factor(times: pd.Series, factors: Mapping[str, Numbered], named: str | None) -> str:
-    """Name the factor within which errors are serial: the user's, or else the innermost."""
+def series_factor(
+    times: pd.Series, factors: Mapping[str, Numbered], named: str | None, kind: str
+) -> str:
+    """Name the factor within which errors are correlated: the user's, or else the innermost."""
     if named is not None:
         return named
     codes = {
@@ -118,7 +120,7 @@ def series_factor(times: pd.Series, factors: Mapping[str, Numbered], named: str 
     crossing = [n for n in others if len(set(zip(codes[first], codes[n], strict=True))) > n_levels]
     if distinct and crossing:
         warn(
-            f"AR(1) errors follow {first!r}, which has the most levels, and not "
+            f"{kind} errors follow {first!r}, which has the most levels, and not "
             f"{quoted(crossing)}, which cross it. Name the factor of the series in groups.",
             InputWarning,
         )
@@ -130,7 +132,7 @@ def check_factors(
     factors: Mapping[str, Numbered],
     effects: Sequence[Effects],
     kinship: bool,
-    ar1: bool,
+    has_series: bool,
     single_rows: bool,
 ) -> None:
     """Refuse grouping factors whose variances cannot be estimated.
@@ -139,14 +141,7 @@ def check_factors(
     """
     if not factors:
         return
-    if kinship and ar1:
-        raise ValueError("kinship cannot be combined with ar1. Leave one of them out.")
-    if kinship and (effects[0].q != 1 or np.any(effects[0].values != 1)):
-        raise ValueError(
-            "kinship relates the groups' random intercepts, and cannot be combined with random "
-            "slopes of those groups. Give them an intercept alone, as re_formula='1' does."
-        )
-    if not ar1 and not any(term.q for term in effects):
+    if not has_series and not any(term.q for term in effects):
         raise ValueError("The model has no random effects. Add one, or pass groups=None.")
 
     own = ["Intercept" if name == labels.group_name else name for name in labels.re_names]
@@ -162,6 +157,27 @@ def check_factors(
                 f"The factor {b!r} repeats {a!r}: both divide the rows in the same way, so their "
                 "variances cannot be told apart. Leave one out."
             )
+
+
+def check_related_effects(term: Effects, has_ar1: bool, takes_slopes: bool) -> None:
+    """Refuse a kinship that has nothing to relate, or more than the model can fit."""
+    if has_ar1:
+        raise ValueError(
+            "kinship cannot be combined with ar1. Leave one of them out, or pass the times as "
+            "unstructured if subjects share a few visits."
+        )
+    if term.q == 0 or not (takes_slopes or (term.q == 1 and np.all(term.values == 1))):
+        raise ValueError(
+            "kinship relates the groups' random intercepts and, in a linear model alone, their "
+            "random slopes. Give the groups an intercept alone, as re_formula='1' does."
+        )
+
+
+def read_if_given(
+    given: Any, argument: str, rows: Rows, named: Mapping[str, Any]
+) -> pd.Series | None:
+    """Read an optional argument that has a label or a number for each row."""
+    return None if given is None else read_column(given, argument, rows, named)
 
 
 def check_weights(weights: pd.Series) -> Floats:

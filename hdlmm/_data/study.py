@@ -14,11 +14,16 @@ from .._core.families import FAMILIES, Family, Response
 from .._core.linalg import Floats, Indices, Mask
 from .._core.random_effects import Effects, Errors, RandomDesign
 from .._core.random_effects.autoregressive import Autoregressive
+from .._core.random_effects.errors import Correlation
 from .._core.random_effects.kinship import Kinship
+from .._core.random_effects.unstructured import Unstructured
 from .._utils.parallel import Runner
 from .containers.rows import Rows
 from .formula.encoder import Encoder
 from .labels import Labels
+
+#: The arguments that shape the covariance, beside the random effects.
+STRUCTURES = ("kinship", "weights", "ar1", "variance", "unstructured")
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,13 @@ class Observations:
     own_kinship: Floats | None = None  # (O,) of each of those relatives with itself
     trials: Floats | None = None  # (N,) of which ``endog`` are events
     offsets: dict[str, Floats] = field(default_factory=dict)  # on the link's scale, as in Study
+    visits: Indices | None = None  # (N,) positions in Labels.visits, for unstructured errors
+    variance_covariates: Floats | None = None  # (N, k) of the errors' log variance
+
+    @property
+    def subjects(self) -> Indices:
+        """Each row's level in the factor within which errors are correlated."""
+        return self.further.get(self.series, self.groups)
 
     @property
     def shares(self) -> Floats:
@@ -62,9 +74,12 @@ class Observations:
 
     def random_design(self) -> RandomDesign:
         """Say what the response's covariance is made of."""
-        series = self.further.get(self.series, self.groups)
-        correlation = None if self.times is None else Autoregressive(series, self.times)
-        errors = Errors(len(series), self.weights, correlation)
+        correlation: Correlation | None = None
+        if self.times is not None:
+            correlation = Autoregressive(self.subjects, self.times)
+        if self.visits is not None:
+            correlation = Unstructured(self.subjects, self.visits, int(self.visits.max()) + 1)
+        errors = Errors(len(self.groups), self.weights, correlation, self.variance_covariates)
         return RandomDesign(self.groups, self.effects, errors, self._related, self.further)
 
     def problem(self, plan: Plan, runner: Runner) -> Problem:
@@ -75,6 +90,7 @@ class Observations:
         """Return some rows. The groups that they lack are left out."""
         present, groups = np.unique(self.groups[rows], return_inverse=True)
         first, *others = self.effects
+        covariates = self.variance_covariates
         first = Effects.by_level(groups, first.values[rows], len(present), first.structure)
         return Observations(
             self.endog[rows],
@@ -90,6 +106,8 @@ class Observations:
             None if self.gaps is None else self.gaps[:, np.flatnonzero(rows)],
             trials=None if self.trials is None else self.trials[rows],
             offsets={kind: values[rows] for kind, values in self.offsets.items()},
+            visits=None if self.visits is None else self.visits[rows],
+            variance_covariates=None if covariates is None else covariates[rows],
         )
 
 
@@ -103,7 +121,7 @@ class Study:
     columns: ColumnRoles
     missing: str
     encoder: Encoder | None  # None for a model built from arrays
-    structures: tuple[str, ...] = ()  # which of "kinship", "weights" and "ar1" it has
+    structures: tuple[str, ...] = ()  # the arguments among ``STRUCTURES`` that it was given
     fill: Floats | None = None  # (p,) what a gap is filled with, or NaN where none may be
     n_filled: int = 0
     time_unit: str = ""  # of Observations.times, where they were dates or durations

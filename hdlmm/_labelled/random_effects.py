@@ -13,8 +13,6 @@ from .._core.linalg import Floats, Indices
 from .._core.variance_components.identification import NOISE, Place, error_place
 from .._data.labels import Labels
 
-PHI = error_place(0)
-
 
 @dataclass(frozen=True)
 class TermNames:
@@ -36,7 +34,7 @@ class RandomTerm(FittedTerm, TermNames):
 
 @dataclass(frozen=True)
 class Parameter:
-    """One entry of a term's Ψ."""
+    """One entry of a term's Ψ, or one parameter of the errors."""
 
     label: str  # in MixedLM's style, such as "g x time Cov"
     factor: str
@@ -44,6 +42,12 @@ class Parameter:
     other: str  # the same as ``effect`` for a variance
     value: float
     place: Place
+    own_kind: str = ""  # if it is neither a variance nor a covariance
+
+    @property
+    def kind(self) -> str:
+        """What sort of parameter it is."""
+        return self.own_kind or ("variance" if self.effect == self.other else "covariance")
 
 
 def term_names(labels: Labels) -> list[TermNames]:
@@ -66,6 +70,7 @@ class RandomEffects:
 
     def __init__(self, fit: Fit, labels: Labels) -> None:
         self._fit = fit
+        self._labels = labels
         self._groups = labels.group_labels or []
         names = term_names(labels)
         for slope in fit.random.slopes:
@@ -97,13 +102,41 @@ class RandomEffects:
 
     def with_errors(self, ar1: bool) -> list[Parameter]:
         """List the parameters, and then those of the errors."""
-        noise = Parameter("Residual Var", "Residual", "", "", self._fit.random.scale, NOISE)
-        phi = Parameter("AR(1) phi", "Residual", "", "", self._fit.random.phi, PHI)
-        response = self._fit.response
-        found = [*self.parameters(), *[noise] * self._fit.family.has_scale, *[phi] * ar1]
+        random, response = self._fit.random, self._fit.response
+        errors = list(self._of_visits())
+        if self._fit.family.has_scale and not errors:
+            errors.append(Parameter("Residual Var", "Residual", "", "", random.scale, NOISE))
+
+        def add(label: str, effect: str, value: float, kind: str) -> None:
+            place = error_place(len(errors) - 1)
+            errors.append(Parameter(label, "Residual", effect, effect, value, place, kind))
+
+        if ar1:
+            add("AR(1) phi", "", random.phi, "correlation")
+        for name, log_ratio in zip(self._labels.variance_names, random.log_ratios, strict=True):
+            add(f"{name} Var ratio", name, float(np.exp(log_ratio)), "variance ratio")
         if response.is_dispersion_estimated or response.dispersion:
-            found.append(Parameter("dispersion", "Residual", "", "", response.dispersion, NOISE))
-        return found
+            value = response.dispersion
+            errors.append(Parameter("dispersion", "Residual", "", "", value, NOISE, "dispersion"))
+        return [*self.parameters(), *errors]
+
+    def _of_visits(self) -> Iterator[Parameter]:
+        """Yield the variances of unstructured errors and then their covariances, as θ has them."""
+        if (sigma := self._fit.random.visit_covariance) is None:
+            return
+        names = [f"{self._labels.visit_name or 'visit'}[{v}]" for v in self._labels.visits]
+        below = np.transpose(np.tril_indices(len(names), -1)).tolist()
+        for k, (i, j) in enumerate([*((i, i) for i in range(len(names))), *below]):
+            label = f"{names[i]} Var" if i == j else f"{names[j]} x {names[i]} Cov"
+            value, place = float(sigma[i, j]), error_place(k - 1)
+            yield Parameter(f"Residual {label}", "Residual", names[j], names[i], value, place)
+
+    def error_covariance(self) -> pd.DataFrame | None:
+        """Return the covariance of unstructured errors, by visit."""
+        if (sigma := self._fit.random.visit_covariance) is None:
+            return None
+        visits = pd.Index(self._labels.visits, name=self._labels.visit_name or None)
+        return pd.DataFrame(sigma, visits, visits, copy=True)
 
     def at_zero(self) -> list[str]:
         """Name the variances that were estimated as zero."""
@@ -111,20 +144,10 @@ class RandomEffects:
 
     def table(self, ar1: bool) -> pd.DataFrame:
         """Tabulate the parameters, and those of the errors."""
-        rows = {}
-        for p in self.with_errors(ar1):
-            kind = "variance" if p.effect == p.other else "covariance"
-            if p.place == NOISE and not self._fit.family.has_scale:
-                kind = "dispersion"
-            rows[p.label, p.place] = (
-                p.factor,
-                p.effect,
-                p.other,
-                "correlation" if p.place == PHI else kind,
-                p.value,
-            )
+        found = self.with_errors(ar1)
+        rows = [(p.factor, p.effect, p.other, p.kind, p.value) for p in found]
         columns = ["factor", "effect", "other", "kind", "estimate"]
-        return pd.DataFrame(list(rows.values()), [label for label, _ in rows], columns)
+        return pd.DataFrame(rows, [p.label for p in found], columns)
 
     def cov_re(self) -> pd.DataFrame:
         """Return Ψ for the model's own groups."""

@@ -14,9 +14,10 @@ from .._core.analyses.problem import Plan, Problem
 from .._core.analyses.working_model import profile_of
 from .._core.families import Response
 from .._core.fit import Fit
-from .._core.linalg import Floats, Mask
+from .._core.linalg import Floats
 from .._core.variance_components.henderson import UnidentifiedError
 from .._data.containers.groups import require_replication
+from .._data.error_structure import check_errors
 from .._data.formula.levels import NewReferences, without_absent_levels
 from .._data.study import Study
 from .._hypotheses.interactions import interaction_caveat
@@ -39,7 +40,7 @@ class _Work:
 
     problem: Problem
     response: Response  # the model's own, for its offsets
-    study: Study  # with its rows only if some response has gaps
+    study: Study  # with its rows only if each response's must be checked
     tests: list[Request]
     alpha: float
     from_formula: bool
@@ -64,7 +65,8 @@ def fit_many(
             outcomes[name] = Outcome.failure(error)
 
     has_gaps = any(np.isnan(endog).any() for endog in endogs.values())
-    shipped = replace(study, observations=data if has_gaps else None, encoder=None, info=None)
+    needs_rows = has_gaps or bool(study.labels.visits or study.labels.variance_names)
+    shipped = replace(study, observations=data if needs_rows else None, encoder=None, info=None)
     problem = data.problem(plan, runner)
     # Responses with the same gaps share their Type III hypotheses.
     by_gaps = cache(lambda gaps: type_three_on(study, problem, ~np.frombuffer(gaps, dtype=bool)))
@@ -123,7 +125,9 @@ def _fit_one(work: _Work, task: tuple[str, Floats, TypeThree | None]) -> Outcome
     references = NewReferences()
     try:
         if not rows.all():
-            problem, references = _on_rows(work, rows, runner)
+            problem, references = _on_rows(work, endog, runner)
+        elif work.study.observations is not None:
+            check_errors(work.study.data, labels, endog)
         own = replace(work.response, y=endog).take(rows)
         fit = fit_response(problem, own, runner)
         profile = profile_of(problem.design, own, problem.random, fit.response, fit.settings)
@@ -161,10 +165,12 @@ def _fit_notices(study: Study, fit: Fit) -> list[Notice]:
     return notices_of(concerns, study, fit) + advice
 
 
-def _on_rows(work: _Work, rows: Mask, runner: Runner) -> tuple[Problem, NewReferences]:
+def _on_rows(work: _Work, endog: Floats, runner: Runner) -> tuple[Problem, NewReferences]:
+    rows = ~np.isnan(endog)
     plan = work.problem.plan
     labels = work.study.labels
     data = work.study.data.take(rows)
+    check_errors(data, labels, endog[rows])
     references = NewReferences()
     if work.from_formula:
         exog, references = without_absent_levels(

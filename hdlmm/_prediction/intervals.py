@@ -16,15 +16,14 @@ from .._core.fit import Fit
 from .._core.inference.prediction import Loading, Predictor
 from .._core.linalg import Floats, Indices, Mask
 from .._core.random_effects import Covariance
-from .._data.containers.frames import column_arrays
-from .._data.structures import check_weights, read_offsets
 from .._data.study import Study
 from .._hypotheses.tester import Tester
 from .._labelled.random_effects import RandomEffects
 from .._tables.estimable import on_estimated, unseen_parts
 from .._utils.checks import check_level
 from .._utils.messages import count, quoted, warn
-from ..exceptions import AliasWarning, BoundaryWarning, EstimatorWarning, InputWarning
+from ..exceptions import AliasWarning, BoundaryWarning, EstimatorWarning
+from .noise import noise_of
 from .placement import Placement, place
 from .points import linear_predictor
 from .rows import NewRows, Request, read_rows
@@ -131,7 +130,7 @@ def get_prediction(
     if fit.is_whole and not random_effects:
         of_mean = _by_contrasts(study, fit, tester, new, is_known, of_mean)
     if fit.family.has_scale:
-        of_group += predictor.noise(_weights(study, request, new, weights))
+        of_group += predictor.noise(noise_of(study, request, new, weights))
     elif weights is not None:
         raise ValueError("Events and counts have no weights. Leave them out.")
 
@@ -169,7 +168,9 @@ def _loadings(study: Study, placement: Placement) -> list[Loading]:
     data = study.data
     if data.kinship is None:
         return loadings
-    z = placement.terms[0].z
+    values = placement.terms[0].values
+    by_level = sparse.kron(sparse.identity(len(data.kinship)), np.ones((values.shape[1], 1)))
+    z = sparse.csr_array(abs(placement.terms[0].z) @ by_level > 0).astype(float)
     diagonal = np.diag(data.kinship)
     links = z @ data.kinship
     own = np.where(np.diff(z.indptr) > 0, z @ diagonal, diagonal.mean())
@@ -178,7 +179,8 @@ def _loadings(study: Study, placement: Placement) -> list[Loading]:
         links[related] = data.relatives[placement.relatives[related]]
     if data.own_kinship is not None:
         own[related] = data.own_kinship[placement.relatives[related]]
-    return [Loading(np.sqrt(own.clip(min=0))[:, None], sparse.csr_array(links)), *loadings[1:]]
+    links = sparse.csr_array((links[:, :, None] * values[:, None, :]).reshape(len(values), -1))
+    return [Loading(np.sqrt(own.clip(min=0))[:, None] * values, links), *loadings[1:]]
 
 
 def _estimable(study: Study, fit: Fit, new: NewRows, is_known: Mask) -> Mask:
@@ -211,22 +213,6 @@ def _by_contrasts(
     df[rows] = np.inf if found.df is None else found.df
     inflation[rows] = 1 if found.inflation is None else found.inflation
     return _Error(sd, df, inflation)
-
-
-def _weights(study: Study, request: Request, new: NewRows, weights: Any) -> Floats:
-    named = {} if new.frame is None else column_arrays(new.frame)
-    if given := read_offsets({"weights": weights}, new.rows, named):
-        return check_weights(given["weights"])
-    own = study.data.weights
-    if own is not None and request.is_fitted_rows:
-        return own
-    if own is not None:
-        warn(
-            "The model has weights, and the intervals for new observations take theirs as 1. Pass "
-            "weights.",
-            InputWarning,
-        )
-    return np.ones(new.rows.total)
 
 
 def _warn_of_assumptions(study: Study, fit: Fit, random_effects: bool) -> None:

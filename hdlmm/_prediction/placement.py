@@ -198,6 +198,8 @@ def _read_exog_re(exog_re: Any, rows: Rows, labels: Labels) -> Floats:
         )
     if exog_re is None and labels.re_names == [labels.group_name]:
         return np.ones((rows.total, 1))
+    if exog_re is None and not labels.re_names:
+        return np.empty((rows.total, 0))
     z, names = (None, None) if exog_re is None else read_matrix(exog_re, rows, "exog_re")
     if z is None or z.shape[1] != len(labels.re_names):
         raise ValueError(f"Pass exog_re for the new rows, with the columns {labels.re_names}.")

@@ -32,7 +32,10 @@ def linear_predictor(fit: Fit, new: NewRows, placement: Placement | None) -> pd.
     if placement is not None:
         for placed, term in zip(placement.terms, fit.random.terms, strict=False):
             values += placed.z @ term.predictions.ravel()
-        values += np.append(fit.random.relatives, 0.0)[placement.relatives]
+        if len(related := np.flatnonzero(placement.relatives >= 0)):
+            own = placement.terms[0].values[related]
+            effects = fit.random.relatives.reshape(-1, own.shape[1])[placement.relatives[related]]
+            values[related] += np.sum(own * effects, axis=1)
     undefined = ~np.isfinite(values)
     if undefined.any():
         values[undefined] = np.nan

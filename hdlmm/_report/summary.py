@@ -81,7 +81,11 @@ def summarise(
     for letter, columns in (("r", replaced), ("h", fit.checks.hidden)):
         marks |= {j: marks.get(j, "") + letter for j in columns if j in shown}
     summary.settings[-1]["marks"] = {study.labels.columns[j]: f" [{m}]" for j, m in marks.items()}
-    variances = RandomEffects(fit, study.labels).table("ar1" in study.structures)["estimate"]
+    variances = RandomEffects(fit, study.labels).table("ar1" in study.structures)
+    # The covariances between many visits would fill the screen.
+    variances = variances.estimate[
+        (variances.factor != "Residual") | (variances.kind != "covariance")
+    ]
     if len(variances):
         summary.add_df(variances.map(_number).to_frame("Variance component"))
     notes = [
@@ -215,6 +219,11 @@ def _legend(
         series = term_names(study.labels)[study.series].name
         lag = f"{fit.random.time_step:.6g} {unit}"
         yield f"phi is the correlation of errors {lag} apart, within {series}."
+    if "unstructured" in study.structures:
+        series = term_names(study.labels)[study.series].name
+        yield f"Errors are correlated within {series}: see result.error_covariance."
+    if "variance" in study.structures:
+        yield "A Var ratio multiplies the residual variance at that level, or for each unit."
     if note := _why_kept(study, fit):
         yield "[k] " * ("k" in marks) + note
     if study.intercept is not None and not fit.is_whole:

@@ -24,6 +24,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from .._core.columns.arrays import ArrayStorage
 from .._core.columns.bed import Packed
 from .._core.columns.factor import Mapped
@@ -129,12 +131,14 @@ RECORDS = {
         Observations,
         "endog exog groups effects rows weights times kinship further series gaps relatives "
         "own_kinship trials offsets",
+        added={"visits": None, "variance_covariates": None},
     ),
     "rows": Record(Rows, "index total positions families label_column label_values"),
     "labels": Record(
         Labels,
         "response columns terms synonyms group_name group_labels re_names vc_names vc_columns "
         "factors relatives sources",
+        added={"visit_name": "", "visits": [], "variance_names": []},
     ),
     "factor_labels": Record(FactorLabels, "name levels effects"),
     "columns": Record(ColumnRoles, "intercept terms keep written covariates"),
@@ -143,6 +147,7 @@ RECORDS = {
         Encoder,
         "formula plain plain_positions fixed fixed_positions random components numeric "
         "group_columns scope row_dependent offset typical told_by nested",
+        added={"variance": None},
         write={"scope": lambda encoder: Scope(encoder.scope)},
     ),
     "coding": Record(Coding, "columns factors blocks term_widths term_order"),
@@ -175,6 +180,7 @@ RECORDS = {
         FittedRandom,
         "terms scale phi converged relatives unidentified origin_is_far can_cluster time_step "
         "step_correlation noise_share",
+        added={"log_ratios": np.empty(0), "visit_covariance": None},
     ),
     "fitted_term": Record(FittedTerm, "structure covariance predictions slope"),
     "slope": Record(Slope, "column factor centre"),

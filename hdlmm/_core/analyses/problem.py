@@ -82,6 +82,12 @@ class Problem:
             * (plan.targets is None and not streamed)
             + "Use fewer columns or rows, or a machine with more memory.",
         )
+        if random.has_general_kinship and random.is_dense:
+            require_memory(
+                8 * 8.0 * n_rows**2,
+                f"A kinship model of {n_rows:,} rows, whose subjects differ in their rows,",
+                "Keep the subjects that have every visit or environment, or average replicates.",
+            )
         _check_combination(random, settings, plan.clusters)
         settings = replace(settings, vc_method=settings.vc_method or _method(random, settings))
         asked = [settings.re_cov or term.structure for term in random.terms]
@@ -170,8 +176,8 @@ def default_clusters(random: RandomDesign) -> Indices:
 def _check_combination(random: RandomDesign, settings: Settings, clusters: Indices | None) -> None:
     if settings.vc_method == "henderson" and (not random.has_moment_equations or settings.free):
         raise ValueError(
-            "Henderson's method cannot be combined with kinship, ar1 or free. Leave out "
-            "vc_method, which then is REML."
+            "Henderson's method cannot be combined with kinship, ar1, variance, unstructured or "
+            "free. Leave out vc_method, which then is REML."
         )
     if settings.screen_slopes and not slope_factors(random):
         raise ValueError(
@@ -197,7 +203,7 @@ def _check_combination(random: RandomDesign, settings: Settings, clusters: Indic
     if not random.lie_within(clusters):
         raise ValueError(
             "cov_type='cluster' needs independent clusters, but a crossed factor, a group or its "
-            "AR(1) errors span several. Pass cov_kwds={'groups': ...} with clusters that hold "
+            "correlated errors span several. Pass cov_kwds={'groups': ...} with clusters that hold "
             "every grouping factor, or use use_t=True instead."
         )
 

@@ -33,11 +33,11 @@ from ..linalg import (
     project_out,
     triangular_factor,
 )
-from ..random_effects import Covariance, RandomDesign, Variances
+from ..random_effects import RandomDesign, Variances
 from ..screening.rules import Screening
 from ..screening.slopes import slope_term
 from ..submodel import Submodel
-from .fitted_errors import fitted_variances, with_fitted_errors
+from .fitted_errors import fitted_variances, noise_share, with_fitted_errors
 from .problem import Problem, in_working_bases
 from .selection import Selection
 
@@ -84,8 +84,9 @@ def refit(problem: Problem, selection: Selection) -> Refit:
     kinship = covariance.random.kinship
     relatives = np.empty(0)
     if kinship and kinship.relatives is not None:
-        sums = np.bincount(kinship.groups, covariance.solve(residual))
-        relatives = covariance.variances.covariances[0].item() * kinship.relatives @ sums
+        term, psi = covariance.random.terms[0], covariance.variances.covariances[0]
+        sums = (term.z.T @ covariance.solve(residual)).reshape(term.n_levels, term.q)
+        relatives = np.ravel(kinship.relatives @ sums @ psi @ term.basis.T)
     return Refit(
         coef,
         intercept_factor=factor @ origin / design.intercept_value,
@@ -202,7 +203,7 @@ def assemble(
         unidentified=problem.unidentified,
         origin_is_far=problem.origin_is_far,
         can_cluster=problem.can_cluster,
-        noise_share=_noise_share(selected.covariance),
+        noise_share=noise_share(selected.covariance),
     )
     return Fit(
         selection.settings,
@@ -273,14 +274,6 @@ def _fitted_terms(selected: Submodel, screening: Screening, refitted: Refit) -> 
             slope = Slope(int(design.columns[j]), factor, mean)
         fitted.append(FittedTerm(term.structure, basis @ psi @ basis.T, blups @ basis.T, slope))
     return fitted
-
-
-def _noise_share(covariance: Covariance) -> float:
-    """Return σ² over the sum of σ² and the kinship's variance, or 1 without a kinship."""
-    random = covariance.random
-    if random.kinship is None or random.is_working:
-        return 1.0
-    return float(1 / (1 + random.by_term(covariance.variances)[0] / covariance.sigma**2))
 
 
 def _confounding(selected: Submodel, random: RandomDesign) -> float:

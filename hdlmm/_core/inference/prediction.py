@@ -27,8 +27,7 @@ from scipy import sparse
 from ..columns.factor import chosen
 from ..linalg import Floats, Indices, blocks, solve_lower
 from ..random_effects import Covariance, RandomDesign, Variances
-from ..random_effects.blocks import find_blocks
-from ..random_effects.effects import Effects, repeated
+from ..random_effects.effects import repeated
 from ..variance_components.likelihood import Likelihood
 from ..variance_components.uncertainty import inverse_root
 from .satterthwaite import MOST_DF, information_of
@@ -121,7 +120,7 @@ def _batches(random: RandomDesign, links: sparse.csr_array) -> Iterator[tuple[sl
         yield slice(None), _ByEffect(links, np.zeros(links.shape[1], dtype=np.intp), nowhere)
         return
     if random.kinship is None:
-        of_rows, of_effects = _independent_groups(random)
+        of_rows, of_effects = random.independent_groups
         order = np.argsort(of_effects, kind="stable")
         slots = np.empty(len(order), dtype=np.intp)
         slots[order] = np.arange(len(order)) - np.searchsorted(of_effects[order], of_effects[order])
@@ -133,18 +132,6 @@ def _batches(random: RandomDesign, links: sparse.csr_array) -> Iterator[tuple[sl
             return
     for rows in blocks(links.shape[0], max(2**21 // n_rows, 1)):
         yield rows, _ByRow(links[rows])
-
-
-def _independent_groups(random: RandomDesign) -> tuple[Indices, Indices]:
-    """Label the rows and the random effects, so that V is zero between different labels."""
-    terms = list(random.terms)
-    if correlation := random.errors.correlation:  # It ties the rows of a series together too.
-        series = correlation.series
-        terms.append(Effects.by_level(series, np.ones((len(series), 1)), series.max() + 1))
-    sizes = np.repeat([term.q for term in terms], [term.n_levels for term in terms])
-    levels = np.repeat(np.arange(len(sizes)), sizes)
-    of_rows, of_effects = find_blocks(sparse.hstack([term.z for term in terms]), levels)
-    return of_rows, of_effects[: sum(term.z.shape[1] for term in random.terms)]
 
 
 class Predictor:
@@ -165,10 +152,11 @@ class Predictor:
             at = likelihood.parameters.from_noise
             self._steps = [(at(point + h), at(point - h)) for h in _STEP * root.T]
 
-    def noise(self, weights: Floats) -> Spread:
-        """Return the spread of new errors that have these (n,) precisions."""
-        gradient = [(up.scale - down.scale) / (2 * _STEP) for up, down in self._steps]
-        return Spread(self._covariance.variances.scale / weights, np.outer(gradient, 1 / weights))
+    def noise(self, of_rows: Callable[[Variances], Floats]) -> Spread:
+        """Return the spread of n new errors, given their variances as a function of the model's."""
+        variance = of_rows(self._covariance.variances)
+        gradient = [self._change(of_rows, step) for step in self._steps]
+        return Spread(variance, np.reshape(gradient, (-1, len(variance))))
 
     def error(self, x: Floats, loadings: list[Loading]) -> Spread:
         """Return the spread of the errors of the (n, k) rows x. Without loadings u is left out."""

@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 from ..linalg import Floats, Indices
 from .errors import Values
-from .triangular import Pattern
+from .triangular import Pattern, Triangular
 
 # Times lie on a grid if the median lag is at most this many steps. On a finer one, a negative φ
 # would make the sign of a correlation hang on the last digit of a time.
@@ -87,3 +87,13 @@ class Autoregressive:
         diagonal = np.ones(len(self.series))
         diagonal[self.links.later] /= np.sqrt(1 - rho**2)
         return diagonal, -rho / np.sqrt(1 - rho**2)
+
+    def multiply(self, values: Values, x: Floats) -> Floats:
+        """Return C·x."""
+        stage = Triangular(self.pattern, *self.whitener(values))
+        half = stage.apply(x, transpose=True, inverse=True)
+        return stage.apply(half, transpose=False, inverse=True)
+
+    def diagonal(self, values: Values) -> Floats:
+        """Return ones, since C is a correlation matrix."""
+        return np.ones(len(self.series))

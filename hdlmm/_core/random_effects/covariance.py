@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -49,7 +49,14 @@ class Covariance:
         self.sigma = float(np.sqrt(variances.scale / random.mean_weight))
         self._stages: list[Stage] = []
         #: Whether the first stage is spectral, and at most a crossed one follows.
-        self._is_plain = random.errors.is_identity and not random.background
+        self._is_plain = random.errors.is_identity and not (random.background or random.rotated)
+        #: The covariance of the rotated rows, if a rotation makes related subjects independent.
+        self.inner: Covariance | None = None
+        if random.rotated:
+            rotation, independent = random.rotated
+            self.inner = Covariance(independent, variances)
+            self._stages = [rotation, *self.inner._stages]
+            return
         if random.is_dense:
             self._stages.append(Dense(random.matrix(variances.times(self.sigma**-2))))
             return
@@ -131,6 +138,8 @@ class Covariance:
 
     def by_row(self, whitened: Floats) -> Floats:
         """Undo any rotation, so that each entry of whitened data belongs mostly to its own row."""
+        if self.random.rotated:
+            return self.random.rotated[0].apply(whitened, transpose=True, inverse=False)
         rotations = [stage.basis for stage in self._stages if isinstance(stage, Rotated)]
         return rotations[0].expand(whitened) if rotations else whitened
 
@@ -200,6 +209,16 @@ class Covariance:
     def solve(self, x: Floats) -> Floats:
         """Return V⁻¹x."""
         return self.on_raw(self.whiten(x)) / self.sigma**2
+
+    def precision(self) -> Any:
+        """Return V⁻¹, as a sparse matrix if the rows fall into independent blocks."""
+        if isinstance(stage := self._stages[0], Dense):
+            return stage.inverse() / self.sigma**2
+        packing = self.random.packing
+        solved = self.solve(packing.probes)
+        if packing.width == len(solved):
+            return solved
+        return sparse.csr_array((packing.entries(solved), packing.pairs))
 
     def precision_diagonal(self) -> Floats:
         """Return the (N,) diagonal of V⁻¹, for a working response.

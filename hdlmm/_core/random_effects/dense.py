@@ -1,6 +1,7 @@
 """A V without structure to exploit, through its own Cholesky factor."""
 
 import numpy as np
+from scipy.linalg.lapack import dpotri
 
 from ..linalg import Floats, solve_lower
 
@@ -17,3 +18,10 @@ class Dense:
         if inverse:
             return (self.lower.T if transpose else self.lower) @ x
         return solve_lower(self.lower, x, transpose)
+
+    def inverse(self) -> Floats:
+        """Return (LLᵀ)⁻¹."""
+        half: Floats = dpotri(self.lower.T)[0]  # LAPACK fills one triangle, and leaves the zeros.
+        whole = half + half.T
+        whole[np.diag_indices_from(whole)] /= 2
+        return whole

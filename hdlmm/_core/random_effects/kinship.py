@@ -131,6 +131,16 @@ class Kinship:
         return KinshipBasis(self.groups, relative(self.weights, len(self.groups)), self.matrix)
 
     @cached_property
+    def eigen(self) -> tuple[Floats, Floats]:
+        """The eigenvalues and the eigenvectors of K itself."""
+        values, vectors = np.linalg.eigh(self.matrix)
+        return values.clip(min=0), vectors
+
+    def times(self, effects: Floats) -> Floats:
+        """Return (K ⊗ I)·``effects``, whose rows go level by level."""
+        return (self.matrix @ effects.reshape(len(self.matrix), -1)).reshape(effects.shape)
+
+    @cached_property
     def by_row(self) -> Floats:
         """ZKZᵀ itself. Do not write to it."""
         if np.array_equal(self.groups, np.arange(len(self.matrix))):

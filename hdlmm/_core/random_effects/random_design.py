@@ -8,13 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from ..linalg import Floats, Indices
+from .blocks import find_blocks
 from .compressed import Compressed
 from .effects import Effects, repeated
 from .elimination import Elimination
 from .errors import Errors
 from .kinship import Kinship
+from .kronecker import SubjectRotation, matching_rows
+from .packing import Packing
 from .spans import Component, Spans
 from .triangular import Triangular
+from .unstructured import Unstructured
 from .variances import Variances
 
 
@@ -37,7 +41,7 @@ class RandomDesign:
     groups: Indices  # (N,) numbered from 0 without gaps
     terms: list[Effects]
     errors: Errors
-    kinship: Kinship | None = None  # for the first term, which is then an intercept
+    kinship: Kinship | None = None  # relates the levels of the first term, whose G is then K ⊗ Ψ
     further: dict[int, Indices] = field(default_factory=dict)  # other factors' levels, by term
     background: Background | None = None
     is_working: bool = False  # whether the weights are a working response's, so that σ² = 1
@@ -95,15 +99,29 @@ class RandomDesign:
     @cached_property
     def mean_squares(self) -> Floats:
         """What each kind adds to the average weighted row, if its variance is 1."""
-        squares = np.concatenate(
-            [
-                (self.relative_weights @ t.z.power(2)).reshape(t.n_levels, t.q).sum(axis=0)
-                for t in self.terms
-            ]
-        )
-        if self.kinship is not None:
-            squares[0] = self.relative_weights @ np.diag(self.kinship.matrix)[self.groups]
-        return squares / len(self.groups)
+        return self.mean_squares_under(self.relative_weights)
+
+    def mean_squares_under(self, precisions: Floats) -> Floats:
+        """Return the same for rows that have these (N,) precisions."""
+        squares = []
+        for t, term in enumerate(self.terms):
+            weights = precisions * self._own_kinship if t == 0 else precisions
+            squares.append((weights @ term.z.power(2)).reshape(term.n_levels, term.q).sum(axis=0))
+        return np.concatenate(squares) / len(self.groups)
+
+    @property
+    def _own_kinship(self) -> Floats | float:
+        return 1.0 if self.kinship is None else np.diag(self.kinship.matrix)[self.groups]
+
+    def by_row(self, variances: Variances) -> Floats:
+        """Return the (terms, N) variance that each term adds to each row."""
+        parts = np.zeros((len(self.terms), len(self.groups)))
+        for part, term, psi in zip(parts, self.terms, variances.covariances, strict=True):
+            if term.q:
+                squares = (term.z @ repeated(psi, term.n_levels)).multiply(term.z)
+                part[:] = np.ravel(squares.sum(axis=1))
+        parts[0] *= self._own_kinship
+        return parts
 
     def by_term(self, variances: Variances) -> Floats:
         """Return what each term adds to the variance of the average row."""
@@ -195,6 +213,34 @@ class RandomDesign:
         owners[entries.col // max(term.q, 1)] = units[entries.row]
         return np.repeat(owners, term.q)
 
+    @cached_property
+    def independent_groups(self) -> tuple[Indices, Indices]:
+        """Labels of the rows and of the effects, between which V is zero, kinship aside."""
+        terms = list(self.terms)
+        if self.errors.correlation:  # It ties the rows of a series together too.
+            terms.append(self._series_intercept())
+        sizes = np.repeat([term.q for term in terms], [term.n_levels for term in terms])
+        levels = np.repeat(np.arange(len(sizes)), sizes)
+        of_rows, of_effects = find_blocks(sparse.hstack([term.z for term in terms]), levels)
+        return of_rows, of_effects[: sum(term.z.shape[1] for term in self.terms)]
+
+    @cached_property
+    def packing(self) -> Packing:
+        """The blocks outside which V is zero."""
+        is_whole = self.kinship is not None or self.background is not None
+        return Packing(np.zeros_like(self.groups) if is_whole else self.independent_groups[0])
+
+    def _series_intercept(self) -> Effects:
+        assert self.errors.correlation is not None
+        series = self.errors.correlation.series
+        return Effects.by_level(series, np.ones((len(series), 1)), series.max() + 1, "diagonal")
+
+    def with_absorbed_intercept(self) -> "RandomDesign":
+        """Give back the subjects' intercept that unstructured errors absorb, to count its df."""
+        if not isinstance(self.errors.correlation, Unstructured):
+            return self
+        return self.with_terms([*self.terms, self._series_intercept()])
+
     def with_terms(self, terms: list[Effects]) -> "RandomDesign":
         """Return the design with other random effects."""
         return replace(self, terms=terms, known_elimination=None)
@@ -217,10 +263,32 @@ class RandomDesign:
 
     @property
     def is_dense(self) -> bool:
-        """Whether V is best factored whole. New weights would need new eigenvectors of kinship."""
+        """Whether V is best factored whole, since no one rotation serves all its variances."""
         if self.background is not None and self.background.is_gram:
             return True
-        return self.is_working and self.kinship is not None
+        return self.has_general_kinship and self.rotated is None
+
+    @cached_property
+    def has_general_kinship(self) -> bool:
+        """Whether it has a kinship beyond that of intercepts beside errors of known shape."""
+        if self.kinship is None:
+            return False
+        is_intercept = self.terms[0].q == 1 and bool(np.all(self.terms[0].values == 1))
+        return self.is_working or self.errors.n_parameters > 0 or not is_intercept
+
+    @cached_property
+    def rotated(self) -> "tuple[SubjectRotation, RandomDesign] | None":
+        """A rotation that makes related subjects independent, and the design that it leaves."""
+        first, *others = self.terms
+        is_alone = self.background is None and not any(term.q for term in others)
+        if self.kinship is None or self.is_working or not (self.has_general_kinship and is_alone):
+            return None
+        if (rows := matching_rows(self.groups, first, self.errors)) is None:
+            return None
+        rotation = SubjectRotation(self.kinship, rows)
+        values = first.values * np.sqrt(rotation.eigenvalues)[self.groups, None]
+        scaled = Effects.by_level(self.groups, values, self.n_groups, first.structure)
+        return rotation, RandomDesign(self.groups, [scaled, *others], self.errors)
 
     @cached_property
     def _transposed(self) -> list[sparse.csc_array]:
@@ -236,7 +304,7 @@ class RandomDesign:
             sums = (zt @ x).reshape(term.n_levels, term.q, x.size // len(x))
             found.append((psi @ sums).reshape(term.z.shape[1], *x.shape[1:]))
         if self.kinship is not None:
-            found[0] = self.kinship.matrix @ found[0]
+            found[0] = self.kinship.times(found[0])
         return found
 
     def multiply(self, variances: Variances, x: Floats) -> Floats:
@@ -260,10 +328,10 @@ class RandomDesign:
         if self.errors.n_parameters == 0:
             v.flat[:: size + 1] += noise / self.relative_weights
         else:
-            v += noise * self.errors.multiply(variances.errors, np.eye(size))
+            v[self.errors.packing.pairs] += noise * self.errors.entries(variances.errors)
         for t, (term, psi) in enumerate(zip(self.terms, variances.covariances, strict=True)):
             if t == 0 and self.kinship is not None:
-                v += psi.item() * self.kinship.by_row
+                v += (term.values @ psi @ term.values.T) * self.kinship.by_row
             elif term.q:
                 part = (term.z @ repeated(psi, term.n_levels) @ term.z.T).tocoo()
                 v[part.row, part.col] += part.data

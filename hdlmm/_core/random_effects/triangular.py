@@ -67,10 +67,10 @@ class Triangular:
             return (self.matrix.T if transpose else self.matrix) @ x
         return self._solve(x, transpose)
 
-    def multiply(self, x: Floats) -> Floats:
-        """Multiply by the covariance that the stage whitens."""
-        half = self.apply(x, transpose=True, inverse=True)
-        return self.apply(half, transpose=False, inverse=True)
+    @property
+    def conditional_variances(self) -> Floats:
+        """The variance of each row's error, given the errors of the rows before it."""
+        return self._diagonal**-2
 
     @cached_property
     def _solve(self) -> Solver:

@@ -21,7 +21,7 @@ class Budget:
 
     def __init__(self, design: Design, random: RandomDesign, by_moments: bool) -> None:
         self._design = design
-        self._random = random
+        self._random = random.with_absorbed_intercept()
         self._by_moments = by_moments
         self._available = self._left(design.keep)
 

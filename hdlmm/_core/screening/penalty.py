@@ -17,14 +17,14 @@ _MOST_FITTED = 0.08
 
 def correlation_inflation(random: RandomDesign) -> float:
     """ρ_Z = √(ν_max(ZᵀZ) / (tr(ZᵀZ) / N)), with each variance's columns on a common scale."""
-    random = random.with_errors(Errors(len(random.groups)))
+    random = random.with_absorbed_intercept().with_errors(Errors(len(random.groups)))
     if not any(term.q for term in random.terms):
         return 1.0
     variances = random.diagonal(
         1.0, [len(c) / random.mean_squares[list(c)].sum() for c in random.components]
     )
     if random.kinship is not None:
-        variances.covariances[0][:] = 1 / random.mean_squares[0]
+        variances.covariances[0][:] = np.diag(1 / random.mean_squares[: random.terms[0].q])
     squares = np.concatenate([np.diag(psi) for psi in variances.covariances]) @ random.mean_squares
     return float(np.sqrt((Covariance(random, variances).largest_eigenvalue - 1) / squares))
 

@@ -191,6 +191,14 @@ def _join(components: Iterable[Component]) -> Component:
 
 def _require_noise(full: _Residual, x: Floats, y: Floats, random: RandomDesign) -> None:
     if full.dof <= 0:
+        is_saturated = random.spans.of(_join(random.components)).rank >= len(y)
+        if is_saturated and any(term.q > 1 for term in random.terms) and not random.is_working:
+            raise ValueError(
+                f"No residual degrees of freedom are left: the random effects fit all {len(y)} "
+                "rows exactly. Use fewer random effects. For any covariance between a subject's "
+                "visits, pass groups='subject' and unstructured='visit' in the place of "
+                "(0 + visit | subject)."
+            )
         raise ValueError(
             f"No residual degrees of freedom are left: {x.shape[1]} selected or kept columns and "
             f"{random.spans.of(_join(random.components)).rank} random effects fit all {len(y)} "

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..linalg import Floats, Mask, orthonormal_basis, project_out
 from ..random_effects import Covariance, RandomDesign, Variances
-from ..random_effects.errors import Values
 from ..random_effects.first_stage import RecentStages
+from . import gradient
 from .henderson import henderson, residual_dof
 from .optimise import derivatives, newton, scoring, sparing_newton, to_boundary
 from .parameters import Parameters
@@ -22,6 +22,8 @@ _MANY_ROWS = 20_000
 _OFF_ZERO_WITH_MANY = 0.05
 # A kinship matrix is centred if the constant has less than this share of its average eigenvalue.
 _CENTRED = 0.05
+# The step in θ for differences of the exact gradient.
+_SHORT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -52,15 +54,18 @@ class Likelihood:
         self.y = y
         self.random = random
         self.restricted = restricted
-        self.parameters = Parameters(random)
         # An orthonormal X and a residual y give the same likelihood, but for a constant.
         basis, triangle = thin_qr(x)
         self._data = np.column_stack([basis, project_out(basis, y)])
+        #: Where the search for the errors' parameters starts. The best guess is first.
+        self.error_starts = random.errors.starts(self._data[:, -1])
+        self.parameters = Parameters(random, self.error_starts[0])
         self._dof = len(y) - x.shape[1] if restricted else len(y)
         self._constant = self._dof * np.log(2 * np.pi)
         if restricted:
             self._constant += 2 * np.log(np.abs(np.diag(triangle))).sum()
         self._lost_eigenvalue = 0.0 if restricted else _lost_to_centring(x, random)
+        self._has_gradient = not self._lost_eigenvalue and gradient.pays(random)
 
     def deviance(self, variances: Variances, recent: RecentStages | None = None) -> float:
         """Return −2 log L, with β profiled out."""
@@ -122,15 +127,14 @@ class Likelihood:
             guess = henderson(self.x[:, :0], self._data[:, -1], random)
         else:
             guess = henderson(self.x, self.y, random)
+        if errors := self.error_starts[0]:  # Henderson's σ² is that of the average row.
+            average = np.mean(random.errors.diagonal(errors) * random.relative_weights)
+            guess = replace(guess, scale=guess.scale / average, errors=errors)
         if random.kinship is not None:  # It starts at half of the noise.
-            variance = guess.scale / random.mean_weight / random.mean_squares[0] / 2
-            guess = replace(guess, covariances=[np.array([[variance]]), *guess.covariances[1:]])
-        return replace(guess, errors=self.error_starts[0])
-
-    @cached_property
-    def error_starts(self) -> list[Values]:
-        """Where the search for the errors' parameters starts. The best guess is first."""
-        return self.random.errors.starts(self._data[:, -1])
+            mean_squares = self.parameters.mean_squares[: random.terms[0].q]
+            psi = np.diag(guess.scale / random.mean_weight / mean_squares / 2 / len(mean_squares))
+            guess = replace(guess, covariances=[psi, *guess.covariances[1:]])
+        return guess
 
     def maximise(
         self,
@@ -138,7 +142,7 @@ class Likelihood:
         *,
         max_steps: int | None = None,
         held: Mask | None = None,
-        adjust: Callable[[Variances], Variances] = lambda variances: variances,
+        adjust: Callable[[Variances], Variances] | None = None,
     ) -> Variances:
         """Find the optimum by Newton's method in θ, and then try each small entry at zero.
 
@@ -154,67 +158,66 @@ class Likelihood:
         """
         start = start or self.first_guess()
         parameters = self.parameters
-        recent = RecentStages(self.random)
+        profile = _Profile(self, adjust)
         theta = parameters.of(start)
         free = np.ones(len(theta), dtype=bool) if held is None else ~held
         has_many_rows = len(self.y) >= _MANY_ROWS
         off_zero = _OFF_ZERO_WITH_MANY if has_many_rows else _OFF_ZERO
         theta[free] = parameters.of(start, off_zero)[free]
-        known: dict[bytes, tuple[float, Variances]] = {}
 
-        def profile(point: Floats) -> tuple[float, Variances]:
+        def whole(point: Floats) -> Floats:
             theta[free] = point
-            if (key := theta.tobytes()) not in known:
-                known[key] = self.profile(adjust(parameters.variances(theta)), recent)
-            return known[key]
+            return theta
 
         def deviance(point: Floats) -> float:
-            return profile(point)[0]
+            return profile.deviance(whole(point))
 
-        if has_many_rows:
+        def differentiate(point: Floats) -> tuple[Floats, Floats]:
+            hessian = profile.curvature(whole(point)) + profile.bending(theta)
+            return profile.gradient(theta)[free], hessian[np.ix_(free, free)]
+
+        if self._has_gradient and adjust is None:
+            point, converged = newton(deviance, theta[free], 1e-9, max_steps or 200, differentiate)
+        elif has_many_rows:
             point, converged = sparing_newton(deviance, theta[free], max_steps or 200)
         else:
             point, converged = newton(deviance, theta[free], 1e-9, max_steps or 200)
-        _, best = profile(to_boundary(deviance, point, 1e-7))
+        best = profile.variances(whole(to_boundary(deviance, point, 1e-7)))
         return replace(best, converged=converged)
 
     def approach(self, start: Variances | None = None) -> Variances:
         """Come near the optimum, in a few steps by the average information."""
-        parameters = self.parameters
-        recent = RecentStages(self.random)
-        profiled: dict[bytes, Variances] = {}
-        latest: Covariance | None = None
-
-        def deviance(theta: Floats) -> float:
-            nonlocal latest
-            variances = parameters.variances(theta)
-            at = self._evaluate(variances, recent)
-            latest = at.covariance
-            value, profiled[theta.tobytes()] = self._best_multiple(at, variances)
-            return value
-
-        def curvature(theta: Floats) -> Floats:
-            covariance = latest or Covariance(self.random, parameters.variances(theta))
-            # That covariance has σ = 1, so the residual is rescaled to the profiled σ.
-            stretch = self.random.mean_weight / profiled[theta.tobytes()].scale
-            hessian = 2 * stretch * self.information_at(covariance)
-            if self.random.is_working:
-                return hessian[:-1, :-1]
-            # Profiling log σ out leaves the Schur complement.
-            return (
-                hessian[:-1, :-1] - np.outer(hessian[-1, :-1], hessian[-1, :-1]) / hessian[-1, -1]
-            )
-
-        theta = parameters.of(start or self.first_guess(), _OFF_ZERO)
-        return profiled[scoring(deviance, curvature, theta, parameters.squared).tobytes()]
+        profile = _Profile(self)
+        theta = self.parameters.of(start or self.first_guess(), _OFF_ZERO)
+        exact = profile.gradient if self._has_gradient else None
+        squared = self.parameters.squared
+        return profile.variances(
+            scoring(profile.deviance, profile.curvature, theta, squared, exact)
+        )
 
     def information(self, variances: Variances) -> Floats:
         """Return the observed information for ``Parameters.with_noise``."""
         parameters = self.parameters
         point = parameters.with_noise(variances)
-        recent = RecentStages(self.random)
-        _, hessian = derivatives(lambda p: self.deviance(parameters.from_noise(p), recent), point)
-        return hessian / 2
+        if not self._has_gradient:
+            recent = RecentStages(self.random)
+            return (
+                derivatives(lambda p: self.deviance(parameters.from_noise(p), recent), point)[1] / 2
+            )
+
+        def entries(point: Floats) -> Floats:
+            return gradient.entries(self.random, parameters.from_noise(point))
+
+        def slopes(point: Floats) -> Floats:
+            covariance = Covariance(self.random, parameters.from_noise(point))
+            return gradient.slopes(covariance, self._data, self.restricted)
+
+        # The gradient is the entries' derivatives times the slopes, and both move with θ.
+        here = slopes(point)
+        moved = np.array([slopes(point + h) - here for h in _SHORT * np.eye(len(point))]) / _SHORT
+        hessian = gradient.jacobian(entries, point) @ moved.T
+        bending = derivatives(lambda p: float(here @ entries(p)), point)[1]
+        return ((hessian + hessian.T) / 2 + bending) / 2
 
     def information_at(self, covariance: Covariance, exact_up_to: int = 0) -> Floats:
         """Return ½·tr(P·∂V·P·∂V) for ``Parameters.with_noise``, which is never negative.
@@ -242,6 +245,80 @@ class Likelihood:
         return moved @ moved.T / 2
 
 
+class _Profile:
+    """The deviance as a function of θ, with σ² at its best. It remembers what it has evaluated."""
+
+    def __init__(
+        self, likelihood: Likelihood, adjust: Callable[[Variances], Variances] | None = None
+    ) -> None:
+        self._likelihood = likelihood
+        self._random = likelihood.random
+        self._adjust = adjust or (lambda variances: variances)
+        self._recent = RecentStages(self._random)
+        self._known: dict[bytes, tuple[float, Variances]] = {}
+        self._latest: dict[bytes, Covariance | None] = {}
+        self._slopes: dict[bytes, Floats] = {}
+
+    def _at(self, theta: Floats) -> tuple[float, Variances]:
+        if (key := theta.tobytes()) not in self._known:
+            variances = self._adjust(self._likelihood.parameters.variances(theta))
+            at = self._likelihood._evaluate(variances, self._recent)
+            self._known[key] = self._likelihood._best_multiple(at, variances)
+            self._latest = {key: at.covariance}
+        return self._known[key]
+
+    def deviance(self, theta: Floats) -> float:
+        return self._at(theta)[0]
+
+    def variances(self, theta: Floats) -> Variances:
+        return self._at(theta)[1]
+
+    def _covariance(self, theta: Floats) -> tuple[Covariance, float]:
+        """Return V at σ = 1, and 1 / σ² at the best σ, which rescales the residual."""
+        stretch = self._random.mean_weight / self.variances(theta).scale
+        found = self._latest.get(theta.tobytes())
+        found = found or Covariance(self._random, self._likelihood.parameters.variances(theta))
+        self._latest = {theta.tobytes(): found}
+        return found, stretch
+
+    def curvature(self, theta: Floats) -> Floats:
+        """Approximate the Hessian by the average information."""
+        covariance, stretch = self._covariance(theta)
+        hessian = 2 * stretch * self._likelihood.information_at(covariance)
+        if self._random.is_working:
+            return hessian[:-1, :-1]
+        # Profiling log σ out leaves the Schur complement.
+        return hessian[:-1, :-1] - np.outer(hessian[-1, :-1], hessian[-1, :-1]) / hessian[-1, -1]
+
+    def _slopes_at(self, theta: Floats) -> Floats:
+        if (key := theta.tobytes()) not in self._slopes:
+            covariance, stretch = self._covariance(theta)
+            data, restricted = self._likelihood._data, self._likelihood.restricted
+            self._slopes = {key: gradient.slopes(covariance, data, restricted, stretch)}
+        return self._slopes[key]
+
+    def gradient(self, theta: Floats) -> Floats:
+        """Return the exact gradient."""
+        slopes, variances = self._slopes_at(theta), self._likelihood.parameters.variances
+        return gradient.jacobian(
+            lambda point: slopes @ gradient.entries(self._random, variances(point)), theta
+        )
+
+    def bending(self, theta: Floats) -> Floats:
+        """Return what the Hessian gains because Ψ is not linear in θ, which matters near zero."""
+        slopes, parameters = self._slopes_at(theta), self._likelihood.parameters
+        size = sum(map(np.count_nonzero, parameters.patterns))
+
+        def linear(first: Floats) -> float:
+            covariances = parameters.variances(np.append(first, theta[size:])).covariances
+            entries = np.concatenate([psi.ravel() for psi in covariances])
+            return float(slopes[: len(entries)] @ entries)
+
+        hessian = np.zeros((len(theta), len(theta)))
+        hessian[:size, :size] = derivatives(linear, theta[:size])[1]
+        return hessian
+
+
 def _lost_to_centring(x: Floats, random: RandomDesign) -> float:
     """Return the eigenvalue to give back to the constant, if K and the intercept both remove it.
 
@@ -251,6 +328,8 @@ def _lost_to_centring(x: Floats, random: RandomDesign) -> float:
     kinship = random.kinship
     size = len(x)
     if kinship is None or random.n_groups < size or x.shape[1] == 0 or np.ptp(x[:, 0]):
+        return 0.0
+    if random.terms[0].q > 1 or np.ptp(random.terms[0].values):
         return 0.0
     average = float(np.trace(kinship.matrix)) / size
     return average if kinship.matrix.sum() / size < _CENTRED * average else 0.0

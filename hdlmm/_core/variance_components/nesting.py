@@ -6,6 +6,7 @@ import numpy as np
 
 from ..linalg import Floats, Indices, orthonormal_basis, project_out, squared_norms
 from ..random_effects import RandomDesign
+from ..random_effects.unstructured import Unstructured
 from .identification import NOISE, Place, covariance_changes
 
 # A column lies in a span that leaves less than this share of its length.
@@ -33,8 +34,9 @@ def lie_in_span(columns: Floats, spanning: Floats) -> bool:
 class Nesting:
     """The covariances of two designs. The ``smaller`` one has the larger's rows in this ``order``.
 
-    Apart from φ, V is linear in its parameters. So each ∂V of a nested design is a combination of
-    the larger's, which a few random vectors reveal.
+    V is linear in each Ψ and in unstructured errors, and log-linear in the covariates of the
+    variance. So each ∂V of a nested design is a combination of the larger's, which a few random
+    vectors reveal.
     """
 
     def __init__(self, smaller: RandomDesign, larger: RandomDesign, order: Indices) -> None:
@@ -44,7 +46,8 @@ class Nesting:
             found = covariance_changes(random, probes[rows])
             return {place: change[np.argsort(rows)].ravel() for place, change in found.items()}
 
-        if smaller.errors.correlation is None:
+        self._is_unstructured = isinstance(larger.errors.correlation, Unstructured)
+        if smaller.errors.correlation is None and not self._is_unstructured:
             larger = larger.with_errors(replace(larger.errors, correlation=None))
         self._own = changes(smaller, order)
         self._others = changes(larger, np.arange(len(order)))
@@ -52,7 +55,13 @@ class Nesting:
     @property
     def holds(self) -> bool:
         """Whether every V of the smaller design is a V of the larger."""
-        same_errors = lie_in_span(self._own[NOISE][:, None], self._others[NOISE][:, None])
+        # Unstructured errors can take any other's shape. All others must start from the same one.
+        shapes = [
+            change
+            for place, change in self._others.items()
+            if place == NOISE or (self._is_unstructured and place[0] < 0)
+        ]
+        same_errors = lie_in_span(self._own[NOISE][:, None], np.column_stack(shapes))
         own, others = (np.column_stack(list(c.values())) for c in (self._own, self._others))
         return same_errors and lie_in_span(own, others)
 

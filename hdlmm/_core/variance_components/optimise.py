@@ -127,6 +127,7 @@ def scoring(
     curvature: Callable[[Floats], Floats],
     point: Floats,
     squared: Mask,
+    exact_gradient: Callable[[Floats], Floats] | None = None,
 ) -> Floats:
     """Minimise roughly, by Fisher scoring. A step costs one evaluation for each parameter.
 
@@ -140,14 +141,19 @@ def scoring(
     squared : (d,) boolean array
         The parameters that enter through their square. Their second derivative also holds
         gradient / parameter, which ``curvature`` lacks, and which is all of it near zero.
+    exact_gradient : callable, optional
+        Replaces differences. It too is called only at the point last evaluated.
     """
     value = function(point)
     gain = np.inf
     small = _STEP / 10
     while len(point) and gain > _ROUGH:
         hessian = curvature(point)
-        gradient = np.array([function(point + h) - value for h in small * np.eye(len(point))])
-        gradient /= small
+        if exact_gradient is None:
+            gradient = np.array([function(point + h) - value for h in small * np.eye(len(point))])
+            gradient /= small
+        else:
+            gradient = exact_gradient(point)
         from_squares = np.where(squared, gradient / np.where(point == 0, np.inf, point), 0)
         step = -np.linalg.solve(hessian + np.diag(from_squares.clip(min=0) + 1e-2), gradient)
         gain = -gradient @ step / 2

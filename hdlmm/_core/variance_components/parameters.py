@@ -4,6 +4,7 @@ import numpy as np
 
 from ..linalg import Floats, Mask
 from ..random_effects import RandomDesign, Variances
+from ..random_effects.errors import Values
 from ..random_effects.variances import square_root
 
 # With kinship the noise can vanish. Its share of the variance approaches this, and stays positive.
@@ -19,9 +20,13 @@ class Parameters:
     is an ordinary point in θ, so no optimiser needs bounds.
     """
 
-    def __init__(self, random: RandomDesign) -> None:
+    def __init__(self, random: RandomDesign, errors: Values = ()) -> None:
+        """Rough values of the ``errors`` tell which rows are on a larger scale than others."""
         self._random = random
-        mean_squares = np.where(random.mean_squares > 0, random.mean_squares, 1)
+        mean_squares = random.mean_squares
+        if errors:
+            mean_squares = random.mean_squares_under(1 / random.errors.diagonal(errors))
+        self.mean_squares = mean_squares = np.where(mean_squares > 0, mean_squares, 1)
         # The background's variance is at least σ², so it takes half or more of what the two share.
         # A working response's σ² is known, so there a floor would add to V instead.
         self._floor = 0.0 if random.is_working else 1.0

@@ -102,7 +102,7 @@ class Uncertainty:
             priors.append(repeated(basis @ psi @ basis.T, term.n_levels))
             with_response.append(term.z @ repeated(psi @ basis.T, term.n_levels))
         if random.kinship is not None:
-            kinship = sparse.csr_array(random.kinship.matrix)
+            kinship = sparse.csr_array(np.kron(random.kinship.matrix, np.eye(random.terms[0].q)))
             priors[0] = priors[0] @ kinship
             with_response[0] = with_response[0] @ kinship
         prior = sparse.csr_array(sparse.block_diag(priors))

@@ -47,6 +47,7 @@ class Encoder:
     told_by: dict[str, list[str]] = field(default_factory=dict)
     #: For each factor that is nested in others, which pairs of levels occur with each of those.
     nested: dict[str, dict[str, Mask]] = field(default_factory=dict)
+    variance: Coding | None = None  # of the errors' log variance, with the intercept first
 
     def warn_row_dependent(self) -> None:
         """Warn of transforms that new rows would compute afresh."""
@@ -61,7 +62,7 @@ class Encoder:
     def variables(self, columns: Indices) -> list[str]:
         """Name what a prediction from these columns and from the random effects reads."""
         codings = [self.fixed, *self.random, *(c for codings in self.components for c in codings)]
-        codings += [self.offset] if self.offset else []
+        codings += filter(None, [self.offset, self.variance])
         plain = compress(self.plain, np.isin(self.plain_positions, columns))
         coded = (name for coding in codings for name in coding.variables)
         return [*plain, *coded, *(name for names in self.group_columns for name in names)]

@@ -16,12 +16,12 @@ from .parse import Formulas, Grouping
 
 
 def choose_groupings(
-    groups: Any, formulas: Formulas, frame: pd.DataFrame, related: set[str] | None, ar1: bool
+    groups: Any, formulas: Formulas, frame: pd.DataFrame, related: set[str] | None, has_series: bool
 ) -> list[Grouping]:
     """Return every grouping factor. The first is the model's groups.
 
-    ``related`` are the labels of a kinship matrix. Only it and AR(1) errors can need ``groups``
-    beside the formula's own factors.
+    ``related`` are the labels of a kinship matrix. Only it and correlated errors can need
+    ``groups`` beside the formula's own factors.
     """
     if isinstance(groups, list | tuple) and len(groups) != len(frame):
         if len(groups) == 1:
@@ -37,7 +37,7 @@ def choose_groupings(
         return bars
     if any(bar.columns == columns for bar in bars):
         return sorted(bars, key=lambda bar: bar.columns != columns)
-    if bars and related is None and not ar1:
+    if bars and related is None and not has_series:
         raise ValueError(
             f"The formula already groups by {':'.join(bars[0].columns)!r}. Leave out groups, and "
             "write each factor as (1 | name)."

@@ -33,6 +33,7 @@ class Formulas:
     random: list[Term] | None  # of re_formula
     components: dict[str, list[Term]]
     bars: list[Grouping]
+    variance: list[Term]  # of the errors' log variance, with the intercept; or none
 
 
 def parse_formulas(
@@ -42,8 +43,9 @@ def parse_formulas(
     factors: Factors,
     columns: Collection[str],
     takes_trials: bool = False,
+    variance: str | None = None,
 ) -> Formulas:
-    """Parse all three formulas."""
+    """Parse all of a model's formulas."""
     tokens = _tokens(formula, "formula", columns)
     if tokens.count("~") != 1:
         raise ValueError("The formula needs one '~', as in 'y ~ a + b', or '~ a + b' for fit_many.")
@@ -70,7 +72,15 @@ def parse_formulas(
     for bar in bars:
         by_factor.setdefault(frozenset(_group_columns(bar, factors)), []).append(bar)
     groupings = [_grouping(of_factor, factors) for of_factor in by_factor.values()]
-    return Formulas(response, offsets, fixed, random, components, groupings)
+    of_variance: list[Term] = []
+    if variance is not None:
+        if {".", "|"} & set(_tokens(variance, "variance", columns)):
+            raise ValueError(
+                "variance names the few terms on which the errors' variance depends, without '.' "
+                "or '|'. For nlme's varIdent(form = ~ 1 | arm), write variance='~ C(arm)'."
+            )
+        of_variance = [(), *filter(None, one_sided(variance, "variance"))]
+    return Formulas(response, offsets, fixed, random, components, groupings, of_variance)
 
 
 def _response(left: list[str], factors: Factors, takes_trials: bool) -> Term:
