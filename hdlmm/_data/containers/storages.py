@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..._core.columns.arrays import ArrayStorage, HDF5File, MappedFile
+from ..._core.columns.repeated import Repeated
 from ..._core.columns.sparse_storage import SparseStorage
 from ..._core.columns.storage import Source, Storage
 from ..._core.linalg import Indices
@@ -70,7 +71,13 @@ def frame_storage(frame: pd.DataFrame) -> Storage:
 
 
 def own_copy(storage: Storage, rows: Indices, columns: Indices) -> Storage:
-    """Return these rows and columns, in a storage that nobody else holds."""
+    """Return these rows and columns, in a storage that nobody else holds.
+
+    A row that is asked for several times, as a subject's is for each visit, is held once.
+    """
+    distinct, places = np.unique(rows, return_inverse=True)
+    if len(distinct) < len(rows):
+        return Repeated(own_copy(storage, distinct, columns), places)
     if isinstance(storage, ArrayStorage):
         require_memory(
             float(storage.values.itemsize) * len(rows) * len(columns),
