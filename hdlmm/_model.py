@@ -146,6 +146,8 @@ class HDMixedLM(Model):
             those factors. Without either the rows are independent.
         features : DataFrame, AnnData or Features, optional
             Samples × features, matched to ``data`` by label, or by position if they have no index.
+            They may instead have one row for each level of a grouping factor, such as a subject.
+            If its labels are numbers, name their index after it, as in ``rename_axis("subject")``.
             ``.`` then stands for these, and for no column of ``data``. Discoveries are sought, and
             adjusted, among the features alone.
         keep, missing, kinship, weights, ar1

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._core.columns.matrix import is_large
 from .._core.columns.storage import Storage
 from .._core.linalg import Indices, Mask, blocks
 from .._utils.memory import require_memory
@@ -13,7 +14,6 @@ from .._utils.messages import count, quoted, warn
 from ..exceptions import InputWarning
 from .containers.columns import is_number_dtype
 from .containers.frames import as_text, own_index, to_pandas_or_numpy, unlabelled
-from .containers.matching import feature_rows as feature_rows
 from .containers.storages import as_storage, frame_storage
 from .genotypes import swapped_markers
 
@@ -24,12 +24,14 @@ class Features:
     Parameters
     ----------
     values : DataFrame or array_like
-        Samples × features, as in AnnData's ``X``. Its index is matched to that of the data.
-        Without one, as for an array, its rows are those of the data in order. A sparse matrix, a
-        memory map and a masked array of integers stay as they are.
+        Samples × features, as in AnnData's ``X``. Its index is matched to that of the data, or to
+        a grouping factor. Without one, as for an array, its rows are those of the data in order. A
+        sparse matrix, a memory map and a masked array of integers stay as they are.
     info : DataFrame, optional
         One row a feature, as in AnnData's ``var``. It is matched by name if it has names, and
         otherwise by position. Tables and plots show it.
+    index : array_like, optional
+        A label for each row of a table that has none, such as a sparse matrix or a memory map.
 
     Attributes
     ----------
@@ -46,7 +48,7 @@ class Features:
 
     __module__ = "hdlmm"
 
-    def __init__(self, values: Any, info: Any = None) -> None:
+    def __init__(self, values: Any, info: Any = None, *, index: Any = None) -> None:
         has_index = own_index(values) is not None
         self._storage = values if isinstance(values, Storage) else _storage_unless_plain(values)
         if self._storage is None:
@@ -82,17 +84,19 @@ class Features:
                 "on. Rename them to choose others."
             )
             warn(message, InputWarning)
-        index = pd.Index(made_unique(names))
-        self.info = info.set_axis(index).rename(columns=str)
-        self._names = index
+        self._names = pd.Index(made_unique(names))
+        self.info = info.set_axis(self._names).rename(columns=str)
         #: The values or, while they are in ``_storage``, a frame of their samples alone.
         if self._storage is None:
             self._frame = pd.DataFrame(values, copy=False).copy(deep=False)
-            self._frame.columns = index
+            self._frame.columns = self._names
             self._frame.attrs = dict(getattr(values, "attrs", {}))
         else:
             self._frame = pd.DataFrame(index=range(values.shape[0]))
-        if not has_index:
+        if index is not None:
+            self._frame.index = _row_labels(index, len(self._frame), has_index)
+            self._frame.attrs = {}
+        elif not has_index:
             unlabelled(self._frame)
 
     @classmethod
@@ -138,6 +142,10 @@ class Features:
         frame.attrs = dict(self._frame.attrs)
         return frame
 
+    def _is_large(self, rows: Indices) -> bool:
+        """Tell whether the table is large, or would be with a row for each of these but −1."""
+        return is_large(max(len(self._frame), int(np.sum(rows >= 0))), len(self._columns))
+
     def _numeric(self) -> Mask:
         """Mark the features that are stored as numbers, which booleans are not."""
         if self._storage is not None:
@@ -170,6 +178,19 @@ def _storage_unless_plain(values: Any) -> Storage | None:
     """A frame can show a plain array without a copy, so that needs no storage yet."""
     is_plain = type(values) is np.ndarray or hasattr(values, "design_info")
     return None if is_plain else as_storage(values)
+
+
+def _row_labels(given: Any, n_rows: int, has_index: bool) -> pd.Index:
+    """Read ``index``, which must never overrule labels that the table already has."""
+    if has_index:
+        raise ValueError("values already has an index. Leave out index, or use values.set_axis.")
+    index = given if isinstance(given, pd.Index) else pd.Index(to_pandas_or_numpy(given))
+    if len(index) != n_rows:
+        raise ValueError(
+            f"index has {count(len(index), 'label')}, for {count(n_rows, 'row')} of values. Give "
+            "it one for each row."
+        )
+    return index.infer_objects()
 
 
 def _rows_by_name(described: list[str], names: list[str]) -> list[int]:

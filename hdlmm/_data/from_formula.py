@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.columns.matrix import is_large
 from .._core.design.keeping import WIDE_TERMS
 from .._core.families import Family
 from .._core.linalg import Indices, Mask
@@ -20,7 +19,6 @@ from .containers.columns import is_number_dtype
 from .containers.frames import column_arrays, distinct_names, to_frame
 from .containers.groups import Numbered, joint_labels, read_groups
 from .containers.matching import (
-    feature_rows,
     has_labels,
     kinship_of_rows,
     relabelled,
@@ -31,6 +29,7 @@ from .containers.matching import (
 )
 from .containers.rows import Rows, choose_subset, rows_of
 from .containers.storages import own_copy
+from .containers.subjects import pair_features
 from .features import (
     Features,
     are_genotypes,
@@ -47,6 +46,7 @@ from .formula.grouping import (
     copies_of_groups,
     index_is_related,
     is_related_by_position,
+    possible_subjects,
     subgroup_columns,
 )
 from .formula.layout import lay_out
@@ -70,7 +70,7 @@ def study_from_formula(
 ) -> tuple[Study, dict[str, Any]]:
     """Read the arguments of ``HDMixedLM.from_formula``. Also return the data's columns by name."""
     components = vc_formula.values() if isinstance(vc_formula, Mapping) else []
-    tables = _read_tables(data, features, [formula, re_formula, *components, groups])
+    tables = _read_tables(data, features, formula, groups, [re_formula, *components])
     if isinstance(options.kinship, pd.DataFrame) and groups is None:
         options = replace(options, kinship=relabelled(options.kinship, tables.samples))
     factors = Factors(tables.columns, caller_namespace(), len(tables.frame))
@@ -107,6 +107,7 @@ def study_from_formula(
         study = _grouped_by_index(study, tables)
     if tables.features is not None:
         study = _described(study, tables.features, coder.fixed, factors)
+        study = replace(study, feature_factor=tables.feature_factor)
     return study, tables.named
 
 
@@ -121,6 +122,7 @@ class _Tables:
     frame: pd.DataFrame  # those rows of the data, beside the features that the formula needs
     features: Features | None
     feature_rows: Indices  # each chosen row's position among the features, or −1
+    feature_factor: list[str] | None = None  # as in Study
 
     def chosen(self, subset: Any) -> "_Tables":
         """Keep the rows of ``subset`` that have features. Every row must still be present."""
@@ -130,20 +132,26 @@ class _Tables:
         return replace(self, rows=rows, frame=frame, feature_rows=self.feature_rows[rows.positions])
 
 
-def _read_tables(data: Any, features: Any, texts: list[Any]) -> _Tables:
-    """Pair the data with any features. ``texts`` are the arguments that may name a feature."""
+def _read_tables(data: Any, features: Any, formula: str, groups: Any, texts: list[Any]) -> _Tables:
+    """Pair the data with any features. ``texts`` are further arguments that may name one."""
     data = to_frame(data, "data")
     named = column_arrays(data)
     if features is None:
         return _Tables(data, named, named, rows_of(data), data, None, np.arange(len(data)))
     features = as_features(features)
-    found = feature_rows(data, features._frame)
-    report_unmatched(data, features._frame, found, "features")
+    table = features._frame
+    found, factor = pair_features(data, table, possible_subjects(formula, groups, data, table))
+    if factor is None:
+        report_unmatched(data, table, found, "features")
+    else:
+        factor.report_unmatched()
     refuse_shared_names(data, features)
-    samples = with_labels_of(data, features._frame)
-    frame = join_features(samples, features._dense(_in_frame(features, texts)), found)
+    samples = with_labels_of(data, table) if factor is None else data
+    joining = _in_frame(features, found, [formula, groups, *texts])
+    frame = join_features(samples, features._dense(joining), found)
     columns = dict.fromkeys([*named, *features._columns.tolist()])
-    return _Tables(samples, named, columns, rows_of(samples), frame, features, found)
+    of_factor = None if factor is None else factor.columns
+    return _Tables(samples, named, columns, rows_of(samples), frame, features, found, of_factor)
 
 
 def _relates_rows(
@@ -154,7 +162,8 @@ def _relates_rows(
         return False
     if is_related_by_position(formulas, tables.samples, kinship, related):
         return True
-    if index_is_related(formulas, tables.frame, related, tables.features is not None):
+    by_sample = tables.features is not None and tables.feature_factor is None
+    if index_is_related(formulas, tables.frame, related, by_sample):
         return True
     if not formulas.bars:
         raise unrelated_error(kinship, tables.samples)
@@ -289,13 +298,13 @@ def _column_of(given: Any, values: pd.Series, frame: pd.DataFrame) -> str:
     return str(name) if np.array_equal(column, values, equal_nan=True) else ""
 
 
-def _in_frame(features: Features, texts: list[Any]) -> Indices:
+def _in_frame(features: Features, rows: Indices, texts: list[Any]) -> Indices:
     """Return the features that join the data's frame: all if they are few.
 
     Otherwise only those do that are no numbers, or whose name occurs in one of these arguments.
     """
     names = features._columns.tolist()
-    if not is_large(len(features._frame), len(names)):
+    if not features._is_large(rows):
         return np.arange(len(names))
     text = " ".join(part for part in texts if isinstance(part, str))
     return np.flatnonzero(~features._numeric() | [name in text for name in names])

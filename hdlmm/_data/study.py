@@ -122,6 +122,9 @@ class Study:
     ranges: Floats | None = None
     #: After ``remove_data``, each number that is computed from other variables, with those.
     derived: dict[str, list[str]] = field(default_factory=dict)
+    #: The columns of the factor whose levels label the features, if one does. The list is empty
+    #: where that factor was passed only as the values of ``groups``.
+    feature_factor: list[str] | None = None
 
     @property
     def family(self) -> Family:

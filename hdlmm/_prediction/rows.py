@@ -13,15 +13,15 @@ from .._core.fit import Fit
 from .._core.linalg import Floats, Indices
 from .._data.arrays import all_rows, read_matrix
 from .._data.containers.frames import column_arrays, own_index, to_frame, to_pandas_or_numpy
-from .._data.containers.matching import with_labels_of
-from .._data.containers.rows import Rows
+from .._data.containers.groups import joint_labels, read_groups
+from .._data.containers.matching import has_labels, with_labels_of
+from .._data.containers.rows import Rows, rows_of
 from .._data.containers.storages import as_storage
+from .._data.containers.subjects import Subjects, pair_features
 from .._data.extrapolation import warn_of_extrapolation
 from .._data.features import (
-    Features,
     as_features,
     as_fitted_alleles,
-    feature_rows,
     join_features,
     refuse_shared_names,
 )
@@ -31,7 +31,7 @@ from .._data.labels import Labels
 from .._data.response import IN_FORMULA, on_link_scale
 from .._data.structures import read_offsets
 from .._data.study import Study
-from .._utils.messages import count, warn
+from .._utils.messages import count, quoted, warn
 from ..exceptions import MissingDataWarning
 
 
@@ -74,7 +74,7 @@ def read_rows(study: Study, fit: Fit, request: Request) -> NewRows:
     lacking = np.empty(0, dtype=np.intp)
     unread: frozenset[str] = frozenset()
     if request.features is not None:
-        new, lacking, unread = _with_features(study, fit, new, as_features(request.features))
+        new, lacking, unread = _with_features(study, fit, request)
     elif study.info is not None and study.info.index.intersection(_column_names(new)).empty:
         raise ValueError(
             "The model was built with features. Pass those of the new rows as features=."
@@ -142,7 +142,7 @@ def _column_names(new: Any) -> list[Any]:
 
 
 def _with_features(
-    study: Study, fit: Fit, new: Any, features: Features
+    study: Study, fit: Fit, request: Request
 ) -> tuple[pd.DataFrame, Indices, frozenset[str]]:
     """Join the features to the new rows. Say which rows have none, and which features are unread.
 
@@ -150,21 +150,43 @@ def _with_features(
     """
     if study.info is None or study.encoder is None:
         raise ValueError("The model was built without features. Pass every column in the new data.")
-    frame = features._frame.iloc[:, :0] if new is None else to_frame(new, "The new data")
-    found = feature_rows(frame, features._frame)
+    features = as_features(request.features)
+    table = features._frame
+    frame = table.iloc[:, :0] if request.new is None else to_frame(request.new, "The new data")
+    factors = [] if request.new is None else _subjects(study, request.groups, frame, table)
+    found, factor = pair_features(frame, table, factors, is_fitted=True)
     refuse_shared_names(frame, features)
     names = features._columns
     is_idle = np.zeros(len(features._columns), dtype=bool)
-    if is_large(len(features._frame), len(names)):
+    if features._is_large(found):
         is_idle = ~names.isin(study.encoder.variables(_used(fit)))
     values = features._dense(np.flatnonzero(~is_idle))
     if study.genotypes:
         markers = values.select_dtypes("number")
         markers = markers.loc[:, markers.columns.isin(study.info.index)].iloc[found[found >= 0]]
         warn_of_codes_in_genotypes(markers.to_numpy(float, na_value=np.nan), markers.columns)
-    frame = with_labels_of(frame, features._frame)
+    if factor is None:
+        frame = with_labels_of(frame, table)
     frame = join_features(frame, as_fitted_alleles(values, features.info, study.info), found)
     return frame, np.flatnonzero(found < 0), frozenset(names[is_idle])
+
+
+def _subjects(study: Study, groups: Any, new: pd.DataFrame, table: pd.DataFrame) -> list[Subjects]:
+    """Read from the new rows the factor that the fitted features were matched to, if any."""
+    columns = study.feature_factor
+    if columns is None or study.encoder is None:
+        return []
+    if columns and set(columns) <= set(new.columns):
+        return [Subjects(columns, joint_labels(new, columns), table)]
+    if groups is not None and columns == study.encoder.group_columns[0]:
+        return [Subjects(columns, read_groups(groups, rows_of(new)), table)]
+    if has_labels(table) and not (has_labels(new) and new.index.is_unique):
+        remedy = f"Give them the column {quoted(columns)}" if columns else "Pass groups"
+        raise ValueError(
+            "The model's features have one row for each level of a factor, which the new rows "
+            f"lack. {remedy}."
+        )
+    return []
 
 
 def _used(fit: Fit) -> Indices:

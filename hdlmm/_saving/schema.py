@@ -28,6 +28,7 @@ from .._core.columns.arrays import ArrayStorage
 from .._core.columns.bed import Packed
 from .._core.columns.factor import Mapped
 from .._core.columns.matrix import Matrix, Part
+from .._core.columns.repeated import Repeated
 from .._core.columns.sparse_storage import SparseStorage
 from .._core.columns.streamed import Streamed
 from .._core.design.keeping import ColumnRoles
@@ -124,6 +125,7 @@ RECORDS = {
         "labels observations nobs columns missing encoder structures fill n_filled time_unit "
         "series groups_are_index info genotypes event index_has_labels means family_name "
         "dispersion offsets ranges derived",
+        added={"feature_factor": None},
     ),
     "observations": Record(
         Observations,
@@ -156,6 +158,7 @@ RECORDS = {
     "part": Record(Part, "storage positions"),
     "array_storage": Record(ArrayStorage, "values missing"),
     "sparse_storage": Record(SparseStorage, "values"),
+    "repeated": Record(Repeated, "distinct rows"),
     "packed": Record(Packed, "packed n_rows"),
     "streamed": Record(Streamed, "matrix columns mean spread held_at held", derived="runner"),
     # The fit.

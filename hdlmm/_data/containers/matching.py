@@ -9,6 +9,7 @@
 
 ``match_rows`` applies the rule. ``feature_rows``, ``response_rows`` and ``kinship_of_rows`` add
 what is special to each kind of table. ``argument_rows`` serves weights and other single columns.
+``subjects.py`` says when the features are matched to a grouping factor instead.
 """
 
 import re

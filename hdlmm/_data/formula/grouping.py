@@ -1,5 +1,6 @@
 """Find the columns that define groups, which "." must not take as covariates."""
 
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -8,11 +9,13 @@ import pandas as pd
 
 from ..._utils.messages import quoted
 from ..containers.frames import as_text, own_index
-from ..containers.groups import SEVERAL_FACTORS, joint_labels
+from ..containers.groups import SEVERAL_FACTORS, joint_labels, read_groups
+from ..containers.rows import rows_of
+from ..containers.subjects import Subjects
 from .algebra import Term
 from .encoder import require_columns
 from .factors import Factors
-from .parse import Formulas, Grouping
+from .parse import Formulas, Grouping, factor_columns
 
 
 def choose_groupings(
@@ -44,6 +47,28 @@ def choose_groupings(
         )
     default: list[Term] = [] if formulas.components and related is None else [()]
     return [Grouping(columns, default if formulas.random is None else formulas.random), *bars]
+
+
+def possible_subjects(
+    formula: str, groups: Any, data: pd.DataFrame, table: pd.DataFrame
+) -> list[Subjects]:
+    """Return the grouping factors of the data, any of which may label the rows of ``table``.
+
+    The features are not yet joined. A factor that cannot be read is left for later steps to report.
+    """
+    if isinstance(groups, list | tuple) and len(groups) == 1:
+        groups = groups[0]
+    named = [[groups]] if isinstance(groups, str) else []
+    found = []
+    with suppress(ValueError, TypeError):
+        named += factor_columns(formula, data.columns.tolist())
+        if groups is not None and not isinstance(groups, str):
+            values = read_groups(groups, rows_of(data))
+            found.append(Subjects(copies_of_groups(data, values)[:1], values, table))
+    for columns in named:
+        if set(columns) <= set(data.columns) and all(columns != f.columns for f in found):
+            found.append(Subjects(columns, joint_labels(data, columns), table))
+    return found
 
 
 def index_is_related(

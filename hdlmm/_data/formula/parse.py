@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -71,6 +72,17 @@ def parse_formulas(
         by_factor.setdefault(frozenset(_group_columns(bar, factors)), []).append(bar)
     groupings = [_grouping(of_factor, factors) for of_factor in by_factor.values()]
     return Formulas(response, offsets, fixed, random, components, groupings)
+
+
+def factor_columns(formula: str, columns: Collection[str]) -> list[list[str]]:
+    """Name the columns of each factor in the formula's bars that has all its columns here."""
+    tokens = tokenize(formula)
+    factors = Factors(columns, {}, 0)
+    found = []
+    for bar in split_bars(tokens[tokens.index("~") + 1 :])[1]:
+        with suppress(ValueError):
+            found.append(_group_columns(bar, factors))
+    return found
 
 
 def _response(left: list[str], factors: Factors, takes_trials: bool) -> Term:
