@@ -222,7 +222,7 @@ def _legend(
     if "unstructured" in study.structures:
         series = term_names(study.labels)[study.series].name
         yield f"Errors are correlated within {series}: see result.error_covariance."
-    if "variance" in study.structures:
+    if study.labels.variance_names:
         yield "A Var ratio multiplies the residual variance at that level, or for each unit."
     if note := _why_kept(study, fit):
         yield "[k] " * ("k" in marks) + note
