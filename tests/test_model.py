@@ -132,6 +132,7 @@ def test_screening_that_does_not_settle_is_reported(monkeypatch):
         ({"eta": 0.5}, ValueError, "below 0.5"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:re_cov='unstructured' correlates")
 def test_bad_options_name_the_remedy(options, error, message):
     with pytest.raises(error, match=message):
         arrays(p=3).model().fit(**options)

@@ -23,7 +23,11 @@ RAISED = np.triu(np.full(K.shape, 0.01), 1)
         ("(1 | g)", {"kinship": K - np.eye(24)}, "indefinite"),
         ("(1 | g)", {"kinship": K.mask(RAISED > 0)}, "missing or infinite values"),
         ("(1 | row)", {"kinship": pd.DataFrame(np.eye(144))}, "relates no groups"),
-        ("(1 + t | g)", {"kinship": K}, "kinship.*cannot be combined with random slopes"),
+        (
+            "t",
+            {"groups": "g", "re_formula": "0", "unstructured": "t", "kinship": K},
+            "Give the groups an intercept",
+        ),
         ("(1 | g)", {"kinship": K, "ar1": "t"}, "kinship cannot be combined with ar1"),
         ("(1 | half) + (1 | batch)", {"kinship": K}, "Name it in groups"),
         ("t", {"kinship": K}, "kinship needs a grouping factor"),

@@ -236,6 +236,11 @@ def test_henderson_and_other_families_refuse_them(visits, options):
         hdmixedglm("I(y > 2) ~ x", visits, groups="subject", **options)
 
 
+def test_other_families_refuse_a_kinship_with_slopes(traits, kinship):
+    with pytest.raises(ValueError, match="in a linear model alone"):
+        hdmixedglm("I(y > 2) ~ trait + (0 + trait | line)", traits, kinship=kinship)
+
+
 def test_other_spellings_of_an_mmrm_point_to_unstructured(visits):
     with pytest.warns(InputWarning, match="unstructured='visit'"):
         hdmixedlm(FORMULA, visits, groups="subject").fit(reml=True, re_cov="unstructured")
