@@ -74,7 +74,7 @@ class HDMixedLM(Model):
         innermost factor, errors s steps apart then have correlation φˢ.
     variance : array_like, optional
         Labels, each of which has an error variance of its own, or numbers, in which the logarithm
-        of that variance is linear. It multiplies ``weights``.
+        of that variance is linear. With ``weights``, that variance is divided by the row's weight.
     unstructured : array_like, optional
         Each row's visit. A subject's errors then have any covariance between visits, some of which
         it may miss. Subjects are found as for ``ar1``. Their random intercept is part of that

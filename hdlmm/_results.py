@@ -189,7 +189,8 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
     def error_covariance(self) -> pd.DataFrame | None:
         """The errors' covariance between a subject's visits, or None without ``unstructured``.
 
-        It is that of rows with weight 1, at the reference of ``variance``.
+        It is that of rows with weight 1, at the first level of each factor in ``variance``, and
+        where each covariate in it is zero.
         """
         return self._random.error_covariance()
 

@@ -324,6 +324,27 @@ CATALOGUE = {
         BoundaryWarning,
         "zero variance",
     ),
+    "thin visit": Entry(
+        lambda c: (
+            f"Only {count(c.value[1], 'subject')} have the visit {c.value[0]!r}, which is few for "
+            "its covariances with all the others. Standard errors and p-values that involve it are "
+            "too small, even with use_t."
+        ),
+        "Leave that visit out with subset, or use a random slope in the place of unstructured.",
+        EstimatorWarning,
+        "zero variance",
+    ),
+    "unequal scales": Entry(
+        lambda c: (
+            f"The errors are up to {c.value:.3g} times as large in some rows as in others. "
+            "Screened interactions with the factor behind that, and their main effects, then lose "
+            "much power after de-biasing."
+        ),
+        "Use scan(), or divide the response by its standard deviation at each level, as traits in "
+        "different units need.",
+        EstimatorWarning,
+        affects_scan=False,
+    ),
     "phi near 1": Entry(
         "The errors' correlation phi is near 1 in size, where it cannot be told from a random "
         "effect, so the variances are unreliable one by one.",

@@ -17,6 +17,10 @@ Check = Callable[[Study, Fit], Iterator[Concern]]
 
 # Columns that take over half of a random effect may only reflect the groups.
 _CONFOUNDED = 0.5
+# If a variance is understated by this share, a test at 0.05 has the level 0.08.
+_UNDERSTATED = 0.25
+# Beyond this ratio of error variances, a main effect and its interactions look alike once whitened.
+_UNEQUAL = 16
 
 _CHECKS: list[Check] = []
 
@@ -147,10 +151,29 @@ def variances(study: Study, fit: Fit) -> Iterator[Concern]:
         yield Concern("unidentified errors" if vary else "unidentified variances", value=names)
     if fit.random.step_correlation > 0.95:
         yield Concern("phi near 1")
-    if fit.random.noise_share < 1e-3:
+    # Repeated measurements can be so alike that the others leave a thousandth of one's variance.
+    if fit.random.noise_share < (1e-5 if vary else 1e-3):
         yield Concern("singular errors" if vary else "no noise")
     if names := random.at_zero():
         yield Concern("zero variance", value=names)
+
+
+@check
+def varying_errors(study: Study, fit: Fit) -> Iterator[Concern]:
+    """Report the two costs of errors that vary: too small standard errors, and lost power.
+
+    An MMRM fills in a missed visit by regression on the T − 1 others, and takes the coefficients as
+    known. If n of M subjects have the visit, that understates the variance of its mean by a share
+    of about 2·(1 − n/M)·(T − 1)/(n − T), by Kackar and Harville's argument.
+    """
+    if sizes := fit.random.visit_sizes:
+        least, n_visits = min(sizes), len(sizes)
+        if 2 * (1 - least / max(sizes)) * (n_visits - 1) > _UNDERSTATED * (least - n_visits):
+            yield Concern("thin visit", value=(study.labels.visits[sizes.index(least)], least))
+    if fit.random.error_range > _UNEQUAL:
+        kept = set(fit.design.kept)
+        if any(t.lower_order and t.columns[0] not in kept for t in study.columns.terms):
+            yield Concern("unequal scales", value=np.sqrt(fit.random.error_range))
 
 
 @check

@@ -83,6 +83,10 @@ class FittedRandom:
     #: What one unit of each covariate adds to the logarithm of the errors' variance.
     log_ratios: Floats = field(default_factory=lambda: np.empty(0))
     visit_covariance: Floats | None = None  # (T, T) of unstructured errors
+    visit_sizes: list[int] = field(default_factory=list)  # the rows at each of those visits
+    error_range: float = (
+        1.0  # the largest of the rows' error variances over the least, weights aside
+    )
 
     @property
     def variances(self) -> Variances:

@@ -22,7 +22,7 @@ from .containers.columns import is_blank, require_finite
 from .containers.groups import Numbered, number_groups
 from .containers.missing import Gaps, complete_rows, fill_gaps, with_gaps, without_values
 from .containers.rows import Rows
-from .error_structure import check_errors, code_variance, refuse_repeated_visits
+from .error_structure import check_errors, code_variance, number_levels, refuse_repeated_visits
 from .formula.encoder import Encoder
 from .genotypes import warn_of_missing_codes
 from .labels import ColumnSpec, Labels
@@ -152,7 +152,7 @@ def assemble(inputs: Inputs, options: Options) -> Study:
     if subjects is not None and inputs.times is not None:
         times = check_times(inputs.times[complete], factors[subjects])
     if subjects is not None and inputs.visits is not None:
-        visits, levels = number_groups(inputs.visits[complete])
+        visits, levels = number_levels(inputs.visits[complete])
         refuse_repeated_visits((visits, levels), factors[subjects])
         name = options.unstructured if isinstance(options.unstructured, str) else ""
         labels = replace(labels, visit_name=name, visits=levels)

@@ -18,11 +18,19 @@ _LEAST_ROWS = 3
 _FARTHEST_ZERO = 50
 
 
+def number_levels(values: pd.Series) -> Numbered:
+    """Number labels in a Categorical's own order, or else in sorted order, as a formula does."""
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return number_groups(values)
+    present = values.cat.remove_unused_categories().cat
+    return present.codes.to_numpy(np.intp), present.categories.tolist()
+
+
 def code_variance(values: pd.Series) -> tuple[list[str], Floats]:
     """Take numbers as one covariate, and anything else as a factor beside its first level."""
     if is_number_dtype(values.dtype):
         return [str(values.name)], values.to_numpy(float)[:, None]
-    codes, levels = number_groups(values)
+    codes, levels = number_levels(values)
     return [f"{values.name}[T.{level}]" for level in levels[1:]], np.eye(len(levels))[codes, 1:]
 
 
@@ -55,10 +63,10 @@ def _check_visits(visits: Indices, subjects: Indices, labels: Labels) -> None:
         "ar1 or a random slope in the place of unstructured."
     )
     n_rows = np.bincount(visits, minlength=size)
-    if n_rows.min() < _LEAST_ROWS:
+    if n_rows.min() <= size:  # The other visits could then predict that one exactly.
         raise ValueError(
             f"The visit {labels.visits[n_rows.argmin()]!r} has {count(int(n_rows.min()), 'row')}, "
-            f"too few for a variance of its own. {remedy}"
+            f"too few for a variance and {count(size - 1, 'covariance')} of its own. {remedy}"
         )
     attended = sparse.csr_array((np.ones(len(visits)), (visits, subjects)))
     for visit, name in enumerate(labels.visits):

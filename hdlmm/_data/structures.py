@@ -23,7 +23,7 @@ from .containers.columns import (
     require_finite,
     require_numbers,
 )
-from .containers.frames import as_text, own_index, to_pandas_or_numpy
+from .containers.frames import as_text, keeping_categories, own_index, to_pandas_or_numpy
 from .containers.groups import Numbered, number_groups, read_groups, require_replication
 from .containers.rows import Rows
 from .labels import Labels
@@ -177,7 +177,7 @@ def read_if_given(
     given: Any, argument: str, rows: Rows, named: Mapping[str, Any]
 ) -> pd.Series | None:
     """Read an optional argument that has a label or a number for each row."""
-    return None if given is None else read_column(given, argument, rows, named)
+    return None if given is None else read_column(keeping_categories(given), argument, rows, named)
 
 
 def check_weights(weights: pd.Series) -> Floats:

@@ -183,7 +183,12 @@ RECORDS = {
         FittedRandom,
         "terms scale phi converged relatives unidentified origin_is_far can_cluster time_step "
         "step_correlation noise_share",
-        added={"log_ratios": np.empty(0), "visit_covariance": None},
+        added={
+            "log_ratios": np.empty(0),
+            "visit_covariance": None,
+            "visit_sizes": [],
+            "error_range": 1.0,
+        },
     ),
     "fitted_term": Record(FittedTerm, "structure covariance predictions slope"),
     "slope": Record(Slope, "column factor centre"),

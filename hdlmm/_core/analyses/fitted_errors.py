@@ -15,11 +15,15 @@ def with_fitted_errors(fitted: FittedRandom, errors: Errors, variances: Variance
     """Record the errors' parameters in the user's units."""
     own, _ = errors.split(variances.errors)
     scale, log_ratios = _at_reference(errors, variances)
-    fitted = replace(fitted, scale=scale, log_ratios=log_ratios)
+    by_row = errors.diagonal(variances.errors) * errors.relative_weights
+    error_range = float(by_row.max() / by_row.min())
+    fitted = replace(fitted, scale=scale, log_ratios=log_ratios, error_range=error_range)
     if isinstance(errors.correlation, Autoregressive):
         return _with_phi(fitted, errors.correlation.links, own[0])
     if isinstance(errors.correlation, Unstructured):
-        return replace(fitted, visit_covariance=scale * errors.correlation.matrix(own))
+        sigma = scale * errors.correlation.matrix(own)
+        sizes = np.bincount(errors.correlation.visits).tolist()
+        return replace(fitted, visit_covariance=sigma, visit_sizes=sizes)
     return fitted
 
 

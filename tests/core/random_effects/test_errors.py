@@ -13,7 +13,7 @@ from scipy import stats
 from hdlmm import HDMixedLM, hdmixedglm, hdmixedlm
 from hdlmm._core.inference import prediction
 from hdlmm._core.variance_components import gradient
-from hdlmm.exceptions import BoundaryWarning, HDLMMWarning, InputWarning
+from hdlmm.exceptions import BoundaryWarning, EstimatorWarning, HDLMMWarning, InputWarning
 
 FOLDER = Path(__file__).parents[2] / "reference" / "errors"
 NLME = json.loads((FOLDER / "nlme.json").read_text())
@@ -259,3 +259,37 @@ def test_many_responses_are_fitted_or_refused_one_by_one(visits):
     alone = hdmixedlm(FORMULA, visits[visits.x < 1], **MMRM).fit()
     assert_allclose(table.std_err["gaps"], alone.bse, rtol=1e-4)
     assert "The visit 'v4' has 0 rows" in table.error["lost"]
+
+
+def test_a_categorical_keeps_its_order(visits):
+    data = visits.assign(
+        visit=pd.Categorical(visits.visit, ["v4", "v1", "unused", "v3", "v2"]),
+        arm=pd.Categorical(visits.arm, ["C", "A", "B"]),
+    )
+    for given in ("visit", data.visit, data.visit.array):
+        found = hdmixedlm(FORMULA, data, groups="subject", unstructured=given).fit()
+        assert list(found.error_covariance) == ["v4", "v1", "v3", "v2"]
+        assert found.scale == pytest.approx(NLME["covariance"][3][3], rel=1e-3)
+    by_name, by_value = (hdmixedlm(FORMULA, data, variance=v).fit() for v in ("~ arm", data.arm))
+    assert_allclose(by_value.variances.estimate, by_name.variances.estimate, rtol=1e-5)
+
+
+def test_heavy_dropout_is_reported_or_refused(visits):
+    stayers = visits.subject[visits.visit == "v4"].to_numpy()
+
+    def model(n_left):
+        rows = (visits.visit != "v4") | visits.subject.isin(stayers[:n_left])
+        return hdmixedlm("y ~ visit", visits[rows], **MMRM)
+
+    with pytest.warns(EstimatorWarning, match="Only 12 subjects have the visit 'v4'"):
+        model(12).fit(use_t=True)
+    with pytest.raises(ValueError, match="too few for a variance and 3 covariances"):
+        model(4)
+
+
+def test_screened_interactions_across_unequal_scales_are_reported(visits):
+    columns = pd.DataFrame(np.random.default_rng(0).normal(size=(len(visits), 30))).add_prefix("m")
+    data = visits.assign(y=visits.y * np.where(visits.visit == "v4", 10, 1))
+    model = hdmixedlm("y ~ . * visit", data, features=columns, **MMRM)
+    with pytest.warns(EstimatorWarning, match="times as large in some rows"):
+        model.fit(estimator="gls")
