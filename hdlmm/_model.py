@@ -398,7 +398,9 @@ class HDMixedLM(Model):
         DataFrame
             One row a column: ``coef``, ``std_err``, ``z``, ``pvalue``, ``pvalue_holm``,
             Benjamini and Hochberg's ``pvalue_fdr``, and the feature's description. A column that
-            is constant, or that the kept ones reproduce, has NaN.
+            is constant, or that the kept ones reproduce, has NaN. ``attrs["inflation"]`` is a dict
+            of the median z² over 0.455 in each class of columns, such as ``"plain columns"`` and
+            ``"products with env"``. It is near 1 if the covariance is right and signals are few.
         """
         self._require_response()
         if vc_method is None and reml is None:

@@ -427,12 +427,17 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
     def _groups(self, method: Method | None, n_draws: int, seed: int) -> Groups:
         check_method(method)
         check_draws(n_draws, seed)
-        self._warn_of_intercept()
+        self._warn_of_model(can_be_robust=True)
         return Groups(self.model._study, self._fit, self._tester, self._runner, n_draws, seed)
 
-    def _warn_of_intercept(self) -> None:
-        study = self.model._study
-        warn_of(checks.intercept(study, self._fit), study, self._fit)
+    def _warn_of_model(self, can_be_robust: bool) -> None:
+        """Repeat the warnings of the fit that spoil a further analysis too."""
+        study, fit = self.model._study, self._fit
+        concerns = [
+            *checks.intercept(study, fit),
+            *checks.covariance_of_classes(fit, can_be_robust),
+        ]
+        warn_of(concerns, study, fit)
 
     def signal_sets(self, alpha: float = 0.05) -> pd.DataFrame:
         """Find sets of similar columns, each of which probably holds a column that matters.
@@ -456,7 +461,7 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
             ``odds_ratio_upper``, and one of counts the same for ``rate_ratio``.
         """
         check_level(alpha)
-        self._warn_of_intercept()
+        self._warn_of_model(can_be_robust=False)
         return signal_sets(self.model._study, self._fit, self._tester, alpha, self._runner)
 
     @suggests_options

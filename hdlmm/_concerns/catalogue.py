@@ -45,6 +45,7 @@ class Row:
     value: Callable[[list[Concern]], float]  # computed from the row's concerns
     otherwise: str = ""  # its message if it has no concern
     is_marked: bool = True  # whether the summary writes "CHECK" before it
+    may_be_unchecked: bool = False  # whether a value of NaN means that, so that it is not "ok"
 
 
 def _own_value(concerns: list[Concern]) -> float:
@@ -74,6 +75,10 @@ ROWS = {
     ),
     "hidden factors": Row(_n_columns, "No discovery seems to owe to a hidden factor."),
     "slopes": Row(_n_columns, "No discovery seems to need a random slope."),
+    "covariance": Row(
+        lambda concerns: max((c.value.ratio for c in concerns if c.value), default=float("nan")),
+        may_be_unchecked=True,
+    ),
     "response": Row(len, "It suits the model's family."),
     "estimator": Row(len, "Nothing speaks against the estimator."),
     "convergence": Row(len, "The fit converged."),
@@ -195,6 +200,34 @@ CATALOGUE = {
             "errors allow for."
         ),
         row="slopes",
+        fails=False,
+    ),
+    # The covariance, as each class of screened columns shows it. The value is a ClassCheck.
+    "wrong covariance": Entry(
+        phrases.wrong_covariance,
+        lambda c: phrases.advise_covariance(c, can_be_robust=True),
+        EstimatorWarning,
+        "covariance",
+    ),
+    # This is for the scan and the signal sets, which never use robust errors.
+    "wrong covariance in model": Entry(
+        phrases.wrong_covariance,
+        lambda c: phrases.advise_covariance(c, can_be_robust=False),
+        EstimatorWarning,
+    ),
+    "covariance allowed for": Entry(
+        lambda c: f"{phrases.excess_variance(c)} The robust errors allow for that.",
+        row="covariance",
+        fails=False,
+    ),
+    "covariance fits": Entry(
+        "No class of screened columns varies clearly more than the model's covariance says.",
+        row="covariance",
+        fails=False,
+    ),
+    "covariance unchecked": Entry(
+        phrases.why_unchecked,
+        row="covariance",
         fails=False,
     ),
     # The response.

@@ -81,6 +81,26 @@ def discoveries(study: Study, fit: Fit) -> Iterator[Concern]:
 
 
 @check
+def covariance(study: Study, fit: Fit) -> Iterator[Concern]:
+    """Report each class of screened columns whose z statistics vary more than the model says."""
+    return covariance_of_classes(fit, can_be_robust=True)
+
+
+def covariance_of_classes(fit: Fit, can_be_robust: bool) -> Iterator[Concern]:
+    """Report them for an analysis that uses robust errors if the fit has them, or never does."""
+    classes = fit.checks.covariance
+    code = "wrong covariance" if can_be_robust else "wrong covariance in model"
+    if can_be_robust and fit.settings.cov_type == "cluster":
+        code = "covariance allowed for"
+    if not classes:
+        yield Concern("covariance unchecked")
+    elif wrong := [one for one in classes if one.is_wrong]:
+        yield from (Concern(code, value=one) for one in wrong)
+    else:
+        yield Concern("covariance fits", value=max(classes, key=lambda one: one.ratio))
+
+
+@check
 def screening(study: Study, fit: Fit) -> Iterator[Concern]:
     """Report terms that the user wrote one by one, and that were screened without need."""
     if fit.design.kept_because == "long beside dot":

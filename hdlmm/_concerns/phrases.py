@@ -1,8 +1,11 @@
 """The parts of the catalogue's messages that depend on the fit, or that several entries share."""
 
+from collections.abc import Sequence
+
 from .._core.design.keeping import MAX_TERMS
 from .._core.fit import Fit
 from .._core.screening.forward import EVENTS_PER_COLUMN
+from .._data.study import Study
 from .._labelled.random_effects import term_names
 from .._utils.messages import count, listing, quoted
 from .concern import Case
@@ -39,6 +42,87 @@ def advise_slope(c: Case) -> str:
     remedies += ["add a random slope"] * ("kinship" not in c.study.structures)
     remedy = " or ".join(remedies) or "treat its p-value as too small"
     return f"{remedy[0].upper()}{remedy[1:]}."
+
+
+def _variables(columns: Sequence[int], study: Study) -> list[str]:
+    """Name the terms of these columns as a formula would: "arm", and not "arm[T.B]"."""
+    labels, wanted = study.labels, set(columns)
+    terms = {j: name for name, own in labels.terms.items() for j in own if j in wanted}
+    return list(dict.fromkeys(terms.get(j) or labels.columns[j].split("[T.")[0] for j in columns))
+
+
+def class_name(modifiers: Sequence[int], study: Study) -> str:
+    """Name a class of columns by the highest of the terms that they are products with."""
+    if not modifiers:
+        return "plain columns"
+    below = {j for t in study.columns.terms if t.columns[0] in modifiers for j in t.lower_order}
+    highest = [j for j in modifiers if j not in below]
+    return f"products with {' and '.join(_variables(highest, study))}"
+
+
+def excess_variance(c: Case) -> str:
+    """Say how much more one class's z statistics vary than the model says."""
+    name, ratio = class_name(c.value.modifiers, c.study), c.value.ratio
+    if "kinship" in c.study.structures:
+        return f"The {name} are inflated: their median z² is {ratio:.1f} times the usual 0.455."
+    return f"The estimates of the {name} have {ratio:.1f} times the variance that the model says."
+
+
+def wrong_covariance(c: Case) -> str:
+    """Say what a wrong covariance does to one class of columns."""
+    return (
+        f"The model's covariance seems wrong. {excess_variance(c)} Their p-values are too small, "
+        "and findings among them may be false."
+    )
+
+
+def why_unchecked(c: Case) -> str:
+    """Say why no class of columns was checked."""
+    fit = c.fit
+    if fit.is_whole:
+        return "Not checked, because the check needs screened columns."
+    if not fit.family.is_linear:
+        return (
+            "Not checked, because the check is not calibrated for events and counts. If screened "
+            "columns interact with a variable, compare with a model that gives it a random slope."
+        )
+    return "Not checked: too few columns or rows are left, or an earlier version saved this result."
+
+
+def advise_covariance(c: Case, can_be_robust: bool) -> str:
+    """Suggest what fits the kind of excess that was found, and is open to this model."""
+    remedies = [_slope_remedy(c), _variance_remedy(c)]
+    if c.value.in_rows and "kinship" not in c.study.structures:
+        remedies.reverse()
+    if can_be_robust and c.fit.random.can_cluster:
+        remedies.append("fit with cov_type='cluster'")
+    remedy = "; or ".join(filter(None, remedies))
+    if not remedy:
+        return "Look for an omitted random effect, or for a variable that the noise depends on."
+    return f"{remedy[0].upper()}{remedy[1:]}."
+
+
+def _slope_remedy(c: Case) -> str:
+    """Write the random term that the class calls for, if the model lacks it."""
+    chosen = {slope.column for slope in c.fit.random.slopes}
+    columns = [j for j in c.value.slopes if j not in chosen]
+    if not columns:
+        return ""
+    variables = _variables(columns, c.study)
+    term = f"{' + '.join(variables)} | {term_names(c.study.labels)[c.value.factor].name}"
+    if "kinship" not in c.study.structures:
+        return f"add a random slope, as in (1 + {term})"
+    # Each level of a factor gets its own genetic effect, but a number needs the intercept too.
+    is_number = all(name in c.study.labels.position for name in variables)
+    return f"give the related groups random slopes, as in ({int(is_number)} + {term})"
+
+
+def _variance_remedy(c: Case) -> str:
+    """Write the argument ``variance``, if single rows show the excess."""
+    if not (c.value.in_rows and c.value.modifiers) or "unstructured" in c.study.structures:
+        return ""
+    formula = " + ".join(_variables(c.value.modifiers, c.study))
+    return f'let the noise differ, by building the model with variance="~ {formula}"'
 
 
 def advise_more_columns(c: Case) -> str:

@@ -5,14 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from .._concerns.phrases import class_name
 from .._core.analyses.method import fit_null_model
 from .._core.analyses.problem import Plan
-from .._core.analyses.scan import Scanned, fragile_associations, scan_columns
+from .._core.analyses.scan import Scanned, check_classes, fragile_associations, scan_columns
 from .._core.columns import Matrix
 from .._core.design.hidden_factors import hidden_factors
 from .._core.design.keeping import ColumnRoles
 from .._core.design.standardise import standardise
 from .._core.design.terms import with_whole_terms
+from .._core.diagnostics.covariance import ClassCheck
 from .._core.diagnostics.influence import Fragile
 from .._core.diagnostics.intercept import lacks_intercept
 from .._core.fit import Fit
@@ -30,6 +32,7 @@ class Scan:
 
     table: pd.DataFrame
     fragile: list[Fragile]
+    wrong_classes: list[ClassCheck]  # those that show a wrong covariance
     null_study: Study
     null_fit: Fit
 
@@ -56,7 +59,9 @@ def scan(study: Study, plan: Plan, runner: Runner) -> Scan:
     numbers = scan_columns(selection.model, data.exog, scanned, runner)
     table = described(_table(numbers, study.labels.index[columns]), study)
     fragile = fragile_associations(selection.model, data.exog, scanned, numbers[2])
-    return Scan(table, fragile, null, fit)
+    inflation, wrong = check_classes(selection.model, data.exog, scanned, roles.terms, numbers[2])
+    table.attrs["inflation"] = {class_name(key, study): value for key, value in inflation.items()}
+    return Scan(table, fragile, wrong, null, fit)
 
 
 def _null_study(study: Study, kept: Indices, held: Indices, plan: Plan, runner: Runner) -> Study:

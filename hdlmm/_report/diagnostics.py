@@ -47,10 +47,12 @@ class Diagnostics:
 
     def __repr__(self) -> str:
         lines = []
-        for name, _, concern, message in self.table.sort_values(
+        for name, value, concern, message in self.table.sort_values(
             "concern", ascending=False, kind="stable"
         ).itertuples():
-            verdict = "CHECK" if concern else "info" if name in _INFORMATION else "ok"
+            is_unchecked = name in ROWS and ROWS[name].may_be_unchecked and np.isnan(value)
+            is_information = name in _INFORMATION or is_unchecked
+            verdict = "CHECK" if concern else "info" if is_information else "ok"
             lines += textwrap.wrap(f"{verdict:5} {name}: {message}", 79, subsequent_indent=" " * 6)
         return "\n".join(lines)
 

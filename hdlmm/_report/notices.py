@@ -23,6 +23,7 @@ def scan_notices(scan: Scan, study: Study) -> list[Notice]:
     relevant = [concern for concern in of_null if CATALOGUE[concern.code].affects_scan]
     notices = notices_of(relevant, scan.null_study, scan.null_fit)
     own = [Concern("fragile associations", rows=scan.fragile)] if scan.fragile else []
+    own += [Concern("wrong covariance in model", value=one) for one in scan.wrong_classes]
     return notices + notices_of(own, study, scan.null_fit)
 
 

@@ -32,6 +32,7 @@ from .._core.columns.sparse_storage import SparseStorage
 from .._core.columns.streamed import Streamed
 from .._core.design.keeping import ColumnRoles
 from .._core.design.terms import Term
+from .._core.diagnostics.covariance import ClassCheck
 from .._core.diagnostics.findings import Checks
 from .._core.diagnostics.influence import Fragile
 from .._core.fit import (
@@ -207,7 +208,9 @@ RECORDS = {
         Checks,
         "stand_ins fragile few_df needs_slope near_copies hidden stand_in_pairs paired screenable "
         "on_one_group",
+        added={"covariance": []},
     ),
+    "class_check": Record(ClassCheck, "modifiers ratio is_wrong factor in_rows slopes"),
     "fragile": Record(Fragile, "column row whole_group factor is_suspect"),
     "stand_in_table": Record(StandInTable, "by_column"),
     "rivals": Record(StandIns, "columns z beyond nearest"),

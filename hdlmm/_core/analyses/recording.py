@@ -269,7 +269,7 @@ def _fitted_terms(selected: Submodel, screening: Screening, refitted: Refit) -> 
         if place is not None:
             j, factor = place
             basis = basis / design.spread[j]
-            mean = float(design.mean[j] + design.spread[j] * design.x[:, j].mean())
+            mean = float(design.mean[j] + design.spread[j] * design.unrecoded(np.array([j])).mean())
             slope = Slope(int(design.columns[j]), factor, mean)
         fitted.append(FittedTerm(term.structure, basis @ psi @ basis.T, blups @ basis.T, slope))
     return fitted

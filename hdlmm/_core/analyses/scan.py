@@ -1,7 +1,7 @@
 """Association, one column at a time, beside a null model whose V is held (as in EMMAX)."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtri, log_ndtr, ndtr, ndtri, ndtri_exp, stdtr
@@ -10,18 +10,22 @@ from ..._utils.parallel import Runner
 from ..columns import Matrix
 from ..columns.matrix import is_streamed
 from ..design.standardise import Design, scaled_columns
-from ..design.terms import Term
+from ..design.terms import Term, column_classes
+from ..diagnostics.covariance import HARMFUL, ClassCheck, can_check, check_class
 from ..diagnostics.influence import Fragile, fragile_test
 from ..families.mode import PRIOR_SD
 from ..families.saddlepoint import NEAR_NORMAL, Cumulants
 from ..inference.joint_tests import holm
 from ..linalg import RANK_TOLERANCE, Floats, Indices, blocks, orthonormal_basis, squared_norms
+from ..screening.excess import MEDIAN_SQUARE, excesses, sample_of
 from ..settings import LEVEL
 from ..submodel import Submodel, WorkingSubmodel, ZTest
 from ..whitening import Whitening
 
 # Companions that pass this level move a working model too far to be adjusted for linearly.
 _REFIT_LEVEL = 0.01
+# So many findings, at most, are taken for real signals before the covariance is blamed.
+_MOST_SIGNALS = 10
 
 
 @dataclass(frozen=True)
@@ -222,3 +226,69 @@ def fragile_associations(
         slack = 1 - needed / ndtri(pvalues[place] / 2)
         cases.append(fragile_test(model, column, evidence, score, slack))
     return [case for case in cases if case is not None and case.is_suspect]
+
+
+def check_classes(
+    null: Submodel, exog: Matrix, scanned: Scanned, terms: Sequence[Term], pvalues: Floats
+) -> tuple[dict[tuple[int, ...], float], list[ClassCheck]]:
+    """Return each class's inflation, by its modifiers, and the classes that show a wrong V.
+
+    The null model lacks the real signals, which can pass for a wrong V. So a class that fails is
+    checked again beside the findings that are too strong for its excess variance to explain.
+    """
+    is_tested = ~np.isnan(pvalues)
+    tested, squares = scanned.columns[is_tested], chdtri(1, pvalues[is_tested].clip(min=1e-300))
+    classes = column_classes(tested, terms)
+    places = {key: np.searchsorted(tested, columns) for key, columns in classes.items()}
+    inflation = {key: float(np.median(squares[at])) / MEDIAN_SQUARE for key, at in places.items()}
+    if not can_check(null):
+        return inflation, []
+    has_kinship = null.covariance.random.kinship is not None
+
+    def failing(model: Submodel, keys: Iterable[tuple[int, ...]]) -> list[ClassCheck]:
+        checks = []
+        for key in keys:
+            x = _left_of(model, exog, scanned.only(sample_of(classes[key], model)))
+            modifiers = {j: exog[:, j] for j in key}
+            if found := excesses(model, x):
+                checks.append(check_class(model, x, found, modifiers, len(classes)))
+        return [one for one in checks if one.is_wrong]
+
+    wrong = failing(null, (k for k in classes if not has_kinship or inflation[k] > HARMFUL))
+    for one in wrong:
+        squares[places[tuple(one.modifiers)]] /= one.ratio
+    if wrong and squares.max() > (needed := chdtri(1, LEVEL / len(tested))):
+        strongest = np.argsort(-squares, kind="stable")[: np.sum(squares > needed)]
+        model = _beside_signals(null, exog, scanned, tested[strongest], needed)
+        still = {
+            tuple(one.modifiers) for one in failing(model, (tuple(w.modifiers) for w in wrong))
+        }
+        wrong = [one for one in wrong if tuple(one.modifiers) in still]
+    if has_kinship:  # The warning quotes the whole class, as the table does, and not its sample.
+        wrong = [replace(one, ratio=inflation[tuple(one.modifiers)]) for one in wrong]
+    return inflation, wrong
+
+
+def _left_of(model: Submodel, exog: Matrix, scanned: Scanned) -> Floats:
+    """Return what the model and their companions leave of the columns, at unit length."""
+    parts = [np.empty((len(exog), 0))]
+    for places, companions in scanned.batches(len(exog)):
+        own = _residuals(model, exog, scanned.columns[places], companions)
+        parts.append((own.columns / np.sqrt(own.norms))[:, ~np.isnan(own.norms)])
+    return np.hstack(parts)
+
+
+def _beside_signals(
+    null: Submodel, exog: Matrix, scanned: Scanned, findings: Indices, needed: float
+) -> Submodel:
+    """Add each finding in turn if its z² is still over ``needed``, and estimate V again."""
+    model, n_added = null, 0
+    for column in findings[: 20 * _MOST_SIGNALS].tolist():
+        x = _left_of(model, exog, scanned.only(np.array([column])))
+        if np.sum((model.residual @ x) ** 2) <= needed * np.mean(model.residual**2):
+            continue
+        design = _holding(model, exog[:, [*scanned.companions.get(column, []), column]])
+        if n_added == _MOST_SIGNALS or 2 * design.max_rank < len(exog):
+            break
+        model, n_added = model.refit(model.support, design), n_added + 1
+    return model.reestimated(model.support, None) if n_added else null

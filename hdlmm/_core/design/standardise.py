@@ -17,7 +17,7 @@ from ..linalg import (
     independent_columns,
 )
 from .aliasing import Aliases, aliases_within_terms, collinear_columns, find_aliases
-from .terms import Term, recode, renumber
+from .terms import Term, column_classes, recode, renumber, with_whole_terms
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,11 @@ class Design:
         """Centring removes one dimension, and so does each nuisance column."""
         return len(self.x) - (self.intercept is not None) - self.nuisance.shape[1]
 
+    @property
+    def classes(self) -> dict[tuple[int, ...], Indices]:
+        """The screened columns by class, as ``column_classes`` sorts them."""
+        return column_classes(np.delete(np.arange(self.x.shape[1]), self.keep), self.terms)
+
     def adjusted_for(self, columns: Floats) -> "Design":
         """Return the design with more nuisance columns."""
         return replace(self, nuisance=np.hstack([self.nuisance, columns]))
@@ -66,6 +71,14 @@ class Design:
         if len(self.columns) < 100:  # Sparse indexing would take longer than a small fit.
             return self.recoding.toarray()[columns][:, model]
         return self.recoding[columns][:, model].toarray()
+
+    def unrecoded(self, columns: Indices) -> Floats:
+        """Return these columns as they were before their terms were recoded: only standardised."""
+        if set(columns.tolist()).isdisjoint(j for term in self.terms for j in term.columns):
+            return self.x[:, columns]
+        whole = with_whole_terms(columns, self.terms)
+        inverse = np.linalg.inv(self.recoding[whole][:, whole].toarray())
+        return self.x[:, whole] @ inverse[:, np.searchsorted(whole, columns)]
 
     def submodel(self, columns: Indices, rows: Indices | slice = slice(None)) -> Floats:
         """Return the intercept, if there is one, the nuisance and the given columns of ``x``."""

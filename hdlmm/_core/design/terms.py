@@ -4,6 +4,7 @@ Such terms are recoded, so that the method sees the same columns whatever the or
 or the reference level of a factor.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,9 @@ from scipy import sparse
 from ..columns import Columns, Held
 from ..columns.streamed import Streamed
 from ..linalg import Indices, squared_norms
+
+# Fewer products with one variable than this are no class of their own.
+_SMALLEST_CLASS = 5
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,30 @@ def higher_order(columns: Iterable[int], terms: Sequence[Term]) -> Indices:
     chosen = set(columns)
     above = [j for t in terms if not chosen.isdisjoint(t.lower_order) for j in t.columns]
     return np.array(above, dtype=np.intp)
+
+
+def column_classes(columns: Indices, terms: Sequence[Term]) -> dict[tuple[int, ...], Indices]:
+    """Sort columns by their *modifiers*: the columns that they and many others are products with.
+
+    In ``. * time``, the products form one class, whose modifier is time. All columns that share no
+    modifier form the plain class, which comes first and has an empty key.
+    """
+    among = set(columns.tolist()) if terms else set()
+    products = [t for t in terms if t.lower_order and t.columns[0] in among]
+    uses = Counter(j for term in products for j in term.lower_order)
+    by_modifiers: dict[tuple[int, ...], list[Term]] = {}
+    for term in products:
+        # In `. * (a + b + ...)` each feature is in several products too, but in far fewer than a.
+        least = max(_SMALLEST_CLASS, max(uses[j] for j in term.lower_order) / 4)
+        modifiers = tuple(j for j in term.lower_order if uses[j] >= least)
+        by_modifiers.setdefault(modifiers, []).append(term)
+    classes = {
+        modifiers: np.intersect1d([j for term in own for j in term.columns], columns)
+        for modifiers, own in by_modifiers.items()
+        if modifiers and len(own) >= _SMALLEST_CLASS
+    }
+    plain = columns[~np.isin(columns, np.concatenate([columns[:0], *classes.values()]))]
+    return ({(): plain} if len(plain) else {}) | classes
 
 
 def renumber(terms: Sequence[Term], columns: Indices) -> list[Term]:

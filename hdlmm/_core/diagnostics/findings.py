@@ -15,6 +15,7 @@ from ..screening.pairs import StandInPair, is_tight
 from ..screening.slopes import screenable, slope_factors, slope_pvalues
 from ..settings import LEVEL
 from ..submodel import Submodel
+from .covariance import ClassCheck, check_covariance
 from .influence import Fragile, fragile_column, owed_to_factors
 
 #: Below this many degrees of freedom, the normal distribution is a poor stand-in for t.
@@ -25,7 +26,7 @@ _SLOPE_LEVEL = 0.01
 
 @dataclass(frozen=True)
 class Checks:
-    """What speaks against single columns, by position in the user's matrix."""
+    """What speaks against single columns or classes of them, by position in the user's matrix."""
 
     stand_ins: StandInTable = field(default_factory=StandInTable)
     fragile: list[Fragile] = field(default_factory=list)
@@ -38,6 +39,7 @@ class Checks:
     paired: list[int] = field(default_factory=list)  # the discoveries whose pair is tight
     screenable: list[int] = field(default_factory=list)  # of needs_slope, by screen_slopes
     on_one_group: list[Fragile] = field(default_factory=list)  # like fragile, but no suspects
+    covariance: list[ClassCheck] = field(default_factory=list)  # empty if no class was checked
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,7 @@ def check_findings(
         paired=[j for j in names[found.columns].tolist() if j in pairs and j in tight],
         screenable=names[screenable(selected, needs_slope)].tolist(),
         on_one_group=[case for case in vanishing if not case.is_suspect],
+        covariance=check_covariance(selected),
     )
 
 

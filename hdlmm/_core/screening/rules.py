@@ -14,6 +14,7 @@ from ..submodel import Submodel
 from ..submodel.stepwise import stepwise
 from ..variance_components import working_variances
 from .budget import Budget
+from .excess import without_doubtful
 from .pairs import PairSearch, StandInPair, blend_parts, noise_level
 from .penalty import correlation_inflation, select
 from .slopes import leaves_noise, plain_columns, slope_factors, slope_pvalues, slope_term, widens
@@ -73,25 +74,37 @@ def _screen_columns(
 
 
 def _screen_slopes(design: Design, y: Floats, found: Screening) -> Screening:
-    """Add the plain column and the factor with the best score while they pass Bonferroni's test."""
+    """Add the column and the factor with the best score while they pass Bonferroni's test.
+
+    The candidates are the plain columns, and the variables that screened columns interact with.
+    """
     x = design.submodel(found.support)
     factors = slope_factors(found.random)
     plain = plain_columns(design)
+    classes = {modifiers: own for modifiers, own in design.classes.items() if modifiers}
+    n_candidates = len(set(plain.tolist()).union(*classes))
     tried = list(found.slopes)
-    while len(plain):
+    while n_candidates:
         random = found.random
         covariance = Covariance(random, working_variances(x, y, random, found.by_moments))
         model = Submodel(design, y, found.support, covariance)
         pvalues = np.ones((design.x.shape[1], max(factors) + 1))
         for factor in factors:
             pvalues[plain, factor] = slope_pvalues(model, plain, factor)
+        for modifiers, products in classes.items():
+            # Without the slope, screening has selected false products that hide it.
+            sound, at = without_doubtful(model, products)[0], np.array(modifiers)
+            for factor in factors:
+                own = slope_pvalues(sound, at, factor)
+                pvalues[at, factor] = np.minimum(pvalues[at, factor], own)
         for slope in tried:
             pvalues[slope] = 1
-        if pvalues.min() > LEVEL / (len(plain) * len(factors)):
+        if pvalues.min() > LEVEL / (n_candidates * len(factors)):
             break
         column, factor = divmod(int(pvalues.argmin()), pvalues.shape[1])
         tried.append((column, factor))
-        larger = random.with_terms([*random.terms, slope_term(design.x[:, column], random, factor)])
+        values = design.unrecoded(np.array([column]))[:, 0]
+        larger = random.with_terms([*random.terms, slope_term(values, random, factor)])
         if widens(random, larger):
             if not leaves_noise(x, larger):
                 return replace(found, slopes_capped=True)

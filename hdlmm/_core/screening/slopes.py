@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.special import chdtrc
 
 from ..design.standardise import Design
-from ..linalg import Floats, Indices, blocks
+from ..linalg import Floats, Indices, Mask, blocks
 from ..random_effects import Effects, RandomDesign
 from ..settings import LEVEL
 from ..submodel import Submodel
@@ -31,6 +31,14 @@ def plain_columns(design: Design) -> Indices:
     """Return the columns that screening may give a slope: those that no term has recoded."""
     recoded = [j for term in design.terms for j in term.columns]
     return np.setdiff1d(np.arange(design.x.shape[1]), recoded)
+
+
+def varies_within(centred: Floats, levels: Indices) -> Mask:
+    """Tell which (N, k) centred columns have a twentieth of their variance within the levels."""
+    groups = np.unique(levels, return_inverse=True)[1]
+    sums = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    between = np.sum((sums @ centred) ** 2 / np.bincount(groups)[:, None], axis=0)
+    return between < 0.95 * np.sum(centred**2, axis=0)
 
 
 def widens(random: RandomDesign, larger: RandomDesign) -> bool:
@@ -75,14 +83,12 @@ def slope_pvalues(selected: Submodel, columns: Indices, factor: int) -> Floats:
     x = selected.design.x
     groups = np.unique(covariance.random.factors[factor], return_inverse=True)[1]
     sums = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-    sizes = np.bincount(groups)[:, None]
     residual = covariance.by_row(selected.residual)[:, None] / covariance.sigma
     pvalues = np.ones(len(columns))
     for block in blocks(len(columns), max(2**20 // len(x), 32)):
-        centred = x[:, columns[block]]
+        centred = selected.design.unrecoded(columns[block])
         centred -= centred.mean(axis=0)
-        between = np.sum((sums @ centred) ** 2 / sizes, axis=0)
-        varies = np.flatnonzero(between < 0.95 * np.sum(centred**2, axis=0))
+        varies = np.flatnonzero(varies_within(centred, groups))
         whitened = covariance.by_row(covariance.whiten(centred[:, varies]))
         scores = sums @ (whitened * residual)
         weights = sums @ whitened**2
