@@ -285,7 +285,7 @@ class HDMixedLM(Model):
             grouping factor.
         screen_slopes : bool
             Give a random slope to each column whose effect clearly differs between the levels of
-            a grouping factor.
+            a grouping factor. The variables that screened columns interact with are tried too.
         hidden_factors : int or "auto", optional
             Adjust for this many principal components of the screened columns, which stand for
             unrecorded batches and the like. ``"auto"`` counts them by Onatski's rule. Without the

@@ -18,6 +18,7 @@ from .against_gemma import families, hdl
 from .against_history import history
 from .against_r import features, insteval, logistic
 from .counts import count_models
+from .covariance import covariance
 from .measure import (
     Row,
     Work,
@@ -329,7 +330,7 @@ CASES = {
     for cases in [
         (riboflavin, wide, mice, lasso, genome, adjustment, sets, tall, history, reml),
         (insteval, logistic, count_models, hdl, families, features, many, relatives, regions),
-        (tables, sparse_table, study, large_study),
+        (tables, covariance, sparse_table, study, large_study),
     ]
     for case in cases
 }
