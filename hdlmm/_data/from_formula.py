@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.columns.matrix import is_large
 from .._core.design.keeping import WIDE_TERMS
 from .._core.families import Family
 from .._core.linalg import Indices, Mask
@@ -20,7 +19,6 @@ from .containers.columns import is_number_dtype
 from .containers.frames import column_arrays, distinct_names, to_frame
 from .containers.groups import Numbered, joint_labels, read_groups
 from .containers.matching import (
-    feature_rows,
     has_labels,
     kinship_of_rows,
     relabelled,
@@ -31,6 +29,7 @@ from .containers.matching import (
 )
 from .containers.rows import Rows, choose_subset, rows_of
 from .containers.storages import own_copy
+from .containers.subjects import pair_features
 from .features import (
     Features,
     are_genotypes,
@@ -47,6 +46,7 @@ from .formula.grouping import (
     copies_of_groups,
     index_is_related,
     is_related_by_position,
+    possible_subjects,
     subgroup_columns,
 )
 from .formula.layout import lay_out
@@ -54,7 +54,7 @@ from .formula.parse import Formulas, Grouping, fixed_terms, parse_formulas
 from .formula.source import Source, read_terms, response_gaps
 from .formula.variables import Stored, Variables, warn_about_identifiers
 from .labels import FactorLabels, Labels
-from .structures import kinship_labels, read_numbers, read_offsets, read_times
+from .structures import kinship_labels, read_if_given, read_numbers, read_offsets, read_times
 from .study import Study
 
 
@@ -69,14 +69,15 @@ def study_from_formula(
     features: Any = None,
 ) -> tuple[Study, dict[str, Any]]:
     """Read the arguments of ``HDMixedLM.from_formula``. Also return the data's columns by name."""
+    variance = options.variance if isinstance(options.variance, str) else None
     components = vc_formula.values() if isinstance(vc_formula, Mapping) else []
-    tables = _read_tables(data, features, [formula, re_formula, *components, groups])
+    tables = _read_tables(data, features, formula, groups, [re_formula, *components, variance])
     if isinstance(options.kinship, pd.DataFrame) and groups is None:
         options = replace(options, kinship=relabelled(options.kinship, tables.samples))
     factors = Factors(tables.columns, caller_namespace(), len(tables.frame))
     takes_trials = options.family.of_two_columns is not None
     formulas = parse_formulas(
-        formula, re_formula, vc_formula, factors, tables.columns, takes_trials
+        formula, re_formula, vc_formula, factors, tables.columns, takes_trials, variance
     )
     tables = tables.chosen(subset)
 
@@ -85,13 +86,14 @@ def study_from_formula(
     if by_index:
         options = replace(options, kinship=kinship_of_rows(options.kinship, tables.samples))
         groups = tables.samples.index.to_flat_index().to_numpy()
-    groupings = choose_groupings(groups, formulas, tables.frame, related, options.ar1 is not None)
+    groupings = choose_groupings(groups, formulas, tables.frame, related, options.has_series)
     require_groups(
         groupings or None,
         re_formula=re_formula,
         vc_formula=vc_formula or None,
         kinship=related,
         ar1=options.ar1,
+        unstructured=options.unstructured,
     )
     reserved = _reserved_by(formulas, factors, tables.frame)
     grouped = _read_grouping_factors(groupings, groups, tables)
@@ -107,6 +109,7 @@ def study_from_formula(
         study = _grouped_by_index(study, tables)
     if tables.features is not None:
         study = _described(study, tables.features, coder.fixed, factors)
+        study = replace(study, feature_factor=tables.feature_factor)
     return study, tables.named
 
 
@@ -121,6 +124,7 @@ class _Tables:
     frame: pd.DataFrame  # those rows of the data, beside the features that the formula needs
     features: Features | None
     feature_rows: Indices  # each chosen row's position among the features, or −1
+    feature_factor: list[str] | None = None  # as in Study
 
     def chosen(self, subset: Any) -> "_Tables":
         """Keep the rows of ``subset`` that have features. Every row must still be present."""
@@ -130,20 +134,26 @@ class _Tables:
         return replace(self, rows=rows, frame=frame, feature_rows=self.feature_rows[rows.positions])
 
 
-def _read_tables(data: Any, features: Any, texts: list[Any]) -> _Tables:
-    """Pair the data with any features. ``texts`` are the arguments that may name a feature."""
+def _read_tables(data: Any, features: Any, formula: str, groups: Any, texts: list[Any]) -> _Tables:
+    """Pair the data with any features. ``texts`` are further arguments that may name one."""
     data = to_frame(data, "data")
     named = column_arrays(data)
     if features is None:
         return _Tables(data, named, named, rows_of(data), data, None, np.arange(len(data)))
     features = as_features(features)
-    found = feature_rows(data, features._frame)
-    report_unmatched(data, features._frame, found, "features")
+    table = features._frame
+    found, factor = pair_features(data, table, possible_subjects(formula, groups, data, table))
+    if factor is None:
+        report_unmatched(data, table, found, "features")
+    else:
+        factor.report_unmatched()
     refuse_shared_names(data, features)
-    samples = with_labels_of(data, features._frame)
-    frame = join_features(samples, features._dense(_in_frame(features, texts)), found)
+    samples = with_labels_of(data, table) if factor is None else data
+    joining = _in_frame(features, found, [formula, groups, *texts])
+    frame = join_features(samples, features._dense(joining), found)
     columns = dict.fromkeys([*named, *features._columns.tolist()])
-    return _Tables(samples, named, columns, rows_of(samples), frame, features, found)
+    of_factor = None if factor is None else factor.columns
+    return _Tables(samples, named, columns, rows_of(samples), frame, features, found, of_factor)
 
 
 def _relates_rows(
@@ -154,7 +164,8 @@ def _relates_rows(
         return False
     if is_related_by_position(formulas, tables.samples, kinship, related):
         return True
-    if index_is_related(formulas, tables.frame, related, tables.features is not None):
+    by_sample = tables.features is not None and tables.feature_factor is None
+    if index_is_related(formulas, tables.frame, related, by_sample):
         return True
     if not formulas.bars:
         raise unrelated_error(kinship, tables.samples)
@@ -207,13 +218,15 @@ class _RowArguments:
 
     weights: pd.Series | None
     times: pd.Series | None
+    visits: pd.Series | None
+    variance: pd.Series | None  # if it was passed as values
     offsets: dict[str, pd.Series]
     offset_columns: dict[str, str]  # the column of the data that holds each offset, or ""
     reserved: set[str]  # the columns that "." leaves out for their sake
 
 
 def _read_row_arguments(options: Options, tables: _Tables) -> _RowArguments:
-    """Read the weights, the offsets and the times of AR(1) errors."""
+    """Read the weights, the offsets, and what the errors' covariance depends on."""
     rows, named, frame = tables.rows, tables.named, tables.frame
     reserved: set[str] = set()
     weights = read_numbers(options.weights, "weights", rows, named)
@@ -226,7 +239,10 @@ def _read_row_arguments(options: Options, tables: _Tables) -> _RowArguments:
     times = read_times(options.ar1, rows, named)
     if times is not None and times.attrs["unit"] and isinstance(options.ar1, str):
         reserved.add(options.ar1)  # Dates could not be a covariate.
-    return _RowArguments(weights, times, offsets, offset_columns, reserved)
+    visits = read_if_given(options.unstructured, "unstructured", rows, named)
+    given = None if isinstance(options.variance, str) else options.variance
+    variance = read_if_given(given, "variance", rows, named)
+    return _RowArguments(weights, times, visits, variance, offsets, offset_columns, reserved)
 
 
 def _read_covariates(
@@ -246,7 +262,7 @@ def _read_covariates(
         raise ValueError("The response is also among the covariates. Remove it from the right.")
     others = [t for g in grouped.groupings for t in g.terms]
     others += [t for terms in formulas.components.values() for t in terms]
-    others += formulas.offsets
+    others += formulas.offsets + formulas.variance
     stored = None
     if features is not None:
         frame, stored = _other_features(frame, features, tables.feature_rows, fixed)
@@ -289,13 +305,13 @@ def _column_of(given: Any, values: pd.Series, frame: pd.DataFrame) -> str:
     return str(name) if np.array_equal(column, values, equal_nan=True) else ""
 
 
-def _in_frame(features: Features, texts: list[Any]) -> Indices:
+def _in_frame(features: Features, rows: Indices, texts: list[Any]) -> Indices:
     """Return the features that join the data's frame: all if they are few.
 
     Otherwise only those do that are no numbers, or whose name occurs in one of these arguments.
     """
     names = features._columns.tolist()
-    if not is_large(len(features._frame), len(names)):
+    if not features._is_large(rows):
         return np.arange(len(names))
     text = " ".join(part for part in texts if isinstance(part, str))
     return np.flatnonzero(~features._numeric() | [name in text for name in names])
@@ -363,7 +379,7 @@ class _Coder:
     formulas: Formulas
     grouped: _GroupingFactors
     fixed: list[Term]
-    others: list[Term]  # of the random effects and the offsets
+    others: list[Term]  # of the random effects, the offsets and the errors' variance
     dot: set[str]
     frame: pd.DataFrame
     variables: Variables
@@ -386,6 +402,8 @@ class _Coder:
             offsets=arguments.offsets,
             series=self.grouped.series,
             code=self.code,
+            visits=arguments.visits,
+            variance=arguments.variance,
         )
 
     def plain(self) -> dict[str, str]:
@@ -402,7 +420,7 @@ class _Coder:
         variables = set(coding.variables)
         return variables - self.dot if len(variables) > WIDE_TERMS else variables
 
-    def code(self, complete: Mask, numbered: dict[str, Numbered]) -> Coded:
+    def code(self, complete: Mask, numbered: dict[str, Numbered], absorbed: str | None) -> Coded:
         """Build the matrices, their names, and the way to build them again for new rows."""
         factors = self.factors
         variables = self.variables
@@ -416,8 +434,9 @@ class _Coder:
         levels = [codes for codes, _ in numbered.values()] or [groups]
         random = []
         effects = []
-        for grouping, codes in zip(groupings, levels, strict=True):
-            coding, values = source.code(grouping.terms)
+        for grouping, codes, name in zip(groupings, levels, list(numbered) or [""], strict=True):
+            is_absorbed = name == absorbed and grouping.terms == [()]
+            coding, values = source.code([] if is_absorbed else grouping.terms)
             random.append(coding)
             structure = _structure(grouping, coding)
             effects.append(Effects.by_level(codes, values, codes.max() + 1, structure))
@@ -426,6 +445,7 @@ class _Coder:
 
         group_name = ":".join(groupings[0].columns) or "Group"
         further = list(zip(numbered.items(), random, strict=False))[1:]
+        of_variance, covariates = source.code(self.formulas.variance)
         names = ", ".join(map(factors.label, self.formulas.response))
         labels = Labels(
             response=f"cbind({names})" if len(self.formulas.response) > 1 else names,
@@ -438,9 +458,10 @@ class _Coder:
             vc_names=list(components),
             vc_columns=[[coding.columns for coding in codings] for codings, _ in nested],
             factors=[FactorLabels(name, of[1], coding.columns) for (name, of), coding in further],
+            variance_names=of_variance.columns[1:],
         )
         offset_coding, offsets = source.offsets(self.formulas.offsets)
-        by_row = [layout.coding, *random, *([offset_coding] if offset_coding else [])]
+        by_row = [layout.coding, *random, of_variance, *([offset_coding] if offset_coding else [])]
         codings = [*by_row, *(codings[0] for codings, _ in nested)]
         encoder = Encoder(
             formula=self.formula,
@@ -458,13 +479,15 @@ class _Coder:
             typical=source.typical(layout.coding),
             told_by=source.told_by(layout.coding),
             nested=source.nested(layout.coding, self._design_variables(layout.coding)),
+            variance=of_variance if self.formulas.variance else None,
         )
         encoder.warn_row_dependent()
         outcome = source.outcome(self.formulas.response, self.family, self.rows.labels[complete])
         exog = source.exog(layout)
-        return Coded(
+        coded = Coded(
             labels, outcome, exog, effects, layout.linked, layout.written, encoder, offsets
         )
+        return replace(coded, variance=covariates[:, 1:]) if self.formulas.variance else coded
 
 
 def _structure(grouping: Grouping, coding: Coding) -> Structure | None:

@@ -24,10 +24,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from .._core.columns.arrays import ArrayStorage
 from .._core.columns.bed import Packed
 from .._core.columns.factor import Mapped
 from .._core.columns.matrix import Matrix, Part
+from .._core.columns.repeated import Repeated
 from .._core.columns.sparse_storage import SparseStorage
 from .._core.columns.streamed import Streamed
 from .._core.design.keeping import ColumnRoles
@@ -125,17 +128,20 @@ RECORDS = {
         "labels observations nobs columns missing encoder structures fill n_filled time_unit "
         "series groups_are_index info genotypes event index_has_labels means family_name "
         "dispersion offsets ranges derived",
+        added={"feature_factor": None},
     ),
     "observations": Record(
         Observations,
         "endog exog groups effects rows weights times kinship further series gaps relatives "
         "own_kinship trials offsets",
+        added={"visits": None, "variance_covariates": None},
     ),
     "rows": Record(Rows, "index total positions families label_column label_values"),
     "labels": Record(
         Labels,
         "response columns terms synonyms group_name group_labels re_names vc_names vc_columns "
         "factors relatives sources",
+        added={"visit_name": "", "visits": [], "variance_names": []},
     ),
     "factor_labels": Record(FactorLabels, "name levels effects"),
     "columns": Record(ColumnRoles, "intercept terms keep written covariates"),
@@ -144,6 +150,7 @@ RECORDS = {
         Encoder,
         "formula plain plain_positions fixed fixed_positions random components numeric "
         "group_columns scope row_dependent offset typical told_by nested",
+        added={"variance": None},
         write={"scope": lambda encoder: Scope(encoder.scope)},
     ),
     "coding": Record(Coding, "columns factors blocks term_widths term_order"),
@@ -157,6 +164,7 @@ RECORDS = {
     "part": Record(Part, "storage positions"),
     "array_storage": Record(ArrayStorage, "values missing"),
     "sparse_storage": Record(SparseStorage, "values"),
+    "repeated": Record(Repeated, "distinct rows"),
     "packed": Record(Packed, "packed n_rows"),
     "streamed": Record(Streamed, "matrix columns mean spread held_at held", derived="runner"),
     # The fit.
@@ -176,6 +184,7 @@ RECORDS = {
         FittedRandom,
         "terms scale phi converged relatives unidentified origin_is_far can_cluster time_step "
         "step_correlation noise_share",
+        added={"log_ratios": np.empty(0), "visit_covariance": None},
     ),
     "fitted_term": Record(FittedTerm, "structure covariance predictions slope"),
     "slope": Record(Slope, "column factor centre"),

@@ -1,5 +1,6 @@
 """Find the columns that define groups, which "." must not take as covariates."""
 
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -8,20 +9,22 @@ import pandas as pd
 
 from ..._utils.messages import quoted
 from ..containers.frames import as_text, own_index
-from ..containers.groups import SEVERAL_FACTORS, joint_labels
+from ..containers.groups import SEVERAL_FACTORS, joint_labels, read_groups
+from ..containers.rows import rows_of
+from ..containers.subjects import Subjects
 from .algebra import Term
 from .encoder import require_columns
 from .factors import Factors
-from .parse import Formulas, Grouping
+from .parse import Formulas, Grouping, factor_columns
 
 
 def choose_groupings(
-    groups: Any, formulas: Formulas, frame: pd.DataFrame, related: set[str] | None, ar1: bool
+    groups: Any, formulas: Formulas, frame: pd.DataFrame, related: set[str] | None, has_series: bool
 ) -> list[Grouping]:
     """Return every grouping factor. The first is the model's groups.
 
-    ``related`` are the labels of a kinship matrix. Only it and AR(1) errors can need ``groups``
-    beside the formula's own factors.
+    ``related`` are the labels of a kinship matrix. Only it and correlated errors can need
+    ``groups`` beside the formula's own factors.
     """
     if isinstance(groups, list | tuple) and len(groups) != len(frame):
         if len(groups) == 1:
@@ -37,13 +40,35 @@ def choose_groupings(
         return bars
     if any(bar.columns == columns for bar in bars):
         return sorted(bars, key=lambda bar: bar.columns != columns)
-    if bars and related is None and not ar1:
+    if bars and related is None and not has_series:
         raise ValueError(
             f"The formula already groups by {':'.join(bars[0].columns)!r}. Leave out groups, and "
             "write each factor as (1 | name)."
         )
     default: list[Term] = [] if formulas.components and related is None else [()]
     return [Grouping(columns, default if formulas.random is None else formulas.random), *bars]
+
+
+def possible_subjects(
+    formula: str, groups: Any, data: pd.DataFrame, table: pd.DataFrame
+) -> list[Subjects]:
+    """Return the grouping factors of the data, any of which may label the rows of ``table``.
+
+    The features are not yet joined. A factor that cannot be read is left for later steps to report.
+    """
+    if isinstance(groups, list | tuple) and len(groups) == 1:
+        groups = groups[0]
+    named = [[groups]] if isinstance(groups, str) else []
+    found = []
+    with suppress(ValueError, TypeError):
+        named += factor_columns(formula, data.columns.tolist())
+        if groups is not None and not isinstance(groups, str):
+            values = read_groups(groups, rows_of(data))
+            found.append(Subjects(copies_of_groups(data, values)[:1], values, table))
+    for columns in named:
+        if set(columns) <= set(data.columns) and all(columns != f.columns for f in found):
+            found.append(Subjects(columns, joint_labels(data, columns), table))
+    return found
 
 
 def index_is_related(

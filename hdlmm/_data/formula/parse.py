@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -33,6 +34,7 @@ class Formulas:
     random: list[Term] | None  # of re_formula
     components: dict[str, list[Term]]
     bars: list[Grouping]
+    variance: list[Term]  # of the errors' log variance, with the intercept; or none
 
 
 def parse_formulas(
@@ -42,8 +44,9 @@ def parse_formulas(
     factors: Factors,
     columns: Collection[str],
     takes_trials: bool = False,
+    variance: str | None = None,
 ) -> Formulas:
-    """Parse all three formulas."""
+    """Parse all of a model's formulas."""
     tokens = _tokens(formula, "formula", columns)
     if tokens.count("~") != 1:
         raise ValueError("The formula needs one '~', as in 'y ~ a + b', or '~ a + b' for fit_many.")
@@ -70,7 +73,26 @@ def parse_formulas(
     for bar in bars:
         by_factor.setdefault(frozenset(_group_columns(bar, factors)), []).append(bar)
     groupings = [_grouping(of_factor, factors) for of_factor in by_factor.values()]
-    return Formulas(response, offsets, fixed, random, components, groupings)
+    of_variance: list[Term] = []
+    if variance is not None:
+        if {".", "|"} & set(_tokens(variance, "variance", columns)):
+            raise ValueError(
+                "variance names the few terms on which the errors' variance depends, without '.' "
+                "or '|'. For nlme's varIdent(form = ~ 1 | arm), write variance='~ C(arm)'."
+            )
+        of_variance = [(), *filter(None, one_sided(variance, "variance"))]
+    return Formulas(response, offsets, fixed, random, components, groupings, of_variance)
+
+
+def factor_columns(formula: str, columns: Collection[str]) -> list[list[str]]:
+    """Name the columns of each factor in the formula's bars that has all its columns here."""
+    tokens = tokenize(formula)
+    factors = Factors(columns, {}, 0)
+    found = []
+    for bar in split_bars(tokens[tokens.index("~") + 1 :])[1]:
+        with suppress(ValueError):
+            found.append(_group_columns(bar, factors))
+    return found
 
 
 def _response(left: list[str], factors: Factors, takes_trials: bool) -> Term:
