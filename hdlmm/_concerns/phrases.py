@@ -64,7 +64,9 @@ def excess_variance(c: Case) -> str:
     """Say how much more one class's z statistics vary than the model says."""
     name, ratio = class_name(c.value.modifiers, c.study), c.value.ratio
     if "kinship" in c.study.structures:
-        return f"The {name} are inflated: their median z² is {ratio:.1f} times the usual 0.455."
+        return (
+            f"The {name} are inflated: their median z² reaches {ratio:.1f} times the usual 0.455."
+        )
     return f"The estimates of the {name} have {ratio:.1f} times the variance that the model says."
 
 

@@ -7,7 +7,7 @@ from statsmodels.api import GLS, OLS
 from statsmodels.stats.multitest import multipletests
 
 from hdlmm import HDMixedLM, genetics, hdmixedglm, hdmixedlm
-from hdlmm.exceptions import FragileDiscoveryWarning, HDLMMWarning
+from hdlmm.exceptions import EstimatorWarning, FragileDiscoveryWarning, HDLMMWarning
 
 from ..studies import DESIGNS, arrays, designed_frame, fitted_v, read_shared
 
@@ -155,7 +155,11 @@ def test_an_interaction_that_rests_on_one_row_is_named(rng):
     data, markers = rare_alleles(rng)
     data.loc[22, ["t", "y"]] = 15, 30
     markers.loc[22, "m0"] = 2
-    with pytest.warns(FragileDiscoveryWarning, match="'m0:t' without row 22"):
+    # That row dominates every product with t, so all their variances are too small.
+    with (
+        pytest.warns(EstimatorWarning, match="products with t"),
+        pytest.warns(FragileDiscoveryWarning, match="'m0:t' without row 22"),
+    ):
         hdmixedlm("y ~ . * t + (1 | g)", data, features=markers.iloc[:, :5]).scan()
 
 

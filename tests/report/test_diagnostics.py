@@ -6,7 +6,7 @@ import pytest
 
 from hdlmm import HDMixedLM
 from hdlmm._core.screening import rules
-from hdlmm.exceptions import BoundaryWarning, ConvergenceWarning
+from hdlmm.exceptions import BoundaryWarning, ConvergenceWarning, EstimatorWarning
 
 from ..studies import arrays
 
@@ -45,7 +45,8 @@ def test_a_healthy_wide_fit_raises_no_concern(estimator):
 def test_a_zero_variance_is_reported():
     study = arrays(p=3)
     y = study.y - (np.bincount(study.groups, study.y) / np.bincount(study.groups))[study.groups]
-    with pytest.warns(BoundaryWarning):
+    # Without their means, the rows of a group are negatively correlated, which the model denies.
+    with pytest.warns(EstimatorWarning, match="covariance"), pytest.warns(BoundaryWarning):
         result = replace(study, y=y).model().fit(alpha_lasso=1e3)
     assert "zero variance" in concerns(result)
 

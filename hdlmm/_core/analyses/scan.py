@@ -1,6 +1,6 @@
 """Association, one column at a time, beside a null model whose V is held (as in EMMAX)."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -239,34 +239,57 @@ def check_classes(
     is_tested = ~np.isnan(pvalues)
     tested, squares = scanned.columns[is_tested], chdtri(1, pvalues[is_tested].clip(min=1e-300))
     classes = column_classes(tested, terms)
-    places = {key: np.searchsorted(tested, columns) for key, columns in classes.items()}
-    inflation = {key: float(np.median(squares[at])) / MEDIAN_SQUARE for key, at in places.items()}
+
+    def inflation_of(columns: Indices) -> float:
+        return float(np.median(squares[np.searchsorted(tested, columns)])) / MEDIAN_SQUARE
+
+    inflation = {modifiers: inflation_of(columns) for modifiers, columns in classes.items()}
     if not can_check(null):
         return inflation, []
+    parts = list(_by_level(classes, terms))
     has_kinship = null.covariance.random.kinship is not None
 
-    def failing(model: Submodel, keys: Iterable[tuple[int, ...]]) -> list[ClassCheck]:
-        checks = []
-        for key in keys:
-            x = _left_of(model, exog, scanned.only(sample_of(classes[key], model)))
-            modifiers = {j: exog[:, j] for j in key}
-            if found := excesses(model, x):
-                checks.append(check_class(model, x, found, modifiers, len(classes)))
-        return [one for one in checks if one.is_wrong]
+    def failure(model: Submodel, part: int) -> ClassCheck | None:
+        modifiers, columns = parts[part]
+        if has_kinship and inflation_of(columns) <= HARMFUL:
+            return None
+        x = _left_of(model, exog, scanned.only(sample_of(columns, model)))
+        if not (found := excesses(model, x)):
+            return None
+        check = check_class(model, x, found, {j: exog[:, j] for j in modifiers}, len(parts))
+        if has_kinship:  # All the columns' z are known here, so the sample's need not be quoted.
+            check = replace(check, ratio=inflation_of(columns))
+        return check if check.is_wrong else None
 
-    wrong = failing(null, (k for k in classes if not has_kinship or inflation[k] > HARMFUL))
-    for one in wrong:
-        squares[places[tuple(one.modifiers)]] /= one.ratio
-    if wrong and squares.max() > (needed := chdtri(1, LEVEL / len(tested))):
-        strongest = np.argsort(-squares, kind="stable")[: np.sum(squares > needed)]
+    wrong = {part: check for part in range(len(parts)) if (check := failure(null, part))}
+    deflated = squares.copy()
+    for part, check in wrong.items():
+        deflated[np.searchsorted(tested, parts[part][1])] /= check.ratio
+    if wrong and deflated.max() > (needed := chdtri(1, LEVEL / len(tested))):
+        strongest = np.argsort(-deflated, kind="stable")[: np.sum(deflated > needed)]
         model = _beside_signals(null, exog, scanned, tested[strongest], needed)
-        still = {
-            tuple(one.modifiers) for one in failing(model, (tuple(w.modifiers) for w in wrong))
-        }
-        wrong = [one for one in wrong if tuple(one.modifiers) in still]
-    if has_kinship:  # The warning quotes the whole class, as the table does, and not its sample.
-        wrong = [replace(one, ratio=inflation[tuple(one.modifiers)]) for one in wrong]
-    return inflation, wrong
+        wrong = {part: check for part, check in wrong.items() if failure(model, part)}
+    # A class is reported once, by its worst level.
+    worst = {tuple(c.modifiers): c for c in sorted(wrong.values(), key=lambda c: c.ratio)}
+    return inflation, list(worst.values())
+
+
+def _by_level(
+    classes: dict[tuple[int, ...], Indices], terms: Sequence[Term]
+) -> Iterator[tuple[tuple[int, ...], Indices]]:
+    """Split the products with a factor by its levels, and yield each part with its modifiers.
+
+    If one environment differs from the others, only its products are inflated, and the median of
+    the whole class hardly moves.
+    """
+    place = {j: k for term in terms for k, j in enumerate(term.columns)}
+    for modifiers, columns in classes.items():
+        if not modifiers:
+            yield modifiers, columns
+            continue
+        # A feature that is itself a factor has more columns, which must not each make a part.
+        levels = np.array([place[j] % len(modifiers) for j in columns.tolist()])
+        yield from ((modifiers, columns[levels == level]) for level in np.unique(levels))
 
 
 def _left_of(model: Submodel, exog: Matrix, scanned: Scanned) -> Floats:

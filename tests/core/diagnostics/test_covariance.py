@@ -60,7 +60,9 @@ def trial(seed, term, n_env=2, response=1.0, interaction=0.0):
 def test_the_ratio_is_whites_statistic_over_its_mean_under_noise(rng):
     basis = np.linalg.qr(rng.normal(size=(30, 3)))[0]
     beside, levels = np.eye(30) - basis @ basis.T, rng.permutation(30) // 5
-    x, residual = (a / np.linalg.norm(a, axis=0) for a in (beside @ rng.normal(size=(30, 8)), beside[0]))
+    x, residual = (
+        a / np.linalg.norm(a, axis=0) for a in (beside @ rng.normal(size=(30, 8)), beside[0])
+    )
     for groups, same in [(levels, levels[:, None] == levels), (None, np.eye(30))]:
         a = x @ x.T * same
         expected = residual @ a @ residual / (np.trace(beside @ a) / 27)
@@ -90,7 +92,9 @@ def test_a_noisier_arm_reaches_every_analysis():
     data = arms(0)
     model = hdmixedlm("y ~ . * arm + (1 | g)", data)
     result, of_fit = alarms(model.fit)
-    score, hierarchy = (partial(f, method="score") for f in (result.group_test, result.hierarchical_test))
+    score, hierarchy = (
+        partial(f, method="score") for f in (result.group_test, result.hierarchical_test)
+    )
     calls = model.scan, result.signal_sets, result.group_test, score, hierarchy
     notes = model.fit_many(data[["y"]])["notes"].iloc[0]
     for text in [of_fit, notes, str(result.summary()), *(alarms(call)[1] for call in calls)]:
@@ -121,7 +125,10 @@ def test_robust_errors_end_the_warning_where_they_are_used():
 @pytest.mark.parametrize("analysis", ["fit", "scan"])
 @pytest.mark.parametrize(
     ("draw", "variable"),
-    [(partial(arms, small_arm_sd=1, df=3), "arm"), (partial(visits, slope_sd=0, interaction=0.5), "time")],
+    [
+        (partial(arms, small_arm_sd=1, df=3), "arm"),
+        (partial(visits, slope_sd=0, interaction=0.5), "time"),
+    ],
     ids=["heavy tails", "real interactions"],
 )
 def test_a_right_covariance_raises_few_alarms(draw, variable, analysis):
@@ -138,10 +145,19 @@ def test_a_kinship_without_slopes_inflates_the_products_with_environment(n_env):
         assert "(0 + env | line)" in text
         assert "cov_type" not in text
     is_product = table.index.str.contains(":")
-    squares = {"plain columns": table.z[~is_product] ** 2, "products with env": table.z[is_product] ** 2}
+    squares = {
+        "plain columns": table.z[~is_product] ** 2,
+        "products with env": table.z[is_product] ** 2,
+    }
     # The table's z is a t statistic with over 300 degrees of freedom.
     expected = {name: z2.median() / 0.455 for name, z2 in squares.items()}
     assert table.attrs["inflation"] == pytest.approx(expected, rel=0.02)
+
+
+def test_the_remedies_for_a_noisier_arm_and_for_a_kinship_end_the_warning():
+    by_arm = hdmixedlm("y ~ . * arm + (1 | g)", arms(0), variance="~ arm")
+    for analysis in (by_arm.fit, by_arm.scan, trial(0, "0 + env").scan):
+        assert not alarms(analysis)[1]
 
 
 def test_a_real_interaction_under_a_kinship_raises_no_alarm():
