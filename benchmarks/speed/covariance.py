@@ -18,7 +18,7 @@ def _unchecked(model: HDMixedLM) -> None:
 
 
 def covariance() -> Iterator[Row]:
-    """A flagged class costs most, since it takes every draw."""
+    """A flagged class costs most, since it takes the most draws."""
     rng = np.random.default_rng(0)
     models = {
         "a right model of slopes in time": slopes_in_time(rng)(True),

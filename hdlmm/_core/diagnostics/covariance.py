@@ -20,6 +20,8 @@ HARMFUL = 1.15
 # This is the chance of a false alarm, which a fit's classes and grouping factors share.
 _LEVEL = 0.01
 _DRAWS = 1000
+# So many draws are enough if none of them comes half way from their median to the statistic.
+_FEWEST_DRAWS = 250
 
 
 @dataclass(frozen=True)
@@ -86,14 +88,16 @@ def _exceeds_noise(excess: Excess, residual: Floats, basis: Floats, level: float
     """
     rng = np.random.default_rng(0)
     observed = excess.statistic(residual[:, None]).item()
-    n_larger = 0
+    drawn = np.empty(0)
     for block in blocks(_DRAWS, min(50, max(MOST_ENTRIES // len(residual), 1))):
         draws = rng.permuted(np.tile(residual, (len(range(_DRAWS)[block]), 1)), axis=1).T
         draws = project_out(basis, draws * rng.choice([-1.0, 1.0], draws.shape))
         lengths = np.sqrt(squared_norms(draws)).clip(min=1e-100)
-        n_larger += int(np.sum(excess.statistic(draws / lengths) >= observed))
-        if n_larger > level * _DRAWS:
+        drawn = np.append(drawn, excess.statistic(draws / lengths))
+        if np.sum(drawn >= observed) > level * _DRAWS:
             return False
+        if len(drawn) >= _FEWEST_DRAWS and drawn.max() < (np.median(drawn) + observed) / 2:
+            break
     return True
 
 
