@@ -81,6 +81,8 @@ def test_blups_and_fitted_values_match_the_dense_equations():
     assert_allclose(result.resid, study.y - result.fittedvalues)
 
 
+# The data has a random slope that this model omits.
+@pytest.mark.filterwarnings("ignore:The model.s covariance seems wrong")
 def test_kept_columns_are_always_selected(frame):
     result = hdmixedlm("y ~ .", frame, groups="g", keep=["diet", "x8"]).fit(alpha_lasso=1e3)
     assert result.selected == ["diet[T.lean]", "diet[T.mixed]", "x8"]
