@@ -304,7 +304,7 @@ class HDMixedLM(Model):
             grouping factor.
         screen_slopes : bool
             Give a random slope to each column whose effect clearly differs between the levels of
-            a grouping factor.
+            a grouping factor. The variables that screened columns interact with are tried too.
         hidden_factors : int or "auto", optional
             Adjust for this many principal components of the screened columns, which stand for
             unrecorded batches and the like. ``"auto"`` counts them by Onatski's rule. Without the
@@ -417,7 +417,9 @@ class HDMixedLM(Model):
         DataFrame
             One row a column: ``coef``, ``std_err``, ``z``, ``pvalue``, ``pvalue_holm``,
             Benjamini and Hochberg's ``pvalue_fdr``, and the feature's description. A column that
-            is constant, or that the kept ones reproduce, has NaN.
+            is constant, or that the kept ones reproduce, has NaN. ``attrs["inflation"]`` is a dict
+            of the median z² over 0.455 in each class of columns, such as ``"plain columns"`` and
+            ``"products with env"``. It is near 1 if the covariance is right and signals are few.
         """
         self._require_response()
         if vc_method is None and reml is None:

@@ -1,7 +1,7 @@
 """Association, one column at a time, beside a null model whose V is held (as in EMMAX)."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtri, log_ndtr, ndtr, ndtri, ndtri_exp, stdtr
@@ -10,18 +10,22 @@ from ..._utils.parallel import Runner
 from ..columns import Matrix
 from ..columns.matrix import is_streamed
 from ..design.standardise import Design, scaled_columns
-from ..design.terms import Term
+from ..design.terms import Term, column_classes
+from ..diagnostics.covariance import HARMFUL, ClassCheck, can_check, check_class
 from ..diagnostics.influence import Fragile, fragile_test
 from ..families.mode import PRIOR_SD
 from ..families.saddlepoint import NEAR_NORMAL, Cumulants
 from ..inference.joint_tests import holm
 from ..linalg import RANK_TOLERANCE, Floats, Indices, blocks, orthonormal_basis, squared_norms
+from ..screening.excess import MEDIAN_SQUARE, excesses, sample_of
 from ..settings import LEVEL
 from ..submodel import Submodel, WorkingSubmodel, ZTest
 from ..whitening import Whitening
 
 # Companions that pass this level move a working model too far to be adjusted for linearly.
 _REFIT_LEVEL = 0.01
+# So many findings, at most, are taken for real signals before the covariance is blamed.
+_MOST_SIGNALS = 10
 
 
 @dataclass(frozen=True)
@@ -222,3 +226,92 @@ def fragile_associations(
         slack = 1 - needed / ndtri(pvalues[place] / 2)
         cases.append(fragile_test(model, column, evidence, score, slack))
     return [case for case in cases if case is not None and case.is_suspect]
+
+
+def check_classes(
+    null: Submodel, exog: Matrix, scanned: Scanned, terms: Sequence[Term], pvalues: Floats
+) -> tuple[dict[tuple[int, ...], float], list[ClassCheck]]:
+    """Return each class's inflation, by its modifiers, and the classes that show a wrong V.
+
+    The null model lacks the real signals, which can pass for a wrong V. So a class that fails is
+    checked again beside the findings that are too strong for its excess variance to explain.
+    """
+    is_tested = ~np.isnan(pvalues)
+    tested, squares = scanned.columns[is_tested], chdtri(1, pvalues[is_tested].clip(min=1e-300))
+    classes = column_classes(tested, terms)
+
+    def inflation_of(columns: Indices) -> float:
+        return float(np.median(squares[np.searchsorted(tested, columns)])) / MEDIAN_SQUARE
+
+    inflation = {modifiers: inflation_of(columns) for modifiers, columns in classes.items()}
+    if not can_check(null):
+        return inflation, []
+    parts = list(_by_level(classes, terms))
+    has_kinship = null.covariance.random.kinship is not None
+
+    def failure(model: Submodel, part: int) -> ClassCheck | None:
+        modifiers, columns = parts[part]
+        if has_kinship and inflation_of(columns) <= HARMFUL:
+            return None
+        x = _left_of(model, exog, scanned.only(sample_of(columns, model)))
+        if not (found := excesses(model, x)):
+            return None
+        check = check_class(model, x, found, {j: exog[:, j] for j in modifiers}, len(parts))
+        if has_kinship:  # All the columns' z are known here, so the sample's need not be quoted.
+            check = replace(check, ratio=inflation_of(columns))
+        return check if check.is_wrong else None
+
+    wrong = {part: check for part in range(len(parts)) if (check := failure(null, part))}
+    deflated = squares.copy()
+    for part, check in wrong.items():
+        deflated[np.searchsorted(tested, parts[part][1])] /= check.ratio
+    if wrong and deflated.max() > (needed := chdtri(1, LEVEL / len(tested))):
+        strongest = np.argsort(-deflated, kind="stable")[: np.sum(deflated > needed)]
+        model = _beside_signals(null, exog, scanned, tested[strongest], needed)
+        wrong = {part: check for part, check in wrong.items() if failure(model, part)}
+    # A class is reported once, by its worst level.
+    worst = {tuple(c.modifiers): c for c in sorted(wrong.values(), key=lambda c: c.ratio)}
+    return inflation, list(worst.values())
+
+
+def _by_level(
+    classes: dict[tuple[int, ...], Indices], terms: Sequence[Term]
+) -> Iterator[tuple[tuple[int, ...], Indices]]:
+    """Split the products with a factor by its levels, and yield each part with its modifiers.
+
+    If one environment differs from the others, only its products are inflated, and the median of
+    the whole class hardly moves.
+    """
+    place = {j: k for term in terms for k, j in enumerate(term.columns)}
+    for modifiers, columns in classes.items():
+        if not modifiers:
+            yield modifiers, columns
+            continue
+        # A feature that is itself a factor has more columns, which must not each make a part.
+        levels = np.array([place[j] % len(modifiers) for j in columns.tolist()])
+        yield from ((modifiers, columns[levels == level]) for level in np.unique(levels))
+
+
+def _left_of(model: Submodel, exog: Matrix, scanned: Scanned) -> Floats:
+    """Return what the model and their companions leave of the columns, at unit length."""
+    parts = [np.empty((len(exog), 0))]
+    for places, companions in scanned.batches(len(exog)):
+        own = _residuals(model, exog, scanned.columns[places], companions)
+        parts.append((own.columns / np.sqrt(own.norms))[:, ~np.isnan(own.norms)])
+    return np.hstack(parts)
+
+
+def _beside_signals(
+    null: Submodel, exog: Matrix, scanned: Scanned, findings: Indices, needed: float
+) -> Submodel:
+    """Add each finding in turn if its z² is still over ``needed``, and estimate V again."""
+    model, n_added = null, 0
+    for column in findings[: 20 * _MOST_SIGNALS].tolist():
+        x = _left_of(model, exog, scanned.only(np.array([column])))
+        if np.sum((model.residual @ x) ** 2) <= needed * np.mean(model.residual**2):
+            continue
+        design = _holding(model, exog[:, [*scanned.companions.get(column, []), column]])
+        if n_added == _MOST_SIGNALS or 2 * design.max_rank < len(exog):
+            break
+        model, n_added = model.refit(model.support, design), n_added + 1
+    return model.reestimated(model.support, None) if n_added else null
