@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._core.analyses.working_model import scarcity
 from .._core.design.hidden_factors import MOST_FACTORS
 from .._core.design.keeping import MAX_TERMS
@@ -360,12 +362,23 @@ CATALOGUE = {
     "thin visit": Entry(
         lambda c: (
             f"Only {count(c.value[1], 'subject')} have the visit {c.value[0]!r}, which is few for "
-            "its covariances with all the others. Standard errors and p-values that involve it are "
-            "too small, even with use_t."
+            "its covariances with all the others. Standard errors at that visit should be about "
+            f"{np.sqrt(1 + c.value[2]) - 1:.0%} larger, so its p-values are too small, even with "
+            "use_t."
         ),
-        "Leave that visit out with subset, or use a random slope in the place of unstructured.",
+        "Allow for that in a borderline finding, leave the visit out with subset, or use a random "
+        "slope in the place of unstructured.",
         EstimatorWarning,
         "zero variance",
+    ),
+    "unrelated visits": Entry(
+        "The kinship relates the groups' intercepts alone, so relatives who respond alike to the "
+        "visits or environments can make screened interactions with those falsely significant.",
+        lambda c: (
+            f"Write (0 + C({c.study.labels.visit_name or 'visit'}) | {c.study.labels.group_name}) "
+            "in the place of the random intercept."
+        ),
+        EstimatorWarning,
     ),
     "unequal scales": Entry(
         lambda c: (

@@ -17,8 +17,8 @@ Check = Callable[[Study, Fit], Iterator[Concern]]
 
 # Columns that take over half of a random effect may only reflect the groups.
 _CONFOUNDED = 0.5
-# If a variance is understated by this share, a test at 0.05 has the level 0.08.
-_UNDERSTATED = 0.25
+# If a variance is understated by this share, a test at 0.05 has the level 0.06.
+_UNDERSTATED = 0.08
 # Beyond this ratio of error variances, a main effect and its interactions look alike once whitened.
 _UNEQUAL = 16
 
@@ -180,7 +180,7 @@ def variances(study: Study, fit: Fit) -> Iterator[Concern]:
 
 @check
 def varying_errors(study: Study, fit: Fit) -> Iterator[Concern]:
-    """Report the two costs of errors that vary: too small standard errors, and lost power.
+    """Report what errors that vary can cost: too small standard errors, and lost power.
 
     An MMRM fills in a missed visit by regression on the T − 1 others, and takes the coefficients as
     known. If n of M subjects have the visit, that understates the variance of its mean by a share
@@ -188,12 +188,26 @@ def varying_errors(study: Study, fit: Fit) -> Iterator[Concern]:
     """
     if sizes := fit.random.visit_sizes:
         least, n_visits = min(sizes), len(sizes)
-        if 2 * (1 - least / max(sizes)) * (n_visits - 1) > _UNDERSTATED * (least - n_visits):
-            yield Concern("thin visit", value=(study.labels.visits[sizes.index(least)], least))
-    if fit.random.error_range > _UNEQUAL:
-        kept = set(fit.design.kept)
-        if any(t.lower_order and t.columns[0] not in kept for t in study.columns.terms):
+        share = 2 * (1 - least / max(sizes)) * (n_visits - 1) / (least - n_visits)
+        if share > _UNDERSTATED:
+            yield Concern(
+                "thin visit", value=(study.labels.visits[sizes.index(least)], least, share)
+            )
+    kept = set(fit.design.kept)
+    if any(term.lower_order and term.columns[0] not in kept for term in study.columns.terms):
+        if fit.random.error_range > _UNEQUAL:
             yield Concern("unequal scales", value=np.sqrt(fit.random.error_range))
+        yield from unrelated_visits(study)
+
+
+def unrelated_visits(study: Study) -> Iterator[Concern]:
+    """Report screened interactions beside unstructured errors, if a kinship has no slopes.
+
+    Those errors absorb the variance that the slopes lack, which can hide it from the check of the
+    covariance.
+    """
+    if study.labels.visits and "kinship" in study.structures and len(study.labels.re_names) == 1:
+        yield Concern("unrelated visits")
 
 
 @check

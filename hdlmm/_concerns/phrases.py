@@ -113,15 +113,22 @@ def _slope_remedy(c: Case) -> str:
     variables = _variables(columns, c.study)
     term = f"{' + '.join(variables)} | {term_names(c.study.labels)[c.value.factor].name}"
     if "kinship" not in c.study.structures:
-        return f"add a random slope, as in (1 + {term})"
+        return (
+            f"give that factor a random slope, with (1 + {term}) in the place of its present term"
+        )
     # Each level of a factor gets its own genetic effect, but a number needs the intercept too.
     is_number = all(name in c.study.labels.position for name in variables)
-    return f"give the related groups random slopes, as in ({int(is_number)} + {term})"
+    return (
+        f"give the related groups random slopes, with ({int(is_number)} + {term}) in the place of "
+        "their present term"
+    )
 
 
 def _variance_remedy(c: Case) -> str:
     """Write the argument ``variance``, if single rows show the excess."""
-    if not (c.value.in_rows and c.value.modifiers) or "unstructured" in c.study.structures:
+    # Unstructured errors already differ between visits, but not between subjects.
+    is_covered = "unstructured" in c.study.structures and c.value.slopes
+    if not (c.value.in_rows and c.value.modifiers) or is_covered:
         return ""
     formula = " + ".join(_variables(c.value.modifiers, c.study))
     return f'let the noise differ, by building the model with variance="~ {formula}"'

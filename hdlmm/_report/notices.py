@@ -1,7 +1,7 @@
 """What a user must be told about a fit or a scan, whether or not they ask."""
 
 from .._concerns import CATALOGUE, Concern, Notice, notices_of
-from .._concerns.checks import run_checks
+from .._concerns.checks import run_checks, unrelated_visits
 from .._core.fit import Fit
 from .._data.labels import Labels
 from .._data.study import Study
@@ -24,6 +24,11 @@ def scan_notices(scan: Scan, study: Study) -> list[Notice]:
     notices = notices_of(relevant, scan.null_study, scan.null_fit)
     own = [Concern("fragile associations", rows=scan.fragile)] if scan.fragile else []
     own += [Concern("wrong covariance in model", value=one) for one in scan.wrong_classes]
+    columns = study.labels.columns
+    if any(
+        t.lower_order and columns[t.columns[0]] in scan.table.index for t in study.columns.terms
+    ):
+        own += unrelated_visits(study)
     return notices + notices_of(own, study, scan.null_fit)
 
 

@@ -71,7 +71,9 @@ def check_class(
     by_row = model.covariance.by_row
     residual = model.residual / np.linalg.norm(model.residual)
     level = _LEVEL / (n_classes * len(found))
-    for one in found:
+    # Subjects' own slopes also show in the sites that hold them, so the finer factor comes first.
+    factors = model.covariance.random.factors
+    for one in sorted(found, key=lambda one: -factors[one.factor].max()):
         if one.ratio > HARMFUL and _exceeds_noise(one, residual, model.basis, level):
             row_ratio = white_ratio(by_row(x), None, by_row(residual), by_row(model.basis))
             in_rows = row_ratio - 1 > (one.ratio - 1) / 2

@@ -293,3 +293,11 @@ def test_screened_interactions_across_unequal_scales_are_reported(visits):
     model = hdmixedlm("y ~ . * visit", data, features=columns, **MMRM)
     with pytest.warns(EstimatorWarning, match="times as large in some rows"):
         model.fit(estimator="gls")
+
+
+def test_interactions_with_the_visits_need_related_slopes(traits, kinship):
+    markers = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 30)), kinship.index)
+    options = {"features": markers.add_prefix("m"), "kinship": kinship, "unstructured": "trait"}
+    with pytest.warns(EstimatorWarning, match=r"\(0 \+ C\(trait\) \| line\)"):
+        hdmixedlm("y ~ . * trait + (1 | line)", traits, **options).scan()
+    hdmixedlm("y ~ . * trait + (0 + C(trait) | line)", traits, **options).scan()
