@@ -1,6 +1,7 @@
 """P-values, intervals and group tests for high-dimensional linear mixed models."""
 
 from . import datasets, exceptions, genetics, plots
+from ._averaged.results import HDAveragedResults
 from ._data.features import Features
 from ._glm import HDMixedGLM, HDMixedGLMResults
 from ._model import HDMixedLM
@@ -11,6 +12,7 @@ __version__ = "0.4.0"
 
 __all__ = [
     "Features",
+    "HDAveragedResults",
     "HDMixedGLM",
     "HDMixedGLMResults",
     "HDMixedLM",

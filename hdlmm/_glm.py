@@ -239,6 +239,13 @@ class HDMixedGLM(HDMixedLM):
             else in_statsmodels()
         )
 
+    def fit_averaged(self, **options: Any) -> NoReturn:
+        """Refuse, since averaging over the sets of columns needs a linear model."""
+        raise ValueError(
+            "fit_averaged is for linear models, and HDMixedGLM does not have it. Use fit(), and "
+            "its result's signal_sets()."
+        )
+
     def predict(self, params: Any, exog: Any = None, which: str = "mean") -> np.ndarray:
         """Return the means at ``params``, or with ``which="linear"`` the linear predictor.
 

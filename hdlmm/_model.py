@@ -9,6 +9,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
+from ._averaged.fitting import average, concerns_of
+from ._averaged.results import HDAveragedResults
+from ._concerns import warn_of
+from ._core.analyses.averaged import Chains
 from ._core.analyses.method import fit_response
 from ._core.analyses.problem import Plan, default_clusters
 from ._core.families.gaussian import GAUSSIAN
@@ -35,7 +39,7 @@ from ._mixedlm import read_parameters
 from ._report.notices import fit_notices, scan_notices, unidentified_error
 from ._results import HDMixedLMResults
 from ._saving.state import from_state, to_state
-from ._utils.checks import check_level, refuse_unknown, suggests_options
+from ._utils.checks import check_count, check_level, refuse_unknown, suggests_options
 from ._utils.messages import warn
 from ._utils.parallel import Runner
 from .exceptions import InputWarning
@@ -347,6 +351,56 @@ class HDMixedLM(Model):
             warn(notice.message, notice.category)
         return self._results(self, fit, runner)
 
+    @suggests_options
+    def fit_averaged(
+        self,
+        *,
+        seed: int = 0,
+        n_chains: int = 4,
+        maxiter: int = 2000,
+        re_cov: StructureName | None = None,
+        hidden_factors: int | Literal["auto"] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> HDAveragedResults:
+        """Average over the sets of screened columns, for when many of them may matter.
+
+        It gives each column's posterior probability of being a signal, in place of a p-value. The
+        columns that ``fit`` would keep are in every model.
+
+        Parameters
+        ----------
+        seed : int
+            Fixes the result, whatever ``n_jobs`` is.
+        n_chains : int
+            How many Markov chains run. Half start from the columns that screening selects, and the
+            rest from none.
+        maxiter : int
+            The most sweeps that each chain makes. They stop earlier once they agree, and there is a
+            warning if they never do. They make at least 30.
+        re_cov, hidden_factors, n_jobs, progress : optional
+            As in ``fit``. ``n_jobs`` spreads the chains over workers.
+
+        Returns
+        -------
+        HDAveragedResults
+        """
+        self._require_response()
+        chains = Chains(
+            check_count("seed", seed, low=0),
+            check_count("n_chains", n_chains, low=2),
+            check_count("maxiter", maxiter),
+        )
+        options = {"estimator": "gls", "reml": True, "re_cov": re_cov, "is_one_of_many": True}
+        plan = self._plan(options | {"hidden_factors": hidden_factors})
+        study = self._study
+        try:
+            fit, posterior = average(study, plan, chains, Runner.from_options(n_jobs, progress))
+        except UnidentifiedError as error:
+            raise unidentified_error(error.kinds, study.labels) from None
+        warn_of(concerns_of(study, fit, posterior), study, fit)
+        return HDAveragedResults(self, fit, posterior)
+
     def fit_many(
         self,
         responses: Any,
@@ -494,4 +548,4 @@ class HDMixedLM(Model):
         self._initialise(from_state(state)["study"])
 
 
-HDMixedLMResults._model_of = HDMixedLM._from_study
+HDMixedLMResults._model_of = HDAveragedResults._model_of = HDMixedLM._from_study

@@ -9,13 +9,15 @@ import hdlmm
 ROOT = Path(hdlmm.__file__).parent
 LAYERS = [
     "exceptions", "_utils", "_core", "_data", "_labelled", "_concerns", "_hypotheses", "_report",
-    "_saving", "_tables", "_prediction", "_many", "_mixedlm", "_results", "_model", "_glm",
+    "_saving", "_tables", "_prediction", "_many", "_averaged", "_mixedlm", "_results", "_model",
+    "_glm",
     "genetics", "datasets",
     "plots", "__init__", "demo",
 ]  # fmt: skip
 CORE = [
     "linalg", "settings", "columns", "random_effects", "variance_components", "design", "whitening",
-    "families", "submodel", "screening", "inference", "estimators", "diagnostics", "fit",
+    "families", "submodel", "screening", "inference", "estimators", "diagnostics", "averaging",
+    "fit",
     "analyses",
 ]  # fmt: skip
 

@@ -391,6 +391,29 @@ CATALOGUE = {
         EstimatorWarning,
         affects_scan=False,
     ),
+    "chains disagree": Entry(
+        lambda c: (
+            f"The chains still disagree after {c.value.n_sweeps} sweeps each: some probabilities "
+            f"have a Monte Carlo error of {c.value.error:.2f}, and another seed could move them by "
+            "three times that."
+        ),
+        lambda c: f"Pass a larger maxiter, such as {4 * c.value.n_sweeps}, or more n_chains.",
+        ConvergenceWarning,
+    ),
+    "shortlist unsettled": Entry(
+        "The chains saw a shortlist of the columns, and some outside it still have evidence after "
+        "it was renewed. The probabilities of those are approximate, and they are in no set.",
+        "Use fewer columns, for instance by pruning similar ones.",
+        ConvergenceWarning,
+    ),
+    "slots full": Entry(
+        lambda c: (
+            f"Nearly as many signals were found as these rows allow, which is {c.value}. Single "
+            "probabilities then say little."
+        ),
+        "Rely on group_table() and on predictions.",
+        EstimatorWarning,
+    ),
     "phi near 1": Entry(
         "The errors' correlation phi is near 1 in size, where it cannot be told from a random "
         "effect, so the variances are unreliable one by one.",

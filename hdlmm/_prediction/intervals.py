@@ -142,6 +142,39 @@ def get_prediction(
     return Prediction(linear.where(is_known), masked(of_mean), masked(of_observation), response)
 
 
+def posterior_prediction(
+    study: Study, fit: Fit, draws: Floats, request: Request, random_effects: bool, weights: Any
+) -> Prediction:
+    """Do the same for an averaged model, given (P, D) draws of its coefficients less their means.
+
+    The variance is that of the prediction over the draws, plus what the random effects would leave
+    unknown if the coefficients were known.
+    """
+    data = study.data
+    new = read_rows(study, fit, request)
+    placement = place(study, fit, request, new, random_effects)
+    linear = linear_predictor(fit, new, placement if random_effects else None)
+    covariance = Covariance(*as_fitted(data.exog, data.random_design(), fit))
+    residual = data.endog - data.offset - data.exog @ fit.screening.refit_coef
+    predictor = Predictor(np.empty((study.nobs, 0)), residual, covariance, at_optimum=False)
+    loadings = _loadings(study, placement)
+    of_fixed = new.exog @ draws
+    of_group = of_fixed
+    if random_effects and loadings:  # Larger coefficients leave less to the random effects.
+        of_group = of_fixed - predictor.effects(data.exog @ draws, loadings)
+    spread = predictor.error(np.empty((len(linear), 0)), loadings)
+    noise = predictor.noise(noise_of(study, request, new, weights))
+    variance = np.mean(of_group**2, axis=1) + spread.variance
+    of_mean = variance if random_effects else np.mean(of_fixed**2, axis=1)
+    errors = (
+        _Error(np.where(np.isfinite(linear), np.sqrt(v), np.nan), np.full(len(linear), np.inf))
+        for v in (of_mean, variance + noise.variance)
+    )
+    return Prediction(
+        linear, next(errors), next(errors), study.response.take(np.zeros(study.nobs, bool))
+    )
+
+
 def _columns(fit: Fit) -> Indices:
     intercept = [] if fit.design.intercept is None else [fit.design.intercept]
     return np.array([*intercept, *fit.screening.selected], dtype=np.intp)

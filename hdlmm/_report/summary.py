@@ -87,7 +87,7 @@ def summarise(
         (variances.factor != "Residual") | (variances.kind != "covariance")
     ]
     if len(variances):
-        summary.add_df(variances.map(_number).to_frame("Variance component"))
+        summary.add_df(variances.map(in_digits).to_frame("Variance component"))
     notes = [
         *_legend(study, fit, tester, table, alpha, set("".join(marks.values()))),
         *(f"[r] {listing(list(replaced.values()), 10)}." for _ in list(replaced)[:1]),
@@ -157,7 +157,7 @@ def _header(study: Study, fit: Fit, yname: str | None, n_found: int) -> dict[str
     return dict([rows[0], second, rows[1], events, *rows[2:]])
 
 
-def _number(value: float) -> str:
+def in_digits(value: float) -> str:
     """Give three decimals, or three digits where those would hide the value."""
     if np.isnan(value):
         return ""
@@ -171,7 +171,7 @@ def _df(value: float) -> str:
 def _pvalue(value: float) -> str:
     if value < 1e-300:
         return "<1e-300"
-    return f"{value:.3f}" if value >= 0.001 else _number(value)
+    return f"{value:.3f}" if value >= 0.001 else in_digits(value)
 
 
 def _coefficients(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
@@ -181,17 +181,17 @@ def _coefficients(table: pd.DataFrame, alpha: float) -> pd.DataFrame:
         z = "t"
         df = {"df": ["" if np.isnan(value) else _df(value) for value in table["df"]]}
     columns = {
-        "Coef.": map(_number, table["coef"]),
-        "Std.Err.": map(_number, table["std_err"]),
+        "Coef.": map(in_digits, table["coef"]),
+        "Std.Err.": map(in_digits, table["std_err"]),
         z: ("" if np.isnan(value) else f"{value:.3f}" for value in table["z"]),
         **df,
         f"P>|{z}|": map(_pvalue, table["pvalue"]),
-        f"[{alpha / 2:g}": map(_number, table["ci_lower"]),
-        f"{1 - alpha / 2:g}]": map(_number, table["ci_upper"]),
+        f"[{alpha / 2:g}": map(in_digits, table["ci_lower"]),
+        f"{1 - alpha / 2:g}]": map(in_digits, table["ci_upper"]),
         "Holm P": map(_pvalue, table["pvalue_holm"]),
     }
     if table["bias_allowance"].gt(0).any():
-        columns["Allowance"] = (_number(value or np.nan) for value in table["bias_allowance"])
+        columns["Allowance"] = (in_digits(value or np.nan) for value in table["bias_allowance"])
     return pd.DataFrame({name: list(cells) for name, cells in columns.items()}, index=table.index)
 
 

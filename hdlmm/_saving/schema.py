@@ -26,6 +26,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.averaging.posterior import Posterior, PosteriorSet
 from .._core.columns.arrays import ArrayStorage
 from .._core.columns.bed import Packed
 from .._core.columns.factor import Mapped
@@ -217,6 +218,13 @@ RECORDS = {
         read={"maxima": lambda saved: Maxima.resumed(saved["pending"])},
     ),
     "pending": Record(Pending, "left right own least stages_left"),
+    # An average over the sets of columns.
+    "posterior": Record(
+        Posterior,
+        "probabilities draws deviations factor_coef factor_draws held n_signals sets variances "
+        "n_chains n_sweeps error n_slots is_theta_held n_shortlisted is_shortlist_settled",
+    ),
+    "posterior_set": Record(PosteriorSet, "options chances effects hidden"),
     # The checks of single columns.
     "checks": Record(
         Checks,

@@ -158,6 +158,12 @@ class Predictor:
         gradient = [self._change(of_rows, step) for step in self._steps]
         return Spread(variance, np.reshape(gradient, (-1, len(variance))))
 
+    def effects(self, residuals: Floats, loadings: list[Loading]) -> Floats:
+        """Return the (n, k) predictions of zᵀu that (N, k) residuals would give."""
+        links = sparse.csr_array(sparse.hstack([loading.links for loading in loadings]))
+        shared = self._with_effects(self._covariance.variances)
+        return np.asarray(links @ (shared.T @ self._covariance.solve(residuals)))
+
     def error(self, x: Floats, loadings: list[Loading]) -> Spread:
         """Return the spread of the errors of the (n, k) rows x. Without loadings u is left out."""
         x = solve_lower(self._triangle.T, x.T)

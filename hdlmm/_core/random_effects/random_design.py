@@ -28,6 +28,7 @@ class Background:
 
     matrix: Floats  # B, or BBᵀ if that is smaller
     is_gram: bool
+    floor: float = 1.0  # the least h, over σ²
 
     def multiply(self, x: Floats) -> Floats:
         """Return BBᵀx."""

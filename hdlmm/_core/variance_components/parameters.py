@@ -27,9 +27,9 @@ class Parameters:
         if errors:
             mean_squares = random.mean_squares_under(1 / random.errors.diagonal(errors))
         self.mean_squares = mean_squares = np.where(mean_squares > 0, mean_squares, 1)
-        # The background's variance is at least σ², so it takes half or more of what the two share.
+        # A floor of σ² gives the background half or more of the variance that it shares with noise.
         # A working response's σ² is known, so there a floor would add to V instead.
-        self._floor = 0.0 if random.is_working else 1.0
+        self._floor = 0.0 if random.is_working or not random.background else random.background.floor
         #: For each term, the root mean square of each kind's column.
         self._units: list[Floats] = []
         #: For each term, the entries of L that are free. An isotropic Ψ has its first.

@@ -1,0 +1,86 @@
+"""Sets of similar units, with the probability that one of them is a signal.
+
+Take a likely unit, the *lead*, and its neighbours: the units with |r| > 0.5 to it. In each snapshot
+of the chains, take out the neighbour whose place the lead could best take, if there is one. The
+posterior odds of each neighbour then give its chance of being that one signal. The mean over the
+snapshots is its probability in the set. A signal that one set has taken out is not offered to the
+next, so two signals among the same neighbours get two sets.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..linalg import Floats, Indices
+from .chain import Snapshot
+from .spectrum import Data
+
+_NEIGHBOUR = 0.5
+#: No set is recorded whose whole probability is below this.
+LEAST_PROBABILITY = 0.2
+# A neighbour is taken for a separate signal if the lead is so much likelier beside it than in its
+# place.
+_SEPARATE = 10
+
+
+@dataclass(frozen=True)
+class UnitSet:
+    """Units, by their number among the candidates."""
+
+    units: Indices  # the likeliest first
+    chances: Floats
+    carriers: Indices  # for each snapshot, the unit that held the signal, or −1
+
+
+def find_sets(data: Data, probabilities: Floats, snapshots: list[Snapshot]) -> list[UnitSet]:
+    """Try each unit as a lead, the likeliest first, unless earlier sets account for it."""
+    rows = [one for snapshot in snapshots for one in snapshot.alternatives]
+    of_snapshot = np.repeat(range(len(snapshots)), [len(s.alternatives) for s in snapshots])
+    removed = np.array([one.removed for one in rows])
+    none = np.array([one.none for one in rows])
+    ends = np.cumsum([0, *(len(one.units) for one in rows)])
+    parts = np.concatenate([r.shares for r in rows]), np.concatenate([r.units for r in rows]), ends
+    shares = sparse.csc_array(sparse.csr_array(parts, (len(rows), len(probabilities))))
+
+    is_free = np.ones(len(rows), dtype=bool)
+    unexplained = probabilities.copy()
+    neighbours_of = _Neighbours(data)
+    sets = []
+    for lead in np.argsort(-probabilities, kind="stable").tolist():
+        if probabilities[lead] < 1e-3:
+            break
+        if unexplained[lead] < probabilities[lead] / 2:
+            continue
+        near = neighbours_of(lead)
+        if unexplained[near].sum() < LEAST_PROBABILITY:
+            continue
+        usable = np.flatnonzero(is_free & ((removed < 0) | np.isin(removed, near)))
+        odds = sparse.csr_array(shares[:, near])[usable]
+        totals = none[usable] + odds @ np.ones(len(near))
+        of_lead = odds @ (near == lead) / totals
+        scores = np.where(removed[usable] < 0, of_lead, _SEPARATE * of_lead + 1e-9)
+        order = np.lexsort((-scores, of_snapshot[usable]))
+        best = order[np.unique(of_snapshot[usable][order], return_index=True)[1]]
+        chances = (1 / totals[best]) @ odds[best] / len(snapshots)
+        if chances.sum() >= LEAST_PROBABILITY:
+            chosen = usable[best]
+            is_free[chosen[removed[chosen] >= 0]] = False
+            unexplained[near] = (unexplained[near] - chances).clip(min=0)
+            order = np.argsort(-chances, kind="stable")[: np.count_nonzero(chances)]
+            sets.append(UnitSet(near[order], chances[order], removed[chosen]))
+    return sorted(sets, key=lambda one: -one.chances.sum())
+
+
+class _Neighbours:
+    """Finds the units that have a column like one of a given unit's."""
+
+    def __init__(self, data: Data) -> None:
+        self._own = data.candidates.own
+        x = data.working[:, np.concatenate(self._own)]
+        self._x = x / np.linalg.norm(x, axis=0)
+        self._owners = np.repeat(range(len(self._own)), list(map(len, self._own)))
+
+    def __call__(self, unit: int) -> Indices:
+        r = self._x[:, self._owners == unit].T @ self._x
+        return np.unique(self._owners[np.any(np.abs(r) > _NEIGHBOUR, axis=0)])
