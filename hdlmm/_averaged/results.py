@@ -53,7 +53,7 @@ class HDAveragedResults(Results):
     scale : float
         The posterior mean of the residual variance σ².
     converged : bool
-        Whether the chains agree, so that no probability has a Monte Carlo error above 0.03.
+        Whether the chains agree, so that no probability has a Monte Carlo error above 0.04.
     """
 
     __module__ = "hdlmm"  # Pickles name the public class, wherever this file moves.

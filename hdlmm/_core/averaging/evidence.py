@@ -17,6 +17,9 @@ from ..linalg import Floats, Indices
 from .candidates import Block, Candidates
 from .spectrum import Spectrum
 
+# Rounding must not make a posterior variance negative.
+_TINY = 1e-13
+
 
 class Products(NamedTuple):
     """Inner products under V⁻¹."""
@@ -38,69 +41,79 @@ class Evidence:
     ) -> None:
         self._candidates = candidates
         self._df = spectrum.df
-        self._data = data = spectrum.data
-        self._weights = weights = 1 / (1 + background * spectrum.eigenvalues)
-        self._scales = scales = np.append(deviations, 1)
+        weights = 1 / (1 + background * spectrum.eigenvalues)
+        scales = np.append(deviations, 1)
+        self._data, self._weights, self._scales = spectrum.data, weights, scales
         self._owners = [c for c in held for _ in candidates.members[c]]
-        self._columns = candidates.brought_by(held)
-        rows = (data[:, [*self._columns, -1]].T * weights) @ data
-        rows *= scales * scales[[*self._columns, -1], None]
+        self._columns = columns = candidates.brought_by(held).tolist()
+        weighted = self._weighted([*columns, -1])
+        rows = weighted @ self._data * scales
         cross, with_y = rows[:-1], rows[-1]
-        #: The held columns' posterior covariance, and each column's regression on them.
-        self._covariance = np.linalg.inv(np.eye(len(cross)) + cross[:, self._columns])
-        self._coef = self._covariance @ cross
-        alone = weights @ spectrum.squares * self._squares(scales[None, :])
-        explained = candidates.products(cross[:, :-1], self._coef[:, :-1])
-        self.products = Products(alone - explained, with_y - cross[:, -1] @ self._coef)
+        coef = np.linalg.inv(np.eye(len(cross)) + cross[:, columns]) @ cross
+        alone = weights @ spectrum.squares * candidates.products(*[scales[None, :-1]] * 2)
+        explained = candidates.products(cross[:, :-1], coef[:, :-1])
+        self.products = Products(alone - explained, with_y - cross[:, -1] @ coef)
+        #: A row for each held column: every column's ridge regression on it, and then the column
+        #: itself, weighted. The identity less their regressions on each other is their posterior
+        #: covariance. Spare rows follow.
+        self._table = np.hstack([coef, weighted[:-1]])
+        self._width = len(scales)
 
-    def _squares(self, rows: Floats) -> Floats:
-        return self._candidates.products(rows[:, :-1], rows[:, :-1])
+    def _weighted(self, columns: list[int] | int) -> Floats:
+        return (self._data[:, columns] * self._scales[columns]).T * self._weights
 
-    def _places(self, candidate: int) -> slice:
-        first = self._owners.index(candidate)
-        return slice(first, first + len(self._candidates.members[candidate]))
+    def _squares(self, row: Floats) -> Floats:
+        own, candidates = row[:-1] ** 2, self._candidates
+        return (
+            np.append(own, row[candidates.left] * row[candidates.right])
+            if len(candidates.left)
+            else own
+        )
 
     def without(self, candidate: int) -> Products:
         """Return the products that would hold if this candidate left its slot."""
-        places = self._places(candidate)
-        corner = self._covariance[places, places]
-        if len(corner) == 1:
-            rows = self._coef[places] / corner**0.5
+        if len(self._candidates.members[candidate]) == 1:
+            place = self._owners.index(candidate)
+            row = self._table[place, : self._width]
+            rows = [row / max(1 - row[self._columns[place]], _TINY) ** 0.5]
         else:
-            rows = np.linalg.solve(np.linalg.cholesky(corner), self._coef[places])
+            places = [k for k, owner in enumerate(self._owners) if owner == candidate]
+            coef = self._table[places, : self._width]
+            corner = (1 + _TINY) * np.eye(len(places)) - coef[:, [self._columns[k] for k in places]]
+            rows = list(np.linalg.solve(np.linalg.cholesky(corner), coef))
         a, b = self.products
-        return Products(a + self._squares(rows), b + rows[:, -1] @ rows)
+        for row in rows:
+            a, b = a + self._squares(row), b + row[-1] * row
+        return Products(a, b)
 
     def remove(self, candidate: int, products: Products) -> None:
-        """Empty its slot, given the products ``without`` it."""
-        places = self._places(candidate)
-        rest = np.ones(len(self._owners), dtype=bool)
-        rest[places] = False
-        shared = self._covariance[places, rest]
-        slopes = np.linalg.solve(self._covariance[places, places], shared).T
-        self._coef = self._coef[rest] - slopes @ self._coef[places]
-        self._covariance = self._covariance[rest][:, rest] - slopes @ shared
-        self._columns = self._columns[rest]
-        del self._owners[places]
+        """Empty its slot, given the products ``without`` it. The last row fills each gap."""
+        owners, columns = self._owners, self._columns
+        while candidate in owners:
+            place, column = owners.index(candidate), columns[owners.index(candidate)]
+            coef = self._table[: len(owners), : self._width]
+            coef += coef[:, column, None] * (coef[place] / max(1 - coef[place, column], _TINY))
+            self._table[place] = self._table[len(owners) - 1]
+            owners[place], columns[place] = owners[-1], columns[-1]
+            del owners[-1], columns[-1]
         self.products = products
 
     def add(self, candidate: int) -> None:
         """Put it in a slot."""
+        width = self._width
         for column in self._candidates.members[candidate].tolist():
-            self._columns = np.append(self._columns, column)
-            self._owners.append(candidate)
-            mixture = np.append(-self._coef[:, column], 1)
-            residual = self._data[:, self._columns] @ (mixture * self._scales[self._columns])
-            row = (residual * self._weights) @ self._data * self._scales
-            pivot = 1 + row[column]
-            self._coef = np.vstack([self._coef, 0 * row]) + np.outer(mixture / pivot, row)
-            covariance = np.outer(mixture / pivot, mixture)
-            covariance[:-1, :-1] += self._covariance
-            self._covariance = covariance
+            size = len(self._owners)
+            if size == len(self._table):
+                self._table = np.vstack([self._table, np.empty((8, self._table.shape[1]))])
+            held, new = self._table[:size], self._table[size]
+            new[width:] = self._weighted(column)
+            row = (new[width:] - held[:, column] @ held[:, width:]) @ self._data * self._scales
+            new[:width] = coef = row / (1 + row[column])
+            held[:, :width] -= held[:, column, None] * coef
             a, b = self.products
-            self.products = Products(
-                a - self._squares(row[None]) / pivot, b - row * row[-1] / pivot
-            )
+            self.products = Products(a - self._squares(row) / (1 + row[column]), b - row[-1] * coef)
+            self._owners.append(candidate)
+            self._columns.append(column)
 
     def log_bayes_factors(self, kind: int, products: Products) -> Floats:
         """Return that of each candidate of one kind, if it were added."""
@@ -115,7 +128,7 @@ class Evidence:
 def _eliminated(block: Block, products: Products) -> tuple[Floats, Floats]:
     """Return log |I + A| and bᵀ(I + A)⁻¹b for each candidate, by Gaussian elimination."""
     pairs: Indices = block.pairs
-    a, b = products.a[pairs], products.b[block.columns]
+    a, b = products.a.take(pairs), products.b.take(block.columns)
     pivot = 1 + np.maximum(a[0, 0], 0)
     log_determinant, gain = np.log(pivot), b[0] ** 2 / pivot
     while len(b) > 1:

@@ -16,7 +16,7 @@ LEAST_BACKGROUND, MOST_BACKGROUND = 1e-3, 100.0
 # s is log-uniform up to this. Beyond it the density falls, so that data with little noise can
 # still have signals as large as it needs.
 _LARGE_SIGNAL = 100.0
-_LARGEST_SIGNAL = 1e10
+_LARGEST_SIGNAL = 1e7
 
 
 def least_size(n_rows: int) -> float:

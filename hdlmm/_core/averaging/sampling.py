@@ -10,7 +10,7 @@ from ..linalg import Floats
 from .chain import SWEEPS_PER_ROUND, Chain, Round, Sampler, Snapshot, State
 
 #: The chains agree once no probability has a larger Monte Carlo standard error.
-TOLERANCE = 0.03
+TOLERANCE = 0.04
 # They are first compared after so many rounds, and then whenever they have grown by half.
 _FIRST_ROUNDS = 6
 # This share of each chain is its warm-up, which is discarded.

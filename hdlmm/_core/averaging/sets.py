@@ -61,8 +61,17 @@ def find_sets(data: Data, probabilities: Floats, snapshots: list[Snapshot]) -> l
         of_lead = odds @ (near == lead) / totals
         scores = np.where(removed[usable] < 0, of_lead, _SEPARATE * of_lead + 1e-9)
         order = np.lexsort((-scores, of_snapshot[usable]))
-        best = order[np.unique(of_snapshot[usable][order], return_index=True)[1]]
-        chances = (1 / totals[best]) @ odds[best] / len(snapshots)
+        firsts = np.unique(of_snapshot[usable][order], return_index=True)[1]
+        best = order[firsts]
+        chances = (1 / totals[best]) @ odds[best]
+        # If two neighbours share the signal, it is still there when the first has been taken out.
+        second = order[np.minimum(firsts + 1, len(order) - 1)]
+        other = removed[usable[second]]
+        shared = (second != best) & (of_snapshot[usable[second]] == of_snapshot[usable[best]])
+        shared &= (other >= 0) & (removed[usable[best]] >= 0)
+        left = (none[usable] / totals)[best[shared]]
+        chances += np.bincount(np.searchsorted(near, other[shared]), left, len(near))
+        chances /= len(snapshots)
         if chances.sum() >= LEAST_PROBABILITY:
             chosen = usable[best]
             is_free[chosen[removed[chosen] >= 0]] = False

@@ -22,7 +22,7 @@ from .spectrum import Data, Spectrum
 
 #: With more rows than this, θ is held at its REML estimate, since each move costs N³.
 MOST_ROWS_FOR_THETA = 500
-# With more rows, only so many of the largest residuals may be outliers.
+# Only the rows with the largest residuals may be outliers: a fifth of them, and at most so many.
 _SUSPECT_ROWS = 100
 # The chains see a shortlist of the columns if a wide table has more values than this.
 _MOST_VALUES = 4_000_000
@@ -107,10 +107,11 @@ class Setup:
         """Return what chains over these units share."""
         design, selected, parameters = self.design, self._selected, self._likelihood.parameters
         n_rows = len(design.x)
-        rows = np.arange(n_rows)
-        if n_rows > MOST_ROWS_FOR_THETA:
-            residual = selected.covariance.by_row(selected.residual)
-            rows = np.sort(np.argsort(-np.abs(residual))[:_SUSPECT_ROWS])
+        # Screening may have fitted an outlier by a column, which the kept columns alone do not do.
+        models = selected, selected.on(design.keep)
+        residuals = (m.covariance.by_row(m.residual) / (m.residual.std() or 1) for m in models)
+        sizes = np.max([np.abs(residual) for residual in residuals], axis=0)
+        rows = np.sort(np.argsort(-sizes, kind="stable")[: min(n_rows // 5 + 1, _SUSPECT_ROWS)])
         candidates = Candidates(design, heads, rows)
         x = design.x[:, candidates.columns] * np.sqrt(self.noise)
         indicators = row_indicators(n_rows, rows) * np.sqrt(self._row_variances[rows] / n_rows)
