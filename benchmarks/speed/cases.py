@@ -17,6 +17,7 @@ from ..common import SHARED, UnavailableError, read_mice, read_shared, standardi
 from .against_gemma import families, hdl
 from .against_history import history
 from .against_r import features, insteval, logistic
+from .averaging import averaging, averaging_genome, averaging_mice
 from .counts import count_models
 from .covariance import covariance
 from .errors import environments, mmrm
@@ -331,6 +332,7 @@ CASES = {
     for cases in [
         (riboflavin, wide, mice, lasso, genome, adjustment, sets, tall, history, reml),
         (insteval, logistic, count_models, hdl, families, features, many, relatives, regions),
+        (averaging, averaging_mice, averaging_genome),
         (mmrm, environments, covariance, tables, sparse_table, study, large_study),
     ]
     for case in cases

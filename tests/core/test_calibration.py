@@ -41,6 +41,7 @@ def test_the_default_fit_meets_its_targets_on_the_papers_m1():
 
 
 @pytest.mark.filterwarnings("ignore:The model has no intercept")  # The simulated truth has none.
+@pytest.mark.filterwarnings("ignore:The model's covariance")  # One sound fit in 100 is flagged.
 @pytest.mark.parametrize("estimator", ["ridge", "gls"])
 @pytest.mark.slow
 def test_errors_are_controlled_on_a_fresh_clustered_design(estimator):

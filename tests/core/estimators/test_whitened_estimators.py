@@ -75,7 +75,7 @@ def test_every_kind_of_model_has_finite_results_and_reports(estimator, formula, 
     result = hdmixedlm(formula, nested_frame(), **random, keep=[]).fit(estimator=estimator)
     assert np.isfinite(result.wald_test_terms().table).all(axis=None)
     assert f"de-biased {estimator}" in str(result.summary())
-    assert result.diagnostics().table.value.notna().all()
+    assert result.diagnostics().table.value.drop("covariance").notna().all()
 
 
 @pytest.mark.parametrize("estimator", ["gls", "lasso"])

@@ -40,6 +40,7 @@ def test_diagonal_henderson_adjusts_each_component_for_the_others():
     assert_allclose(np.diag(swapped.cov_re), expected[::-1])
 
 
+@pytest.mark.filterwarnings("ignore:The model's covariance")  # The penalty keeps real signals out.
 def test_nested_henderson_equals_the_nested_analysis_of_variance():
     data = nested_frame()
     result = hdmixedlm("y ~ x1", data, "1", {"plot": "0 + C(plot)"}, groups="g").fit(
@@ -75,6 +76,7 @@ def test_likelihood_fits_match_mixedlm(re_formula, vc_formula, reml):
 
 @pytest.mark.parametrize("vc_method", ["reml", "ml"])
 @pytest.mark.filterwarnings("ignore:The model has no intercept")
+@pytest.mark.filterwarnings("ignore:The model's covariance")  # The penalty keeps real signals out.
 def test_with_no_fixed_effects_the_gaussian_likelihood_is_maximised(vc_method):
     study = arrays(p=5, q=2)
     result = study.model(False).fit(vc_method=vc_method, re_cov="isotropic", alpha_lasso=1e3)
