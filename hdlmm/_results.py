@@ -456,6 +456,10 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
         are adjusted for, and not searched unless the model is held whole. The sets do not depend
         on the estimator or the targets, and do not control the family-wise error.
 
+        A set's effect includes those of correlated columns that are in no set. Where many small
+        effects are correlated, it can be many times its lead's own. For those, a linear model has
+        ``fit_averaged``.
+
         Returns
         -------
         DataFrame

@@ -94,9 +94,16 @@ def _sparsity(study: Study, fit: Fit) -> _Check:
     d = len(np.setdiff1d(fit.screening.selected, fit.design.kept))
     message = "Nothing was screened."
     if not fit.is_whole:
+        # Only a linear model can be averaged.
+        remedy = (
+            "use model.fit_averaged()"
+            if fit.family.has_normal_residuals
+            else "test them together with group_test(method='score')"
+        )
         message = (
             f"Screening chose {d:,} of {count(p, 'column')}. The p-values assume that few columns "
-            "matter. If you expect many small effects, use signal_sets()."
+            f"matter. If you expect many small effects, {remedy}. A signal set's effect includes "
+            "those of correlated columns that are in no set, so it can far exceed its lead's own."
         )
     return float(d**2 * max(q, 1) * np.log(max(p, 1)) / max(n_groups, 1)), False, message
 

@@ -298,3 +298,5 @@ def _next_steps(fit: Fit, found: Indices) -> Iterator[str]:
         yield 'For more power than "ridge" has, use fit(estimator="gls").'
     if np.isin(found, fit.design.kept).all():
         yield ('No screened column stands out: try signal_sets() or group_test(method="score").')
+        if fit.family.has_normal_residuals:
+            yield "If many columns may have small effects, use model.fit_averaged()."
