@@ -5,6 +5,7 @@ from ._averaged.results import HDAveragedResults
 from ._data.features import Features
 from ._glm import HDMixedGLM, HDMixedGLMResults
 from ._model import HDMixedLM
+from ._regressor import HDMixedRegressor
 from ._results import HDMixedLMResults
 from ._tables.random_part import random_part
 
@@ -17,6 +18,7 @@ __all__ = [
     "HDMixedGLMResults",
     "HDMixedLM",
     "HDMixedLMResults",
+    "HDMixedRegressor",
     "datasets",
     "exceptions",
     "genetics",

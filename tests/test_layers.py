@@ -10,7 +10,7 @@ ROOT = Path(hdlmm.__file__).parent
 LAYERS = [
     "exceptions", "_utils", "_core", "_data", "_labelled", "_concerns", "_hypotheses", "_report",
     "_saving", "_tables", "_prediction", "_many", "_averaged", "_mixedlm", "_results", "_model",
-    "_glm",
+    "_glm", "_regressor",
     "genetics", "datasets",
     "plots", "__init__", "demo",
 ]  # fmt: skip
