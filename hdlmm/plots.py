@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from ._averaged.results import HDAveragedResults
 from ._data.labels import ColumnSpec
 from ._hypotheses.descriptions import in_words
 from ._hypotheses.signal_sets import effect_in_words, effects_table, lead_description, ratio_in
@@ -28,6 +29,7 @@ __all__ = [
     "forest",
     "manhattan",
     "marginal_means",
+    "probabilities",
     "pvalue_qq",
     "random_effects",
     "residual_qq",
@@ -39,10 +41,13 @@ __all__ = [
 _MINUS_LOG_P = r"$-\log_{10}$ p-value"
 _MOST_LABELS = 5
 _MOST_MEMBERS = 8
+_NOT_AVERAGED_SETS = (
+    "The table is not one of averaged sets. Pass the average's signal_sets(), without long=True."
+)
 
 
 def forest(
-    result: HDMixedLMResults | pd.DataFrame,
+    result: HDMixedLMResults | HDAveragedResults | pd.DataFrame,
     columns: ColumnSpec | pd.DataFrame | None = None,
     *,
     top: int = 15,
@@ -54,8 +59,17 @@ def forest(
     The table of ``signal_sets``, in the place of ``result`` or of ``columns``, gives the sets'
     effects. The thin ends of each interval are its bias allowance. Events get odds ratios, and
     counts get rate ratios.
+
+    A result of ``fit_averaged`` gets posterior intervals, for the kept and the ``top`` likeliest
+    columns. Its table of sets is drawn with the intervals that it holds.
     """
     check_level(alpha)
+    if _are_averaged_sets(columns) or _are_averaged_sets(result):
+        sets: Any = columns if _are_averaged_sets(columns) else result
+        return _posterior_forest(*_averaged_sets_to_draw(sets, alpha), None, ax)
+    if isinstance(result, HDAveragedResults):
+        table = _likeliest(result, columns, top, alpha)
+        return _posterior_forest(table, alpha, result.model._study.info, ax)
     if isinstance(result, pd.DataFrame):
         table = effects_table(result, alpha)
         info = None
@@ -104,6 +118,7 @@ def marginal_means(
     ``means`` is the table of ``result.marginal_means``, or a result followed by that method's
     arguments. Intervals that overlap are no test: use ``marginal_contrasts``.
     """
+    _require_one_fit(means, "marginal_means")
     if not isinstance(means, pd.DataFrame):
         means = means.marginal_means(*args, **options)
     elif args or options or LAYOUT not in means.attrs:
@@ -164,18 +179,7 @@ def manhattan(
     table, orders = _table_to_draw(result, columns)
     names = table.index
     is_scan = isinstance(result, pd.DataFrame)
-    chromosomes = described_as(table, CHROMOSOME) if chromosomes is None else chromosomes
-    positions = described_as(table, POSITION) if positions is None else positions
-    middles: dict[str, float] = {}
-    places = orders[-1].get_indexer(names).astype(float)
-    ranks = np.zeros(len(names), dtype=np.intp)
-    if positions is not None:
-        positions = pd.to_numeric(by_column(positions, "positions", names, orders))
-        places = positions.to_numpy(dtype=float)
-    if chromosomes is not None:
-        chromosomes = by_column(chromosomes, "chromosomes", names, orders)
-        places, ranks, middles = along_genome(chromosomes, positions)
-
+    places, ranks, middles, xlabel = _lay_out(table, orders, chromosomes, positions)
     heights = _minus_log10(table["pvalue"])
     adjusted = result["pvalue_holm"] if is_scan else result.adjust_pvalues()
     found = named = (table["pvalue_holm"].to_numpy() <= alpha) & (not is_scan)
@@ -183,20 +187,70 @@ def manhattan(
         found = names.isin([n for m in sets["members"] for n in m])
         named = names.isin(sets["lead"])
     ax = axes(ax, width=8)
-    for parity, color in enumerate([PLAIN, PALE][: len(middles) or 1]):
-        others = ~found & (ranks % 2 == parity)
-        ax.plot(places[others], heights[others], ".", color=color, markersize=3, rasterized=True)
+    _scatter_along(ax, places[~found], heights[~found], ranks[~found], middles)
     label = None if sets is None else "in a signal set"
     ax.plot(places[found], heights[found], "o", color=STRONG, markersize=4, label=label)
     threshold = alpha / max(np.sum(adjusted > alpha), 1)
     label = f"Holm threshold at {alpha:g}"
     ax.axhline(-np.log10(threshold), color=GUIDE, linestyle="--", linewidth=1, label=label)
     _name_highest(ax, names[named], places[named], heights[named])
-    if middles:
-        ax.set_xticks(list(middles.values()), [literal(name) for name in middles], size=8)
-    xlabel = "Chromosome" if middles else "Column" if positions is None else "Position"
+    _name_chromosomes(ax, middles)
     ax.set(xlabel=xlabel, ylabel=_MINUS_LOG_P, ylim=(0, None))
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
+    return ax
+
+
+def probabilities(
+    result: HDAveragedResults,
+    columns: ColumnSpec | None = None,
+    *,
+    chromosomes: Any = None,
+    positions: Any = None,
+    sets: pd.DataFrame | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw each screened column's probability from ``fit_averaged``, in order or along the genome.
+
+    ``columns``, ``chromosomes`` and ``positions`` are as in ``manhattan``. The members of ``sets``,
+    by default ``result.signal_sets()``, are marked and their leads named. Near copies share their
+    probability, so a low peak can be a certain set: a dash above the lead shows the set's own.
+    """
+    if not isinstance(result, HDAveragedResults):
+        raise TypeError(
+            "Only the result of model.fit_averaged() has probabilities. Pass that, or draw "
+            "p-values with plots.manhattan."
+        )
+    sets = result.signal_sets() if sets is None else sets
+    if not _are_averaged_sets(sets) or "members" not in sets:
+        raise ValueError(_NOT_AVERAGED_SETS)
+    table = result.summary_frame()
+    study = result.model._study
+    chosen = table if columns is None else table.iloc[study.labels.require(columns, "columns")]
+    drawn = chosen.dropna(subset="probability")
+    if len(drawn) == 0:
+        raise ValueError(
+            "None of the columns to draw has a probability, which kept ones lack. Name others in "
+            "columns."
+        )
+    names = drawn.index
+    orders = [names, chosen.index, table.index[np.arange(len(table)) != study.intercept]]
+    places, ranks, middles, xlabel = _lay_out(drawn, [*orders, table.index], chromosomes, positions)
+    heights = drawn["probability"].to_numpy()
+    found = names.isin([name for members in sets["members"] for name in members])
+    sets = sets[sets["lead"].isin(names)]
+    leads = names.get_indexer(sets["lead"])
+    totals = sets["set_probability"].to_numpy(dtype=float)
+
+    ax = axes(ax, width=8)
+    _scatter_along(ax, places[~found], heights[~found], ranks[~found], middles)
+    ax.plot(places[found], heights[found], "o", color=STRONG, markersize=4, label="in a signal set")
+    ax.plot(places[leads], totals, "_", color=STRONG, markersize=10, label="the whole set")
+    ax.vlines(places[leads], heights[leads], totals, STRONG, linewidth=0.6)
+    ax.set(xlabel=xlabel, ylabel="Probability of an effect", ylim=(0, 1.04))
+    _name_highest(ax, names[leads], places[leads], totals)
+    _name_chromosomes(ax, middles)
+    if found.any():
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
     return ax
 
 
@@ -208,6 +262,7 @@ def volcano(
     Those within the false discovery rate ``alpha`` are marked, and the strongest are named.
     """
     check_level(alpha)
+    _require_pvalues(table)
     if not {"response", "term", "pvalue_fdr"} <= set(getattr(table, "columns", ())):
         raise TypeError("volcano draws the table that fit_many returns. Pass that.")
     table = table.dropna(subset=["coef", "pvalue"])
@@ -251,7 +306,7 @@ def pvalue_qq(
     return ax
 
 
-def residuals(result: HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
+def residuals(result: HDMixedLMResults | HDAveragedResults, *, ax: "Axes | None" = None) -> "Axes":
     """Draw the residuals against the fitted values, to show curvature or unequal variance.
 
     Events and counts get binned residuals: the mean of each of about √N bins, with the range that
@@ -259,7 +314,7 @@ def residuals(result: HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
     """
     fitted = result.predict(random_effects=True).to_numpy()
     ax = axes(ax, width=4.6)
-    if not result._fit.family.has_normal_residuals:
+    if not result.model._study.family.has_normal_residuals:
         return _binned(result, fitted, ax)
     ax.plot(fitted, result.model.endog - fitted, ".", color=PLAIN, markersize=5, alpha=0.7)
     ax.axhline(0, color=GUIDE, linewidth=1)
@@ -267,9 +322,11 @@ def residuals(result: HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def residual_qq(result: HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
+def residual_qq(
+    result: HDMixedLMResults | HDAveragedResults, *, ax: "Axes | None" = None
+) -> "Axes":
     """Draw the residuals against normal quantiles, and name the two extreme rows."""
-    if not result._fit.family.has_normal_residuals:
+    if not result.model._study.family.has_normal_residuals:
         raise ValueError(
             "Events and counts have no normal residuals. Use plots.residuals, which bins them."
         )
@@ -284,6 +341,7 @@ def random_effects(
     ``effect`` is a row of ``cov_re``, a key of ``vc_formula`` or any other variance's name in
     ``result.variances``, such as "batch". The default is the first.
     """
+    _require_one_fit(result, "random_effects")
     effects = result._random.by_variance()
     if not effects:
         raise ValueError("This model has no random effects to draw. Fit it with groups.")
@@ -292,24 +350,36 @@ def random_effects(
     return _normal_qq(values, f"Predicted random effect: {effect}", ax)
 
 
-def signal_sets(sets: pd.DataFrame | HDMixedLMResults, *, ax: "Axes | None" = None) -> "Axes":
+def signal_sets(
+    sets: pd.DataFrame | HDMixedLMResults | HDAveragedResults, *, ax: "Axes | None" = None
+) -> "Axes":
     """Draw each set's best members, by their evidence when they take the lead's place.
 
     Each set has its effect above it, and each bar its member's probability. ``sets`` is what
-    ``result.signal_sets()`` returns, or the result itself.
+    ``result.signal_sets()`` returns, or the result itself. After ``fit_averaged`` the bars are
+    the probabilities themselves.
     """
     sets = sets if isinstance(sets, pd.DataFrame) else sets.signal_sets()
+    is_averaged = _are_averaged_sets(sets)
+    if is_averaged and "members" not in sets:
+        raise ValueError(_NOT_AVERAGED_SETS)
     sizes = [min(len(members), _MOST_MEMBERS) for members in sets["members"]]
     ax = axes(ax, height=1.2 + 0.22 * (sum(sizes) + 2 * len(sizes)))
     ticks: dict[int, str] = {}
     top = 0
     for row, size in zip(sets.itertuples(), sizes, strict=True):
         rows = top + 2 + np.arange(size)
-        bars = ax.barh(rows, row.z[:size], color=[STRONG, *[PLAIN] * (size - 1)])
+        evidence = row.probability if is_averaged else row.z
+        bars = ax.barh(rows, evidence[:size], color=[STRONG, *[PLAIN] * (size - 1)])
         chances = [f"{chance:.0%}" for chance in getattr(row, "probability", [])[:size]]
         ax.bar_label(bars, chances or [""] * size, padding=2, size=7)
-        heading = f"{count(len(row.members), 'member')}, adjusted p = {row.pvalue:.2g}"
-        heading += "".join(f"; {text}" for text in lead_description(sets, row.Index)[:2])
+        heading = count(len(row.members), "member") + (
+            f", probability {row.set_probability:.2f}"
+            if is_averaged
+            else f", adjusted p = {row.pvalue:.2g}"
+        )
+        about = sets.drop(columns=["set_probability", "coef_per_sd"]) if is_averaged else sets
+        heading += "".join(f"; {text}" for text in lead_description(about, row.Index)[:2])
         for line, text in enumerate([heading, effect_in_words(sets, row.Index)]):
             place = 0, top + line
             ax.annotate(
@@ -321,7 +391,8 @@ def signal_sets(sets: pd.DataFrame | HDMixedLMResults, *, ax: "Axes | None" = No
         ax.text(0.5, 0.5, "No signal set was found.", ha="center", transform=ax.transAxes)
     ax.margins(x=0.08)
     ax.set_yticks(list(ticks), list(ticks.values()), size=8)
-    ax.set(xlabel="|z| in the lead's place", ylim=(top, -0.6))
+    xlabel = "Probability" if is_averaged else "|z| in the lead's place"
+    ax.set(xlabel=xlabel, ylim=(top, -0.6))
     return ax
 
 
@@ -330,6 +401,7 @@ def dendrogram(test: HierarchicalTest, *, ax: "Axes | None" = None) -> "Axes":
 
     A cluster that is not significant is drawn as one branch.
     """
+    _require_pvalues(test)
     table = test.table
     tips = table.index[~table.index.isin(table["parent"])]
     places = pd.Series(np.arange(len(tips), dtype=float), tips).reindex(table.index)
@@ -363,10 +435,117 @@ def dendrogram(test: HierarchicalTest, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
+def _are_averaged_sets(table: Any) -> bool:
+    return isinstance(table, pd.DataFrame) and "set_probability" in table
+
+
+def _require_pvalues(result: Any) -> None:
+    if isinstance(result, HDAveragedResults) or _are_averaged_sets(result):
+        raise TypeError(
+            "This plot needs p-values, and fit_averaged gives probabilities. Draw those with "
+            "plots.probabilities(result), or get p-values from model.fit() or model.scan()."
+        )
+
+
+def _require_one_fit(result: Any, plot: str) -> None:
+    if isinstance(result, HDAveragedResults):
+        raise TypeError(
+            f"plots.{plot} does not draw a result of fit_averaged. Pass that of model.fit()."
+        )
+
+
+def _lay_out(
+    table: pd.DataFrame, orders: list[pd.Index], chromosomes: Any, positions: Any
+) -> tuple[np.ndarray, np.ndarray, dict[str, float], str]:
+    """Return each row's place and chromosome's rank, the chromosomes' middles, and the axis' name."""
+    names = table.index
+    chromosomes = described_as(table, CHROMOSOME) if chromosomes is None else chromosomes
+    positions = described_as(table, POSITION) if positions is None else positions
+    middles: dict[str, float] = {}
+    places = orders[-1].get_indexer(names).astype(float)
+    ranks = np.zeros(len(names), dtype=np.intp)
+    if positions is not None:
+        positions = pd.to_numeric(by_column(positions, "positions", names, orders))
+        places = positions.to_numpy(dtype=float)
+    if chromosomes is not None:
+        chromosomes = by_column(chromosomes, "chromosomes", names, orders)
+        places, ranks, middles = along_genome(chromosomes, positions)
+    xlabel = "Chromosome" if middles else "Column" if positions is None else "Position"
+    return places, ranks, middles, xlabel
+
+
+def _scatter_along(
+    ax: "Axes", x: np.ndarray, y: np.ndarray, ranks: np.ndarray, middles: dict[str, float]
+) -> None:
+    """Neighbouring chromosomes differ in shade."""
+    for parity, color in enumerate([PLAIN, PALE][: len(middles) or 1]):
+        these = ranks % 2 == parity
+        ax.plot(x[these], y[these], ".", color=color, markersize=3, rasterized=True)
+
+
+def _name_chromosomes(ax: "Axes", middles: dict[str, float]) -> None:
+    if middles:
+        ax.set_xticks(list(middles.values()), [literal(name) for name in middles], size=8)
+
+
+def _likeliest(result: HDAveragedResults, columns: Any, top: int, alpha: float) -> pd.DataFrame:
+    """Return the rows for ``columns``, or else for the kept and the ``top`` likeliest ones."""
+    if isinstance(columns, pd.DataFrame):
+        raise ValueError(_NOT_AVERAGED_SETS)
+    table = result.summary_frame(alpha)
+    study = result.model._study
+    if columns is not None:
+        return table.iloc[study.labels.require(columns, "columns")]
+    # The intercept would set the scale.
+    table = table[np.arange(len(table)) != study.intercept].dropna(subset="coef")
+    is_kept = table["probability"].isna()
+    return pd.concat([table[is_kept], table[~is_kept].nlargest(top, "probability")])
+
+
+def _averaged_sets_to_draw(sets: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, float | None]:
+    """Return a named row for each set, and the level of their intervals if the table has kept it."""
+    if not {"lead", "members", "coef", "ci_lower", "ci_upper"} <= set(sets.columns):
+        raise ValueError(_NOT_AVERAGED_SETS)
+    own = sets.attrs.get("hdlmm.alpha")
+    if alpha not in (0.05, own):
+        raise ValueError(
+            "An averaged set's interval is fixed when its table is made. Pass "
+            f"result.signal_sets(alpha={alpha:g}) instead."
+        )
+    table = pd.DataFrame(sets).assign(probability=sets["set_probability"])
+    table.index = pd.Index(
+        row.lead + f" (set of {len(row.members)})" * (len(row.members) > 1)
+        for row in sets.itertuples()
+    )
+    return table, own
+
+
+def _posterior_forest(
+    table: pd.DataFrame, alpha: float | None, info: pd.DataFrame | None, ax: "Axes | None"
+) -> "Axes":
+    """Draw posterior means and intervals, with each row's probability in the right margin."""
+    ax = axes(ax, height=1.4 + 0.25 * len(table))
+    rows = np.arange(len(table))
+    lower, coef, upper = table[["ci_lower", "coef", "ci_upper"]].to_numpy(dtype=float).T
+    ax.axvline(0, color=GUIDE, linewidth=0.8)
+    ax.hlines(rows, lower, upper, PLAIN, linewidth=2)
+    ax.plot(coef, rows, "o", color=STRONG, markersize=5)
+    ax.set_yticks(rows, [_with_description(name, info) for name in table.index])
+    margin = ax.secondary_yaxis("right")
+    margin.set_ticks(rows, ["" if np.isnan(p) else f"{p:.2f}" for p in table["probability"]])
+    margin.set_ylabel("Probability")
+    if table.empty:
+        ax.text(0.5, 0.5, "No signal set was found.", ha="center", transform=ax.transAxes)
+    level = "" if alpha is None else f"{100 * (1 - alpha):g}% "
+    ax.set(ylim=(max(len(table), 1) - 0.5, -0.5), xlabel=f"Coefficient ({level}posterior interval)")
+    return ax
+
+
 def _table_to_draw(
     result: HDMixedLMResults | pd.DataFrame, columns: Any
 ) -> tuple[pd.DataFrame, list[pd.Index]]:
     """Return the tested ones among the columns, and the orders that a user might list them in."""
+    _require_pvalues(result)
     if isinstance(result, pd.DataFrame):
         if not {"pvalue", "pvalue_holm"} <= set(result.columns):
             raise ValueError(

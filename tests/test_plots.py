@@ -93,7 +93,9 @@ def test_any_random_effect_can_be_drawn():
         assert_allclose(points.get_ydata(), np.sort(values, axis=None))
 
 
-@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"dendrogram", "volcano"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(plots.__all__) - {"dendrogram", "probabilities", "volcano"})
+)
 def test_names_are_not_read_as_mathematics(name, frame, ax):
     data = frame.rename(columns={"x1": r"$\nope{$"}).assign(g=r"$\nope{" + frame.g + "$")
     data["diet"] = r"$\nope{" + frame.diet + "$"
