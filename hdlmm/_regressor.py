@@ -154,7 +154,7 @@ class HDMixedRegressor(RegressorMixin, BaseEstimator):
         return _Found(fitted.params.fillna(0).to_numpy(), probabilities, result, effects)
 
     def predict(self, X: Any, groups: Any = None) -> Floats:
-        """Predict for new subjects or, given ``groups``, add the effects of those seen in ``fit``."""
+        """Predict for new subjects or, given ``groups``, add the effects of known ones."""
         validation.check_is_fitted(self, "coef_")
         X = self._validated(X, reset=False)
         groups = _read_groups(groups, X.shape[0])

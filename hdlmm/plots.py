@@ -457,7 +457,7 @@ def _require_one_fit(result: Any, plot: str) -> None:
 def _lay_out(
     table: pd.DataFrame, orders: list[pd.Index], chromosomes: Any, positions: Any
 ) -> tuple[np.ndarray, np.ndarray, dict[str, float], str]:
-    """Return each row's place and chromosome's rank, the chromosomes' middles, and the axis' name."""
+    """Return each row's place and chromosome's rank, the chromosomes' middles, and a label."""
     names = table.index
     chromosomes = described_as(table, CHROMOSOME) if chromosomes is None else chromosomes
     positions = described_as(table, POSITION) if positions is None else positions
@@ -503,7 +503,7 @@ def _likeliest(result: HDAveragedResults, columns: Any, top: int, alpha: float) 
 
 
 def _averaged_sets_to_draw(sets: pd.DataFrame, alpha: float) -> tuple[pd.DataFrame, float | None]:
-    """Return a named row for each set, and the level of their intervals if the table has kept it."""
+    """Return a named row for each set, and their intervals' alpha if the table has kept it."""
     if not {"lead", "members", "coef", "ci_lower", "ci_upper"} <= set(sets.columns):
         raise ValueError(_NOT_AVERAGED_SETS)
     own = sets.attrs.get("hdlmm.alpha")
