@@ -357,7 +357,7 @@ class HDMixedLM(Model):
         *,
         seed: int = 0,
         n_chains: int = 4,
-        maxiter: int = 2000,
+        maxiter: int = 1000,
         re_cov: StructureName | None = None,
         hidden_factors: int | Literal["auto"] | None = None,
         n_jobs: int | None = None,

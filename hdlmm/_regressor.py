@@ -78,7 +78,7 @@ class HDMixedRegressor(RegressorMixin, BaseEstimator):
         *,
         keep: Sequence[str | int] | None = None,
         n_chains: int = 4,
-        maxiter: int = 2000,
+        maxiter: int = 1000,
         random_state: Any = 0,
         n_jobs: int | None = None,
     ) -> None:

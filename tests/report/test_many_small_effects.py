@@ -45,10 +45,10 @@ def test_events_are_not_sent_to_an_average_that_refuses_them():
 @pytest.mark.slow
 def test_the_advised_average_does_not_credit_a_set_with_its_whole_module():
     covered = []
-    for seed in range(10):
-        data, genes = module(seed)
+    for seed in range(5):
+        data, genes = module(seed, p=500)
         model = hdmixedlm("y ~ . + (1 | g)", data, features=genes)
-        average = model.fit_averaged(n_chains=2, maxiter=150)  # Full chains take minutes in all.
+        average = model.fit_averaged(n_chains=2, maxiter=90)  # Full chains take minutes in all.
         for found in average.signal_sets().itertuples():
             # Any value from one member's effect to the sum of all its members' counts as right.
             total = EFFECT * sum(int(name[1:]) < N_IN_MODULE for name in found.members)

@@ -16,7 +16,7 @@ SWEEPS_PER_ROUND = 15
 _SWEEPS_PER_SNAPSHOT = 3
 # The numbers of Metropolis steps for h and s in a sweep, and for θ in a round.
 _STEPS = 2
-_STEPS_OF_THETA = 4
+_STEPS_OF_THETA = 3
 # A snapshot leaves out the units with a smaller share of the odds.
 _NEGLIGIBLE = 5e-4
 
@@ -72,6 +72,7 @@ class Sampler:
     slots: tuple[Slots, Slots]  # for signals and for outliers
     #: Pairs of sets of units that may replace each other at once, as no single change could do.
     jumps: list[tuple[frozenset[int], frozenset[int]]]
+    n_ratios: int  # the entries of θ, from the first, that belong to the random effects
     centre: Floats  # of θ's prior
     steps: Floats  # turns standard normal draws into a proposal for θ
     held_spectrum: Spectrum | None  # if θ is not sampled
@@ -216,19 +217,34 @@ class Chain:
         """
         sampler, data, state = self._sampler, self._sampler.data, self.state
         columns = self._candidates.brought_by(state.held)
-        scaled = data.working[:, columns] * state.deviations(self._candidates)[columns]
-        x = np.hstack([data.fixed, scaled, data.working[:, -1:]])
+        x, n_flat = np.hstack([data.fixed, data.working[:, [*columns, -1]]]), data.fixed.shape[1]
         random = data.random.with_background(data.background)
 
-        def log_posterior(theta: Floats) -> float:
-            variances = replace(data.parameters.variances(theta), background=state.background)
-            covariance = Covariance(random, variances)
-            value = log_likelihood(covariance.whiten(x), data.fixed.shape[1], data.df)
-            prior = -np.log(np.cosh(theta - sampler.centre)).sum()
-            return float(value - covariance.log_determinant / 2 + prior)
+        is_ratio = np.arange(len(state.theta)) < sampler.n_ratios
 
-        theta, current = state.theta, log_posterior(state.theta)
+        def log_posterior(theta: Floats, h: float) -> float:
+            prior = (
+                log_prior(h, state.size, data.df) - np.log(np.cosh(theta - sampler.centre)).sum()
+            )
+            if prior == -np.inf:
+                return float(prior)
+            deviations = replace(state, background=h).deviations(self._candidates)[columns]
+            covariance = Covariance(random, replace(data.parameters.variances(theta), background=h))
+            whitened = covariance.whiten(x) * np.concatenate([np.ones(n_flat), deviations, [1]])
+            value = log_likelihood(whitened, n_flat, data.df) - covariance.log_determinant / 2
+            return float(value + prior)
+
+        theta, h = state.theta, state.background
+        current = log_posterior(theta, h)
         for step in self._rng.standard_normal((_STEPS_OF_THETA, len(theta))) @ sampler.steps.T:
-            if self._accepts((value := log_posterior(theta + step)) - current):
+            if self._accepts((value := log_posterior(theta + step, h)) - current):
                 theta, current = theta + step, value
-        self.state = replace(state, theta=theta)
+            # The data often tells only the sum of the noise and the background. So h also moves
+            # with the random effects' variances held in proportion to that sum.
+            other = h * float(np.exp(2 * self._rng.standard_normal()))
+            stretch = np.where(is_ratio, np.sqrt((1 + other) / (1 + h)), 1)
+            moved = np.arcsinh(stretch * np.sinh(theta))
+            jacobian = np.log(stretch * np.cosh(theta) / np.cosh(moved)).sum()
+            if self._accepts((value := log_posterior(moved, other)) + jacobian - current):
+                theta, h, current = moved, other, value
+        self.state = replace(state, theta=theta, background=h)

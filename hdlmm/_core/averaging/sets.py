@@ -46,7 +46,7 @@ def find_sets(data: Data, probabilities: Floats, snapshots: list[Snapshot]) -> l
     is_free = np.ones(len(rows), dtype=bool)
     unexplained = probabilities.copy()
     neighbours_of = _Neighbours(data)
-    sets = []
+    sets: list[UnitSet] = []
     for lead in np.argsort(-probabilities, kind="stable").tolist():
         if probabilities[lead] < 1e-3:
             break
@@ -56,7 +56,9 @@ def find_sets(data: Data, probabilities: Floats, snapshots: list[Snapshot]) -> l
         if unexplained[near].sum() < LEAST_PROBABILITY:
             continue
         usable = np.flatnonzero(is_free & ((removed < 0) | np.isin(removed, near)))
-        odds = sparse.csr_array(shares[:, near])[usable]
+        # What earlier sets have accounted for must not be counted again.
+        left = (unexplained[near] / probabilities[near].clip(min=1e-300)).clip(min=1e-3)
+        odds = sparse.csr_array(shares[:, near].multiply(left))[usable]
         totals = none[usable] + odds @ np.ones(len(near))
         of_lead = odds @ (near == lead) / totals
         scores = np.where(removed[usable] < 0, of_lead, _SEPARATE * of_lead + 1e-9)
@@ -69,10 +71,11 @@ def find_sets(data: Data, probabilities: Floats, snapshots: list[Snapshot]) -> l
         other = removed[usable[second]]
         shared = (second != best) & (of_snapshot[usable[second]] == of_snapshot[usable[best]])
         shared &= (other >= 0) & (removed[usable[best]] >= 0)
-        left = (none[usable] / totals)[best[shared]]
-        chances += np.bincount(np.searchsorted(near, other[shared]), left, len(near))
+        rest = (none[usable] / totals)[best[shared]]
+        chances += np.bincount(np.searchsorted(near, other[shared]), rest, len(near))
         chances /= len(snapshots)
-        if chances.sum() >= LEAST_PROBABILITY:
+        is_new = all(one.units[0] != near[chances.argmax()] for one in sets)
+        if is_new and chances.sum() >= LEAST_PROBABILITY:
             chosen = usable[best]
             is_free[chosen[removed[chosen] >= 0]] = False
             unexplained[near] = (unexplained[near] - chances).clip(min=0)

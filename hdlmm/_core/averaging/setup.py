@@ -128,10 +128,11 @@ class Setup:
         theta = self._theta
         is_held = n_rows > MOST_ROWS_FOR_THETA or len(theta) == 0
         # The prior of the errors' parameters is centred on their estimate, which frees it of units.
-        centre = np.where(np.arange(len(theta)) < sum(map(np.sum, parameters.patterns)), 0, theta)
+        n_ratios = sum(map(np.count_nonzero, parameters.patterns))
+        centre = np.where(np.arange(len(theta)) < n_ratios, 0, theta)
         steps = np.empty(0) if is_held else self._steps()
         held = Spectrum(data, theta) if is_held else None
-        return Sampler(data, slots, self._jumps(candidates), centre, steps, held)
+        return Sampler(data, slots, self._jumps(candidates), n_ratios, centre, steps, held)
 
     def _steps(self) -> Floats:
         """Scale a random walk in θ to its posterior, as the information and the prior suggest."""
