@@ -39,7 +39,7 @@ def summarise(
     numbers = {"coef": "Coef.", "std_err": "Post. SD", **limits, "coef_per_sd": "Per SD"}
     if len(sets):
         names = [
-            f"Set {k + 1}: {members_in_words(row.members, row.probability, 3)}"
+            f"Set {k + 1}: {members_in_words(row.members, row.probability, 1)}"
             + " [h]" * row.hidden_factor
             for k, row in enumerate(sets.itertuples())
         ]

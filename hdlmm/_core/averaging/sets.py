@@ -17,6 +17,10 @@ from .chain import Snapshot
 from .spectrum import Data
 
 _NEIGHBOUR = 0.5
+# A thousand loosely similar columns would hold some signal by their number alone. So a member needs
+# this chance, unless it is a near copy of the lead, of which there may be any number.
+_LEAST_CHANCE = 0.002
+_NEAR_COPY = 0.8
 #: No set is recorded whose whole probability is below this.
 LEAST_PROBABILITY = 0.2
 # A neighbour is taken for a separate signal if the lead is so much likelier beside it than in its
@@ -45,14 +49,15 @@ def find_sets(data: Data, probabilities: Floats, snapshots: list[Snapshot]) -> l
 
     is_free = np.ones(len(rows), dtype=bool)
     unexplained = probabilities.copy()
-    neighbours_of = _Neighbours(data)
+    likeness_to = _Likeness(data)
     sets: list[UnitSet] = []
     for lead in np.argsort(-probabilities, kind="stable").tolist():
         if probabilities[lead] < 1e-3:
             break
         if unexplained[lead] < probabilities[lead] / 2:
             continue
-        near = neighbours_of(lead)
+        likeness = likeness_to(lead)
+        near = np.flatnonzero(likeness > _NEIGHBOUR)
         if unexplained[near].sum() < LEAST_PROBABILITY:
             continue
         usable = np.flatnonzero(is_free & ((removed < 0) | np.isin(removed, near)))
@@ -74,6 +79,7 @@ def find_sets(data: Data, probabilities: Floats, snapshots: list[Snapshot]) -> l
         rest = (none[usable] / totals)[best[shared]]
         chances += np.bincount(np.searchsorted(near, other[shared]), rest, len(near))
         chances /= len(snapshots)
+        chances[(chances < _LEAST_CHANCE) & (likeness[near] < _NEAR_COPY)] = 0
         is_new = all(one.units[0] != near[chances.argmax()] for one in sets)
         if is_new and chances.sum() >= LEAST_PROBABILITY:
             chosen = usable[best]
@@ -84,8 +90,8 @@ def find_sets(data: Data, probabilities: Floats, snapshots: list[Snapshot]) -> l
     return sorted(sets, key=lambda one: -one.chances.sum())
 
 
-class _Neighbours:
-    """Finds the units that have a column like one of a given unit's."""
+class _Likeness:
+    """Gives every unit's largest |r| between one of its columns and one of a given unit's."""
 
     def __init__(self, data: Data) -> None:
         self._own = data.candidates.own
@@ -93,6 +99,6 @@ class _Neighbours:
         self._x = x / np.linalg.norm(x, axis=0)
         self._owners = np.repeat(range(len(self._own)), list(map(len, self._own)))
 
-    def __call__(self, unit: int) -> Indices:
-        r = self._x[:, self._owners == unit].T @ self._x
-        return np.unique(self._owners[np.any(np.abs(r) > _NEIGHBOUR, axis=0)])
+    def __call__(self, unit: int) -> Floats:
+        r = np.abs(self._x[:, self._owners == unit].T @ self._x).max(axis=0)
+        return np.maximum.reduceat(r, np.searchsorted(self._owners, range(len(self._own))))
