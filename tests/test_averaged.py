@@ -189,3 +189,37 @@ def test_limits_and_refusals_name_their_remedy(tmp_path):
     assert_array_equal(
         HDAveragedResults.load(tmp_path / "average").predict(data), average.predict(data)
     )
+
+
+@short_chains
+@pytest.mark.filterwarnings("ignore:The model's covariance")
+def test_a_gross_error_a_far_origin_and_a_near_copy_spoil_nothing():
+    data, noise = study()
+    data["y"] = 2 * data.x0 - 2 * data.x1 + noise
+    plain = hdmixedlm("y ~ . + (1 | g)", data).fit_averaged(**SHORT)
+    data = data.assign(x0=data.x0 + 1.7e9, x2=data.x1 + 1e-3 * data.x2)
+    data.loc[3, "y"] += 1000
+    hard = hdmixedlm("y ~ . + (1 | g)", data).fit_averaged(n_chains=2, maxiter=90)
+    sets = hard.signal_sets().sort_values("coef")
+    assert [sorted(members) for members in sets.members] == [["x1", "x2"], ["x0"]]
+    assert_allclose(sets.coef, [-2, 2], atol=0.25)
+    assert sets.std_err.max() < 0.2
+    errors = (one.get_prediction().se_mean.mean() for one in (hard, plain))
+    assert next(errors) == pytest.approx(next(errors), rel=0.4)
+
+
+@short_chains
+def test_a_main_effect_is_certain_whichever_unit_brings_it():
+    data, noise = study(p=30)
+    data = data.assign(arm=np.where(data.g % 2, "b", "a"), y=2 * data.x0 + noise)
+    sets = hdmixedlm("y ~ . * arm + (1 | g)", data).fit_averaged(**SHORT).signal_sets(0.99)
+    assert list(sets.members) == [["x0"]]
+
+
+@short_chains
+def test_the_variance_of_six_groups_is_uncertain_however_many_rows_they_have():
+    data, _ = study(n_groups=150, p=25)
+    rng, g = np.random.default_rng(1), np.arange(600) % 6
+    data = data.assign(g=g, y=data.x0 + rng.normal(size=6)[g] + 0.5 * rng.normal(size=600))
+    found = hdmixedlm("y ~ . + (1 | g)", data).fit_averaged(**SHORT).variances.loc["g Var"]
+    assert found.ci_upper / found.ci_lower > 8  # A χ² with five degrees of freedom gives 15.

@@ -41,7 +41,8 @@ class HDAveragedResults(Results):
     """Posterior probabilities and effects, as ``HDMixedLM.fit_averaged`` returns them.
 
     These are probabilities under a prior, and not p-values. A *signal* is an effect that stands out
-    from the *background* of small effects, which every screened column has.
+    from the *background* of small effects, which every screened column has. A few rows may be
+    *outliers*, whose errors are far larger than the rest, and which then count for little.
 
     Attributes
     ----------
@@ -53,7 +54,8 @@ class HDAveragedResults(Results):
     scale : float
         The posterior mean of the residual variance σ².
     converged : bool
-        Whether the chains agree, so that no probability has a Monte Carlo error above 0.04.
+        Whether the chains agree, so that no probability has a Monte Carlo error above 0.04. Of
+        the variances, only the background's share is checked.
     """
 
     __module__ = "hdlmm"  # Pickles name the public class, wherever this file moves.
@@ -125,6 +127,9 @@ class HDAveragedResults(Results):
     ) -> pd.DataFrame:
         """Find sets of similar columns, each of which holds a signal with this ``probability``.
 
+        Every member is correlated above 0.5 with the lead. If the lead is a column of a factor or
+        a spline, the whole term is in the set, and the effect is that of this one column.
+
         Returns
         -------
         DataFrame
@@ -163,7 +168,7 @@ class HDAveragedResults(Results):
         DataFrame
             One row a group: the ``probability`` that it holds a signal, ``n_columns``, its
             likeliest column ``lead``, and its ``share`` of the response's variance, between
-            ``share_lower`` and ``share_upper``.
+            ``share_lower`` and ``share_upper``. A share can exceed 1 if other effects offset it.
         """
         check_level(alpha)
         study = self._averaged.study
@@ -218,7 +223,11 @@ class HDAveragedResults(Results):
         averaged, posterior = self._averaged, self._averaged.posterior
         if random_effects is None:
             warn_kinship_is_unused(averaged.study)
-        draws = averaged.deviations(slice(None)) + posterior.factor_coef @ posterior.factor_draws
+        draws, means = averaged.deviations(slice(None)), averaged.study.column_means
+        if (intercept := averaged.study.intercept) is not None:
+            draws[intercept] = 0
+            draws[intercept] = (posterior.centre_draws - means @ draws) / means[intercept]
+        draws += posterior.factor_coef @ posterior.factor_draws
         request = Request(exog, groups, exog_re, features, {})
         return posterior_prediction(
             averaged.study, averaged.fit, draws, request, bool(random_effects), weights

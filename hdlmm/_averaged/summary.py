@@ -53,9 +53,9 @@ def summarise(
     variances = variances[(variances.factor != "Residual") | (variances.kind != "covariance")]
     summary.add_df(_cells(variances, {"estimate": "Variance component", **limits}))
     summary.add_text(
-        f"There are probably about {np.median(posterior.n_signals):.0f} signals, and between {low} "
-        f"and {high}. A signal is an effect that stands out from the background: the small effects "
-        "that all the screened columns have."
+        f"There are probably about {np.median(posterior.n_signals):.0f} signals "
+        f"({1 - alpha:.0%} interval {low} to {high}). A signal is an effect that stands out from "
+        "the background: the small effects that all the screened columns have."
     )
     for note in _notes(averaged, sets, probability):
         summary.add_text(note)
@@ -91,7 +91,7 @@ def _notes(averaged: Averaged, sets: pd.DataFrame, probability: float) -> Iterat
     if posterior.is_theta_held:
         yield (
             "With so many rows, the ratios of the random effects' variances to the residual one "
-            "are held at their REML estimates, so their intervals are too short."
+            "are held at their REML estimates, and their intervals are approximate."
         )
     if posterior.n_shortlisted:
         yield (

@@ -221,8 +221,9 @@ RECORDS = {
     # An average over the sets of columns.
     "posterior": Record(
         Posterior,
-        "probabilities draws deviations factor_coef factor_draws held n_signals sets variances "
-        "n_chains n_sweeps error n_slots is_theta_held n_shortlisted is_shortlist_settled",
+        "probabilities draws deviations factor_coef factor_draws centre_draws held n_signals sets "
+        "variances n_chains n_sweeps error n_slots is_theta_held n_shortlisted "
+        "is_shortlist_settled",
     ),
     "posterior_set": Record(PosteriorSet, "options chances effects hidden"),
     # The checks of single columns.

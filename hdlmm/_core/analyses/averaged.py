@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import sparse
@@ -79,6 +80,12 @@ def fit_averaged(
 
     unit_sets = find_sets(sampler.data, found.probabilities, snapshots)
     hidden = _owed_to_factors(problem, model, selection.model.y, candidates, unit_sets)
+    if sampler.held_spectrum:  # The variances' intervals still allow for the error in θ.
+        errors = np.random.default_rng([chains.seed, 2]).normal(
+            size=(n_draws, len(states[0].theta))
+        )
+        thetas = states[0].theta + errors @ setup.theta_errors.T
+        variances = list(map(parameters.variances, thetas, effects.sigmas))
     listed = [list_variances(_at_variances(fit, model, one)) for one in variances]
     return fit, Posterior(
         probabilities=_probabilities(design, candidates, found, outside, len(effects.mean)),
@@ -86,6 +93,7 @@ def fit_averaged(
         deviations=np.sqrt(problem.summary.variance),
         factor_coef=effects.factor_coef,
         factor_draws=effects.factor_draws,
+        centre_draws=effects.centre_draws,
         held=_held(design, candidates, found.states, len(effects.mean)),
         n_signals=np.array([sum(c < candidates.n_units for c in s.held) for s in found.states]),
         sets=[
@@ -149,7 +157,7 @@ class _Effects:
         #: The mean coefficients of the screened columns alone, with their part in the intercept.
         self.of_screened = np.zeros(self._size)
         self.standardised = np.empty((self._size, len(states)), dtype=np.float32)
-        sigmas, factors, variances = [], [], []
+        sigmas, factors, variances, centres = [], [], [], []
         first = np.zeros((self._size, 1))  # Subtracting a rough mean keeps digits in float32.
         for batch in blocks(len(states), max(_MOST_DRAWN // self._size, 1)):
             draws = draw_effects(sampler, states[batch], design.x, design.keep, setup.noise, rng)
@@ -160,6 +168,7 @@ class _Effects:
             self.mean += share * coef[:, -1]
             first = coef[:, -1:].copy() if batch.start == 0 else first
             self.standardised[:, batch] = coef[:, :-1] - first
+            centres.append(problem.summary.mean @ (coef[:, :-1] - first))
             sigmas.append(draws.sigmas)
             factors.append(draws.flat[hidden, :-1])
             parts = draws.of_signals, draws.fitted - draws.of_signals
@@ -169,6 +178,7 @@ class _Effects:
             np.einsum("ij,ij->i", *[self.standardised] * 2, dtype=float) / len(states)
         )
         self.standardised /= np.where(self.bse > 0, self.bse, 1)[:, None]
+        self.centre_draws = np.concatenate(centres) - np.concatenate(centres).mean()
         self.sigmas = np.concatenate(sigmas)
         self.variances = np.vstack(variances)
         self.factor_coef = self.decoded(problem.hidden.weights)
@@ -191,9 +201,9 @@ class _Effects:
             coef[design.intercept] += (draws.flat[0] + centre) / design.intercept_value
         return coef
 
-    def of(self, columns: Indices, draws: Indices) -> Floats:
-        """Return, for each pair, that draw of that column's coefficient."""
-        return self.mean[columns] + self.bse[columns] * self.standardised[columns, draws]
+    def of(self, column: int, draw: int) -> float:
+        """Return one draw of one coefficient."""
+        return float(self.mean[column] + self.bse[column] * self.standardised[column, draw])
 
 
 def _mean_model(
@@ -301,18 +311,30 @@ def _in_users_columns(
     names = design.columns[first]
     place = int(np.argmax(np.abs(effects.mean[names]) / effects.bse[names].clip(min=1e-300)))
     lead = first[place]
-    alike = {unit: columns[place] for unit, columns in own.items() if len(columns) == len(first)}
-    carriers = np.array([alike.get(unit, lead) for unit in found.carriers[sources].tolist()])
-    distinct, inverse = np.unique(carriers, return_inverse=True)
-    signs = np.where(design.x[:, lead] @ design.x[:, distinct] < 0, -1, 1)[inverse]
-    draws = effects.of(design.columns[carriers], np.arange(len(sources)))
+    draws = np.zeros(len(sources))
+
+    @cache
+    def in_leads_place(unit: int) -> tuple[int, float]:
+        """Return the unit's column that is most like the lead, and what turns its units."""
+        columns = candidates.columns[candidates.members[unit]]
+        r = design.x[:, lead] @ design.x[:, columns]
+        column = int(columns[np.abs(r).argmax()])
+        ratio = np.sign(r[np.abs(r).argmax()]) * design.spread[column] / design.spread[lead]
+        return int(design.columns[column]), float(ratio)
+
+    for number, source in enumerate(sources.tolist()):
+        carriers = dict(map(in_leads_place, found.carriers[source] or [int(found.units[0])]))
+        draws[number] = sum(ratio * effects.of(j, number) for j, ratio in carriers.items())
     options: list[list[int]] = []
     chances: list[float] = []
-    for unit, chance in zip(found.units.tolist(), found.chances, strict=True):
-        copies = _copies(design, own[unit] if options else np.roll(first, -place))
+    # An interaction that brings the lead along counts for the lead.
+    with_lead = np.array([lead in candidates.columns[candidates.members[u]] for u in found.units])
+    pooled = np.append(found.chances[with_lead].sum(), found.chances[~with_lead])
+    units = [np.roll(first, -place), *(own[unit] for unit in found.units[~with_lead].tolist())]
+    for columns, chance in zip(units, pooled, strict=True):
+        copies = _copies(design, columns)
         options += copies
         chances += [chance / len(copies)] * len(copies)
-    draws *= signs * design.spread[carriers] / design.spread[lead]
     return PosteriorSet(options, np.array(chances), draws, is_hidden)
 
 

@@ -14,7 +14,7 @@ from .spectrum import Data, Spectrum, log_likelihood
 #: θ moves once in a *round* of so many sweeps, since each move needs a new eigendecomposition.
 SWEEPS_PER_ROUND = 15
 _SWEEPS_PER_SNAPSHOT = 3
-# The numbers of Metropolis steps for h and s in a sweep, and for θ in a round.
+# The numbers of Metropolis steps for h and s in a sweep, and for an entry of θ in a round.
 _STEPS = 2
 _STEPS_OF_THETA = 3
 # A snapshot leaves out the units with a smaller share of the odds.
@@ -236,7 +236,8 @@ class Chain:
 
         theta, h = state.theta, state.background
         current = log_posterior(theta, h)
-        for step in self._rng.standard_normal((_STEPS_OF_THETA, len(theta))) @ sampler.steps.T:
+        n_steps = _STEPS_OF_THETA * min(len(theta), 4)
+        for step in self._rng.standard_normal((n_steps, len(theta))) @ sampler.steps.T:
             if self._accepts((value := log_posterior(theta + step, h)) - current):
                 theta, current = theta + step, value
             # The data often tells only the sum of the noise and the background. So h also moves

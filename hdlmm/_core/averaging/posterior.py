@@ -30,6 +30,8 @@ class Posterior:
     deviations: Floats  # (P,) the columns' own standard deviations
     factor_coef: Floats  # (P, k) what each hidden factor adds to the coefficients of a prediction
     factor_draws: Floats  # (k, D) the hidden factors' effects, less their means
+    #: (D,) the same of the fit at the columns' means, which rounding in ``draws`` could lose.
+    centre_draws: Floats
     held: sparse.csr_array  # (sweeps, P) the columns that were signals after each sweep
     n_signals: Floats  # (sweeps,)
     sets: list[PosteriorSet]

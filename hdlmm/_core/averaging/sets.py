@@ -34,7 +34,7 @@ class UnitSet:
 
     units: Indices  # the likeliest first
     chances: Floats
-    carriers: Indices  # for each snapshot, the unit that held the signal, or −1
+    carriers: list[list[int]]  # for each snapshot, the units that held the signal, if any did
 
 
 def find_sets(data: Data, probabilities: Floats, snapshots: list[Snapshot]) -> list[UnitSet]:
@@ -86,19 +86,42 @@ def find_sets(data: Data, probabilities: Floats, snapshots: list[Snapshot]) -> l
             is_free[chosen[removed[chosen] >= 0]] = False
             unexplained[near] = (unexplained[near] - chances).clip(min=0)
             order = np.argsort(-chances, kind="stable")[: np.count_nonzero(chances)]
-            sets.append(UnitSet(near[order], chances[order], removed[chosen]))
-    return sorted(sets, key=lambda one: -one.chances.sum())
+            carriers = [[unit] if unit >= 0 else [] for unit in removed[chosen].tolist()]
+            sets.append(UnitSet(near[order], chances[order], carriers))
+    sets.sort(key=lambda one: -one.chances.sum())
+    _add_sharers(sets, snapshots, likeness_to)
+    return sets
+
+
+def _add_sharers(sets: list[UnitSet], snapshots: list[Snapshot], likeness_to: "_Likeness") -> None:
+    """Count a lead's near copies among its carriers, unless they carry another likely signal.
+
+    Side by side, two near copies can have large effects of opposite sign. Only their sum is known.
+    """
+    likely = [one for one in sets if one.chances.sum() > 0.5]
+    taken = [{u for one in likely for u in one.carriers[k]} for k in range(len(snapshots))]
+    for one in likely:
+        copies = set(np.flatnonzero(likeness_to(int(one.units[0])) > _NEAR_COPY).tolist())
+        for carriers, snapshot, others in zip(one.carriers, snapshots, taken, strict=True):
+            carriers += sorted(copies.intersection(snapshot.state.held) - others)
+            others.update(carriers)
 
 
 class _Likeness:
-    """Gives every unit's largest |r| between one of its columns and one of a given unit's."""
+    """Gives every unit's largest |r| between a column that it brings and a given unit's own.
+
+    So an interaction is like its main effect, whose signal it can carry.
+    """
 
     def __init__(self, data: Data) -> None:
-        self._own = data.candidates.own
-        x = data.working[:, np.concatenate(self._own)]
+        candidates = data.candidates
+        self._own = candidates.own
+        x = data.working[:, : len(candidates.columns)]
         self._x = x / np.linalg.norm(x, axis=0)
-        self._owners = np.repeat(range(len(self._own)), list(map(len, self._own)))
+        members = candidates.members[: candidates.n_units]
+        self._brought = np.concatenate(members)
+        self._starts = np.cumsum([0, *map(len, members[:-1])])
 
     def __call__(self, unit: int) -> Floats:
-        r = np.abs(self._x[:, self._owners == unit].T @ self._x).max(axis=0)
-        return np.maximum.reduceat(r, np.searchsorted(self._owners, range(len(self._own))))
+        r = np.abs(self._x[:, self._own[unit]].T @ self._x).max(axis=0)
+        return np.maximum.reduceat(r[self._brought], self._starts)

@@ -16,7 +16,7 @@ from ..submodel.gaussian import row_indicators
 from ..variance_components.likelihood import Likelihood
 from .candidates import Candidates, unit_heads
 from .chain import Sampler, State
-from .prior import Slots
+from .prior import OUTLIER_VARIANCE, Slots
 from .sampling import Sample
 from .spectrum import Data, Spectrum
 
@@ -30,6 +30,7 @@ _SHORTLIST = 1_500
 # Selected columns with this |r| may be the parts of a blend, and with the second a masked pair.
 _PART, _MASKED = 0.3, 0.7
 _MOST_PARTS = 4
+_SD_PER_MAD = 1.4826
 
 
 class Setup:
@@ -109,12 +110,16 @@ class Setup:
         n_rows = len(design.x)
         # Screening may have fitted an outlier by a column, which the kept columns alone do not do.
         models = selected, selected.on(design.keep)
-        residuals = (m.covariance.by_row(m.residual) / (m.residual.std() or 1) for m in models)
-        sizes = np.max([np.abs(residual) for residual in residuals], axis=0)
+        by_row = (m.covariance.by_row(m.residual) for m in models)
+        residuals = (np.abs(r - np.median(r)) for r in by_row)
+        sizes = np.max([r / (_SD_PER_MAD * np.median(r) or np.inf) for r in residuals], axis=0)
         rows = np.sort(np.argsort(-sizes, kind="stable")[: min(n_rows // 5 + 1, _SUSPECT_ROWS)])
         candidates = Candidates(design, heads, rows)
         x = design.x[:, candidates.columns] * np.sqrt(self.noise)
         indicators = row_indicators(n_rows, rows) * np.sqrt(self._row_variances[rows] / n_rows)
+        # A gross error needs a wider prior, or it would still spoil the rest. It is generous, since
+        # the error has also inflated the residuals that measure it.
+        indicators *= np.clip(sizes[rows] ** 2 / OUTLIER_VARIANCE, 1, 1e4)
         data = Data(
             design.submodel(design.keep),
             np.column_stack([x, indicators, selected.y]),
@@ -130,17 +135,18 @@ class Setup:
         # The prior of the errors' parameters is centred on their estimate, which frees it of units.
         n_ratios = sum(map(np.count_nonzero, parameters.patterns))
         centre = np.where(np.arange(len(theta)) < n_ratios, 0, theta)
-        steps = np.empty(0) if is_held else self._steps()
+        steps = self.theta_errors * 2.4 / np.sqrt(max(len(theta), 1))
         held = Spectrum(data, theta) if is_held else None
         return Sampler(data, slots, self._jumps(candidates), n_ratios, centre, steps, held)
 
-    def _steps(self) -> Floats:
-        """Scale a random walk in θ to its posterior, as the information and the prior suggest."""
+    @cached_property
+    def theta_errors(self) -> Floats:
+        """A Cholesky factor of θ's posterior covariance, as its information and prior suggest."""
         covariance = self._selected.covariance
         variances = self._likelihood.parameters.variances(self._theta, covariance.sigma)
         information = self._likelihood.information_at(Covariance(covariance.random, variances))
         spread = np.linalg.inv(information + np.eye(len(information)))[:-1, :-1]
-        return np.asarray(np.linalg.cholesky(spread) * 2.4 / np.sqrt(len(spread)))
+        return np.asarray(np.linalg.cholesky(spread))
 
     def _numbers(self, candidates: Candidates, columns: Indices) -> list[int]:
         return np.flatnonzero(np.isin(candidates.heads, self.heads_of(columns))).tolist()
@@ -166,6 +172,9 @@ class Setup:
     def starts(self, sampler: Sampler, n_chains: int) -> list[State]:
         """Start every other chain from the selected model, and the rest from nothing."""
         held = self._numbers(sampler.data.candidates, self._selected.screened)
-        selected = State(held[: sampler.slots[0].number], 0.1, 1.0, self._theta)
+        model = self._selected
+        coef = model.fitted()[0][model.n_constant :][np.isin(model.support, model.screened)]
+        size = np.sum(coef**2) / max(len(coef), 1) / model.covariance.sigma**2 / self.noise
+        selected = State(held[: sampler.slots[0].number], 0.1, np.clip(size, 1, 1e6), self._theta)
         nothing = replace(selected, held=[], background=1.0)
         return [nothing if number % 2 else selected for number in range(n_chains)]
