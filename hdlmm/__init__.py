@@ -4,6 +4,7 @@ from . import datasets, exceptions, genetics, plots
 from ._averaged.results import HDAveragedResults
 from ._data.features import Features
 from ._glm import HDMixedGLM, HDMixedGLMResults
+from ._many.precision import voom
 from ._model import HDMixedLM
 from ._regressor import HDMixedRegressor
 from ._results import HDMixedLMResults
@@ -26,6 +27,7 @@ __all__ = [
     "hdmixedlm",
     "plots",
     "random_part",
+    "voom",
 ]
 
 #: ``HDMixedLM.from_formula``, in the manner of ``statsmodels.formula.api``.

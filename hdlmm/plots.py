@@ -3,6 +3,7 @@
 Each draws on the matplotlib axes ``ax``, or on a new figure, and returns the axes.
 """
 
+import json
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ._data.labels import ColumnSpec
 from ._hypotheses.descriptions import in_words
 from ._hypotheses.signal_sets import effect_in_words, effects_table, lead_description, ratio_in
 from ._hypotheses.trees import HierarchicalTest
+from ._many.precision import TREND
 from ._report.axes import GUIDE, PALE, PLAIN, STRONG, axes, literal
 from ._report.genome import CHROMOSOME, POSITION, along_genome, by_column, described_as
 from ._results import HDMixedLMResults
@@ -29,6 +31,7 @@ __all__ = [
     "forest",
     "manhattan",
     "marginal_means",
+    "mean_variance",
     "probabilities",
     "pvalue_qq",
     "random_effects",
@@ -283,6 +286,26 @@ def volcano(
     _name_highest(ax, pd.Index(rows["response"])[found], places[found], heights[found])
     ax.set(xlabel=f"Coefficient of {literal(term)}", ylabel=_MINUS_LOG_P)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return ax
+
+
+def mean_variance(weights: pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw each gene's variability against its mean count, with the trend behind the weights.
+
+    ``weights`` is either frame that ``voom`` returned, and all genes with reads that it was given
+    are drawn. The trend should fall and level off. If it first rises, drop more of the rare genes.
+    """
+    if not isinstance(weights, pd.DataFrame) or TREND not in weights.attrs:
+        raise TypeError(
+            "mean_variance draws what voom learned. Call logged, weights = voom(counts, model), "
+            "and pass weights."
+        )
+    means, roots, trend = json.loads(weights.attrs[TREND])
+    ax = axes(ax)
+    ax.plot(means, roots, ".", color=PLAIN, markersize=2, alpha=0.5, rasterized=True)
+    ax.plot(means, trend, color=STRONG, linewidth=1.5, label="trend")
+    ax.set(xlabel=r"Mean $\log_2$ count", ylabel="Square root of the residual standard deviation")
+    ax.legend(loc="upper right", frameon=False)
     return ax
 
 

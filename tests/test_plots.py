@@ -94,7 +94,7 @@ def test_any_random_effect_can_be_drawn():
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(plots.__all__) - {"dendrogram", "probabilities", "volcano"})
+    "name", sorted(set(plots.__all__) - {"dendrogram", "mean_variance", "probabilities", "volcano"})
 )
 def test_names_are_not_read_as_mathematics(name, frame, ax):
     data = frame.rename(columns={"x1": r"$\nope{$"}).assign(g=r"$\nope{" + frame.g + "$")
