@@ -34,7 +34,7 @@ from ._data.labels import ColumnSpec
 from ._data.structures import read_clusters
 from ._data.study import Study
 from ._hypotheses.scan import scan
-from ._many.fitting import fit_many
+from ._many.fitting import Asked, fit_many
 from ._mixedlm import read_parameters
 from ._report.notices import fit_notices, scan_notices, unidentified_error
 from ._results import HDMixedLMResults
@@ -407,6 +407,8 @@ class HDMixedLM(Model):
         *,
         tests: Any = None,
         anova: bool = False,
+        weights: Any = None,
+        moderate: bool = False,
         alpha: float = 0.05,
         **options: Any,
     ) -> pd.DataFrame:
@@ -423,6 +425,13 @@ class HDMixedLM(Model):
             A term with the name of its one coefficient shares that coefficient's row.
         anova : bool
             Add such a row for each term of a result's ``anova``, named as in ``"arm (Type III)"``.
+        weights : DataFrame or array_like, optional
+            The precision of each value of each response, such as ``voom`` gives. They are matched
+            as the responses are, and multiply the model's own weights.
+        moderate : bool
+            Shrink each response's variances towards a prior that is learnt from all of them, which
+            gains much power in small studies. It implies REML and t tests, and needs a linear model
+            that screens nothing. The table's ``attrs["prior"]`` then describes the prior.
         alpha : float
             Intervals have level 1 − ``alpha``.
         **options
@@ -443,11 +452,14 @@ class HDMixedLM(Model):
         for name in options.keys() & {"offset", "exposure"}:
             raise TypeError(f"{name} belongs to the model. Pass it to HDMixedGLM or hdmixedglm.")
         refuse_unknown("fit_many", options, inspect.signature(self.fit).parameters)
+        if moderate:
+            options = _moderated(options, self._study)
         plan = self._plan(
             options | {"is_one_of_many": True}, options.get("targets"), options.get("cov_kwds")
         )
         runner = Runner.from_options(options.get("n_jobs"), options.get("progress"))
-        return fit_many(self._study, plan, runner, responses, tests, anova, alpha)
+        asked = Asked(responses, weights, tests, bool(anova), bool(moderate), alpha)
+        return fit_many(self._study, plan, runner, asked)
 
     @suggests_options
     def scan(
@@ -546,6 +558,20 @@ class HDMixedLM(Model):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._initialise(from_state(state)["study"])
+
+
+def _moderated(options: dict[str, Any], study: Study) -> dict[str, Any]:
+    """Add the options that ``moderate`` implies, and refuse those that contradict it."""
+    if not study.family.has_scale:
+        raise ValueError(
+            "moderate=True is for linear models. For read counts, fit what hdlmm.voom returns with "
+            "HDMixedLM. Otherwise leave it out."
+        )
+    implied = {"reml": True, "vc_method": "reml", "use_t": True}
+    for name, value in implied.items():
+        if options.get(name) not in (None, value):
+            raise ValueError(f"moderate=True implies REML and t tests. Leave out {name}.")
+    return options | implied
 
 
 HDMixedLMResults._model_of = HDAveragedResults._model_of = HDMixedLM._from_study

@@ -17,6 +17,7 @@ LAYERS = [
 CORE = [
     "linalg", "settings", "columns", "random_effects", "variance_components", "design", "whitening",
     "families", "submodel", "screening", "inference", "estimators", "diagnostics", "averaging",
+    "batches",
     "fit",
     "analyses",
 ]  # fmt: skip

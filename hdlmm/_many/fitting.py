@@ -1,5 +1,6 @@
-"""Share the work on the design, and spread the responses over workers."""
+"""Share the work on the design, and spread the responses over workers, in batches or singly."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -7,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._concerns import WARNED_IN_MANY, Concern, Notice, notices_of
-from .._concerns.checks import avoidable_screening, is_written_out, run_checks
+from .._concerns import Concern, Notice, notices_of
+from .._concerns.checks import avoidable_screening, is_written_out
 from .._core.analyses.method import fit_response
 from .._core.analyses.problem import Plan, Problem
 from .._core.analyses.working_model import profile_of
 from .._core.families import Response
-from .._core.fit import Fit
-from .._core.linalg import Floats
+from .._core.linalg import Floats, Indices, Mask, blocks
 from .._core.variance_components.henderson import UnidentifiedError
+from .._data.containers.columns import is_number_dtype
 from .._data.containers.groups import require_replication
 from .._data.error_structure import check_errors
 from .._data.formula.levels import NewReferences, without_absent_levels
@@ -24,14 +25,43 @@ from .._hypotheses.interactions import interaction_caveat
 from .._hypotheses.tester import Tester
 from .._labelled.random_effects import RandomEffects
 from .._report.coefficients import coefficient_columns
-from .._report.diagnostics import failed_rows
 from .._report.notices import unidentified_error
 from .._tables.anova import TypeThree
 from .._utils.parallel import Runner
 from ..exceptions import EstimatorWarning, InputWarning, WorkerError
-from .hypotheses import Request, read_tests, run_test, run_type_three, type_three_on
-from .outcomes import Outcome, one_row_a_term, report, tabulate
-from .responses import read_response, read_responses
+from .batches import Batches, why_no_batches
+from .hypotheses import (
+    Request,
+    partial_notices,
+    read_tests,
+    run_test,
+    run_type_three,
+    type_three_on,
+)
+from .outcomes import Outcome, Rows, notices_of_fit, one_row_a_term, report, tabulate
+from .responses import dropped_rows, read_response, read_responses, read_weights
+
+# A prior needs so many responses. With random effects it is learnt from at most the second number.
+_FEWEST_FOR_PRIOR = 20
+_MOST_FOR_PRIOR = 2000
+_NOT_MODERATED = Notice(
+    "not moderated",
+    EstimatorWarning,
+    "It could not be fitted with the others, because of its gaps or its variances, so its tests "
+    "are not moderated.",
+)
+
+
+@dataclass(frozen=True)
+class Asked:
+    """The arguments that ``fit_many`` has beyond those of ``fit``."""
+
+    responses: Any
+    weights: Any
+    tests: Any
+    anova: bool
+    moderate: bool
+    alpha: float
 
 
 @dataclass(frozen=True)
@@ -48,53 +78,161 @@ class _Work:
     caveats: list[Notice]  # of the tests, which hold for every response
 
 
-def fit_many(
-    study: Study, plan: Plan, runner: Runner, responses: Any, tests: Any, anova: bool, alpha: float
-) -> pd.DataFrame:
+def fit_many(study: Study, plan: Plan, runner: Runner, asked: Asked) -> pd.DataFrame:
     """Return one table for all responses."""
-    data = study.data
-    tests = read_tests(tests, study.labels)
-    frame, info = read_responses(responses, study)
-    outcomes = {}
-    endogs = {}
-    dropped = {}
-    for name, column in frame.items():
-        try:
-            endogs[name], dropped[name] = read_response(column, name, study)
-        except ValueError as error:
-            outcomes[name] = Outcome.failure(error)
-
-    has_gaps = any(np.isnan(endog).any() for endog in endogs.values())
-    needs_rows = has_gaps or bool(study.labels.visits or study.labels.variance_names)
-    shipped = replace(study, observations=data if needs_rows else None, encoder=None, info=None)
-    problem = data.problem(plan, runner)
-    # Responses with the same gaps share their Type III hypotheses.
-    by_gaps = cache(lambda gaps: type_three_on(study, problem, ~np.frombuffer(gaps, dtype=bool)))
-    tasks = [
-        (name, endog, by_gaps(np.isnan(endog).tobytes()) if anova else None)
-        for name, endog in endogs.items()
-    ]
-    has_tests = bool(tests) or anova
-    work = _Work(
-        problem,
-        study.response,
-        shipped,
-        tests,
-        alpha,
-        from_formula=study.encoder is not None,
-        is_written_out=is_written_out(study),
-        caveats=_caveats(tests, study),
-    )
+    tests = read_tests(asked.tests, study.labels)
+    frame, info = read_responses(asked.responses, study)
+    weights = None
+    if asked.weights is not None:
+        weights = read_weights(asked.weights, asked.responses, frame, study)
+    problem = study.data.problem(plan, runner)
+    reason = why_no_batches(problem, asked.moderate)
+    if reason and asked.moderate:
+        remedy = " A model with rows enough can be held whole by keep='all'." * ("screen" in reason)
+        raise ValueError(
+            f"moderate=True is for linear models that screen nothing, and cannot be combined with "
+            f"{reason}. Leave out one or the other.{remedy}"
+        )
+    job = _Job(study, problem, tests, frame, weights, asked)
+    names, has_tests = frame.columns.tolist(), bool(tests) or asked.anova
+    parts: list[Rows] = []
     try:
-        for (name, *_), outcome in runner.map(_fit_one, (work,), tasks, "Responses", "processes"):
-            outcomes[name] = replace(outcome, notices=dropped[name] + outcome.notices)
+        for part in [] if reason else job.in_batches(runner):
+            parts.append(part)
+        done = [position for part in parts for position in part.positions.tolist()]
+        for part in job.singly(np.setdiff1d(range(len(names)), done), runner):
+            parts.append(part)
     except (WorkerError, KeyboardInterrupt) as error:
-        done = {name: outcomes[name] for name in frame if name in outcomes}
-        _attach_finished(error, tabulate(done, problem.settings, info, has_tests) if done else None)
+        is_any = any(len(part.positions) for part in parts)
+        _attach_finished(
+            error, tabulate(parts, names, problem.settings, info, has_tests) if is_any else None
+        )
         raise
-    outcomes = {name: outcomes[name] for name in frame}
-    report(outcomes)
-    return tabulate(outcomes, work.problem.settings, info, has_tests)
+    report(parts, names)
+    table = tabulate(parts, names, problem.settings, info, has_tests)
+    if job.prior is not None:
+        table.attrs["prior"] = job.prior
+    return table
+
+
+class _Job:
+    """The responses, on their way through the batches and then through the loop."""
+
+    def __init__(
+        self,
+        study: Study,
+        problem: Problem,
+        tests: list[Request],
+        frame: pd.DataFrame,
+        weights: Floats | None,
+        asked: Asked,
+    ) -> None:
+        self._study = study
+        self._problem = problem
+        self._tests = tests
+        self._frame = frame
+        self._weights = weights
+        self._asked = asked
+        self._caveats = _caveats(tests, study)
+        self.prior: dict[str, float] | None = None
+        # Responses with the same gaps share their Type III hypotheses.
+        self._by_gaps = cache(
+            lambda gaps: type_three_on(study, problem, ~np.frombuffer(gaps, dtype=bool))
+        )
+
+    def _type_three(self, is_gap: Mask) -> TypeThree | None:
+        return self._by_gaps(is_gap.tobytes()) if self._asked.anova else None
+
+    def _weights_of(self, positions: Indices | int) -> Floats:
+        own = self._study.data.weights
+        shared = np.ones(self._study.nobs) if own is None else own
+        return shared if self._weights is None else self._weights[:, positions].T * shared
+
+    def in_batches(self, runner: Runner) -> Iterator[Rows]:
+        """Yield the rows of the responses that the batches can finish."""
+        study, names = self._study, self._frame.columns
+        type_three = self._type_three(np.zeros(study.nobs, dtype=bool))
+        batches = Batches(study, self._problem, self._tests, type_three, self._asked.alpha)
+        kinds = {dtype: is_number_dtype(dtype) for dtype in set(self._frame.dtypes)}
+        numeric = np.flatnonzero([kinds[dtype] for dtype in self._frame.dtypes])
+        tasks = []
+        for positions in (numeric[block] for block in blocks(len(numeric), batches.size)):
+            y = (
+                self._frame.iloc[:, positions].to_numpy(float, na_value=np.nan).T
+                - study.data.offset
+            )
+            is_fit = batches.can_fit(y)
+            if study.missing not in ("drop", "impute"):
+                is_fit &= ~np.isnan(y).any(axis=1)
+            if is_fit.any():
+                y, positions = y[is_fit], positions[is_fit]
+                tasks.append((y, np.broadcast_to(self._weights_of(positions), y.shape), positions))
+        if self._asked.moderate:
+            self.prior = _learn_prior(batches, tasks)
+        shared = self._caveats + partial_notices(type_three, study, batches.template)
+        for (y, _, positions), part in runner.map(
+            _fit_batch, (batches,), tasks, "Batches", "processes"
+        ):
+            gaps = np.isnan(y[np.isin(positions, part.positions)])
+            notices = [own + shared for own in part.notices] if shared else list(part.notices)
+            for k in np.flatnonzero(gaps.any(axis=1)):
+                notices[k] = dropped_rows(gaps[k], names[part.positions[k]], study) + notices[k]
+            yield replace(part, notices=notices)
+
+    def singly(self, positions: Indices, runner: Runner) -> Iterator[Rows]:
+        """Yield the rows of each of these responses, from a fit of its own."""
+        study = self._study
+        tasks, dropped = [], {}
+        for position in positions.tolist():
+            name = self._frame.columns[position]
+            try:
+                endog, notices = read_response(self._frame.iloc[:, position], name, study)
+            except ValueError as error:
+                yield Outcome.failure(error).rows(position)
+                continue
+            dropped[name] = position, notices
+            weights = None if self._weights is None else self._weights_of(position)
+            tasks.append((name, endog, self._type_three(np.isnan(endog)), weights))
+        needs_rows = bool(study.labels.visits or study.labels.variance_names) or any(
+            weights is not None or np.isnan(endog).any() for _, endog, _, weights in tasks
+        )
+        work = _Work(
+            self._problem,
+            study.response,
+            replace(
+                study, observations=study.data if needs_rows else None, encoder=None, info=None
+            ),
+            self._tests,
+            self._asked.alpha,
+            from_formula=study.encoder is not None,
+            is_written_out=is_written_out(study),
+            caveats=self._caveats + [_NOT_MODERATED] * self._asked.moderate,
+        )
+        for (name, *_), outcome in runner.map(_fit_one, (work,), tasks, "Responses", "processes"):
+            position, notices = dropped[name]
+            yield replace(outcome, notices=notices + outcome.notices).rows(position)
+
+
+def _fit_batch(batches: Batches, task: tuple[Floats, Floats, Indices]) -> Rows:
+    return batches.fit(*task)
+
+
+def _learn_prior(batches: Batches, tasks: list[tuple[Floats, Floats, Indices]]) -> dict[str, float]:
+    """Fit the prior, to evenly spaced responses if each is costly, and return its numbers."""
+    number = sum(len(positions) for *_, positions in tasks)
+    if number < _FEWEST_FOR_PRIOR:
+        raise ValueError(
+            f"moderate=True learns a prior from the responses, and needs {_FEWEST_FOR_PRIOR} that "
+            f"can be fitted, but has {number}. Pass all that were measured, or leave it out."
+        )
+    step = max(number // _MOST_FOR_PRIOR, 1) if batches.layout.n_theta else 1
+    batches.learn_prior([(y[::step], weights[::step]) for y, weights, _ in tasks])
+    prior = batches.prior
+    assert prior is not None
+    found = {"df": prior.df, "scale": prior.scale}
+    if prior.plain is not None:
+        found |= {"power": prior.power, "ratio_mean": prior.mean, "ratio_sd": prior.deviation}
+    return found
 
 
 def _attach_finished(error: Any, table: pd.DataFrame | None) -> None:
@@ -114,9 +252,12 @@ def _caveats(tests: list[Request], study: Study) -> list[Notice]:
     return [Notice(f"interaction {label}", InputWarning, m) for label, m in said.items() if m]
 
 
-def _fit_one(work: _Work, task: tuple[str, Floats, TypeThree | None]) -> Outcome:
+def _fit_one(work: _Work, task: tuple[str, Floats, TypeThree | None, Floats | None]) -> Outcome:
     runner = Runner(n_jobs=1)  # The workers are already busy with other responses.
-    _, endog, type_three = task
+    _, endog, type_three, weights = task
+    if weights is not None:
+        data = replace(work.study.data, weights=weights)
+        work = replace(work, study=replace(work.study, observations=data))
     rows = ~np.isnan(endog)
     labels = work.study.labels
     study = replace(work.study, nobs=int(rows.sum()), observations=None)
@@ -124,7 +265,7 @@ def _fit_one(work: _Work, task: tuple[str, Floats, TypeThree | None]) -> Outcome
     plan = problem.plan
     references = NewReferences()
     try:
-        if not rows.all():
+        if weights is not None or not rows.all():
             problem, references = _on_rows(work, endog, runner)
         elif work.study.observations is not None:
             check_errors(work.study.data, labels, endog)
@@ -146,7 +287,9 @@ def _fit_one(work: _Work, task: tuple[str, Floats, TypeThree | None]) -> Outcome
     concerns = [Concern("new reference", value=references.levels)] if references.levels else []
     if work.is_written_out:  # The worker's study lacks the formula, so its checks cannot see this.
         concerns += avoidable_screening(fit)
-    notices = _fit_notices(study, fit) + work.caveats + of_terms + notices_of(concerns, study, fit)
+    notices = (
+        notices_of_fit(study, fit) + work.caveats + of_terms + notices_of(concerns, study, fit)
+    )
     coefficients = {name: column[shown] for name, column in table.items()}
     parameters = RandomEffects(fit, labels).with_errors("ar1" in study.structures)
     return Outcome(
@@ -155,14 +298,6 @@ def _fit_one(work: _Work, task: tuple[str, Floats, TypeThree | None]) -> Outcome
         {parameter.label: parameter.value for parameter in parameters},
         fit.converged,
     )
-
-
-def _fit_notices(study: Study, fit: Fit) -> list[Notice]:
-    """The table has no summary, so the checks that would change an analysis become warnings."""
-    concerns = run_checks(study, fit)
-    failed = failed_rows(concerns, study, fit)
-    advice = [Notice(row, EstimatorWarning, failed[row]) for row in WARNED_IN_MANY if row in failed]
-    return notices_of(concerns, study, fit) + advice
 
 
 def _on_rows(work: _Work, endog: Floats, runner: Runner) -> tuple[Problem, NewReferences]:

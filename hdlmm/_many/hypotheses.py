@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._concerns import Notice, notices_of
+from .._concerns import Concern, Notice, notices_of
 from .._core.analyses.problem import Problem
 from .._core.design.standardise import standardise
 from .._core.fit import Fit
@@ -68,6 +68,14 @@ def run_type_three(
     ]
     notices = notices_of(concerns, study, fit)
     return rows, [notice._replace(category=UntestedColumnsWarning) for notice in notices]
+
+
+def partial_notices(hypotheses: TypeThree | None, study: Study, fit: Fit) -> list[Notice]:
+    """Say which terms cannot be tested in full, whatever the response."""
+    if hypotheses is None or not hypotheses.partial:
+        return []
+    notices = notices_of([Concern("terms inestimable", value=hypotheses.partial)], study, fit)
+    return [notice._replace(category=UntestedColumnsWarning) for notice in notices]
 
 
 def _read(label: str, spec: Any, labels: Labels) -> Request:

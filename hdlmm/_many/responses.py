@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.linalg import Floats
+from .._core.linalg import Floats, Mask
 from .._data.containers.columns import numeric_matrix
 from .._data.containers.frames import (
     distinct_names,
@@ -57,6 +57,52 @@ def read_responses(responses: Any, study: Study) -> tuple[pd.DataFrame, pd.DataF
     return frame.set_axis(names, axis=1), info
 
 
+def read_weights(weights: Any, responses: Any, frame: pd.DataFrame, study: Study) -> Floats:
+    """Return the (N, responses) weights, given the responses as they were passed and as read."""
+    if not study.family.has_scale:
+        raise ValueError("Events and counts have no weights. Leave them out.")
+    if not isinstance(weights, Mapping) and len(getattr(weights, "shape", np.shape(weights))) != 2:
+        raise ValueError(
+            "weights needs one column for each response. Pass weights that all responses share to "
+            "the model instead."
+        )
+    is_named = all(
+        isinstance(given, Mapping | Features)
+        or hasattr(given, "columns")
+        or hasattr(given, "var_names")
+        for given in (weights, responses)
+    )
+    try:
+        table = read_responses(weights, study)[0]
+    except ValueError as error:
+        raise ValueError(f"weights are read as responses are, and do not match: {error}") from None
+    if is_named:
+        if len(absent := frame.columns.difference(table.columns, sort=False)):
+            raise ValueError(f"weights has no column for {quoted(absent)}. Give each response one.")
+        table = table[frame.columns]
+    elif table.shape != frame.shape:
+        raise ValueError(
+            f"weights has {table.shape[1]:,} columns, and there are {frame.shape[1]:,} responses. "
+            "Give each response one."
+        )
+    values = numeric_matrix(table, list(frame.columns), "weights are numbers.")
+    is_bad = ~((values > 0) & (values < np.inf)) & frame.notna().to_numpy()
+    if is_bad.any():
+        raise ValueError(
+            "weights must be positive and finite wherever the response has a value, and are not "
+            f"for {quoted(frame.columns[is_bad.any(axis=0)])}. To leave a value out, make it NaN."
+        )
+    return values
+
+
+def dropped_rows(is_gap: Mask, name: str, study: Study) -> list[Notice]:
+    """Say which rows a response lacks, or refuse it if the model does not drop rows."""
+    if not is_gap.any():
+        return []
+    message = mark_complete_rows(([name], is_gap[:, None]), [], study.missing)[1]
+    return [Notice("dropped rows", MissingDataWarning, message)]
+
+
 def _one_response(given: Any, name: str, study: Study) -> Any:
     values = _on_rows(given, name, study)
     has_order = study.family.takes_labels and isinstance(values, pd.Series)
@@ -85,10 +131,7 @@ def read_response(column: pd.Series, name: str, study: Study) -> tuple[Floats, l
     else:
         endog = numeric_matrix(column.to_frame(), [name], "A response must be numbers.")[:, 0]
     complete = ~np.isnan(endog)
-    notices = []
-    if not complete.all():
-        message = mark_complete_rows(([name], ~complete[:, None]), [], study.missing)[1]
-        notices = [Notice("dropped rows", MissingDataWarning, message)]
+    notices = dropped_rows(~complete, name, study)
     response = replace(study.response, y=endog).take(complete)
     check_response(response, name, study.data.rows.labels[complete])
     factors = {factor: levels[complete] for factor, levels in study.factors.items()}

@@ -7,7 +7,7 @@ import numpy as np
 from ..._utils.parallel import Runner
 from ..families import Response
 from ..fit import FittedResponse
-from ..linalg import Floats
+from ..linalg import Floats, Mask
 from ..random_effects.covariance import Covariance
 from ..screening.rules import screen
 from ..settings import Settings
@@ -46,12 +46,19 @@ def select_linear(problem: Problem, response: Response, runner: Runner) -> Selec
 
 def _other_families(y: Floats) -> FittedResponse:
     """Note whether the response looks like events or like counts."""
-    if len(np.unique(y)) == 2:
-        return FittedResponse(has_two_values=True)
-    if y.min() < 0 or np.any(y != np.round(y)):
-        return FittedResponse()
-    skewness = np.mean(((y - y.mean()) / y.std()) ** 3)
-    return FittedResponse(is_skewed_count=bool(skewness > _SKEWED and y.std() > _SPREAD * y.mean()))
+    has_two_values, is_skewed_count = resemblances(y[None])[0].tolist()
+    return FittedResponse(has_two_values=has_two_values, is_skewed_count=is_skewed_count)
+
+
+def resemblances(y: Floats) -> Mask:
+    """Mark each of the (B, N) responses that has two values, and each that is a skewed count."""
+    is_gap = np.isnan(y)
+    low, high, mean, sd = (f(y, axis=1) for f in (np.nanmin, np.nanmax, np.nanmean, np.nanstd))
+    has_two = np.all(is_gap | (y == low[:, None]) | (y == high[:, None]), axis=1) & (low < high)
+    is_count = (low >= 0) & np.all(is_gap | (y == np.round(y)), axis=1) & ~has_two & (low < high)
+    deviations = (y[is_count] - mean[is_count, None]) / sd[is_count, None]
+    is_count[is_count] = np.nanmean(deviations**3, axis=1) > _SKEWED
+    return np.column_stack([has_two, is_count & (sd > _SPREAD * mean)])
 
 
 def _with_likelihood(

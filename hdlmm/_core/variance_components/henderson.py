@@ -26,7 +26,7 @@ class _Residual:
     E[sum_of_squares] = σ² · dof + Σ_c τ_c² · traces[c].
     """
 
-    sum_of_squares: float
+    sum_of_squares: Floats  # one for each response
     dof: int
     traces: Floats  # tr(Z_cᵀ(I − P)Z_c) for each component c
 
@@ -56,16 +56,16 @@ class _Reductions:
         return len(self._x) - self._random.spans.of(kinds).rank - self._swept_x(kinds).rank
 
     def residual(self, y: Floats, kinds: Component) -> _Residual:
-        """Return what the fit with these kinds leaves of the (N,) ``y``."""
+        """Return what the fit with these kinds leaves of the (N, B) responses ``y``."""
         spans = self._random.spans
         swept_x = self._swept_x(kinds)
-        residual = swept_x.residual(spans.of(kinds).residual(y * self._row_scales))
+        residual = swept_x.residual(spans.of(kinds).residual(y * self._row_scales[:, None]))
         traces = np.zeros(len(self._random.components))
         for i, component in enumerate(self._random.components):
             if not set(component) <= set(kinds):
                 traces[i] = spans.unexplained(component, kinds)
                 traces[i] -= swept_x.explained(spans.columns[component])
-        return _Residual(float(residual @ residual), self.dof(kinds), traces)
+        return _Residual(np.sum(residual**2, axis=0), self.dof(kinds), traces)
 
     def around(self, component: Component) -> tuple[Component, Component]:
         """Return the kinds of the fits without and with a component.
@@ -108,6 +108,22 @@ def henderson(x: Floats, y: Floats, random: RandomDesign) -> Variances:
     """
     scale, values = _solve(x, y, random)
     return random.diagonal(scale, values.clip(min=0))
+
+
+def henderson_of_many(x: Floats, y: Floats, random: RandomDesign) -> tuple[Floats, Floats] | None:
+    """Return the (B,) σ² and the (components, B) variances of (N, B) responses, or else None.
+
+    σ² refers to the mean weight. A response that is fitted exactly has NaN.
+    """
+    fits = _Reductions(x, random)
+    full = fits.residual(y, fits.all_kinds)
+    if full.dof <= 0:
+        return None
+    try:
+        scale, values = _equate(fits, full, y, random)
+    except UnidentifiedError:
+        return None
+    return np.where(full.sum_of_squares > 1e-16 * np.sum(y**2, axis=0), scale, np.nan), values
 
 
 def henderson_at_any_origin(x: Floats, y: Floats, random: RandomDesign) -> Variances:
@@ -154,19 +170,27 @@ def _with_intercept_covariances(
 
 
 def _solve(x: Floats, y: Floats, random: RandomDesign) -> tuple[float, Floats]:
-    """Return σ² and each component's variance, which may be negative.
+    """Return σ² and each component's variance, which may be negative."""
+    fits = _Reductions(x, random)
+    full = fits.residual(y[:, None], fits.all_kinds)
+    _require_noise(full, x, y, random)
+    scale, values = _equate(fits, full, y[:, None], random)
+    return float(scale[0]), values[:, 0]
+
+
+def _equate(
+    fits: _Reductions, full: _Residual, y: Floats, random: RandomDesign
+) -> tuple[Floats, Floats]:
+    """Solve Henderson's equations for (N, B) responses, given their fit on ``full`` Z.
 
     Equation i sets the fall in the sum of squares that component i brings, less the noise's part
     in it, to Σ_c τ_c² times the fall in the trace of c.
     """
     components = random.components
-    fits = _Reductions(x, random)
-    full = fits.residual(y, fits.all_kinds)
-    _require_noise(full, x, y, random)
     scale = full.sum_of_squares / full.dof
 
     expectations = np.empty((len(components), len(components)))
-    reductions = np.empty(len(components))
+    reductions = np.empty((len(components), y.shape[1]))
     for i, (without, including) in enumerate(map(fits.around, components)):
         before = fits.residual(y, without)
         after = full if including == fits.all_kinds else fits.residual(y, including)
@@ -182,7 +206,7 @@ def _solve(x: Floats, y: Floats, random: RandomDesign) -> tuple[float, Floats]:
         if values[-1] < 1e-12:
             involved = np.linalg.norm(directions[values < 1e-12], axis=0) > 1e-6
             raise UnidentifiedError(c[0] for c in compress(components, involved))
-    return scale, np.linalg.solve(expectations, reductions) / units
+    return scale, np.linalg.solve(expectations, reductions) / units[:, None]
 
 
 def _join(components: Iterable[Component]) -> Component:
@@ -205,7 +229,7 @@ def _require_noise(full: _Residual, x: Floats, y: Floats, random: RandomDesign) 
             "rows exactly. Use fewer random effects or kept columns, or raise alpha_lasso so that "
             "fewer columns are selected."
         )
-    if full.sum_of_squares <= 1e-20 * (y @ y):
+    if full.sum_of_squares[0] <= 1e-20 * (y @ y):
         raise ValueError(
             "The residual variance is zero: the selected columns and the random effects reproduce "
             "the response exactly. Remove any column that is a copy of the response. If the "

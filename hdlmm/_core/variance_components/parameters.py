@@ -73,6 +73,20 @@ class Parameters:
         background = self._floor + float(np.sinh(theta[-1])) ** 2 if random.background else 0.0
         return Variances(random.mean_weight, covariances, errors, background).times(sigma**2)
 
+    def roots(self, theta: Floats) -> list[Floats]:
+        """Return each term's (B, q, q) roots of Ψ/σ², for (B, d) values of θ without a kinship."""
+        found = []
+        for term, pattern, units in zip(
+            self._random.terms, self.patterns, self._units, strict=True
+        ):
+            own, theta = np.hsplit(theta, [np.count_nonzero(pattern)])
+            lower = np.zeros((len(theta), *pattern.shape))
+            lower[:, pattern] = np.sinh(own)
+            if term.structure == "isotropic" and term.q:
+                lower = lower[:, :1, :1] * np.eye(term.q)
+            found.append(lower / units[:, None])
+        return found
+
     def of(self, variances: Variances, least: float = 0.0) -> Floats:
         """Return θ. ``least`` keeps it off zero, where the likelihood is flat."""
         random = self._random
