@@ -93,7 +93,7 @@ def _against_lmertest(
 def features() -> Iterator[Row]:
     data = read_shared("data/vac18.csv.xz")
     name, right = "fit_many on vac18, 1,000 probes, one core", "stim + (1 | subject)"
-    yield from _against_lmertest(name, "≥ 5", right, data[["stim", "subject"]], data.iloc[:, 3:])
+    yield from _against_lmertest(name, "≥ 50", right, data[["stim", "subject"]], data.iloc[:, 3:])
     data = read_shared("data/hmp2.csv.xz")
     name, species = "fit_many on hmp2, 87 species, one core", np.log(data.iloc[:, 12:] + 1e-4)
     data = data[["diagnosis", "antibiotics", "site", "subject"]]

@@ -32,6 +32,7 @@ from .measure import (
     yardstick,
 )
 from .tables import tables
+from .transcriptome import transcriptome
 from .whole_genome import large_study, study
 
 HIDIMSTAT_MEMORY_CAP = 16 * 2**30
@@ -332,7 +333,7 @@ CASES = {
     for cases in [
         (riboflavin, wide, mice, lasso, genome, adjustment, sets, tall, history, reml),
         (insteval, logistic, count_models, hdl, families, features, many, relatives, regions),
-        (averaging, averaging_mice, averaging_genome),
+        (averaging, averaging_mice, averaging_genome, transcriptome),
         (mmrm, environments, covariance, tables, sparse_table, study, large_study),
     ]
     for case in cases

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from hdlmm import hdmixedglm, hdmixedlm
+from hdlmm import hdmixedglm, hdmixedlm, voom
 from hdlmm._many import fitting
 
 from ..studies import read_shared
@@ -90,8 +90,6 @@ def test_a_weighted_response_is_the_weighted_fit():
 
 def test_without_random_effects_moderation_is_limmas():
     counts, expected = read_shared("data/shock.csv.xz"), read_shared("reference/shock_limma.csv.xz")
-    from hdlmm import voom
-
     model = hdmixedlm("~ C(time)", counts[["time"]])
     logged, _ = voom(counts[expected.iloc[:, 0]], model)
     table = model.fit_many(logged, moderate=True)

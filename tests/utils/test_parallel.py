@@ -335,6 +335,7 @@ def test_an_interruption_carries_the_finished_responses(frame, monkeypatch):
         return fit_one(work, task)
 
     monkeypatch.setattr(fitting, "_fit_one", interrupted)
+    monkeypatch.setattr(fitting, "why_no_batches", lambda *_: "this test")
     with pytest.raises(KeyboardInterrupt, match=r"Finished responses \(2\)") as caught:
         hdmixedlm("~ x1 + (1 | g)", frame).fit_many(noise_responses(frame, 4), use_t=True)
     assert set(caught.value.finished.response) == {"r0", "r1"}

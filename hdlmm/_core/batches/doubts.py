@@ -12,7 +12,7 @@ from .products import Layout
 # A row or a group is in doubt if it has this much of the share of z that makes a finding fragile.
 _NEARLY = 0.7
 # A slope is in doubt at this level, which is more lenient than that of the exact test.
-_SLOPE_LEVEL = 0.02
+_SLOPE_LEVEL = 0.1
 
 
 def in_doubt(
