@@ -426,8 +426,9 @@ class HDMixedLM(Model):
         anova : bool
             Add such a row for each term of a result's ``anova``, named as in ``"arm (Type III)"``.
         weights : DataFrame or array_like, optional
-            The precision of each value of each response, such as ``voom`` gives. They are matched
-            as the responses are, and multiply the model's own weights.
+            The precision of each value of each response, such as ``voom`` gives. A frame is matched
+            by its labels, and an array follows the rows and columns of ``responses``. They multiply
+            the model's own weights.
         moderate : bool
             Shrink each response's variances towards a prior that is learnt from all of them, which
             gains much power in small studies. It implies REML and t tests, and needs a linear model

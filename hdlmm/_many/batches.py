@@ -39,6 +39,7 @@ from .outcomes import Rows, notices_of_fit
 _WIDEST = 250
 # The expected information of a single fit is exact for terms with up to so many effects.
 _FEW_EFFECTS = 100
+_FEWEST_FOR_PRIOR = 20
 
 
 def why_no_batches(problem: Problem, is_moderated: bool) -> str:
@@ -189,6 +190,7 @@ class Batches:
 
     def learn_prior(self, parts: list[tuple[Floats, Floats]]) -> None:
         """Fit the prior of the variances to some batches of responses and weights."""
+        _require_enough(sum(len(y) for y, _ in parts))
         with np.errstate(all="ignore"):
             batches = (_Batch(self.layout, *part) for part in parts)
             if self.layout.n_theta == 1:
@@ -198,9 +200,11 @@ class Batches:
                     for name in vars(each[0])
                 )
                 profiles = Profiles(*joined)
-                self.prior = prior_of_both(profiles.take(np.isfinite(profiles.squares.sum(axis=0))))
+                _require_enough(int(profiles.is_inside.sum()))
+                self.prior = prior_of_both(profiles.take(profiles.is_inside))
                 return
             scale, df = np.hstack([self._own_scale(batch) for batch in batches])
+            _require_enough(int(np.isfinite(scale).sum()))
             self.prior = prior_of_scale(scale[np.isfinite(scale)], df[np.isfinite(scale)])
 
     def _own_scale(self, batch: _Batch) -> Floats:
@@ -248,7 +252,7 @@ class Batches:
                 scale = np.sum(tests.weights * tests.scales, axis=0)
                 ratio = RATIOS @ (tests.weights * tests.scales) / scale
                 theta = np.arcsinh(np.sqrt(ratio))[:, None]
-                scale[~(tests.weights[-1] < 0.2)] = np.nan  # The end of the grid binds.
+                scale[~tests.profiles.is_inside] = np.nan
             else:
                 theta, scale, fitted = self._estimate(batch, self._criterion(batch))
                 tests = WaldTests(fitted, self._settings.use_t)
@@ -353,6 +357,15 @@ class Batches:
             checks=Checks(few_df={int(j): 0.0 for j in few if j != fit.design.intercept}),
         )
         return notices_of_fit(replace(self._study, nobs=int(n_rows)), fit)
+
+
+def _require_enough(number: int) -> None:
+    if number < _FEWEST_FOR_PRIOR:
+        raise ValueError(
+            f"moderate=True learns a prior from the responses, and needs {_FEWEST_FOR_PRIOR} that "
+            f"can be fitted and have noise of their own, but has {number}. Pass all that were "
+            "measured, or leave it out."
+        )
 
 
 def _holm(pvalues: Floats) -> Floats:

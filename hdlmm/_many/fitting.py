@@ -41,8 +41,7 @@ from .hypotheses import (
 from .outcomes import Outcome, Rows, notices_of_fit, one_row_a_term, report, tabulate
 from .responses import dropped_rows, read_response, read_responses, read_weights
 
-# A prior needs so many responses. With random effects it is learnt from at most the second number.
-_FEWEST_FOR_PRIOR = 20
+# With random effects, a prior is learnt from about so many responses.
 _MOST_FOR_PRIOR = 2000
 _NOT_MODERATED = Notice(
     "not moderated",
@@ -220,11 +219,6 @@ def _fit_batch(batches: Batches, task: tuple[Floats, Floats, Indices]) -> Rows:
 def _learn_prior(batches: Batches, tasks: list[tuple[Floats, Floats, Indices]]) -> dict[str, float]:
     """Fit the prior, to evenly spaced responses if each is costly, and return its numbers."""
     number = sum(len(positions) for *_, positions in tasks)
-    if number < _FEWEST_FOR_PRIOR:
-        raise ValueError(
-            f"moderate=True learns a prior from the responses, and needs {_FEWEST_FOR_PRIOR} that "
-            f"can be fitted, but has {number}. Pass all that were measured, or leave it out."
-        )
     step = max(number // _MOST_FOR_PRIOR, 1) if batches.layout.n_theta else 1
     batches.learn_prior([(y[::step], weights[::step]) for y, weights, _ in tasks])
     prior = batches.prior

@@ -72,6 +72,12 @@ def read_weights(weights: Any, responses: Any, frame: pd.DataFrame, study: Study
         or hasattr(given, "var_names")
         for given in (weights, responses)
     )
+    is_table = isinstance(responses, Features) or hasattr(responses, "obs_names")
+    index = own_index(as_features(responses)._frame if is_table else responses)
+    is_plain = isinstance(weights, np.ndarray | list | pd.DataFrame) and own_index(weights) is None
+    if is_plain and index is not None and len(index) == len(weights):
+        # Weights without labels follow the rows of their responses, wherever those belong.
+        weights = pd.DataFrame(weights).set_axis(index)
     try:
         table = read_responses(weights, study)[0]
     except ValueError as error:

@@ -150,3 +150,23 @@ def test_what_cannot_be_moderated_or_weighted_is_refused():
     for message, call in cases.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_response_beyond_the_grid_is_fitted_alone_and_says_so():
+    data = design(12, 3, 1)
+    y, level = responses(data, 100), np.random.default_rng(5).normal(size=12)[data.subject]
+    y = y.assign(huge=y.g0 + 1e3 * level + data.t, fixed=level)
+    model = hdmixedlm("~ arm + visit + (1 | subject)", data)
+    table = model.fit_many(y, moderate=True).set_index("response")
+    alone = model.fit_many(y[["huge"]], reml=True, use_t=True)
+    assert_allclose(table.pvalue["huge"], alone.pvalue, rtol=1e-3)
+    assert table.notes["huge"].str.contains("not moderated").all()
+    assert "residual variance is zero" in table.error["fixed"]
+
+
+def test_weights_without_labels_follow_their_responses():
+    data = design().rename(index="s{}".format)
+    y = responses(data, 3)
+    model, weights = hdmixedlm("~ visit + (1 | subject)", data), np.exp(y)
+    reversed_ = model.fit_many(y.iloc[::-1], weights=weights.to_numpy()[::-1])
+    pd.testing.assert_frame_equal(reversed_, model.fit_many(y, weights=weights))

@@ -24,7 +24,7 @@ from scipy.special import (
     stdtrit,
 )
 
-from ..linalg import Floats, Mask
+from ..linalg import Floats, Indices, Mask
 from .products import Products
 from .tests import Contrasts, Numbers
 
@@ -94,10 +94,18 @@ class Profiles:
         return Profiles(self.determinants[:, index], self.squares[:, index], self.df[index])
 
     @property
+    def _best(self) -> Indices:
+        return np.argmin(self.determinants + self.df * np.log(self.squares), axis=0)
+
+    @property
     def variances(self) -> Floats:
         """REML's estimate of σ² on the grid."""
-        best = np.argmin(self.determinants + self.df * np.log(self.squares), axis=0)
-        return self.squares[best, range(len(best))] / self.df
+        return self.squares[self._best, range(len(self.df))] / self.df
+
+    @property
+    def is_inside(self) -> Mask:
+        """Whether REML's estimate of ρ lies before the end of the grid, as moderation needs."""
+        return np.isfinite(self.squares.sum(axis=0)) & (self._best < len(RATIOS) - 1)
 
     def log_joint(self, prior: Prior, df: Floats | float) -> tuple[Floats, Floats]:
         """Return the log density of ρ and the data, and the sums of squares with the prior's."""
