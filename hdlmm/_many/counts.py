@@ -29,6 +29,8 @@ def read_counts(given: Any, study: Study) -> tuple[Floats, list[str], Mask]:
     if isinstance(given, Features) or hasattr(given, "obs_names"):
         given = as_features(given).values
     _refuse_transposed(given, study)
+    if isinstance(given, pd.DataFrame):
+        given = given.copy()  # read_csv holds each column apart, and a copy joins them for speed.
     try:
         frame = read_responses(given, study)[0]
     except ValueError as error:
@@ -37,7 +39,7 @@ def read_counts(given: Any, study: Study) -> tuple[Floats, list[str], Mask]:
     remedy = "counts must hold only numbers. Move the samples' labels to the index, by set_index."
     counts = numeric_matrix(frame, genes.tolist(), remedy)
     # A model that drops rows also lets the table lack whole samples, which arrive as rows of NaN.
-    present = ~np.isnan(counts).all(axis=1)
+    present = np.asarray(~np.isnan(counts).all(axis=1))
     if study.missing not in ("drop", "impute") or not present.any():
         present[:] = True
     counts = counts[present]
@@ -73,7 +75,7 @@ def read_counts(given: Any, study: Study) -> tuple[Floats, list[str], Mask]:
 def _refuse_transposed(given: Any, study: Study) -> None:
     """Catch genes in rows before their row numbers can be mistaken for those of the samples."""
     rows = study.data.rows
-    shape = getattr(given, "shape", ())
+    shape: tuple[int, ...] = getattr(given, "shape", ())
     if len(shape) != 2 or shape[0] == rows.total or shape[1] not in (rows.total, study.nobs):
         return
     index = own_index(given)

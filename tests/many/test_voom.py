@@ -83,7 +83,7 @@ def test_every_container_gives_the_same(kind, counts, model):
 def test_rows_that_the_model_dropped_take_no_part(index, counts, samples):
     short = hdmixedlm("~ time + age", samples.iloc[1:-1])
     logged, weights = voom(counts.iloc[1:-1], short)
-    expected = short.fit_many(logged.iloc[:, :3], weights=weights)
+    expected = short.fit_many(logged.iloc[:, :3], weights=weights, use_t=True)
 
     samples.loc[["s0", "s11"], "age"] = np.nan
     counts.loc["s11"] = 0
@@ -95,8 +95,19 @@ def test_rows_that_the_model_dropped_take_no_part(index, counts, samples):
         model = hdmixedlm("~ time + age", samples, missing="drop")
     logged, weights = voom(counts, model)
     assert logged.iloc[[0, -1]].isna().all(axis=None)
-    table = model.fit_many(logged.iloc[:, :3], weights=weights)
+    table = model.fit_many(logged.iloc[:, :3], weights=weights, use_t=True)
     assert_allclose(table[["coef", "std_err"]], expected[["coef", "std_err"]])
+
+
+def test_the_order_of_the_tables_changes_no_fit(counts, model):
+    expected = model.fit_many(
+        reference("logged").iloc[:, :-1], weights=reference("weights"), moderate=True
+    )
+    logged, weights = voom(counts.iloc[SHUFFLED], model)
+    table = model.fit_many(
+        logged.iloc[SHUFFLED, :-1], weights=weights.iloc[::-1, ::-1], moderate=True
+    )
+    assert_allclose(table.pvalue, expected.pvalue, rtol=0.01)
 
 
 def test_a_sample_that_the_counts_lack_is_left_out(counts, samples):
@@ -118,7 +129,7 @@ def test_a_gene_without_reads_is_reported_and_not_tested(counts, samples):
 
 def test_estimated_counts_pass(counts, model):
     shares = np.random.default_rng(1).uniform(0.97, 1.03, counts.shape)
-    for estimated in (counts * shares, (counts * shares).round(2), counts + 0.5 * (shares > 1)):
+    for estimated in (counts * shares, (counts * shares).round(2), counts - 0.5 * (counts % 2)):
         assert np.isfinite(voom(estimated, model)[1]).all(axis=None)
 
 
@@ -140,7 +151,7 @@ def per_million(counts):
         (lambda c: c.to_numpy().T, "Transpose"),
         (lambda c: Features(c.T), "Transpose"),
         (lambda c: c.iloc[:, :49], "49 genes"),
-        (lambda c: c.assign(label=c.index), "set_index"),
+        (lambda c: c.reset_index().set_axis(c.index), "set_index"),
         (lambda c: c * 0 + c.iloc[0], "no residual variance"),
     ],
 )

@@ -16,8 +16,9 @@ genes <- calcNormFactors(DGEList(counts))
 samples$factor <- genes$samples$norm.factors
 design <- model.matrix(~ time + age, samples)
 plain <- voom(genes, design)
-# limma's result includes the samples' own weights, which hdlmm leaves to the model.
-weighted <- t(voom(genes, design, weights = samples$quality)$weights) / samples$quality
+# The samples' own weights shape limma's trend, but are no factor of the weights that it returns.
+weighted <- t(voom(genes, design, weights = samples$quality)$weights)
+dimnames(plain$weights) <- dimnames(counts)
 keep <- function(x, name) write.csv(x, gzfile(paste0(name, ".csv.gz")), row.names = FALSE)
 keep(samples, "samples")
 keep(t(counts), "counts")
