@@ -4,9 +4,16 @@ import doctest
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import pandas as pd
 
 from hdlmm import datasets, genetics, hdmixedlm, plots
+
+
+def run_page(name: str) -> dict:
+    """Run a page's examples, and return the names that they define."""
+    text = (Path(__file__).parents[1] / name).read_text("utf-8")
+    names = {}
+    exec("".join(example.source for example in doctest.DocTestParser().get_examples(text)), names)
+    return names
 
 
 def main() -> None:
@@ -21,10 +28,9 @@ def main() -> None:
         draw(result, ax=ax)
     figure.savefig(folder / "checks.png")
 
-    genes = data[data.iloc[:, 3:].var().nlargest(300).index]
-    data["phase"] = pd.cut(data.time, [0, 24, 36, 99], labels=["early", "middle", "late"])
-    table = hdmixedlm("~ phase + (1 | group)", data).fit_many(genes, reml=True, use_t=True)
-    plots.volcano(table, "phase[T.late]").figure.savefig(folder / "volcano.png")
+    names = run_page("responses.rst")
+    names["ax"].figure.savefig(folder / "volcano.png")
+    names["trend"].figure.savefig(folder / "mean_variance.png")
 
     traits, markers = datasets.load_mice()
     formula, kinship = "Biochem.HDL ~ . + GENDER + (1 | cage)", genetics.marker_kinship(markers)
@@ -37,10 +43,7 @@ def main() -> None:
     test = hdmixedlm("y ~ . + (1 | g)", data).fit(estimator="gls").hierarchical_test()
     plots.dendrogram(test).figure.savefig(folder / "dendrogram.png")
 
-    page = doctest.DocTestParser().get_examples((folder.parent / "trial.rst").read_text("utf-8"))
-    names = {}
-    exec("".join(example.source for example in page), names)
-    names["ax"].figure.savefig(folder / "means.png")
+    run_page("trial.rst")["ax"].figure.savefig(folder / "means.png")
 
 
 if __name__ == "__main__":
