@@ -100,14 +100,13 @@ def test_rows_that_the_model_dropped_take_no_part(index, counts, samples):
 
 
 def test_the_order_of_the_tables_changes_no_fit(counts, model):
-    expected = model.fit_many(
-        reference("logged").iloc[:, :-1], weights=reference("weights"), moderate=True
-    )
+    logged, weights = voom(counts, model)
+    expected = model.fit_many(logged.iloc[:, :-1], weights=weights, moderate=True)
     logged, weights = voom(counts.iloc[SHUFFLED], model)
     table = model.fit_many(
         logged.iloc[SHUFFLED, :-1], weights=weights.iloc[::-1, ::-1], moderate=True
     )
-    assert_allclose(table.pvalue, expected.pvalue, rtol=0.01)
+    assert_allclose(table.pvalue, expected.pvalue, rtol=1e-10)
 
 
 def test_a_sample_that_the_counts_lack_is_left_out(counts, samples):
