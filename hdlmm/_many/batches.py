@@ -238,8 +238,11 @@ class Batches:
         df = np.zeros(len(batch.y))
         if self.prior is None:
             return variances.Criterion(self._settings.vc_method != "ml", df, df)
-        df += self.prior.df * ~self.prior.tails(*self._own_scale(batch))[1]
-        return variances.Criterion(True, df, df * self.prior.scale / batch.units)
+        own, own_df = self._own_scale(batch)
+        df += self.prior.df * ~self.prior.tails(own, own_df)[1]
+        # The prior must not lend noise to a response that has none. NaN hands that one back.
+        squares = np.where(np.isnan(own), np.nan, df * self.prior.scale / batch.units)
+        return variances.Criterion(True, df, squares)
 
     def fit(self, y: Floats, weights: Floats, positions: Indices) -> Rows:
         """Return the rows of those responses that it can finish. ``can_fit`` has passed them."""

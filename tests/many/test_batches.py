@@ -152,16 +152,23 @@ def test_what_cannot_be_moderated_or_weighted_is_refused():
             call()
 
 
+@pytest.mark.parametrize("more", ["", " + (1 | batch)"])
+def test_a_response_without_noise_is_refused_under_moderation(more):
+    data = design(12, 3, 1)
+    y = responses(data, 100).assign(fixed=np.random.default_rng(5).normal(size=12)[data.subject])
+    table = hdmixedlm(f"~ arm + visit + (1 | subject){more}", data).fit_many(y, moderate=True)
+    assert "residual variance is zero" in table.error.iloc[-1]
+
+
 def test_a_response_beyond_the_grid_is_fitted_alone_and_says_so():
     data = design(12, 3, 1)
     y, level = responses(data, 100), np.random.default_rng(5).normal(size=12)[data.subject]
-    y = y.assign(huge=y.g0 + 1e3 * level + data.t, fixed=level)
+    y = y.assign(huge=y.g0 + 1e3 * level + data.t)
     model = hdmixedlm("~ arm + visit + (1 | subject)", data)
     table = model.fit_many(y, moderate=True).set_index("response")
     alone = model.fit_many(y[["huge"]], reml=True, use_t=True)
     assert_allclose(table.pvalue["huge"], alone.pvalue, rtol=1e-3)
     assert table.notes["huge"].str.contains("not moderated").all()
-    assert "residual variance is zero" in table.error["fixed"]
 
 
 def test_weights_without_labels_follow_their_responses():
