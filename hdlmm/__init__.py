@@ -10,7 +10,7 @@ from ._regressor import HDMixedRegressor
 from ._results import HDMixedLMResults
 from ._tables.random_part import random_part
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Features",

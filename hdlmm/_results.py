@@ -1,6 +1,7 @@
 """The results of a fit, labelled."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -32,6 +33,7 @@ from ._prediction.rows import Request, read_rows
 from ._report.coefficients import coefficient_table
 from ._report.diagnostics import Diagnostics, diagnose
 from ._report.excerpt import Excerpt, register_with_stargazer
+from ._report.findings import Findings, needs_sets
 from ._report.render import Summary
 from ._report.summary import leading_columns, rename_effects, summarise
 from ._saving.files import File, read_pickle, write_pickle
@@ -83,6 +85,7 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
         study = model._study
         self._runner = runner or Runner.from_options(None, None)
         self._fit = fit
+        self._found: dict[float, Findings] = {}
         self._labels = study.labels
         self._tester = Tester(fit, study.labels, Separation(study, fit))
         self._random = RandomEffects(fit, study.labels)
@@ -476,7 +479,17 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
         """
         check_level(alpha)
         self._warn_of_model(can_be_robust=False)
-        return signal_sets(self.model._study, self._fit, self._tester, alpha, self._runner)
+        findings = self._findings(alpha)
+        warn_of(findings.concerns, self.model._study, self._fit)
+        return findings.own_copy()
+
+    def _findings(self, alpha: float) -> Findings:
+        """Search for the sets once, for the summary and for ``signal_sets``."""
+        if alpha not in self._found:
+            study = self.model._study
+            sets, concerns = signal_sets(study, self._fit, self._tester, alpha, self._runner)
+            self._found[alpha] = Findings(sets, concerns)
+        return self._found[alpha]
 
     @suggests_options
     def cov_params(self, *, column: ColumnSpec | None = None) -> pd.DataFrame:
@@ -612,6 +625,7 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
         title: str | None = None,
         alpha: float = 0.05,
         top: int | None = 10,
+        sets: bool | None = None,
     ) -> Summary:
         """Summarise the fit on one screen, as text, HTML or LaTeX.
 
@@ -627,10 +641,19 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
         top : int or None
             How many of the most significant columns follow the intercept and the kept ones.
             None shows every column.
+        sets : bool, optional
+            Whether to lead with the signal sets, which needs the data and can take as long as the
+            fit. By default they are shown if a selected column has a near copy or a stand-in. Their
+            table is the last of ``tables``.
         """
         check_level(alpha)
         study = self.model._study
-        summary = summarise(study, self._fit, self._tester, yname, title, alpha, top)
+        findings = self._findings(alpha) if sets else None
+        is_open = sets is None and study.observations is not None
+        if is_open and needs_sets(study, self._fit, self._tester, alpha):
+            with suppress(MemoryError):  # The summary then points to signal_sets, which explains.
+                findings = self._findings(alpha)
+        summary = summarise(study, self._fit, self._tester, yname, title, alpha, top, findings)
         rename_effects(summary, study, self._fit, xname_fe, xname_re)
         return summary
 
@@ -670,6 +693,7 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
         release(self._fit.estimates.allowance)
         study = replace(remember_derived(self.model._study, self._fit), observations=None)
         self.model = self.model._from_study(study)
+        self._found = {}
         self._tester = Tester(self._fit, study.labels, Separation(study, self._fit))
 
     def save(self, fname: File, remove_data: bool = False) -> None:

@@ -61,7 +61,8 @@ def forest(
 
     The table of ``signal_sets``, in the place of ``result`` or of ``columns``, gives the sets'
     effects. The thin ends of each interval are its bias allowance. Events get odds ratios, and
-    counts get rate ratios.
+    counts get rate ratios. A coefficient that a near copy leaves undetermined is drawn hollow, and
+    does not set the scale.
 
     A result of ``fit_averaged`` gets posterior intervals, for the kept and the ``top`` likeliest
     columns. Its table of sets is drawn with the intervals that it holds.
@@ -77,6 +78,7 @@ def forest(
         table = effects_table(result, alpha)
         info = None
         ratio = ratio_in(result)
+        is_blurred = np.zeros(len(table), dtype=bool)
     else:
         table = result.excerpt(columns, top=top).summary_frame(alpha)
         info = result.model._study.info
@@ -86,6 +88,10 @@ def forest(
                 [] if result._fit.design.intercept is None else [result._fit.design.intercept]
             )
             table = table.drop(result._labels.names(intercept)).dropna(subset="pvalue")
+        is_blurred = np.zeros(len(table), dtype=bool)
+        if not isinstance(columns, pd.DataFrame):
+            places = result._labels.index.get_indexer(table.index)
+            is_blurred = blurred(result.model._study, result._fit, result._tester, places, alpha)
     ax = axes(ax, height=1.4 + 0.25 * len(table))
     rows = np.arange(len(table))
     allowance = table["bias_allowance"]
@@ -104,6 +110,17 @@ def forest(
         ax.hlines(rows, ends[0], ends[1], PLAIN, linewidth=width, label=label)
     ax.plot(shown(table["coef"].to_numpy()), rows, "o", color=STRONG, markersize=5)
     ax.set_xscale("log" if ratio else "linear")
+    if is_blurred.any():
+        coef = table["coef"].to_numpy()[is_blurred]
+        clear = np.concatenate([[0], lower[~is_blurred], upper[~is_blurred]])
+        low, high = np.nanmin(clear), np.nanmax(clear)
+        if high > low:
+            margin = (high - low) / 20
+            ax.set_xlim(shown(low - 2 * margin), shown(high + 2 * margin))
+            coef = coef.clip(low - margin, high + margin)
+        style: dict[str, Any] = {"color": STRONG, "markerfacecolor": "white", "markersize": 5}
+        label = "undetermined beside a near copy; may be off the scale"
+        ax.plot(shown(coef), rows[is_blurred], "o", label=label, **style)
     quantity = ratio.capitalize() or "Coefficient"
     ax.set_yticks(rows, [_with_description(name, info) for name in table.index])
     are_sets = isinstance(result, pd.DataFrame) or isinstance(columns, pd.DataFrame)

@@ -556,6 +556,15 @@ CATALOGUE = {
             f"{c.value:.2g}). The set's p-value says that the variable matters somewhere."
         )
     ),
+    "interval after selection": Entry(
+        "The interval is lopsided on purpose. The set was reported because it passed a threshold, "
+        "and it passed narrowly, so its estimate is probably too large. The interval allows for "
+        "that, and can reach zero."
+    ),
+    "interval differs": Entry(
+        "conf_int() gives the lead another interval, because it asks for that column's own effect "
+        "with all the others held fixed. This one is for the set as a whole."
+    ),
     "lead is weak": Entry(
         lambda c: f"Its own coefficient has an adjusted p-value of only {c.value:.2g}."
     ),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._concerns import Concern, message_of, warn_of
+from .._concerns import Concern, message_of
 from .._core.analyses.set_effects import Effect
 from .._core.analyses.signal_sets import SignalSet
 from .._core.design.terms import higher_order
@@ -132,23 +132,20 @@ def lead_description(sets: pd.DataFrame, number: Hashable) -> list[str]:
 
 def signal_sets(
     study: Study, fit: Fit, tester: Tester, alpha: float, runner: Runner
-) -> pd.DataFrame:
-    """Search the screened columns, or all of a model held whole."""
-    if fit.settings.cov_type == "cluster":
-        warn_of([Concern("sets not robust")], study, fit)
+) -> tuple[pd.DataFrame, list[Concern]]:
+    """Search the screened columns, or all of a model held whole. Also return what to warn of."""
+    concerns = [Concern("sets not robust")] * (fit.settings.cov_type == "cluster")
     kept = np.union1d([] if fit.is_whole else fit.design.kept, fit.design.covariates).astype(
         np.intp
     )
     outcome = Refitting.of(study, fit, kept, runner).signal_sets(alpha, runner)
     found = outcome.sets
-    concerns = []
     if len(outcome.in_no_set):
         concerns.append(Concern("signal in no set", list(outcome.in_no_set)))
     if outcome.capped:
         concerns.append(Concern("capped sets"))
     if fragile := [one.members[0] for one in found if one.fragile]:
         concerns.append(Concern("fragile sets", fragile))
-    warn_of(concerns, study, fit)
     members = [study.labels.names(one.members) for one in found]
     in_sets = {j for one in found for j in one.members}
     notes = [
@@ -177,7 +174,21 @@ def signal_sets(
     sets.attrs[_EFFECTS] = {
         names[0]: astuple(one.effect) for names, one in zip(members, found, strict=True)
     }
-    return sets
+    return sets, concerns
+
+
+def interval_concerns(
+    lead: int, coef: float, limits: tuple[float, float], tester: Tester, alpha: float
+) -> Iterator[Concern]:
+    """Explain a set's interval if it is lopsided, or if it disagrees with its lead's own."""
+    lower, upper = limits
+    inner, outer = (coef - lower, upper - coef) if coef > 0 else (upper - coef, coef - lower)
+    if lower <= 0 <= upper or outer < inner / 2:
+        yield Concern("interval after selection")
+    if tester.slots[lead] >= 0:
+        low, high = tester.take(np.array([lead])).coefficients.limits(alpha)[0]
+        if (low <= 0 <= high) != (lower <= 0 <= upper) or not low <= coef <= high:
+            yield Concern("interval differs")
 
 
 def _concerns(
@@ -199,6 +210,7 @@ def _concerns(
         yield Concern("lead in interaction", value=pvalue)
     elif own_pvalue is not None and own_pvalue > alpha:
         yield Concern("lead is weak", value=own_pvalue)
+    yield from interval_concerns(lead, found.effect.coef, found.effect.limits(alpha), tester, alpha)
     if found.fragile:
         yield Concern("fragile set", rows=[found.fragile])
     if found.effect.is_unbounded:

@@ -40,17 +40,22 @@ class Summary(summary2.Summary):
         marks = self.settings[number].get("marks", {})
         self.settings[number]["marks"] = {names.get(old, old): mark for old, mark in marks.items()}
 
+    def _in_order(self) -> list[tuple[pd.DataFrame, dict[str, Any]]]:
+        """A table that was added later is shown right after the first if it ``leads``."""
+        first, *rest = zip(self.tables, self.settings, strict=True)
+        return [first, *sorted(rest, key=lambda pair: not pair[1].get("leads"))]
+
     def __repr__(self) -> str:
         return self.as_text()
 
     def as_text(self) -> str:
         """Render as text, in statsmodels' layout but without its slow table classes."""
-        pairs = zip(self.tables, self.settings, strict=True)
+        pairs = self._in_order()
         tables = [[line for row in _cells(*pair) for line in _folded(row)] for pair in pairs]
         widths = [[max(map(len, column)) for column in zip(*t, strict=True)] for t in tables]
         width = max(_NARROWEST, *(sum(w) + len(w) - 1 for w in widths))
         lines = [(self.title or "").center(width), "=" * width]
-        for rows, sizes, settings in zip(tables, widths, self.settings, strict=True):
+        for rows, sizes, (_, settings) in zip(tables, widths, pairs, strict=True):
             gap = " " * ((width - sum(sizes)) // max(len(sizes) - 1, 1))
             justify = str.ljust if settings["align"] == "l" else str.rjust
             for i, (first, *rest) in enumerate(rows):
@@ -66,7 +71,7 @@ class Summary(summary2.Summary):
     def as_html(self) -> str:
         """Render as HTML."""
         parts = [f"<p><strong>{html.escape(self.title or '')}</strong></p>"]
-        for table, settings in zip(self.tables, self.settings, strict=True):
+        for table, settings in self._in_order():
             rows = []
             for i, row in enumerate(_cells(table, settings)):
                 tag = "th" if i == 0 and settings["header"] else "td"
@@ -81,7 +86,7 @@ class Summary(summary2.Summary):
         lines = [r"\begin{table}", rf"\caption{{{_latex(self.title or '')}}}"]
         lines += [rf"\label{{{label}}}"] if label else []
         lines.append(r"\footnotesize")
-        for table, settings in zip(self.tables, self.settings, strict=True):
+        for table, settings in self._in_order():
             cells = _cells(table, settings)
             rows = [" & ".join(map(_latex, row)) + r" \\" for row in cells]
             if settings["header"]:

@@ -18,6 +18,7 @@ from .._utils.checks import check_count
 from .._utils.messages import count, listing, quoted
 from .coefficients import coefficient_table
 from .diagnostics import failed_rows
+from .findings import Findings, blurred
 from .render import Summary
 
 _MOST_KEPT = 15
@@ -58,8 +59,9 @@ def summarise(
     title: str | None,
     alpha: float,
     top: int | None,
+    findings: Findings | None,
 ) -> Summary:
-    """Assemble the summary."""
+    """Assemble the summary, which leads with the signal sets if there are ``findings``."""
     shown = leading_columns(fit, tester, top)
     table = coefficient_table(fit, tester, alpha, None if top is None else shown)
     # An allowance that is only rounding error is not worth a column.
@@ -78,7 +80,8 @@ def summarise(
     )
     marks = {} if fit.is_whole else {j: marks[j] for j in shown.tolist() if j in marks}
     replaced = _replaced(tester, table, alpha)
-    for letter, columns in (("r", replaced), ("h", fit.checks.hidden)):
+    unclear = shown[blurred(study, fit, tester, shown, alpha)].tolist()
+    for letter, columns in (("r", replaced), ("h", fit.checks.hidden), ("n", unclear)):
         marks |= {j: marks.get(j, "") + letter for j in columns if j in shown}
     summary.settings[-1]["marks"] = {study.labels.columns[j]: f" [{m}]" for j, m in marks.items()}
     variances = RandomEffects(fit, study.labels).table("ar1" in study.structures)
@@ -88,16 +91,43 @@ def summarise(
     ]
     if len(variances):
         summary.add_df(variances.map(in_digits).to_frame("Variance component"))
+    of_sets = "" if findings is None else _add_sets(summary, findings, tester, alpha)
     notes = [
-        *_legend(study, fit, tester, table, alpha, set("".join(marks.values()))),
+        *([] if findings is None else findings.notes(study, fit, of_sets)),
+        *_legend(study, fit, tester, table, alpha, set("".join(marks.values()) + of_sets)),
         *(f"[r] {listing(list(replaced.values()), 10)}." for _ in list(replaced)[:1]),
         *_omissions(study, fit, tester, table),
         *_concerns(study, fit),
-        *_next_steps(fit, found),
+        *_next_steps(fit, found, findings),
     ]
     for note in notes:
         summary.add_text(note)
     return summary
+
+
+def _add_sets(summary: Summary, findings: Findings, tester: Tester, alpha: float) -> str:
+    """Count the sets in the header and tabulate them. Return the letters that mark their rows.
+
+    Their table comes last in ``tables``, so that the others keep their places, and is shown first.
+    """
+    sets, header = findings.sets, summary.tables[0]
+    header.loc[len(header)] = ["No. Signal Sets:", str(len(sets)), *[""] * (header.shape[1] - 2)]
+    if sets.empty:
+        return ""
+    marks = findings.marks(tester, alpha)
+    cells = {
+        "Members": sets["members"].map(len).astype(str),
+        "Set effect": sets["coef"].map(in_digits),
+        "Std.Err.": sets["std_err"].map(in_digits),
+        f"[{alpha / 2:g}": sets["ci_lower"].map(in_digits),
+        f"{1 - alpha / 2:g}]": sets["ci_upper"].map(in_digits),
+        "Adjusted P": sets["pvalue"].map(_pvalue),
+    }
+    names = [f"Set {k + 1}: {lead}" for k, lead in enumerate(sets["lead"])]
+    summary.add_df(pd.DataFrame(cells).set_axis(names))
+    shown = {name: f" [{mark}]" for name, mark in zip(names, marks, strict=True) if mark}
+    summary.settings[-1] |= {"marks": shown, "leads": True}
+    return "".join(marks)
 
 
 def rename_effects(summary: Summary, study: Study, fit: Fit, fixed: Any, random: Any) -> None:
@@ -204,12 +234,23 @@ def _legend(
             f"{count(tests, 'test' if study.info is None else 'feature')}."
         )
     if table["bias_allowance"].gt(0).any():
-        yield "P-values and intervals include the bias allowance, which z leaves out."
+        yield (
+            "Allowance bounds the bias that an estimate may keep. P-values and intervals include "
+            "it, and z does not."
+        )
     yield from _family_notes(study, fit)
     if "s" in marks:
-        yield "[s] Selected by screening, which is no test."
+        yield "[s] Selected by screening. That alone is no evidence of an effect."
     if "h" in marks:
-        yield "[h] No discovery beside the leading principal components of the columns."
+        yield (
+            "[h] Not significant once the columns' leading principal components are adjusted for, "
+            "so an unrecorded batch may explain it."
+        )
+    if "n" in marks:
+        yield (
+            "[n] Do not report this coefficient. The column has a near copy, and the data cannot "
+            "say how their joint effect divides between them."
+        )
     if n_factors := fit.design.hidden_scores.shape[1]:
         yield f"Adjusted for {count(n_factors, 'hidden factor')}: see result.hidden_factors."
     elif fit.settings.hidden_factors == "auto":
@@ -291,12 +332,13 @@ def _omissions(study: Study, fit: Fit, tester: Tester, table: pd.DataFrame) -> I
         yield f"{count(study.n_filled, 'missing value')} filled with the column's mean."
 
 
-def _next_steps(fit: Fit, found: Indices) -> Iterator[str]:
+def _next_steps(fit: Fit, found: Indices, findings: Findings | None) -> Iterator[str]:
     if fit.is_whole:
         return
     if fit.settings.estimator == "ridge":
         yield 'For more power than "ridge" has, use fit(estimator="gls").'
-    if np.isin(found, fit.design.kept).all():
-        yield ('No screened column stands out: try signal_sets() or group_test(method="score").')
+    if np.isin(found, fit.design.kept).all() and (findings is None or findings.sets.empty):
+        sets = "signal_sets() or " * (findings is None)
+        yield f'No screened column stands out: try {sets}group_test(method="score").'
         if fit.family.has_normal_residuals:
             yield "If many columns may have small effects, use model.fit_averaged()."
