@@ -17,6 +17,7 @@ from ._hypotheses.signal_sets import effect_in_words, effects_table, lead_descri
 from ._hypotheses.trees import HierarchicalTest
 from ._many.precision import TREND
 from ._report.axes import GUIDE, PALE, PLAIN, STRONG, axes, literal
+from ._report.findings import blurred
 from ._report.genome import CHROMOSOME, POSITION, along_genome, by_column, described_as
 from ._results import HDMixedLMResults
 from ._tables.means import LAYOUT
