@@ -8,9 +8,11 @@ fit is one function in ``checks.py`` and one such entry.
 from .catalogue import CATALOGUE, ROWS, WARNED_IN_MANY
 from .concern import Concern, Notice
 from .telling import message_of, notices_of, warn_of
+from .unchecked import NOT_CHECKED
 
 __all__ = [
     "CATALOGUE",
+    "NOT_CHECKED",
     "ROWS",
     "WARNED_IN_MANY",
     "Concern",

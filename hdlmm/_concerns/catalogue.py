@@ -10,6 +10,9 @@ from .._core.design.hidden_factors import MOST_FACTORS
 from .._core.design.keeping import MAX_TERMS
 from .._core.diagnostics.findings import FEW_DF
 from .._core.families.mode import PRIOR_SD
+from .._core.fit import Fit
+from .._core.linalg import Indices
+from .._data.study import Study
 from .._utils.messages import count, quoted
 from ..exceptions import (
     AliasWarning,
@@ -20,9 +23,10 @@ from ..exceptions import (
     InputWarning,
     UntestedColumnsWarning,
 )
-from . import phrases
+from . import phrases, unchecked
 from .concern import Case, Concern
 from .phrases import advise_robust, advise_t
+from .unchecked import NOT_CHECKED
 
 Text = str | Callable[[Case], str]
 
@@ -47,7 +51,8 @@ class Row:
     value: Callable[[list[Concern]], float]  # computed from the row's concerns
     otherwise: str = ""  # its message if it has no concern
     is_marked: bool = True  # whether the summary writes "CHECK" before it
-    may_be_unchecked: bool = False  # whether a value of NaN means that, so that it is not "ok"
+    #: Given the discoveries, why the check had nothing to examine, or "" if it had something.
+    why_unchecked: Callable[[Study, Fit, Indices], str] | None = None
 
 
 def _own_value(concerns: list[Concern]) -> float:
@@ -65,23 +70,31 @@ ROWS = {
         lambda concerns: sum(len(c.value) for c in concerns if c.code == "zero variance"),
         "No variance is at its limit.",
     ),
-    "confounding": Row(_own_value),
+    "confounding": Row(_own_value, why_unchecked=unchecked.confounding),
     # Near copies are the rule among genes and markers, and the p-values allow for them.
-    "near twins": Row(_own_value, is_marked=False),
+    "near twins": Row(_own_value, is_marked=False, why_unchecked=unchecked.near_copies),
     "masked pairs": Row(
-        _n_columns, "No two similar columns were found that can replace a discovery."
+        _n_columns,
+        "No two similar columns were found that can replace a discovery.",
+        why_unchecked=unchecked.masked_pairs,
     ),
     "fragile": Row(
         lambda concerns: sum(len(c.rows) for c in concerns),
         "No discovery rests on one row or one group.",
+        why_unchecked=unchecked.fragile,
     ),
-    "hidden factors": Row(_n_columns, "No discovery seems to owe to a hidden factor."),
-    "slopes": Row(_n_columns, "No discovery seems to need a random slope."),
+    "hidden factors": Row(
+        _n_columns,
+        "No discovery seems to be due to a hidden factor.",
+        why_unchecked=unchecked.hidden_factors,
+    ),
+    "slopes": Row(
+        _n_columns, "No discovery seems to need a random slope.", why_unchecked=unchecked.slopes
+    ),
     "covariance": Row(
         lambda concerns: max((c.value.ratio for c in concerns if c.value), default=float("nan")),
-        may_be_unchecked=True,
     ),
-    "response": Row(len, "It suits the model's family."),
+    "response": Row(len, "The response suits the model's family."),
     "estimator": Row(len, "Nothing speaks against the estimator."),
     "convergence": Row(len, "The fit converged."),
 }
@@ -89,6 +102,7 @@ ROWS = {
 WARNED_IN_MANY = "groups", "replication", "slopes", "hidden factors"
 
 _VANISHES = "is fragile: it vanishes without one row, or one group of rows."
+_ONLY_THE_SET = "The set is significant, but its lead column is not significant by itself"
 _MASK = "are so alike that they mask each other in this test, which adjusts each for the rest."
 _USE_SCORE = (
     "method='score' has the power to find their effect; method='max' keeps this test, without the "
@@ -100,8 +114,8 @@ CATALOGUE = {
     "aliases": Entry(
         lambda c: (
             f"{count(len(c.names), 'column')} cannot be estimated and will report NaN: "
-            f"{phrases.aliases(c)}. The estimate of a repeated column holds the effect of both, "
-            "so it is no discovery by itself."
+            f"{phrases.aliases(c)}. If a column is repeated, its estimate includes the effect of "
+            "its copy, and the data cannot say which of the two matters."
         ),
         "See result.aliased, and drop these columns to silence this warning.",
         AliasWarning,
@@ -109,9 +123,9 @@ CATALOGUE = {
     ),
     "collinear": Entry(
         lambda c: (
-            f"{c.columns} are exact combinations of other columns: they are parts of a whole, or "
-            "outnumber the groups within which they are constant. All stay in the model, and as "
-            "with p > N their p-values assume that few have effects."
+            f"{c.columns} are exact combinations of other columns: they are parts of a whole, such "
+            "as proportions, or they are constant within groups and outnumber the groups. All stay "
+            "in the model, and their p-values assume that few of them have effects."
         ),
         category=InputWarning,
         affects_scan=False,
@@ -135,8 +149,8 @@ CATALOGUE = {
     ),
     "long beside dot": Entry(
         f"The terms beside '.' were screened because there are over {MAX_TERMS} of them.",
-        "There are rows enough to hold them all: name them in keep. To screen them on purpose, "
-        "pass keep=[].",
+        "There are enough rows to fit them all without screening: name them in keep. To screen "
+        "them on purpose, pass keep=[].",
         InputWarning,
     ),
     "lasso": Entry(
@@ -147,26 +161,29 @@ CATALOGUE = {
         "estimator",
     ),
     "near copies": Entry(
-        lambda c: f"Nearly alike: {phrases.near_copies(c)}.", "Use signal_sets().", row="near twins"
+        lambda c: f"Nearly alike: {phrases.near_copies(c)}.",
+        "An effect of one may belong to the other. signal_sets() tests such columns together.",
+        row="near twins",
     ),
     "no near copies": Entry(
         "No selected column has a near copy that was left out.", row="near twins", fails=False
     ),
     "near copies unchecked": Entry(
-        "Not checked, because version 0.1 saved this result without its data.",
+        f"{NOT_CHECKED}, because version 0.1 saved this result without its data.",
         row="near twins",
         fails=False,
     ),
     # The discoveries.
     "fragile": Entry(
-        lambda c: f"Fragile discoveries, which vanish: {phrases.deletions(c)}.",
+        lambda c: f"Fragile discoveries, which are no longer significant: {phrases.deletions(c)}.",
         lambda c: f"Check those data.{advise_robust(c.fit)}",
         FragileDiscoveryWarning,
         "fragile",
     ),
     "fragile associations": Entry(
-        lambda c: f"Fragile associations, which vanish: {phrases.deletions(c)}.",
-        "Check those data. An outlier that meets a rare or skewed column looks like an effect.",
+        lambda c: f"Fragile associations, which are no longer significant: {phrases.deletions(c)}.",
+        "Check those data. An outlier in a row where a rare or skewed column is large can look "
+        "like an effect.",
         FragileDiscoveryWarning,
     ),
     "on one group": Entry(
@@ -187,7 +204,9 @@ CATALOGUE = {
         "masked pairs",
     ),
     "hidden factors": Entry(
-        lambda c: f"{c.columns} may owe to a hidden factor, such as an unrecorded batch.",
+        lambda c: (
+            f"The effect of {c.columns} may be due to a hidden factor, such as an unrecorded batch."
+        ),
         "Compare with hidden_factors='auto'.",
         row="hidden factors",
     ),
@@ -223,7 +242,8 @@ CATALOGUE = {
         fails=False,
     ),
     "covariance fits": Entry(
-        "No class of screened columns varies clearly more than the model's covariance says.",
+        "The estimates of the screened columns do not vary clearly more than the model's "
+        "covariance predicts.",
         row="covariance",
         fails=False,
     ),
@@ -260,8 +280,8 @@ CATALOGUE = {
             f"There is separation: {c.columns} can predict some outcomes without error or nearly "
             "so, as when one arm has no events. The likelihood then sets no useful bound on an "
             f"estimate, so a normal prior does, with SD {PRIOR_SD} on each standardised "
-            "coefficient. The size of such an estimate owes to that prior. Its p-value comes from "
-            "the change in deviance."
+            "coefficient. The size of such an estimate depends on that prior. Its p-value comes "
+            "from the change in deviance."
         ),
         category=EstimatorWarning,
         row="response",
@@ -278,18 +298,18 @@ CATALOGUE = {
     "excess zeros": Entry(
         lambda c: (
             f"The response has stray zeros: {count(c.value, 'row')} {c.fit.family.extreme_rows} "
-            "that the model all but rules out. A column that is rare, and meets one, gets a "
-            "p-value that is far too small."
+            "that the model all but rules out. A column that is nonzero in few rows, one of "
+            "them such a row, gets a p-value that is far too small."
         ),
-        "If they are failed samples, set them to NaN. Otherwise fit whether a count is zero and "
-        "the other counts apart.",
+        "If they are failed samples, set them to NaN. Otherwise fit two models: one for whether a "
+        "count is zero, and one for the other counts.",
         EstimatorWarning,
         "response",
     ),
     "few df": Entry(
         lambda c: (
-            f"Under {FEW_DF // 2} degrees of freedom lie behind {c.columns}, so z tests give "
-            "p-values that are too small."
+            f"The estimates of {c.columns} have under {FEW_DF // 2} degrees of freedom, so z tests "
+            "give p-values that are too small."
         ),
         lambda c: advise_t(c.fit),
         EstimatorWarning,
@@ -316,11 +336,11 @@ CATALOGUE = {
     ),
     "runaway variance": Entry(
         lambda c: (
-            f"The variance of {phrases.random_terms(c)} has run away, as Laplace's approximation "
-            "lets it when most groups have only one outcome. It, the coefficients and their "
-            "p-values are unreliable, as in glmer."
+            f"The variance of {phrases.random_terms(c)} has run away to a huge value, which "
+            "Laplace's approximation allows when most groups have only one outcome. That variance, "
+            "the coefficients and their p-values are unreliable, as in glmer."
         ),
-        "Compare with a fit that has keep=[], whose variances do not.",
+        "Compare with a fit that has keep=[], which estimates the variances in a more stable way.",
         EstimatorWarning,
         "response",
     ),
@@ -401,15 +421,16 @@ CATALOGUE = {
         ConvergenceWarning,
     ),
     "shortlist unsettled": Entry(
-        "The chains saw a shortlist of the columns, and some outside it still have evidence after "
-        "it was renewed. The probabilities of those are approximate, and they are in no set.",
+        "The table is so large that the sampler used a shortlist of its columns. Some columns "
+        "outside the final shortlist still show evidence of an effect. Their probabilities are "
+        "approximate, and they are in no signal set.",
         "Use fewer columns, for instance by pruning similar ones.",
         ConvergenceWarning,
     ),
     "slots full": Entry(
         lambda c: (
-            f"Nearly as many signals were found as these rows allow, which is {c.value}. Single "
-            "probabilities then say little."
+            f"Nearly as many signals were found as these rows allow, which is {c.value}. The "
+            "probabilities of single columns then say little."
         ),
         "Rely on group_table() and on predictions.",
         EstimatorWarning,
@@ -451,11 +472,18 @@ CATALOGUE = {
         row="groups",
     ),
     "few groups for columns": Entry(
-        lambda c: f"Few degrees of freedom lie behind {quoted(c.names, 3)}.",
+        lambda c: (
+            f"The estimates of {quoted(c.names, 3)} have few degrees of freedom, so z tests give "
+            "p-values that are too small."
+        ),
         "Pass use_t=True.",
         row="groups",
     ),
-    "noise is known": Entry("This model has no noise to estimate.", row="replication", fails=False),
+    "noise is known": Entry(
+        f"{NOT_CHECKED}, because this model has no residual variance to estimate.",
+        row="replication",
+        fails=False,
+    ),
     "enough spare rows": Entry(phrases.spare_rows, row="replication", fails=False),
     "few spare rows": Entry(
         phrases.spare_rows, "P-values may be too small. Pass use_t=True.", row="replication"
@@ -502,7 +530,7 @@ CATALOGUE = {
     ),
     # The search for signal sets.
     "sets not robust": Entry(
-        "Signal sets rest on the model's errors, not on the robust ones.",
+        "Signal sets use the model's standard errors, not the robust ones.",
         "Check each set with group_test(method='score'), which does use them.",
         EstimatorWarning,
     ),
@@ -515,9 +543,9 @@ CATALOGUE = {
         EstimatorWarning,
     ),
     "capped sets": Entry(
-        "The search for signal sets ran out of rows, for its columns or for their gaps, so sets "
-        "may be missing or false.",
-        "Use fewer columns, or leave out those with many gaps.",
+        "The search for signal sets stopped early, because there are too few rows to fit more "
+        "columns or to allow for their missing values. Sets may be missing or false.",
+        "Use fewer columns, or leave out those with many missing values.",
         ConvergenceWarning,
     ),
     "fragile sets": Entry(
@@ -529,15 +557,15 @@ CATALOGUE = {
         FragileDiscoveryWarning,
     ),
     # The note of one signal set.
-    "lead is discovery": Entry("The lead is also a discovery."),
-    "lead is no discovery": Entry("The lead is no discovery."),
-    "lead explained": Entry(lambda c: f"The lead is no discovery: it {c.value}."),
+    "lead is discovery": Entry("The lead column is also significant by itself."),
+    "lead is no discovery": Entry(f"{_ONLY_THE_SET}."),
+    "lead explained": Entry(lambda c: f"{_ONLY_THE_SET}: that column {c.value}."),
     "lead replaced from outside": Entry(
         lambda c: (
-            "The lead is no discovery: beside all the columns that screening selected, it has "
-            f"little evidence left once {quoted(c.names, 2)} is added. The set is tested beside "
-            "the other sets' leads only, and there no column can take the lead's place, so it "
-            "keeps its evidence."
+            f"{_ONLY_THE_SET}: adjusted for all the columns that screening selected, and for "
+            f"{quoted(c.names, 2)} too, that column has little evidence left. The set's test "
+            "adjusts only for the lead columns of the other sets. In that smaller model no column "
+            "can take its place, so the set keeps its evidence."
         )
     ),
     "lead replaced by pair": Entry(
@@ -545,34 +573,35 @@ CATALOGUE = {
     ),
     "lead in term": Entry(
         lambda c: (
-            f"It is one of {c.value} columns of a term, which share their probability, and "
-            "the effect is its own, while the set's p-value is the term's."
+            f"The lead is one of {c.value} columns of a term, such as a factor. The effect shown "
+            "is this column's alone, but the probability and the p-value are the whole term's."
         )
     ),
     "lead in interaction": Entry(
         lambda c: (
-            "It has an interaction or a power, so its effect holds only where the other "
-            "variables of that term are at their reference level or at zero (adjusted p = "
+            "The lead is also in an interaction or a power, so its effect holds only where the "
+            "other variables of that term are at their reference level or at zero (adjusted p = "
             f"{c.value:.2g}). The set's p-value says that the variable matters somewhere."
         )
     ),
     "lead is weak": Entry(
-        lambda c: f"Its own coefficient has an adjusted p-value of only {c.value:.2g}."
+        lambda c: f"The lead's own coefficient has an adjusted p-value of only {c.value:.2g}."
     ),
     "lead separates": Entry(
-        "It separates the outcomes, so its effect has no bound, and a prior sizes it."
+        "The lead separates the outcomes: it predicts some without error. The data then sets no "
+        "bound on its effect, and the size shown depends on a prior."
     ),
     "fragile set": Entry(
         lambda c: f"The set is fragile: it vanishes without {phrases.deleted_row(c)}."
     ),
     "set from hidden factor": Entry(
-        "The set may owe to a hidden factor: compare with hidden_factors='auto'."
+        "The set may be due to a hidden factor: compare with hidden_factors='auto'."
     ),
     # Tests of groups of columns.
     "kept outside groups": Entry(
         lambda c: (
-            f"{quoted(c.value)} are kept in the model, so each group is tested beside them, "
-            "and none holds them."
+            f"{quoted(c.value)} are kept in the model, so each group's test adjusts for them, "
+            "and does not test them."
         ),
         "To test them with their groups, pass a dict of each group's members in place of by.",
         UntestedColumnsWarning,

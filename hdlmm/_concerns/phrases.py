@@ -9,6 +9,7 @@ from .._data.study import Study
 from .._labelled.random_effects import term_names
 from .._utils.messages import count, listing, quoted
 from .concern import Case
+from .unchecked import NOT_CHECKED
 
 WHY_INESTIMABLE = (
     "the data has no rows in a cell that they need, or a column is constant or repeats others "
@@ -82,13 +83,16 @@ def why_unchecked(c: Case) -> str:
     """Say why no class of columns was checked."""
     fit = c.fit
     if fit.is_whole:
-        return "Not checked, because the check needs screened columns."
+        return f"{NOT_CHECKED}, because the check needs screened columns."
     if not fit.family.is_linear:
         return (
-            "Not checked, because the check is not calibrated for events and counts. If screened "
-            "columns interact with a variable, compare with a model that gives it a random slope."
+            f"{NOT_CHECKED}, because the check is not calibrated for events and counts. If "
+            "screened columns interact with a variable, compare with a model that gives it a "
+            "random slope."
         )
-    return "Not checked: too few columns or rows are left, or an earlier version saved this result."
+    return (
+        f"{NOT_CHECKED}: too few columns or rows are left, or an earlier version saved this result."
+    )
 
 
 def advise_covariance(c: Case, can_be_robust: bool) -> str:
@@ -142,7 +146,7 @@ def advise_more_columns(c: Case) -> str:
             "as many of a rarer outcome."
         )
     by_moments = c.fit.settings.vc_method == "henderson"
-    return "REML may afford more: use reml=True instead." * by_moments
+    return "REML may allow more columns: use reml=True instead." * by_moments
 
 
 def advise_dispersion(c: Case) -> str:
@@ -172,7 +176,7 @@ def why_screened(c: Case) -> str:
     if c.fit.settings.hidden_factors:  # They are estimated from the screened columns.
         return message
     everything = "keep=model.exog_names" if "all" in c.study.labels.position else 'keep="all"'
-    return f"{message} It has rows enough to be held whole: build it with {everything}."
+    return f"{message} There are enough rows to fit every term: build it with {everything}."
 
 
 def aliases(c: Case) -> str:
@@ -236,7 +240,10 @@ def number_of_groups(c: Case) -> str:
 
 def spare_rows(c: Case) -> str:
     """Say how many rows are left for the noise."""
-    return f"The noise is estimated from about {count(c.value, 'spare row')}."
+    return (
+        f"About {count(c.value, 'row')} can inform the residual variance, after one is counted for "
+        "each group and each selected column."
+    )
 
 
 def share_of_groups(c: Case) -> str:

@@ -8,9 +8,11 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 
-from .._concerns import CATALOGUE, ROWS, Concern, message_of
+from .._concerns import CATALOGUE, NOT_CHECKED, ROWS, Concern, message_of
 from .._concerns.checks import run_checks
 from .._core.fit import Fit
+from .._core.linalg import Indices
+from .._core.settings import LEVEL
 from .._data.study import Study
 from .._hypotheses.tester import Tester
 from .._utils.messages import count
@@ -30,7 +32,9 @@ class Diagnostics:
     Attributes
     ----------
     table : DataFrame
-        One row a check, with its ``value``, whether it is a ``concern``, and a ``message``.
+        One row a check, with its ``value``, whether it is a ``concern``, and a ``message``. If a
+        check had nothing to examine, its message starts with "Not checked" and says why, and it is
+        printed as "info", not as "ok".
     """
 
     def __init__(self, table: pd.DataFrame, dominated: Callable[[], list[str]]) -> None:
@@ -47,11 +51,10 @@ class Diagnostics:
 
     def __repr__(self) -> str:
         lines = []
-        for name, value, concern, message in self.table.sort_values(
+        for name, _, concern, message in self.table.sort_values(
             "concern", ascending=False, kind="stable"
         ).itertuples():
-            is_unchecked = name in ROWS and ROWS[name].may_be_unchecked and np.isnan(value)
-            is_information = name in _INFORMATION or is_unchecked
+            is_information = name in _INFORMATION or message.startswith(NOT_CHECKED)
             verdict = "CHECK" if concern else "info" if is_information else "ok"
             lines += textwrap.wrap(f"{verdict:5} {name}: {message}", 79, subsequent_indent=" " * 6)
         return "\n".join(lines)
@@ -71,7 +74,9 @@ def diagnose(study: Study, fit: Fit, tester: Tester) -> Diagnostics:
         ratio = tester.spread(fit.estimates.total_allowance / fit.estimates.bse)
         return study.labels.names(np.flatnonzero(ratio > 1))
 
-    checks = {"sparsity": _sparsity(study, fit), **_rows(run_checks(study, fit), study, fit)}
+    rows = _rows(run_checks(study, fit), study, fit)
+    unchecked = _unchecked(rows, study, fit, np.flatnonzero(tester.holm <= LEVEL))
+    checks = {"sparsity": _sparsity(study, fit), **rows, **unchecked}
     checks["allowance"] = _allowance(dominated, len(tester.family))
     table = pd.DataFrame(list(checks.values()), list(checks), ["value", "concern", "message"])
     return Diagnostics(table, dominated)
@@ -86,6 +91,18 @@ def _rows(concerns: list[Concern], study: Study, fit: Fit) -> dict[str, _Check]:
         fails = any(CATALOGUE[concern.code].fails for concern in own)
         rows[name] = row.value(own), fails, message_of(own, study, fit) or row.otherwise
     return rows
+
+
+def _unchecked(
+    rows: dict[str, _Check], study: Study, fit: Fit, discoveries: Indices
+) -> dict[str, _Check]:
+    """Reword the rows that pass only because their check had nothing to examine."""
+    reworded: dict[str, _Check] = {}
+    for name, (value, fails, _) in rows.items():
+        why = ROWS[name].why_unchecked
+        if why and not fails and (reason := why(study, fit, discoveries)):
+            reworded[name] = value, fails, f"{NOT_CHECKED}, because {reason}."
+    return reworded
 
 
 def _sparsity(study: Study, fit: Fit) -> _Check:

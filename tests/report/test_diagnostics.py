@@ -92,3 +92,44 @@ def test_a_selected_column_with_a_near_copy_is_named(rng):
     assert check.concern
     assert check.value == pytest.approx(np.corrcoef(study.x[:, [0, 50]].T)[0, 1])
     assert all(name in check.message for name in ("'x1'", "'x51'"))
+
+
+ABOUT_DISCOVERIES = {"masked pairs", "fragile", "hidden factors", "slopes"}
+
+
+def unchecked(result):
+    """Name the rows on columns that examined nothing, and check how each row is printed."""
+    diagnostics, names = result.diagnostics(), set()
+    for name in (*ABOUT_DISCOVERIES, "near twins", "confounding"):
+        if diagnostics.table.message[name].startswith("Not checked, because"):
+            assert f"info  {name}: Not checked" in str(diagnostics)
+            assert diagnostics.table.value[name] == pytest.approx(0)
+            names.add(name)
+        else:
+            assert f"info  {name}:" not in str(diagnostics)
+    return names
+
+
+def test_a_check_with_nothing_to_examine_is_not_ok(rng):
+    study = arrays()
+    noise = rng.normal(size=study.groups.max() + 1)[study.groups] + rng.normal(size=len(study.y))
+    result = replace(study, y=noise).model().fit()
+    assert len(result.selected) == 0
+    assert unchecked(result) == {*ABOUT_DISCOVERIES, "near twins", "confounding"}
+    printed = str(result.diagnostics())
+    assert str(pickle.loads(pickle.dumps(result.diagnostics()))) == printed
+    result.remove_data()
+    assert str(pickle.loads(pickle.dumps(result)).diagnostics()) == printed
+
+
+def test_only_the_checks_that_ran_can_pass():
+    study = arrays()
+    assert unchecked(study.model().fit()) == set()
+    assert unchecked(study.model().fit(hidden_factors=0)) == {"hidden factors"}
+    assert unchecked(arrays(p=3).model().fit()) == {"masked pairs", "hidden factors", "near twins"}
+
+
+def test_slopes_and_confounding_are_not_checked_without_groups(rng):
+    x = rng.normal(size=(100, 50))
+    result = HDMixedLM(2 * x[:, 0] + rng.normal(size=100), x).fit()
+    assert unchecked(result) == {"slopes", "confounding"}
