@@ -120,7 +120,7 @@ def forest(
             ax.set_xlim(shown(low - 2 * margin), shown(high + 2 * margin))
             coef = coef.clip(low - margin, high + margin)
         style: dict[str, Any] = {"color": STRONG, "markerfacecolor": "white", "markersize": 5}
-        label = "undetermined beside a near copy; may be off the scale"
+        label = "has a near copy; not to scale"
         ax.plot(shown(coef), rows[is_blurred], "o", label=label, **style)
     quantity = ratio.capitalize() or "Coefficient"
     ax.set_yticks(rows, [_with_description(name, info) for name in table.index])

@@ -13,6 +13,12 @@ def main():
         assert result.pvalues["x1"] < 0.001 < result.pvalues["x20"]
         assert "x1" in str(result.summary())
         assert result.predict(data, random_effects=True).corr(data.y) > 0.9
+    assert model.fit_averaged(n_chains=2).probabilities["x1"] > 0.9
+    visits = data.assign(visit=data.groupby("g").cumcount())
+    small = hdlmm.hdmixedlm("y ~ x1", visits, groups="g", unstructured="visit").fit(use_t=True)
+    assert small.error_covariance.shape == (6, 6)
+    table = hdlmm.hdmixedlm("~ y + (1 | g)", data).fit_many(data.filter(like="x"), moderate=True)
+    assert table.query("response == 'x1' and term == 'y'").pvalue.item() < 0.001
     print("The quick fits agree with the truth.")
 
 

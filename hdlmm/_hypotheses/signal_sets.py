@@ -183,7 +183,7 @@ def interval_concerns(
     """Explain a set's interval if it is lopsided, or if it disagrees with its lead's own."""
     lower, upper = limits
     inner, outer = (coef - lower, upper - coef) if coef > 0 else (upper - coef, coef - lower)
-    if lower <= 0 <= upper or outer < inner / 2:
+    if outer < inner * (0.9 if lower <= 0 <= upper else 0.5):
         yield Concern("interval after selection")
     if tester.slots[lead] >= 0:
         low, high = tester.take(np.array([lead])).coefficients.limits(alpha)[0]

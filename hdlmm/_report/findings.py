@@ -12,7 +12,7 @@ from .._core.fit import Fit
 from .._core.inference.stand_ins import NEAR_COPY
 from .._core.linalg import Indices, Mask
 from .._data.study import Study
-from .._hypotheses.signal_sets import SignalSets, interval_concerns
+from .._hypotheses.signal_sets import SignalSets, effects_table, interval_concerns
 from .._hypotheses.tester import Tester
 
 #: The mark of a set's row for each concern about its interval.
@@ -34,13 +34,18 @@ class Findings:
         sets.attrs = deepcopy(self.sets.attrs)
         return sets
 
+    def pvalues(self, alpha: float) -> list[float]:
+        """Return the adjusted p-value of each set's effect, which in a term is not the set's."""
+        return [] if self.sets.empty else effects_table(self.sets, alpha)["pvalue"].tolist()
+
     def marks(self, tester: Tester, alpha: float) -> list[str]:
         """Return the letters that each set's row is marked with."""
         found = []
-        for row in self.sets.itertuples():
+        for row, own in zip(self.sets.itertuples(), self.pvalues(alpha), strict=True):
             lead, limits = tester.labels.position[row.lead], (row.ci_lower, row.ci_upper)
             concerns = interval_concerns(lead, row.coef, limits, tester, alpha)
-            found.append("".join(_MARKS[one.code] for one in concerns) + "h" * row.hidden_factor)
+            letters = "".join(_MARKS[one.code] for one in concerns)
+            found.append(letters + "h" * row.hidden_factor + "t" * (own > row.pvalue))
         return found
 
     def notes(self, study: Study, fit: Fit, marks: str) -> Iterator[str]:
@@ -49,13 +54,19 @@ class Findings:
             yield "No set of similar columns is significant either."
         else:
             yield (
-                "A signal set holds columns that are too alike to tell apart, of which one "
-                "probably matters. Its effect is for one unit of the column that is named, and its "
-                "P is adjusted for all the columns. signal_sets() lists the members."
+                "A signal set holds one column that matters, or several that are too alike to tell "
+                "apart. Its effect is for one unit of the column that is named. It is tested "
+                "beside the other sets, so it can be significant where no column is with all "
+                "others held fixed. signal_sets() lists the members."
             )
         for code, letter in _MARKS.items():
             if letter in marks:
                 yield f"[{letter}] {message_of([Concern(code)], study, fit)}"
+        if "t" in marks:
+            yield (
+                "[t] The variable is part of a factor or an interaction, and matters somewhere in "
+                "it. This row is only its coefficient at the reference level, or at zero."
+            )
         for concern in self.concerns:
             yield f"CHECK signal sets: {message_of([concern], study, fit)}"
 
@@ -89,4 +100,10 @@ def blurred(study: Study, fit: Fit, tester: Tester, columns: Indices, alpha: flo
         products = chosen.T @ x[:, columns] if len(columns) < 1000 else (chosen.T @ x)[:, columns]
         r = np.abs(products) / spread[columns] / len(x)
         has_copy |= np.any((r > NEAR_COPY) & (selected[:, None] != columns), axis=0)
+    elif len(tested := tester.tested(selected)) > 1:
+        # Two near copies in one model have estimates that are as highly correlated.
+        units = tester.take(tested).factor[:, :]
+        units = units / np.linalg.norm(units, axis=0)
+        r = units.T @ units - np.eye(len(tested))
+        has_copy |= np.isin(columns, tested[np.abs(r).max(axis=0) > NEAR_COPY])
     return np.asarray(has_copy & is_open & ~(tester.holm[columns] <= alpha))

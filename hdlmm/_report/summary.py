@@ -18,7 +18,7 @@ from .._utils.checks import check_count
 from .._utils.messages import count, listing, quoted
 from .coefficients import coefficient_table
 from .diagnostics import failed_rows
-from .findings import Findings, blurred
+from .findings import Findings, blurred, needs_sets
 from .render import Summary
 
 _MOST_KEPT = 15
@@ -97,6 +97,7 @@ def summarise(
         *_legend(study, fit, tester, table, alpha, set("".join(marks.values()) + of_sets)),
         *(f"[r] {listing(list(replaced.values()), 10)}." for _ in list(replaced)[:1]),
         *_omissions(study, fit, tester, table),
+        *_surprises(study, fit, tester, table, alpha),
         *_concerns(study, fit),
         *_next_steps(fit, found, findings),
     ]
@@ -121,7 +122,7 @@ def _add_sets(summary: Summary, findings: Findings, tester: Tester, alpha: float
         "Std.Err.": sets["std_err"].map(in_digits),
         f"[{alpha / 2:g}": sets["ci_lower"].map(in_digits),
         f"{1 - alpha / 2:g}]": sets["ci_upper"].map(in_digits),
-        "Adjusted P": sets["pvalue"].map(_pvalue),
+        "Adjusted P": list(map(_pvalue, findings.pvalues(alpha))),
     }
     names = [f"Set {k + 1}: {lead}" for k, lead in enumerate(sets["lead"])]
     summary.add_df(pd.DataFrame(cells).set_axis(names))
@@ -141,6 +142,10 @@ def rename_effects(summary: Summary, study: Study, fit: Fit, fixed: Any, random:
             raise ValueError(f"{argument} must be a list with a name for each of {quoted(old)}.")
         if new is not None and old:
             summary.rename_rows(table, dict(zip(old, map(str, new), strict=True)))
+    if fixed is not None and summary.settings[-1].get("leads"):
+        names = dict(zip(study.labels.columns, map(str, fixed), strict=True))
+        parts = (label.partition(": ") for label in summary.tables[-1].index)
+        summary.rename_rows(-1, {f"{k}: {lead}": f"{k}: {names[lead]}" for k, _, lead in parts})
 
 
 def _concerns(study: Study, fit: Fit) -> Iterator[str]:
@@ -273,6 +278,27 @@ def _legend(
         yield (
             "Screening chose random slopes for "
             f"{quoted(study.labels.names(s.column for s in fit.random.slopes), 3)}."
+        )
+
+
+def _surprises(
+    study: Study, fit: Fit, tester: Tester, table: pd.DataFrame, alpha: float
+) -> Iterator[str]:
+    """Explain the numbers that would look like mistakes, and the sets that cannot be shown."""
+    if study.observations is None and needs_sets(study, fit, tester, alpha):
+        yield (
+            "Some selected columns have near copies, whose effects show only in signal sets. Those "
+            "need the data, which remove_data has freed."
+        )
+    shown = tester.tested(study.labels.index.get_indexer(table.index))
+    if (ratios := fit.estimates.root_ratio) is not None and np.any(ratios[tester.slots[shown]] > 1):
+        yield "Where z exceeds Coef./Std.Err., it comes from the likelihood ratio, which is surer."
+    lower = {j for term in study.columns.terms for j in term.lower_order} & set(fit.design.kept)
+    rows = table[table.index.isin(study.labels.names(lower))]
+    if len(hidden := rows.index[(rows["z"].abs() > 3) & (rows["pvalue"] > alpha)]):
+        yield (
+            f"The coefficient of {quoted(hidden, 3)} holds where every screened column that it "
+            "interacts with is zero, so its allowance is large. anova() tests it at their means."
         )
 
 

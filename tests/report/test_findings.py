@@ -46,6 +46,7 @@ def test_sets_are_shown_only_where_they_help_and_can_be_found():
     result = fitted(1.0)
     result.remove_data()
     assert "Signal Sets" not in str(result.summary())
+    assert "which remove_data has freed" in " ".join(result.summary().extra_txt)
     with pytest.raises(ValueError, match="remove_data"):
         result.summary(sets=True)
 
@@ -70,3 +71,16 @@ def test_an_undetermined_coefficient_does_not_set_the_scale(result):
     limits = result.conf_int()
     assert limits.loc[["x_0", "x_1"]].abs().max(axis=None) > 1
     assert np.ptp(ax.get_xlim()) < 1.3 * np.ptp(limits.loc[["x_5", "x_6"]].to_numpy())
+
+
+def test_a_main_effect_does_not_show_the_pvalue_of_its_interaction():
+    rng, g = np.random.default_rng(0), np.arange(160) // 4
+    data = pd.DataFrame(rng.normal(size=(40, 25))[g]).add_prefix("x")
+    data = data.assign(g=g, time=np.arange(160) % 4)
+    data["y"] = data.x2 * data.time + rng.normal(size=40)[g] + 0.5 * rng.normal(size=160)
+    result = hdmixedlm("y ~ . * time + (1 | g)", data).fit(estimator="gls")
+    summary = result.summary(sets=True, xname_fe=[name.upper() for name in result.params.index])
+    row = summary.tables[-1].filter(regex=": X2$", axis=0).iloc[0]
+    assert float(row["Adjusted P"]) > 0.05
+    assert "[t] The variable is part of" in str(summary)
+    assert "lopsided" not in str(summary)

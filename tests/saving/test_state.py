@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.iolib import load_pickle
 
-from hdlmm import HDMixedLMResults, hdmixedlm
+from hdlmm import HDAveragedResults, HDMixedLMResults, hdmixedlm
 from hdlmm._saving.schema import FORMAT_VERSION
 from hdlmm._saving.state import from_state
 
@@ -222,3 +222,13 @@ def test_a_model_saved_by_version_1_refits_as_a_fresh_one_does():
     refitted = load_pickle(SAVED / "version1_model.pickle").fit()
     pd.testing.assert_frame_equal(refitted.summary_frame(), fresh.summary_frame())
     assert refitted.selected == fresh.selected
+
+
+def test_a_frozen_average_opens_whole():
+    """The JSON file holds what the result answered before it was saved. Never regenerate them."""
+    loaded = HDAveragedResults.load(SAVED / "version5_averaged.pickle")
+    expected = json.loads((SAVED / "version5_averaged.json").read_text())
+    assert_allclose(loaded.probabilities[1:], expected["probabilities"])
+    assert_allclose(loaded.conf_int(), expected["limits"], rtol=1e-6)
+    assert_allclose(loaded.get_prediction().se_mean, expected["se_mean"], rtol=1e-6)
+    assert list(loaded.signal_sets().members) == expected["members"]
