@@ -65,7 +65,9 @@ class Findings:
         if "t" in marks:
             yield (
                 "[t] The variable is part of a factor or an interaction, and matters somewhere in "
-                "it. This row is only its coefficient at the reference level, or at zero."
+                "it. This row and its P are for the one coefficient that is named, with the other "
+                "variables at their reference level or at zero. signal_sets() gives the smaller P "
+                "of the set as a whole."
             )
         for concern in self.concerns:
             yield f"CHECK signal sets: {message_of([concern], study, fit)}"
@@ -91,7 +93,8 @@ def blurred(study: Study, fit: Fit, tester: Tester, columns: Indices, alpha: flo
     """
     selected = np.setdiff1d(fit.screening.selected, fit.design.kept).astype(np.intp)
     pairs = [(j, other) for j, (other, r) in fit.checks.near_copies.items() if r > NEAR_COPY]
-    has_copy = np.isin(columns, pairs)
+    copied = np.intersect1d(selected, list(tester.originals.values()))
+    has_copy = np.isin(columns, pairs) | np.isin(columns, copied)
     is_open = np.isin(columns, tester.family) & ~np.isin(columns, fit.design.kept)
     if study.observations is not None and len(selected):
         x, summary = study.data.exog, study.data.exog.summary
