@@ -40,7 +40,12 @@ def test_a_wide_fit_finds_the_signals_and_its_parts_agree(design, options, estim
 
     loaded = pickle.loads(pickle.dumps(result))
     loaded.remove_data()
-    assert str(loaded.summary()) == str(result.summary())
+    # Signal sets need the data, so a summary without it has a note in place of their table.
+    for got, expected in zip(
+        loaded.summary().tables, result.summary(sets=False).tables, strict=True
+    ):
+        assert got.equals(expected)
+    assert ("Signal Sets" in str(result.summary())) == ("remove_data" in str(loaded.summary()))
     assert loaded.f_test("x3 = x4, x5").pvalue == result.f_test("x3 = x4, x5").pvalue
     assert_allclose(loaded.predict(data[::-1], random_effects=True), result.fittedvalues[::-1])
 

@@ -10,7 +10,7 @@ from .studies import read_shared
 def assert_only_aliased_columns_are_missing(result):
     table = result.summary_frame().drop(columns="pvalue_holm")
     assert set(table.index[table.isna().any(axis=1)]) == set(result.aliased)
-    assert len(str(result.summary()).splitlines()) <= 40
+    assert len(str(result.summary(sets=False)).splitlines()) <= 40
 
 
 def test_riboflavin_fits_with_its_hyphenated_genes():

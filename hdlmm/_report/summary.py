@@ -9,6 +9,7 @@ import pandas as pd
 from .._concerns import ROWS, Concern, message_of
 from .._concerns.checks import is_written_out, run_checks
 from .._core.fit import Fit
+from .._core.inference.stand_ins import NEAR_COPY
 from .._core.linalg import Indices
 from .._data.study import Study
 from .._hypotheses.descriptions import MOST_DESCRIBED, in_words, with_info
@@ -98,7 +99,7 @@ def summarise(
         *(f"[r] {listing(list(replaced.values()), 10)}." for _ in list(replaced)[:1]),
         *_omissions(study, fit, tester, table),
         *_surprises(study, fit, tester, table, alpha),
-        *_concerns(study, fit),
+        *_concerns(study, fit, unclear),
         *_next_steps(fit, found, findings),
     ]
     for note in notes:
@@ -148,8 +149,12 @@ def rename_effects(summary: Summary, study: Study, fit: Fit, fixed: Any, random:
         summary.rename_rows(-1, {f"{k}: {lead}": f"{k}: {names[lead]}" for k, _, lead in parts})
 
 
-def _concerns(study: Study, fit: Fit) -> Iterator[str]:
+def _concerns(study: Study, fit: Fit, marked: list[int]) -> Iterator[str]:
+    """Word the failed checks, except for near copies that are all ``marked`` in the table."""
+    copied = {j for j, (_, r) in fit.checks.near_copies.items() if r > NEAR_COPY}
     for name, message in failed_rows(run_checks(study, fit), study, fit).items():
+        if name == "near twins" and copied and copied <= set(marked):
+            continue
         yield f"CHECK {name}: {message}" if ROWS[name].is_marked else message
 
 
@@ -240,8 +245,8 @@ def _legend(
         )
     if table["bias_allowance"].gt(0).any():
         yield (
-            "Allowance bounds the bias that an estimate may keep. P-values and intervals include "
-            "it, and z does not."
+            "The bias allowance bounds the bias that an estimate may keep. P-values and intervals "
+            "include it, and z does not."
         )
     yield from _family_notes(study, fit)
     if "s" in marks:
@@ -252,10 +257,7 @@ def _legend(
             "so an unrecorded batch may explain it."
         )
     if "n" in marks:
-        yield (
-            "[n] Do not report this coefficient. The column has a near copy, and the data cannot "
-            "say how their joint effect divides between them."
-        )
+        yield "[n] Do not report this coefficient: its effect may belong to a near copy."
     if n_factors := fit.design.hidden_scores.shape[1]:
         yield f"Adjusted for {count(n_factors, 'hidden factor')}: see result.hidden_factors."
     elif fit.settings.hidden_factors == "auto":
@@ -361,10 +363,10 @@ def _omissions(study: Study, fit: Fit, tester: Tester, table: pd.DataFrame) -> I
 def _next_steps(fit: Fit, found: Indices, findings: Findings | None) -> Iterator[str]:
     if fit.is_whole:
         return
-    if fit.settings.estimator == "ridge":
-        yield 'For more power than "ridge" has, use fit(estimator="gls").'
+    calls = ['fit(estimator="gls")'] * (fit.settings.estimator == "ridge")
     if np.isin(found, fit.design.kept).all() and (findings is None or findings.sets.empty):
-        sets = "signal_sets() or " * (findings is None)
-        yield f'No screened column stands out: try {sets}group_test(method="score").'
-        if fit.family.has_normal_residuals:
-            yield "If many columns may have small effects, use model.fit_averaged()."
+        calls += ["signal_sets()"] * (findings is None) + ['group_test(method="score")']
+        calls += ["model.fit_averaged()"] * fit.family.has_normal_residuals
+        yield f"No screened column stands out. For more power, try {' or '.join(calls)}."
+    elif calls:
+        yield f'For more power than "ridge" has, use {calls[0]}.'

@@ -113,7 +113,7 @@ def test_a_tiny_pvalue_with_a_large_adjusted_one_is_marked_with_its_stand_in():
     study.x[:, 50] = -study.x[:, 0]
     result = study.model().fit(estimator="gls")
     assert (result.pvalues.x1 < 1e-9, result.adjust_pvalues().x1) == (True, 1)
-    assert "x1 [sr]" in str(result.summary())
+    assert "x1 [srn]" in str(result.summary())
     assert "[r] 'x1' can be replaced by 'x51'" in str(result.summary())
 
 

@@ -121,6 +121,8 @@ def test_screen_slopes_is_advised_only_where_it_adds_the_slope(terms, is_advised
 def test_near_twins_are_a_note_of_the_summary_and_no_check(rng):
     study = arrays()
     study.x[:, 50] = study.x[:, 0] / study.x[:, 0].std() + rng.normal(0, 0.1, len(study.y))
-    text = notes(study.model().fit())
-    assert "Nearly alike" in text
-    assert "CHECK near twins" not in text
+    result = study.model().fit()
+    assert "may belong to a near copy" in notes(result)
+    unmarked = " ".join(str(result.summary(top=0)).split())
+    assert "Nearly alike" in unmarked
+    assert "CHECK near twins" not in unmarked + notes(result)

@@ -216,7 +216,7 @@ def test_a_wide_count_model_of_six_subjects_asks_for_t(rng):
     data["g"] = data.index % 6
     data = data.assign(arm=data.g % 2, y=rng.poisson(np.exp(3 + np.linspace(-1, 1, 6))[data.g]))
     model = hdmixedglm("y ~ . + arm + (1 | g)", data, features=features, **NB)
-    assert any("behind 'arm'" in m and "use_t=True" in m for m in warnings_of(model.fit)[1])
+    assert any("of 'arm' have" in m and "use_t=True" in m for m in warnings_of(model.fit)[1])
     result, said = warnings_of(lambda: model.fit(use_t=True))
     assert not any("degrees of freedom" in m for m in said)
     assert result.df["arm"] == pytest.approx(4, abs=0.2)

@@ -95,6 +95,6 @@ def test_big_endian_numbers_give_the_same_fit(rng):
         hdmixedlm("y ~ a + b + (1 | g)", {"y": y, "g": groups} | columns),
     ):
         assert_allclose(model.fit().pvalues, expected)
-    assert_allclose(model.fit_many(frame[["y"]], use_t=True).coef, model.fit().params)
+    assert_allclose(model.fit_many(pd.DataFrame({"y": y}), use_t=True).coef, model.fit().params)
     related = HDMixedLM(y, x, groups, kinship=pd.DataFrame(np.eye(15).astype(">f8")))
     assert_allclose(related.fit().pvalues, model.fit(reml=True).pvalues, rtol=1e-3)
