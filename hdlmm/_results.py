@@ -36,7 +36,7 @@ from ._report.excerpt import Excerpt, register_with_stargazer
 from ._report.findings import Findings, needs_sets
 from ._report.render import Summary
 from ._report.summary import leading_columns, rename_effects, summarise
-from ._saving.files import File, read_pickle, write_pickle
+from ._saving.files import File, read_result, write_pickle
 from ._saving.state import from_state, to_state
 from ._tables.derived import remember_derived
 from ._tables.methods import PaperTables
@@ -709,12 +709,7 @@ class HDMixedLMResults(PaperTables, MixedLMNames, Results):
     @classmethod
     def load(cls, fname: File) -> "HDMixedLMResults":
         """Load a saved result. It is a pickle, so load only files that you trust."""
-        result = read_pickle(fname)
-        if not isinstance(result, cls):
-            raise TypeError(
-                f"{fname} holds a {type(result).__name__}, not a {cls.__name__}. Check the name."
-            )
-        return result
+        return read_result(fname, cls)
 
     def __getstate__(self) -> dict[str, Any]:
         return to_state(study=self.model._study, fit=self._fit)

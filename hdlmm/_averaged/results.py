@@ -22,7 +22,7 @@ from .._prediction.placement import place
 from .._prediction.points import linear_predictor, warn_kinship_is_unused
 from .._prediction.rows import Request, read_rows
 from .._report.render import Summary
-from .._saving.files import File, read_pickle, write_pickle
+from .._saving.files import File, read_result, write_pickle
 from .._saving.state import from_state, to_state
 from .._utils.checks import check_level, suggests_options
 from .sets import signal_sets
@@ -260,12 +260,7 @@ class HDAveragedResults(Results):
     @classmethod
     def load(cls, fname: File) -> "HDAveragedResults":
         """Load a saved result. It is a pickle, so load only files that you trust."""
-        result = read_pickle(fname)
-        if not isinstance(result, cls):
-            raise TypeError(
-                f"{fname} holds a {type(result).__name__}, not a {cls.__name__}. Check the name."
-            )
-        return result
+        return read_result(fname, cls)
 
     def __getstate__(self) -> dict[str, Any]:
         averaged = self._averaged

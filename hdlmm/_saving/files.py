@@ -7,9 +7,10 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 File = str | os.PathLike[str] | IO[bytes]
+_Result = TypeVar("_Result")
 
 
 @contextmanager
@@ -43,6 +44,16 @@ def write_pickle(value: Any, file: File) -> None:
     """Pickle to a path or an open file."""
     with replacing(file) if isinstance(file, str | os.PathLike) else nullcontext(file) as stream:
         pickle.dump(value, stream, protocol=4)
+
+
+def read_result(file: File, kind: type[_Result]) -> _Result:
+    """Load a saved result, and refuse one that is not of this ``kind``."""
+    result = read_pickle(file)
+    if not isinstance(result, kind):
+        raise TypeError(
+            f"{file} holds a {type(result).__name__}, not a {kind.__name__}. Check the name."
+        )
+    return result
 
 
 def read_pickle(file: File) -> Any:
