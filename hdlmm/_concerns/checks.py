@@ -6,7 +6,6 @@ import numpy as np
 
 from .._core.diagnostics.findings import FEW_DF
 from .._core.fit import Fit
-from .._core.inference.stand_ins import NEAR_COPY
 from .._core.screening.forward import EVENTS_PER_COLUMN
 from .._data.formula.tokens import tokenize
 from .._data.study import Study
@@ -261,5 +260,5 @@ def near_copies(study: Study, fit: Fit) -> Iterator[Concern]:
         yield Concern("near copies unchecked", value=np.nan)
         return
     largest = max((r for _, r in nearest.values()), default=0.0)
-    columns = [j for j, (_, r) in nearest.items() if r > NEAR_COPY]
+    columns = list(fit.checks.nearly_copied)
     yield Concern("near copies" if columns else "no near copies", columns, value=largest)

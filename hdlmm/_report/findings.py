@@ -76,10 +76,9 @@ class Findings:
 def needs_sets(study: Study, fit: Fit, tester: Tester, alpha: float) -> bool:
     """Tell whether a column that screening selected has a copy, a near copy or a stand-in."""
     selected = np.setdiff1d(fit.screening.selected, fit.design.kept).astype(np.intp)
-    checks, copied = fit.checks, set(tester.originals.values())
+    checks, copied = fit.checks, {*tester.originals.values(), *fit.checks.nearly_copied}
     return bool(blurred(study, fit, tester, selected, alpha).any()) or any(
         j in copied
-        or checks.near_copies.get(j, (0, 0))[1] > NEAR_COPY
         or (j in checks.stand_ins.by_column and len(checks.stand_ins.by_column[j].columns) > 0)
         for j in selected.tolist()
     )
@@ -92,7 +91,7 @@ def blurred(study: Study, fit: Fit, tester: Tester, columns: Indices, alpha: flo
     column's nearest copy is known.
     """
     selected = np.setdiff1d(fit.screening.selected, fit.design.kept).astype(np.intp)
-    pairs = [(j, other) for j, (other, r) in fit.checks.near_copies.items() if r > NEAR_COPY]
+    pairs = list(fit.checks.nearly_copied.items())
     copied = np.intersect1d(selected, list(tester.originals.values()))
     has_copy = np.isin(columns, pairs) | np.isin(columns, copied)
     is_open = np.isin(columns, tester.family) & ~np.isin(columns, fit.design.kept)

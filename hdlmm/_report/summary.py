@@ -9,7 +9,6 @@ import pandas as pd
 from .._concerns import ROWS, Concern, message_of
 from .._concerns.checks import is_written_out, run_checks
 from .._core.fit import Fit
-from .._core.inference.stand_ins import NEAR_COPY
 from .._core.linalg import Indices
 from .._data.study import Study
 from .._hypotheses.descriptions import MOST_DESCRIBED, in_words, with_info
@@ -151,7 +150,7 @@ def rename_effects(summary: Summary, study: Study, fit: Fit, fixed: Any, random:
 
 def _concerns(study: Study, fit: Fit, marked: list[int]) -> Iterator[str]:
     """Word the failed checks, except for near copies that are all ``marked`` in the table."""
-    copied = {j for j, (_, r) in fit.checks.near_copies.items() if r > NEAR_COPY}
+    copied = set(fit.checks.nearly_copied)
     for name, message in failed_rows(run_checks(study, fit), study, fit).items():
         if name == "near twins" and copied and copied <= set(marked):
             continue

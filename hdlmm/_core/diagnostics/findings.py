@@ -9,7 +9,7 @@ from ..design.standardise import Design
 from ..inference.estimates import Estimates
 from ..inference.satterthwaite import Sensitivity
 from ..inference.shortlist import holm_adjusted
-from ..inference.stand_ins import StandInTable
+from ..inference.stand_ins import NEAR_COPY, StandInTable
 from ..linalg import Floats, Indices
 from ..screening.pairs import StandInPair, is_tight
 from ..screening.slopes import screenable, slope_factors, slope_pvalues
@@ -40,6 +40,11 @@ class Checks:
     screenable: list[int] = field(default_factory=list)  # of needs_slope, by screen_slopes
     on_one_group: list[Fragile] = field(default_factory=list)  # like fragile, but no suspects
     covariance: list[ClassCheck] = field(default_factory=list)  # empty if no class was checked
+
+    @property
+    def nearly_copied(self) -> dict[int, int]:
+        """Map each selected column to its most similar one, where that is a near copy."""
+        return {j: other for j, (other, r) in self.near_copies.items() if r > NEAR_COPY}
 
 
 @dataclass(frozen=True)
